@@ -10,10 +10,10 @@
 //!
 //! The index, and then the last three fields of the header, are written at the commit.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::files::{Files, Output, PageFile};
+use super::index::Index;
 use super::manifest::DeltaRecord;
 use super::names::PageFileName;
 use super::space::{PageKey, SpaceId};
@@ -28,16 +28,11 @@ const ENTRY_LEN: usize = 12;
 /// The index is written and read this many bytes at a time.
 const INDEX_CHUNK_LEN: usize = ENTRY_LEN * 4096;
 
-/// The most memory that one entry of a delta's index takes. In a `BTreeMap` whose nodes are as
-/// empty as they can be, six entries take a leaf of 160 bytes and a fifth of an inner node of 256,
-/// the allocator's overhead included.
-pub const INDEX_ENTRY_BYTES: usize = 36;
-
 pub struct Delta {
     pub checkpoint: u64,
     pub file: Arc<PageFile>,
     /// The slot of each page. Slots are given out from 0, with no gaps.
-    pub index: RwLock<BTreeMap<PageKey, u32>>,
+    pub index: RwLock<Index>,
     /// From the first write until the commit.
     output: Mutex<Option<Output>>,
 }
@@ -50,7 +45,7 @@ impl Delta {
     }
 
     pub fn slot(&self, key: PageKey) -> Option<u32> {
-        self.index.read().get(&key).copied()
+        self.index.read().slot(key)
     }
 
     pub fn pages(&self) -> usize {
@@ -58,7 +53,7 @@ impl Delta {
     }
 
     pub fn has_pages_of(&self, space: SpaceId) -> bool {
-        self.index.read().range(space.keys()).next().is_some()
+        self.index.read().has_pages_of(space)
     }
 
     fn header(&self, files: &Files, seal: u64, pages: u32, index_crc: u32) -> Vec<u8> {
@@ -84,13 +79,13 @@ impl Delta {
     pub fn seal(&self, files: &Files) -> Result<Option<DeltaRecord>> {
         let mut output = self.output.lock();
         let index = self.index.read();
-        let Some(output) = output.as_mut().filter(|_| !index.is_empty()) else { return Ok(None) };
+        let Some(output) = output.as_mut().filter(|_| index.len() > 0) else { return Ok(None) };
         let (pages, seal) = (index.len() as u32, fastrand::u64(1..));
         let mut offset = files.offset(pages);
         let mut crc = crc32fast::Hasher::new();
         let mut chunk = Vec::new();
-        for (position, (key, slot)) in index.iter().enumerate() {
-            Writer::new(&mut chunk).u64(key.0).u32(*slot);
+        for (position, (key, slot)) in index.sorted().enumerate() {
+            Writer::new(&mut chunk).u64(key.0).u32(slot);
             if chunk.len() == INDEX_CHUNK_LEN || position + 1 == index.len() {
                 output.write(offset, &chunk)?;
                 crc.update(&chunk);
@@ -137,7 +132,7 @@ impl Delta {
             crc.update(chunk);
             for mut entry in chunk.chunks(ENTRY_LEN).map(Reader::new) {
                 let (key, slot) = (PageKey(entry.u64()?), entry.u32()?);
-                if slot >= record.pages || index.insert(key, slot).is_some() {
+                if slot >= record.pages || !index.insert(key, slot) {
                     return Err(damaged("has an impossible entry in its index"));
                 }
             }

@@ -1,7 +1,5 @@
 //! Copying committed deltas into the main files.
 
-use std::collections::BTreeMap;
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -10,7 +8,7 @@ use super::delta::Delta;
 use super::files::Output;
 use super::main_file::write_merge_begun;
 use super::manifest::Manifest;
-use super::{PageKey, Space, Store};
+use super::{PageKey, Space, SpaceId, Store};
 use crate::error::{Error, Result};
 
 /// How many main files are written before they are synced, so that their writeback overlaps.
@@ -76,9 +74,9 @@ impl Store {
         output: &mut Output,
         buffer: &mut [u8],
     ) -> Result<()> {
-        let mut keys = space.id().keys();
+        let mut sources = newest_sources(deltas, space.id());
         loop {
-            let batch = first_sources(deltas, keys, buffer.len() / self.page_size());
+            let batch: Vec<_> = sources.by_ref().take(buffer.len() / self.page_size()).collect();
             let Some(Source { key: last, delta, .. }) = batch.last() else { return Ok(()) };
             if last.index() >= space.pages() {
                 let (path, index) = (self.files.path(&delta.file), last.index());
@@ -86,7 +84,6 @@ impl Store {
                 return Err(Error::corrupted(cause));
             }
             self.copy_pages(&batch, output, buffer)?;
-            keys = PageKey(last.0 + 1)..=*space.id().keys().end();
         }
     }
 
@@ -111,17 +108,18 @@ impl Store {
     }
 }
 
-/// The lowest `limit` of `keys` that any of the deltas has, in order.
-fn first_sources(
-    deltas: &[Arc<Delta>],
-    keys: RangeInclusive<PageKey>,
-    limit: usize,
-) -> Vec<Source<'_>> {
-    let mut newest = BTreeMap::new();
-    for delta in deltas {
-        for (&key, &slot) in delta.index.read().range(keys.clone()).take(limit) {
-            newest.insert(key, Source { key, delta, slot });
+/// Each page of a space that any of the deltas has, in order.
+fn newest_sources(deltas: &[Arc<Delta>], space: SpaceId) -> impl Iterator<Item = Source<'_>> {
+    let pages_of = |delta: &Delta| delta.index.read().pages_of(space).into_iter().peekable();
+    let mut lists: Vec<_> = deltas.iter().map(|delta| (&**delta, pages_of(delta))).collect();
+    std::iter::from_fn(move || {
+        let index = lists.iter_mut().filter_map(|(_, pages)| Some(pages.peek()?.0)).min()?;
+        let mut newest = None;
+        for (delta, pages) in &mut lists {
+            if let Some((_, slot)) = pages.next_if(|page| page.0 == index) {
+                newest = Some(Source { key: PageKey::new(space, index), delta, slot });
+            }
         }
-    }
-    newest.into_values().take(limit).collect()
+        newest
+    })
 }

@@ -20,6 +20,7 @@ mod commit;
 mod delta;
 mod files;
 mod in_place;
+mod index;
 mod lineage;
 mod main_file;
 mod manifest;
@@ -37,7 +38,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 pub use commit::Snapshot;
-pub use delta::INDEX_ENTRY_BYTES;
+pub use index::INDEX_ENTRY_BYTES;
 pub use lineage::{Lineage, Stamp};
 pub use open::DEFAULT_PAGE_SIZE;
 pub use space::{PageKey, Space, SpaceId};

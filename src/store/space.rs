@@ -1,7 +1,6 @@
 //! Spaces, which are the store's partitions, and the keys of their pages.
 
 use std::fmt::{self, Display};
-use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use super::main_file::MainFile;
@@ -21,10 +20,6 @@ impl SpaceId {
     /// The next id, or the first after the last.
     pub(super) fn successor(self) -> Self {
         Self(self.0 % Self::MAX + 1)
-    }
-
-    pub(super) fn keys(self) -> RangeInclusive<PageKey> {
-        PageKey::new(self, 0)..=PageKey::new(self, u32::MAX)
     }
 }
 

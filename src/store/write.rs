@@ -92,7 +92,8 @@ impl Store {
                 Target::OldSlot(first) => delta.write(&self.files, first, pages)?,
                 Target::NewSlot(first) => {
                     delta.write(&self.files, first, pages)?;
-                    delta.index.write().extend(keys.iter().copied().zip(first..));
+                    let mut index = delta.index.write();
+                    keys.iter().zip(first..).for_each(|(&key, slot)| _ = index.insert(key, slot));
                     self.indexed_pages.fetch_add(keys.len(), Ordering::Relaxed);
                 }
             }
