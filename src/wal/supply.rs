@@ -60,6 +60,8 @@ struct Stock {
     is_preparing: bool,
     /// Whether the background thread should fill `ready`. A failure ends its attempts.
     is_wanted: bool,
+    /// The last segment had long frames, so the next ones need no mapping.
+    expects_long_frames: bool,
     is_running: bool,
 }
 
@@ -192,6 +194,7 @@ impl Supply {
         stock.sealed.push_back(Sealed { index, size });
         self.sealed_bytes.fetch_add(size as u64, Ordering::Relaxed);
         stock.is_wanted = wants_more;
+        stock.expects_long_frames = wants_more && writer.had_long_frames();
         if stock.retired.len() < 2 * AHEAD {
             stock.retired.push(writer);
         }
@@ -342,6 +345,7 @@ impl Supply {
         let size = if spare.is_some() { self.config.segment_size } else { size };
         let header = Header::new(self.log_id, stock.next_index, size);
         let stays_open = stock.ready.len() < AHEAD;
+        let skips_mapping = self.config.mapped && stock.expects_long_frames;
         stock.is_preparing = true;
         drop(stock);
 
@@ -349,7 +353,11 @@ impl Supply {
         let prepared = self.health.contain(|| {
             self.remove_all(&stale)?;
             let segment = self.prepare(header, spare)?;
-            stays_open.then(|| SegmentWriter::new(segment, self.config.mapped)).transpose()
+            let open = || match skips_mapping {
+                true => SegmentWriter::for_long_frames(segment),
+                false => SegmentWriter::new(segment, self.config.mapped),
+            };
+            stays_open.then(open).transpose()
         });
         if prepared.is_err() {
             spare.into_iter().chain([header.index]).for_each(|index| self.discard(index));

@@ -14,6 +14,9 @@ const TRAILER_LEN: usize = 2 * frame::size(MARK_LEN) + 2 * frame::size(0);
 
 const BUFFER_LEN: usize = 256 << 10;
 
+/// From this length, a system call for each frame costs less than a mapping's zeroed pages do.
+const LONG_FRAME_LEN: usize = 16 << 10;
+
 /// The longest payload that an empty segment takes.
 pub fn capacity(header: &Header) -> usize {
     header.size - Header::LEN - HEAD_LEN - TRAILER_LEN
@@ -56,6 +59,7 @@ pub struct SegmentWriter {
     offset: usize,
     /// The offset that records may not pass.
     limit: usize,
+    frames: usize,
     mapping: Option<Box<dyn Mapping>>,
     /// Used where there is no mapping.
     buffer: Buffer,
@@ -72,11 +76,16 @@ impl SegmentWriter {
         Ok(Self { limit: size - TRAILER_LEN, mapping, writes_through: mapped, ..writer })
     }
 
+    /// For an empty segment that should behave as a mapped one, and will get long frames.
+    pub fn for_long_frames(segment: Segment) -> Result<Self> {
+        Ok(Self { writes_through: true, ..Self::new(segment, false)? })
+    }
+
     /// For the segment where a replay ended. It takes an `End` but no records, because frames with
     /// its salt may have survived further on.
     pub fn resume(segment: Segment, offset: usize) -> Self {
         let buffer = Buffer { bytes: Vec::new(), offset };
-        Self { segment, offset, limit: 0, mapping: None, buffer, writes_through: true }
+        Self { segment, offset, limit: 0, frames: 0, mapping: None, buffer, writes_through: true }
     }
 
     pub fn header(&self) -> &Header {
@@ -103,6 +112,11 @@ impl SegmentWriter {
         self.limit.saturating_sub(self.offset + HEAD_LEN)
     }
 
+    /// Whether the frames that it has written were long, on average.
+    pub fn had_long_frames(&self) -> bool {
+        self.offset >= self.frames * LONG_FRAME_LEN
+    }
+
     pub fn takes_records(&self) -> bool {
         self.limit > 0
     }
@@ -120,6 +134,7 @@ impl SegmentWriter {
             (None, _) => self.put_in_buffer(&head, parts, digest.payload_len())?,
         }
         self.offset += frame::size(digest.payload_len());
+        self.frames += 1;
         Ok(())
     }
 

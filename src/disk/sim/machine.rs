@@ -46,6 +46,7 @@ pub struct State {
     pub rng: Rng,
     pub settings: Settings,
     pub operations: u64,
+    pub mapped_writes: u64,
     /// Faults yet to strike, each with the first operation that it may.
     pub planned: Vec<(u64, Fault)>,
     /// The `PowerCut` or `Kill` that ended this disk.
@@ -91,6 +92,7 @@ impl Machine {
             rng,
             settings,
             operations: 0,
+            mapped_writes: 0,
             planned: Vec::new(),
             ended_by: None,
             stall: None,

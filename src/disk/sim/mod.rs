@@ -77,6 +77,11 @@ impl SimDisk {
         self.state().operations
     }
 
+    /// How many of the operations were writes to a mapping.
+    pub fn mapped_writes(&self) -> u64 {
+        self.state().mapped_writes
+    }
+
     /// Plans a fault for the first operation, from number `at` on, that can suffer it.
     pub fn inject(&self, at: u64, fault: Fault) {
         self.state().planned.push((at, fault));

@@ -52,6 +52,28 @@ fn a_real_directory_keeps_long_records_while_the_configuration_changes() {
 }
 
 #[test]
+fn segments_are_mapped_only_while_records_are_short_and_a_kill_loses_none() {
+    let disk = SimDisk::new(0);
+    let config = LogConfig { segment_size: 256 << 10, ..config(true) };
+    let (log, from) = start(&disk, config);
+    let mut records = Vec::new();
+    // Whether a short record goes to a mapping, after two megabytes of these.
+    let mut is_mapped_after = |len: usize| {
+        let mut append = |len| {
+            records.push(record(records.len() as u64, len));
+            let before = disk.mapped_writes();
+            log.append(&[records.last().unwrap()]).unwrap();
+            disk.mapped_writes() > before
+        };
+        (0..(2 << 20) / len).for_each(|_| _ = append(len));
+        append(10)
+    };
+    let answers = [1000, 50_000, 1000, 50_000].map(&mut is_mapped_after);
+    assert_eq!(answers, [true, false, true, false]);
+    assert!(read(disk.restart(), from).unwrap() == records);
+}
+
+#[test]
 fn a_record_over_the_limit_is_refused_at_once() {
     let disk = SimDisk::new(0);
     let (log, _) = start(&disk, config(true));
