@@ -17,6 +17,7 @@ use super::frames::{Frames, Latch, Parity};
 use super::journal::Journal;
 use super::page;
 use super::pool::Pool;
+use super::recency::Recency;
 use crate::error::{Result, reserve};
 use crate::store::{PageKey, Store};
 use crate::sync::{Condvar, Mutex, Padded};
@@ -34,6 +35,7 @@ type Candidate = (PageKey, u32);
 pub struct DirtyPages {
     frames: Frames,
     pool: Arc<Pool>,
+    recency: Arc<Recency>,
     store: Arc<Store>,
     /// The number of the checkpoint that a change made now belongs to.
     current: AtomicU64,
@@ -80,7 +82,13 @@ impl DirtyPages {
     /// The most bytes in one write.
     pub const STAGING_BYTES: usize = 128 << 10;
 
-    pub fn new(frames: Frames, pool: Arc<Pool>, store: Arc<Store>, buffer_size: u64) -> Self {
+    pub fn new(
+        frames: Frames,
+        pool: Arc<Pool>,
+        recency: Arc<Recency>,
+        store: Arc<Store>,
+        buffer_size: u64,
+    ) -> Self {
         Self {
             current: AtomicU64::new(store.last_checkpoint() + 1),
             ready_bits: AtomicU64::new(Parity::of(store.last_checkpoint() + 1).bits()),
@@ -92,6 +100,7 @@ impl DirtyPages {
             staging_returned: Condvar::default(),
             frames,
             pool,
+            recency,
             store,
         }
     }
@@ -230,6 +239,7 @@ impl DirtyPages {
             return self.write_copies(&mut turn);
         }
         batch.sort_unstable();
+        batch.dedup();
         self.write(&mut turn, parity, &batch)
     }
 
@@ -237,15 +247,18 @@ impl DirtyPages {
         Self::STAGING_BYTES / self.frames.page_size()
     }
 
-    /// The dirty frames after `hand`, of whichever checkpoint fills a batch first.
+    /// The dirty frames after `hand`, of whichever checkpoint fills a batch first. A hot one would
+    /// be dirty again at once, so the search begins by passing those over.
     fn next_to_spill(&self, hand: &mut u32) -> (Parity, Vec<Candidate>) {
         let touched = self.pool.touched();
         let mut batches = [(Parity::of(0), Vec::new()), (Parity::of(1), Vec::new())];
         let held_back = self.journal.is_recording().then(|| self.current_parity());
-        for _ in 0..touched {
+        let choosy_steps = (8 * self.batch_len()).min(touched as usize) as u32;
+        for step in 0..touched + choosy_steps {
             *hand = (*hand + 1) % touched;
             if let Some((parity, candidate)) = self.candidate(*hand)
                 && Some(parity) != held_back
+                && (step >= choosy_steps || !self.recency.is_hot(*hand))
             {
                 let batch = &mut batches[parity.index()].1;
                 batch.push(candidate);

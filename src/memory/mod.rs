@@ -9,6 +9,7 @@ mod page;
 mod page_record;
 mod paging;
 mod pool;
+mod recency;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -138,11 +139,8 @@ impl Memory {
 
     /// Begins a read of a page, if that takes neither waiting nor I/O.
     pub fn try_read(&self, key: PageKey) -> Option<Page<'_>> {
-        let frame = match &self.paging {
-            Some(paging) => paging.table.find(&self.frames, key)?,
-            None => key.index(),
-        };
-        self.frames.read(frame, key)
+        let listed = || self.paging.as_ref()?.table.find(&self.frames, key);
+        self.frames.read(self.likely_frame(key), key).or_else(|| self.frames.read(listed()?, key))
     }
 
     /// `fetch` gives only a frame's number, so that the page itself can stay in registers.
@@ -151,7 +149,7 @@ impl Memory {
         let mut frame = key.index();
         if let Some(paging) = &self.paging {
             frame = paging.table.hint(key);
-            paging.touch(frame);
+            paging.recency.touch(frame);
         }
         loop {
             match self.frames.read(frame, key) {

@@ -132,9 +132,11 @@ impl Fields for [u8] {
     }
 }
 
-/// Makes `page` an empty page of `kind`. No byte of its last use remains to reach the disk.
+/// Makes `page` an empty page of `kind`. No byte of its last use remains to reach the disk, given
+/// that the maker of a fragment sets all bytes after the header.
 pub fn format(page: &mut [u8], kind: Kind, owner: Owner, id: PageId) {
-    page.fill(0);
+    let len = if kind == Kind::Fragment { HEADER_LEN } else { page.len() };
+    page[..len].fill(0);
     page.set_short(KIND, kind as usize);
     page.set_short(LAYOUT, LAYOUT_VERSION.into());
     page.set_u64(ID, id.0);

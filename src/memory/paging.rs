@@ -1,8 +1,9 @@
 //! Bringing pages in from the store, and choosing which ones make way.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
 use super::attempt::damaged;
@@ -11,18 +12,20 @@ use super::frames::{Frames, Latch, View};
 use super::journal::Change;
 use super::page::{self, Owner};
 use super::pool::Pool;
+use super::recency::Recency;
 use super::table::Table;
 use crate::error::{Error, Result};
 use crate::store::{PageKey, SpaceId, Store};
 use crate::sync::{Padded, STRIPES};
-use crate::sys::memory::Zeroed;
 
-/// Replacement takes the least recently used of this many random clean frames.
+/// Replacement takes the least recently used of this many clean frames.
 const SAMPLE: usize = 5;
-/// How many samples may come to nothing before every frame is looked at.
-const SAMPLES_BEFORE_SCAN: usize = 16;
-/// The clock ticks this often while replacement turns the whole memory over once.
-const TICKS_PER_TURNOVER: u32 = 16;
+/// It draws up to this many samples at once, so that their cache misses overlap.
+const MAX_VICTIMS: usize = 8;
+/// A small region draws fewer: one for this many frames.
+const FRAMES_PER_VICTIM: usize = 512;
+/// How many draws may come to nothing before every frame is looked at.
+const DRAWS_BEFORE_SCAN: usize = 16;
 
 /// Judges the structure of a page that came from the disk, so that its users need not.
 pub type Validate = fn(View<'_>) -> Result<(), &'static str>;
@@ -35,9 +38,7 @@ pub struct Paging {
     frames: Frames,
     pool: Arc<Pool>,
     validate: Validate,
-    /// Zero until the first replacement, so that a region which fits in memory keeps no stamps.
-    clock: AtomicU32,
-    stamps: Zeroed<AtomicU32>,
+    pub recency: Arc<Recency>,
     pub counts: Padded<Counts>,
 }
 
@@ -50,7 +51,7 @@ pub struct Counts {
 impl Paging {
     /// The bytes that paging takes for each frame.
     pub const BYTES_PER_FRAME: usize =
-        Table::BYTES_PER_FRAME + DirtyPages::BYTES_PER_FRAME + size_of::<AtomicU32>();
+        Table::BYTES_PER_FRAME + DirtyPages::BYTES_PER_FRAME + Recency::BYTES_PER_FRAME;
 
     pub fn new(
         frames: Frames,
@@ -59,34 +60,23 @@ impl Paging {
         concurrency_level: usize,
     ) -> Result<Self> {
         let super::Backing { store, checkpoint_buffer_size, validate } = backing;
+        let recency = Arc::new(Recency::new(frames.count())?);
         Ok(Self {
             table: Table::new(frames.count(), concurrency_level)?,
             dirty: DirtyPages::new(
                 frames.clone(),
                 pool.clone(),
+                recency.clone(),
                 store.clone(),
                 checkpoint_buffer_size,
             ),
-            stamps: Zeroed::new(frames.count() as usize)?,
-            clock: AtomicU32::new(0),
+            recency,
             counts: Padded::default(),
             store,
             frames,
             pool,
             validate,
         })
-    }
-
-    /// Notes a use of the frame.
-    #[inline(always)]
-    pub fn touch(&self, frame: u32) {
-        let now = self.clock.load(Relaxed);
-        if now != 0
-            && let Some(stamp) = self.stamps.get(frame as usize)
-            && stamp.load(Relaxed) != now
-        {
-            stamp.store(now, Relaxed);
-        }
     }
 
     /// The frame of a page that is loaded, once nobody has it latched. By then it may be gone.
@@ -96,7 +86,7 @@ impl Paging {
             return Err(Error::corrupted(format_args!("page {} has two owners", key.index())));
         }
         self.table.repair_hint(&self.frames, key, frame);
-        self.touch(frame);
+        self.recency.touch(frame);
         self.frames.wait(frame, key);
         Ok(Some(frame))
     }
@@ -120,6 +110,12 @@ impl Paging {
 
     /// Latches a frame for a page whose old contents don't matter.
     pub fn frame_for_new(&self, key: PageKey) -> Result<Latch<'_>> {
+        if let Some(latch) =
+            self.frames.read(self.table.hint(key), key).and_then(|it| it.try_latch())
+        {
+            self.recency.touch(self.frames.number(&latch));
+            return Ok(latch);
+        }
         loop {
             let latch = match self.find(key)? {
                 Some(frame) => self.frames.read(frame, key).and_then(|page| page.try_latch()),
@@ -136,7 +132,8 @@ impl Paging {
         if !(1..=SpaceId::MAX).contains(&key.space().0) {
             return Err(Error::corrupted("a link leads to no partition"));
         }
-        let in_run = self.pool.take_in_run(key)?;
+        // Once pages are replaced, no run has a frame left.
+        let in_run = if self.recency.is_running() { None } else { self.pool.take_in_run(key)? };
         let is_in_run = in_run.is_some();
         let mut latch = in_run.map_or_else(|| self.empty_frame(), Ok)?;
         let frame = self.frames.number(&latch);
@@ -151,7 +148,7 @@ impl Paging {
         };
         if let Ok(true) = inserted {
             latch.set_key(key);
-            self.touch(frame);
+            self.recency.touch(frame);
             return Ok(Some(latch));
         }
         drop(segment);
@@ -218,9 +215,7 @@ impl Paging {
             if let Some(latch) = self.pool.take()? {
                 return Ok(latch);
             }
-            if let Some(mut latch) = self.victim() {
-                self.detach(&mut latch);
-                self.count_replacement();
+            if let Some(latch) = self.replace() {
                 return Ok(latch);
             }
             // Every frame is dirty or latched. Latches pass, but for those of waiting readers.
@@ -232,18 +227,48 @@ impl Paging {
         }
     }
 
-    /// Random-LRU over the clean frames.
-    fn victim(&self) -> Option<Latch<'_>> {
+    /// Random-LRU over the clean frames. It gives one that it has emptied, and frees the others.
+    fn replace(&self) -> Option<Latch<'_>> {
+        let drawn = (0..DRAWS_BEFORE_SCAN).find_map(|_| self.empty_all(self.draw_victims()));
+        drawn.or_else(|| (0..self.frames.count()).find_map(|frame| self.empty_all([frame])))
+    }
+
+    /// The oldest clean frames of some random samples. The frames of one sample are neighbours,
+    /// which share their cache lines.
+    fn draw_victims(&self) -> impl Iterator<Item = u32> {
         let count = self.frames.count();
-        let mut random = fastrand::Rng::new();
-        let now = self.clock.load(Relaxed);
-        let age = |frame: &u32| now.wrapping_sub(self.stamps[*frame as usize].load(Relaxed));
-        let sampled = (0..SAMPLES_BEFORE_SCAN).find_map(|_| {
-            let frames = (0..4 * SAMPLE).map(|_| random.u32(..count));
-            let clean = frames.filter(|&frame| self.frames.dirty(frame).is_none());
-            self.latch_if_replaceable(clean.take(SAMPLE).max_by_key(age)?)
-        });
-        sampled.or_else(|| (0..count).find_map(|frame| self.latch_if_replaceable(frame)))
+        let mut starts = [0; MAX_VICTIMS];
+        let starts = &mut starts[..(count as usize / FRAMES_PER_VICTIM).clamp(1, MAX_VICTIMS)];
+        for start in &mut *starts {
+            *start = fastrand::u32(..count);
+            self.frames.prefetch_header(*start);
+            self.frames.prefetch_header(*start + SAMPLE as u32 - 1);
+            self.recency.prefetch(*start);
+        }
+        let (mut sampled, mut len) = ([(Reverse(0), 0); MAX_VICTIMS * SAMPLE], 0);
+        for &start in &*starts {
+            let frames = (start..count).chain(0..start).take(4 * SAMPLE);
+            for frame in frames.filter(|&frame| self.frames.dirty(frame).is_none()).take(SAMPLE) {
+                sampled[len] = (Reverse(self.recency.age(frame)), frame);
+                len += 1;
+            }
+        }
+        let victims = len.div_ceil(SAMPLE);
+        if victims < len {
+            sampled[..len].select_nth_unstable(victims);
+        }
+        sampled[..victims].iter().for_each(|it| self.table.prefetch(self.frames.key(it.1)));
+        sampled.into_iter().take(victims).map(|(_, frame)| frame)
+    }
+
+    fn empty_all(&self, frames: impl IntoIterator<Item = u32>) -> Option<Latch<'_>> {
+        let (mut kept, mut count) = (None, 0);
+        for mut latch in frames.into_iter().filter_map(|frame| self.latch_if_replaceable(frame)) {
+            self.detach(&mut latch);
+            kept.replace(latch).into_iter().for_each(|spare| self.pool.give(spare));
+            count += 1;
+        }
+        kept.inspect(|_| self.count_replacements(count))
     }
 
     fn latch_if_replaceable(&self, frame: u32) -> Option<Latch<'_>> {
@@ -253,12 +278,9 @@ impl Paging {
         is_replaceable.then(|| page.try_latch())?.filter(|latch| latch.dirty().is_none())
     }
 
-    fn count_replacement(&self) {
-        let before = self.counts.replaced.fetch_add(1, Relaxed);
-        let per_tick = u64::from(self.frames.count().div_ceil(TICKS_PER_TURNOVER));
-        if before.is_multiple_of(per_tick) {
-            self.clock.store(((before / per_tick) as u32).wrapping_add(1).max(1), Relaxed);
-        }
+    fn count_replacements(&self, count: u64) {
+        let before = self.counts.replaced.fetch_add(count, Relaxed);
+        self.recency.advance(before);
         if before == 0 {
             log::warn!(
                 "the data no longer fits in memory, so some reads will wait for the disk; \

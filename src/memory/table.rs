@@ -17,6 +17,7 @@ use super::pool::RUN;
 use crate::error::{Error, ErrorKind, Result};
 use crate::store::PageKey;
 use crate::sync::{Mutex, MutexGuard, Padded};
+use crate::sys::cpu;
 use crate::sys::memory::Zeroed;
 
 /// Segments share the frames, so each has room for twice its share. With this many as a share,
@@ -134,6 +135,12 @@ impl Table {
         let segment = (((hash >> 32) * self.locks.len() as u64) >> 32) as usize;
         let len = self.entries.len() / self.locks.len();
         (segment, Probe { slots: &self.entries[segment * len..][..len], key, hash: hash as u32 })
+    }
+
+    /// Starts fetching the page's entry.
+    pub fn prefetch(&self, key: PageKey) {
+        let probe = self.probe(key).1;
+        cpu::prefetch(&probe.slots[probe.home(probe.hash)]);
     }
 
     /// Looks for a page without a lock, and so may miss it.

@@ -28,7 +28,7 @@ pub const FRAGMENT_BYTES: usize = HEADER_LEN + 4;
 
 const MAX_VALUE_LEN: usize = 1 << 30;
 /// The most cache lines of a row that are fetched ahead. The processor follows by itself.
-const MAX_PREFETCH: usize = 8;
+const MAX_PREFETCH: usize = 15;
 
 /// Where a row is: `| item 8 | spare 4 | cache lines 4 | offset 16 | page index 32 |`.
 ///

@@ -89,8 +89,10 @@ impl<'a> Writer<'a> {
                 self.guard.make_room()?;
                 let mut page = self.allocate(Kind::Fragment)?;
                 page.set_u32(NEXT_FRAGMENT, shape.next);
-                let bytes = &mut page[FRAGMENT_BYTES..][..capacity.min(len - start)];
+                let (bytes, unused) =
+                    page[FRAGMENT_BYTES..].split_at_mut(capacity.min(len - start));
                 copy_joined(key, value, start, bytes);
+                unused.fill(0);
                 (shape.next, written) = (page.id().index(), written + 1);
             }
             self.insert_head(shape, key, value)

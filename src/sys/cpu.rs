@@ -33,6 +33,34 @@ pub fn prefetch_to_write<T>(address: *const T) {
     prefetch(address);
 }
 
+/// Memory that is fetched a few lines at a time, between other work. A processor has room for only
+/// some twenty fetches, and waits or drops the rest when it is asked for a page at once.
+#[derive(Default)]
+pub struct Trickle {
+    next: usize,
+    end: usize,
+}
+
+impl Trickle {
+    const LINES_AT_ONCE: usize = 3;
+
+    /// The memory need not be mapped, now or later.
+    #[inline]
+    pub fn new(start: *const u8, len: usize) -> Self {
+        Self { next: start.addr(), end: start.addr().saturating_add(len) }
+    }
+
+    #[inline(always)]
+    pub fn step(&mut self) {
+        if self.next < self.end {
+            let next = std::ptr::without_provenance::<u8>(self.next);
+            (0..Self::LINES_AT_ONCE)
+                .for_each(|line| prefetch(next.wrapping_add(line * CACHE_LINE)));
+            self.next = self.next.saturating_add(Self::LINES_AT_ONCE * CACHE_LINE);
+        }
+    }
+}
+
 /// How many of `sorted` are below `needle`.
 #[inline(always)]
 pub fn count_below(sorted: &[u32; 16], needle: u32) -> usize {

@@ -8,7 +8,8 @@ use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use super::node::{self, Held, Layout, Place, Probe};
 use super::{Step, Tree};
 use crate::error::Result;
-use crate::memory::{Attempt, Page, damage, retry};
+use crate::memory::{Attempt, Page, Upcoming, damage, retry};
+use crate::sys::cpu::Trickle;
 
 /// How many entries ahead a row is fetched.
 const ROWS_AHEAD: usize = 8;
@@ -20,6 +21,9 @@ pub struct Batch {
     entries: Vec<Copied>,
     /// How many of the entries are known to be good.
     confirmed: usize,
+    lacks_a_value: bool,
+    /// To be fetched while the entries are used.
+    pub next_leaf: Trickle,
 }
 
 #[derive(Clone, Copy)]
@@ -36,15 +40,22 @@ impl Batch {
         self.confirmed
     }
 
+    /// Whether any value was too long to copy.
+    pub fn lacks_a_value(&self) -> bool {
+        self.lacks_a_value
+    }
+
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.entries.clear();
         self.confirmed = 0;
+        self.lacks_a_value = false;
     }
 
     /// Adds the entry whose bytes are those from `start` on.
     #[inline(always)]
     fn adopt(&mut self, start: usize, key_len: usize, has_value: bool) {
+        self.lacks_a_value |= !has_value;
         let end = has_value.then_some(self.bytes.len() as u32);
         self.entries.push(Copied { start: start as u32, key_end: (start + key_len) as u32, end });
     }
@@ -91,7 +102,14 @@ impl<'a, L: Layout> Tree<'a, L> {
         let edge = |node: &Page<'_>| if reverse { L::end(node.view) } else { 0 };
         let mut path = Vec::with_capacity(8);
         let mut leaf = self.trace(self.read_root()?, &mut path, |node| match from {
-            Included(probe) | Excluded(probe) => L::route(self.reader, node, probe),
+            Included(probe) | Excluded(probe) => {
+                let index = L::route(self.reader, node, probe)?;
+                // Finding a page's address takes as long as a miss, so the next leaf's overlaps.
+                if node::level(node.view) == 1 {
+                    self.approach_next(&Step { node: *node, index }, reverse);
+                }
+                Ok(index)
+            }
             Unbounded => Ok(edge(node)),
         })?;
         let mut boundary = match from {
@@ -116,7 +134,9 @@ impl<'a, L: Layout> Tree<'a, L> {
                 false => self.copy_entries(&leaf, ahead, budget, batch)?,
             }
             if batch.len() > 0 {
-                self.prefetch_next_leaf(&path, reverse);
+                let next = path.last().and_then(|step| self.approach_next(step, reverse));
+                batch.next_leaf =
+                    next.map(|next| next.trickle(leaf.view.size())).unwrap_or_default();
                 return Ok(());
             }
             let Some(subtree) = self.step_aside(&mut path, reverse)? else { return Ok(()) };
@@ -143,13 +163,11 @@ impl<'a, L: Layout> Tree<'a, L> {
         Ok(None)
     }
 
-    fn prefetch_next_leaf(&self, path: &[Step<'_>], reverse: bool) {
-        if let Some(step) = path.last()
-            && let Some(index) = Self::next_index(step, reverse)
-        {
-            let next = self.reader.key(L::child(step.node.view, index).index());
-            self.reader.memory.prefetch(next).prefetch_all(step.node.view.size());
-        }
+    /// Starts fetching the leaf after the one that `step` leads to, if it has the same parent.
+    #[inline]
+    fn approach_next(&self, step: &Step<'_>, reverse: bool) -> Option<Upcoming> {
+        let next = L::child(step.node.view, Self::next_index(step, reverse)?);
+        Some(self.reader.memory.prefetch(self.reader.key(next.index())))
     }
 
     #[inline]
@@ -163,7 +181,8 @@ impl<'a, L: Layout> Tree<'a, L> {
         batch.bytes.reserve(budget.min(2 * leaf.view.size()));
         batch.entries.reserve(indexes.len().min(budget / 16));
         let later = indexes.clone().map(|index| L::held(leaf.view, index));
-        let mut later = later.filter(|held| !held.is_ghost).skip(ROWS_AHEAD);
+        let mut later = later.filter(|held| !held.is_ghost);
+        let mut rows_to_fetch = ROWS_AHEAD;
         for index in indexes {
             let start = batch.bytes.len();
             if let Some(key_len) = L::append_inline(leaf.view, index, &mut batch.bytes) {
@@ -171,8 +190,10 @@ impl<'a, L: Layout> Tree<'a, L> {
             } else if let Held { place: Place::Row(link), is_ghost: false, .. } =
                 L::held(leaf.view, index)
             {
-                if let Some(Place::Row(link)) = later.next().map(|held| held.place) {
-                    self.reader.prefetch_row(link);
+                for held in later.by_ref().take(std::mem::replace(&mut rows_to_fetch, 1)) {
+                    if let Place::Row(link) = held.place {
+                        self.reader.prefetch_row(link);
+                    }
                 }
                 let row = self.reader.row(leaf, link)?;
                 let has_value = row.shape.value_len <= budget;

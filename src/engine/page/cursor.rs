@@ -12,7 +12,7 @@ use crate::storage::{Order, ScanRange};
 use crate::tree::Batch;
 
 /// The bytes that one lane copies at a time, and that all the lanes of a merge do.
-const LANE_BUDGET: Range<usize> = 256..32 << 10;
+const LANE_BUDGET: Range<usize> = 256..16 << 10;
 const MERGE_BUDGET: usize = 1 << 20;
 
 /// The entries of one partition that have been copied, and not yet passed.
@@ -31,6 +31,18 @@ struct Lane {
 impl Lane {
     fn key(&self) -> &[u8] {
         self.batch.get(self.at).0
+    }
+
+    /// The first entry from here on that is past `end`, or lacks its value.
+    fn end_of_plain(&self, end: &Bound<Vec<u8>>) -> usize {
+        let is_plain = |&at: &usize| {
+            let (key, value) = self.batch.get(at);
+            value.is_some() && is_within(key, end, self.reverse)
+        };
+        match end {
+            Unbounded if !self.batch.lacks_a_value() => self.batch.len(),
+            _ => self.at + (self.at..self.batch.len()).take_while(is_plain).count(),
+        }
     }
 }
 
@@ -92,6 +104,7 @@ impl Cursor {
         cache.check_usable()?;
         if let Some(lane) = self.current.as_mut().filter(|lane| lane.at < lane.plain_until) {
             lane.at += 1;
+            lane.batch.next_leaf.step();
         } else if !self.advance(region, cache)? {
             return Ok(None);
         }
@@ -115,9 +128,7 @@ impl Cursor {
             lane.at += 1;
             if is_there {
                 if self.waiting.is_empty() {
-                    let is_plain = |&at: &usize| matches!(lane.batch.get(at), (key, Some(_)) if is_within(key, &self.end, self.reverse));
-                    lane.plain_until =
-                        lane.at + (lane.at..lane.batch.len()).take_while(is_plain).count();
+                    lane.plain_until = lane.end_of_plain(&self.end);
                 }
                 return Ok(true);
             }

@@ -104,9 +104,14 @@ impl Frames {
     /// Starts fetching a frame's header and its first cache line. Any number is harmless.
     #[inline(always)]
     pub fn prefetch(&self, frame: u32) -> Upcoming {
-        cpu::prefetch(self.headers().as_ptr().wrapping_add(frame as usize));
+        self.prefetch_header(frame);
         cpu::prefetch(self.address(frame));
         Upcoming(self.address(frame))
+    }
+
+    #[inline(always)]
+    pub fn prefetch_header(&self, frame: u32) {
+        cpu::prefetch(self.headers().as_ptr().wrapping_add(frame as usize));
     }
 
     #[inline(always)]

@@ -142,10 +142,10 @@ impl View<'_> {
 pub struct Upcoming(pub(super) *const u8);
 
 impl Upcoming {
-    /// Starts fetching the page, or as much of a large one as is worth waiting for.
+    /// Leaves the fetching of the page to the caller, a little at a time.
     #[inline]
-    pub fn prefetch_all(self, page_size: usize) {
-        self.prefetch(0, page_size.min(4096) / cpu::CACHE_LINE);
+    pub fn trickle(self, page_size: usize) -> cpu::Trickle {
+        cpu::Trickle::new(self.0, page_size)
     }
 
     /// Starts fetching `lines` cache lines from `at`. Any arguments are harmless.

@@ -7,6 +7,7 @@ mod invariants;
 mod model;
 mod physical;
 mod pressure;
+mod replacement;
 mod schedules;
 mod sweeps;
 mod verify;
