@@ -177,14 +177,19 @@ impl Checkpointer {
         let position = running.position;
         *slot = None;
         self.finished.fetch_add(1, Ordering::Relaxed);
-        if let Some(Err(error)) = self.log.get().map(|log| log.release(position)) {
-            log::warn!("{error}");
-        }
+        self.release_log(position);
         Ok(())
     }
 
+    /// Gives up the log before a position that no recovery reads any more.
+    pub fn release_log(&self, before: LogPointer) {
+        if let Some(Err(error)) = self.log.get().map(|log| log.release(before)) {
+            log::warn!("{error}");
+        }
+    }
+
     /// Runs `work` again for as long as the disk is full, and the log has room to give.
-    fn with_room_of_log(&self, mut work: impl FnMut() -> Result<()>) -> Result<()> {
+    pub fn with_room_of_log(&self, mut work: impl FnMut() -> Result<()>) -> Result<()> {
         loop {
             match work() {
                 Err(full)

@@ -273,7 +273,7 @@ impl Checkpointer {
                 }
                 rests_until = Instant::now() + REST_FACTOR * last_checkpoint.elapsed();
             } else if outcome.is_ok() && writes_ahead && self.is_mostly_dirty(subject) {
-                outcome = dirty_pages(subject).write_ahead();
+                outcome = self.with_room_of_log(|| dirty_pages(subject).write_ahead());
             }
             if outcome.is_ok() {
                 self.keep_reserve();

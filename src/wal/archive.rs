@@ -7,6 +7,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use super::LogPointer;
 use super::health::Health;
 use super::segment::{self, Segment};
 use super::supply::Sealed;
@@ -17,6 +18,18 @@ pub const PREFIX: &str = "log-archive-";
 
 pub fn name(index: u64) -> String {
     format!("{PREFIX}{index:016x}")
+}
+
+/// Makes room while no log is open, by removing the older half of the segments before `needed`,
+/// archived or not. Tells whether there were any.
+pub fn give_up_room(disk: &dyn Disk, needed: LogPointer) -> Result<bool> {
+    let names = disk.list()?;
+    let archived = segment::indexes_after(PREFIX, &names).into_iter().map(|at| (at, name(at)));
+    let others = segment::indexes(&names).into_iter().map(|at| (at, segment::name(at)));
+    let mut unneeded: Vec<_> = archived.chain(others).filter(|it| it.0 < needed.index()).collect();
+    unneeded.sort_unstable();
+    unneeded[..unneeded.len().div_ceil(2)].iter().try_for_each(|(_, name)| disk.remove(name))?;
+    Ok(!unneeded.is_empty())
 }
 
 pub struct Archive {

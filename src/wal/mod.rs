@@ -30,6 +30,7 @@ mod writer;
 
 use std::time::Duration;
 
+pub use self::archive::give_up_room;
 pub use self::log::Log;
 pub use self::replay::Replay;
 use self::segment::Header;

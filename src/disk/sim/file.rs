@@ -4,6 +4,7 @@ use std::io;
 use std::panic::Location;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::machine::{Machine, Operation, State};
 use super::media::Inode;
@@ -15,13 +16,14 @@ pub struct SimFile {
     machine: Arc<Machine>,
     inode: Inode,
     path: PathBuf,
+    unsynced_bytes: AtomicUsize,
 }
 
 impl SimFile {
     pub fn open(machine: &Arc<Machine>, state: &mut State, inode: Inode, path: PathBuf) -> Self {
         state.open_files += 1;
         state.most_open_files = state.most_open_files.max(state.open_files);
-        Self { machine: machine.clone(), inode, path }
+        Self { machine: machine.clone(), inode, path, unsynced_bytes: AtomicUsize::new(0) }
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
@@ -43,6 +45,7 @@ impl SimFile {
             let growth = (offset + len).saturating_sub(self.inode.lock().bytes().len());
             state.check_room(growth)?;
             self.inode.lock().write(offset, &rest[..len]);
+            self.unsynced_bytes.fetch_add(len, Relaxed);
             Ok(len)
         })?;
         outcome
@@ -59,7 +62,9 @@ impl SimFile {
 
 impl Drop for SimFile {
     fn drop(&mut self) {
-        self.machine.state.lock().open_files -= 1;
+        let (mut state, unsynced) = (self.machine.state.lock(), *self.unsynced_bytes.get_mut());
+        state.open_files -= 1;
+        state.most_bytes_closed_unsynced = state.most_bytes_closed_unsynced.max(unsynced);
     }
 }
 
@@ -95,6 +100,7 @@ impl File for SimFile {
         let failed = |cause| sync_failure(&self.path, &cause);
         let (mut state, outcome) = self.machine.begin(Operation::Sync).map_err(failed)?;
         state.sync_sites.insert(site);
+        self.unsynced_bytes.store(0, Relaxed);
         match outcome {
             Ok(()) if state.settings.skipped_sync != Some(site) => self.inode.lock().sync(),
             Err(_) if state.ended_by.is_none() => self.inode.lock().fail_sync(&mut state.rng),

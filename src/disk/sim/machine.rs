@@ -57,6 +57,7 @@ pub struct State {
     pub sync_sites: BTreeSet<SyncSite>,
     pub open_files: usize,
     pub most_open_files: usize,
+    pub most_bytes_closed_unsynced: usize,
 }
 
 impl State {
@@ -101,6 +102,7 @@ impl Machine {
             sync_sites: BTreeSet::new(),
             open_files: 0,
             most_open_files: 0,
+            most_bytes_closed_unsynced: 0,
         };
         Self { state: Mutex::new(state), changed: Condvar::default() }
     }

@@ -168,6 +168,11 @@ impl SimDisk {
         self.state().most_open_files
     }
 
+    /// The most bytes that were written through one open file, and not synced before its close.
+    pub fn most_bytes_closed_unsynced(&self) -> usize {
+        self.state().most_bytes_closed_unsynced
+    }
+
     /// A file's bytes. It is no operation, and works when the disk is down.
     pub fn contents(&self, name: &str) -> Option<Vec<u8>> {
         self.state().media.find(name).map(|inode| inode.lock().bytes().to_vec())

@@ -49,27 +49,49 @@ fn log_config(persistence: &Persistence) -> LogConfig {
     }
 }
 
+fn sizes(config: &RegionConfig, page_size: usize) -> MemoryConfig {
+    let &RegionConfig { max_size, initial_size, concurrency_level, .. } = config;
+    MemoryConfig { max_size, initial_size, page_size, concurrency_level }
+}
+
+fn start_of_needed_log(store: &Store) -> LogPointer {
+    LogPointer(store.repair_from().unwrap_or(store.replay_from()))
+}
+
 impl Region {
     pub fn open(config: &RegionConfig) -> Result<Self> {
-        let &RegionConfig { max_size, initial_size, concurrency_level, .. } = config;
-        let sizes =
-            |page_size| MemoryConfig { max_size, initial_size, page_size, concurrency_level };
-        let Some(persistence) = &config.persistence else {
-            let memory = Memory::new(sizes(config.page_size.unwrap_or(DEFAULT_PAGE_SIZE)), None)?;
+        let Some(persistence @ Persistence { disk, .. }) = &config.persistence else {
+            let page_size = config.page_size.unwrap_or(DEFAULT_PAGE_SIZE);
+            let memory = Memory::new(sizes(config, page_size), None)?;
             let spaces = Spaces::InMemory { last: 0, live: Default::default() };
             return Ok(Self::new(memory, spaces, None, WalMode::None));
         };
-        let &Persistence { ref disk, wal_size, checkpoint_buffer_size, .. } = persistence;
         let create_log = &mut || wal::create(&**disk).map(|start| start.0);
-        let store = Arc::new(Store::open(disk.clone(), config.page_size, create_log)?);
+        loop {
+            let store = Arc::new(Store::open(disk.clone(), config.page_size, create_log)?);
+            match Self::open_stored(config, persistence, &store) {
+                Err(full)
+                    if full.kind() == ErrorKind::DiskFull
+                        && wal::give_up_room(&**disk, start_of_needed_log(&store))? => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    fn open_stored(
+        config: &RegionConfig,
+        persistence: &Persistence,
+        store: &Arc<Store>,
+    ) -> Result<Self> {
+        let &Persistence { ref disk, wal_size, checkpoint_buffer_size, .. } = persistence;
         let (interval, log) = (persistence.checkpoint_interval, log_config(persistence));
         let replay_from = |position| Replay::open(disk.clone(), LogPointer(position), log);
-        let repair_bytes = (max_size / 4).min(MAX_REPAIR_BYTES) as usize;
-        let repair = |from| checkpoint::repair(&store, replay_from(from)?, repair_bytes);
+        let repair_bytes = (config.max_size / 4).min(MAX_REPAIR_BYTES) as usize;
+        let repair = |from| checkpoint::repair(store, replay_from(from)?, repair_bytes);
         let unrepaired = store.repair_from().map(repair).transpose().map_err(explain_replay)?;
         let backing =
             Backing { store: store.clone(), checkpoint_buffer_size, validate: validate_page };
-        let memory = Memory::new(sizes(store.page_size()), Some(backing))?;
+        let memory = Memory::new(sizes(config, store.page_size()), Some(backing))?;
         let is_physical = persistence.checkpoint_mode == CheckpointMode::Physical;
         let segment_size = log.segment_size as u64;
         let checkpointer = Checkpointer::new(
@@ -82,9 +104,12 @@ impl Region {
         );
         let spaces = Spaces::Stored(store.clone());
         let region = Self::new(memory, spaces, Some(checkpointer), persistence.wal_mode);
-        region.load_caches(&store, &unrepaired.unwrap_or_default())?;
+        region.load_caches(store, &unrepaired.unwrap_or_default())?;
         if let Some(checkpointer) = &region.checkpointer {
+            let needed = start_of_needed_log(store);
             let records = region.recover(checkpointer, replay_from(store.replay_from())?)?;
+            // The spare segments that a crash has left may hold the room that a checkpoint needs.
+            checkpointer.release_log(needed);
             if is_physical && let Some((dirty, log)) = region.memory.dirty().zip(region.log()) {
                 // A replay cannot log its changes to pages, so they go through a delta.
                 dirty.start_journal(log.clone(), records == 0);

@@ -13,6 +13,7 @@ use super::partition::{META_PAGE, Meta, Partition};
 use super::record;
 use super::region::Region;
 use crate::error::{Error, ErrorKind, Result};
+use crate::memory::DirtyPages;
 use crate::rows::{Guard, Writer};
 use crate::storage::{Change, Decide, WalMode, Write};
 use crate::store::{PageKey, SpaceId};
@@ -78,7 +79,16 @@ impl<'a> Session<'a> {
     #[inline]
     pub fn make_room_for(&self, pages: usize) -> Result<()> {
         let Some(dirty) = self.region.memory.dirty() else { return Ok(()) };
-        match dirty.make_room(pages) {
+        dirty.make_room(pages).or_else(|cause| self.answer_failed_spill(dirty, pages, cause))
+    }
+
+    #[cold]
+    fn answer_failed_spill(&self, dirty: &DirtyPages, pages: usize, cause: Error) -> Result<()> {
+        let outcome = match (cause.kind(), &self.region.checkpointer) {
+            (ErrorKind::DiskFull, Some(it)) => it.with_room_of_log(|| dirty.make_room(pages)),
+            _ => Err(cause),
+        };
+        match outcome {
             Err(full) if full.kind() == ErrorKind::DiskFull => {
                 if self.is_logged.get() && !dirty.is_exhausted() { Ok(()) } else { Err(full) }
             }

@@ -81,6 +81,12 @@ pub enum Step {
     Checkpoint,
 }
 
+/// A put of `len` bytes under a numbered key.
+pub fn put(cache: Name, number: u32, len: usize) -> Step {
+    let (key, value) = (number.to_be_bytes().into(), Some(noise(number.into(), len)));
+    Step::Write(Change { cache, key, value })
+}
+
 impl Step {
     pub fn run(&self, engine: &PageEngine) -> Result<()> {
         match self {

@@ -1,7 +1,7 @@
 //! A disk that is full or stalled, and a region that is too small for its partitions.
 
 use super::client::{Author, CACHES, Client, Crash};
-use super::model::{Change, Model, Step, noise, open_cache, scan};
+use super::model::{Change, Model, Step, noise, open_cache, put, scan};
 use super::*;
 use crate::error::ErrorKind::DiskFull;
 use crate::metrics::Metric;
@@ -11,11 +11,6 @@ const WAL_MODES: [WalMode; 3] = [WalMode::Fsync, WalMode::LogOnly, WalMode::None
 
 fn both_ways(setup: Setup) -> [Setup; 2] {
     [setup, setup.physical()]
-}
-
-fn put(cache: &'static str, number: u32, len: usize) -> Step {
-    let (key, value) = (number.to_be_bytes().into(), Some(noise(number.into(), len)));
-    Step::Write(Change { cache, key, value })
 }
 
 /// Tries a step until the disk has room for it.
@@ -189,19 +184,56 @@ fn a_log_that_fills_the_disk_before_a_checkpoint_is_due_brings_one_on() {
     model.assert_is_in(&setup.open(&disk.restart()).unwrap());
 }
 
+/// A disk without a free byte, most of which is log that no replay needs. Some writes have come
+/// since the last checkpoint.
+fn full_of_old_log(archive_size: u64) -> (Setup, Arc<SimDisk>, PageEngine, Model) {
+    let (setup, disk) = (Setup { archive_size, ..Setup::roomy(WalMode::LogOnly) }, SimDisk::new(0));
+    let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
+    model.run(&engine, &Step::Create("key1"));
+    (0..2000).for_each(|number| model.run(&engine, &put("key1", number % 9, 900)));
+    engine.checkpoint().unwrap();
+    (0..250).for_each(|number| model.run(&engine, &put("key1", number, 900)));
+    disk.set_capacity(disk.used_bytes());
+    (setup, disk, engine, model)
+}
+
 #[test]
 fn a_checkpoint_that_lacks_room_takes_that_of_spare_and_archived_log_segments() {
-    for archive_size in [0, 4 << 20] {
-        let (setup, disk) =
-            (Setup { archive_size, ..Setup::roomy(WalMode::LogOnly) }, SimDisk::new(0));
-        let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
-        model.run(&engine, &Step::Create("key1"));
-        (0..2000).for_each(|number| model.run(&engine, &put("key1", number % 9, 900)));
-        engine.checkpoint().unwrap();
-        (0..250).for_each(|number| model.run(&engine, &put("key1", number, 900)));
-        disk.set_capacity(disk.used_bytes());
+    for (archive_size, is_killed) in [(0, false), (0, true), (4 << 20, false), (4 << 20, true)] {
+        let (setup, mut disk, mut engine, model) = full_of_old_log(archive_size);
+        if is_killed {
+            disk = disk.restart();
+            engine = setup.open(&disk).unwrap();
+        }
         engine.checkpoint().unwrap();
         model.assert_is_in(&setup.open(&disk.power_cut()).unwrap());
+    }
+}
+
+#[test]
+fn a_replay_that_lacks_room_takes_that_of_spare_segments_and_the_oldest_archived_ones() {
+    for archive_size in [0, 4 << 20] {
+        let (_, killed, _engine, model) = full_of_old_log(archive_size);
+        let tiny = Setup { archive_size, ..Setup::tiny(WalMode::LogOnly) };
+        let disk = killed.restart();
+        model.assert_is_in(&tiny.open(&disk).unwrap());
+        let has_archive = image(&disk).keys().any(|name| name.starts_with("log-archive-"));
+        assert_eq!(has_archive, archive_size > 0);
+    }
+}
+
+#[test]
+fn a_batch_of_more_pages_than_memory_holds_takes_the_room_of_the_archive() {
+    for setup in both_ways(Setup { archive_size: 1 << 30, ..Setup::tiny(WalMode::LogOnly) }) {
+        let disk = SimDisk::new(0);
+        let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
+        model.run(&engine, &Step::Create("key1"));
+        (0..1000).for_each(|number| model.run(&engine, &put("key1", number % 9, 900)));
+        engine.checkpoint().unwrap();
+        disk.set_capacity(disk.used_bytes());
+        let changes = (0..150).flat_map(|number| put("key1", number, 900).changes().to_vec());
+        model.run(&engine, &Step::Batch(changes.collect()));
+        model.assert_is_in(&setup.open(&disk.restart()).unwrap());
     }
 }
 
@@ -291,5 +323,7 @@ fn keep_going_with_1024_partitions(setup: Setup) {
     (0..2).flat_map(steps).for_each(|step| model.apply(&step));
     assert!(engine.metric(Metric::Checkpoints).unwrap() > 0);
     assert!(disk.most_open_files() < 100, "{}", disk.most_open_files());
+    // The system may forget a failed write-back once the descriptor is closed.
+    assert!(disk.most_bytes_closed_unsynced() < setup.page_size);
     model.assert_is_in(&setup.open(&disk.restart()).unwrap());
 }
