@@ -148,7 +148,16 @@ impl Checkpointer {
     /// Holds back a writer of `bytes` for as long as the disk needs. It holds no lock yet.
     #[inline]
     pub fn admit(&self, subject: &impl Subject, bytes: usize) -> Result<()> {
+        if self.schedule.max_dirty_pages.is_some() {
+            self.check_log(subject)?;
+        }
         if self.is_due(subject) { self.throttle(subject, bytes) } else { Ok(()) }
+    }
+
+    /// A log that takes page records alone may have failed without any writer hearing of it.
+    #[inline(never)]
+    fn check_log(&self, subject: &impl Subject) -> Result<()> {
+        self.log.get().map_or(Ok(()), Log::check).inspect_err(|cause| subject.gate().fail(cause))
     }
 
     #[inline(never)]

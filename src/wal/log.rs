@@ -168,6 +168,11 @@ impl Log {
         self.shared.sync(through)
     }
 
+    /// Fails once a write or a sync has failed.
+    pub fn check(&self) -> Result<()> {
+        self.shared.health.check()
+    }
+
     /// The end of the last record.
     #[inline]
     pub fn end(&self) -> LogPointer {

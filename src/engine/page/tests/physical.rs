@@ -1,9 +1,9 @@
 //! Checkpoints in place: their records, their markers, and the repair after a crash.
 
 use super::client::{Author, CACHES, Client};
-use super::model::{Change, Model, Step, noise};
+use super::model::{Model, Step, get, open_cache, put, scan};
 use super::*;
-use crate::error::ErrorKind::{Corrupted, DiskFull};
+use crate::error::ErrorKind::{Corrupted, DiskFull, Io};
 use crate::memory::{self, PageRecord};
 use crate::metrics::Metric;
 use crate::storage::Engine;
@@ -12,11 +12,6 @@ use crate::wal::{LogConfig, LogPointer, Replay};
 
 fn roomy() -> Setup {
     Setup::roomy(WalMode::LogOnly).physical()
-}
-
-fn put(cache: &'static str, number: u32, len: usize) -> Step {
-    let (key, value) = (number.to_be_bytes().into(), Some(noise(number.into(), len)));
-    Step::Write(Change { cache, key, value })
 }
 
 fn store_of(image: &Image) -> Store {
@@ -109,10 +104,10 @@ fn the_physical_records_applied_to_one_checkpoint_give_the_next_byte_for_byte() 
 }
 
 /// A region with more partitions than the store keeps open, and changes for its second checkpoint.
-fn changed(seed: u64) -> (Arc<SimDisk>, PageEngine, Model) {
+fn changed(setup: Setup, seed: u64) -> (Arc<SimDisk>, PageEngine, Model) {
     let (disk, mut author) = (SimDisk::new(seed), Author::new(0));
     author.caches = vec!["key1", "hash11"];
-    let (engine, mut model) = (roomy().open(&disk).unwrap(), Model::default());
+    let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
     let steps = [
         vec![Step::Create("key1"), Step::Create("hash11")],
         author.writes(80),
@@ -126,7 +121,7 @@ fn changed(seed: u64) -> (Arc<SimDisk>, PageEngine, Model) {
 /// Killed between the two markers, the given number of operations after the first.
 fn killed_in_place(operations: usize) -> (Arc<SimDisk>, Model) {
     let attempt = |at| {
-        let (disk, engine, model) = changed(at);
+        let (disk, engine, model) = changed(roomy(), at);
         disk.inject(disk.operations() + at, Fault::Kill);
         assert!(engine.checkpoint().is_err(), "no checkpoint was written in place");
         is_started(&image(&disk.restart())).then_some((disk, model))
@@ -138,7 +133,8 @@ fn killed_in_place(operations: usize) -> (Arc<SimDisk>, Model) {
 fn a_power_cut_anywhere_in_a_checkpoint_of_many_files_is_repaired() {
     let mut repairs = 0;
     let is_done_before = |at| {
-        let (_case, (disk, engine, model)) = (Case(format!("operation {at}")), changed(at));
+        let (_case, (disk, engine, model)) =
+            (Case(format!("operation {at}")), changed(roomy(), at));
         disk.inject(disk.operations() + at, Fault::PowerCut);
         let is_done = engine.checkpoint().is_ok();
         for _ in 0..3 {
@@ -166,7 +162,7 @@ fn a_fault_at_any_operation_of_a_repair_does_no_harm() {
     let spaces = store_of(&image(&killed.restart())).spaces();
     let pages: u32 = spaces.iter().map(|space| space.pages()).sum();
     assert!(pages as usize * PAGE_SIZE > setup.max_size as usize / 2);
-    for fault in [Fault::PowerCut, Fault::Io] {
+    for fault in [Fault::PowerCut, Fault::Io, Fault::NoSpace] {
         sweep(
             fault,
             |_| killed.power_cut(),
@@ -200,6 +196,11 @@ fn a_repair_that_lacks_its_log_fails_and_one_that_lacks_a_file_waits_for_it() {
     cut.retain(|name, _| *name != first);
     assert_fails(roomy().open(&disk_with(&cut)), Corrupted, first);
 
+    let (mut cut, end) = (whole.clone(), store_of(&whole).replay_from());
+    let last = cut.get_mut(&format!("log-{:016x}", end >> 24)).unwrap();
+    last[end as usize % (1 << 24) - 16..].fill(0);
+    assert_fails(roomy().open(&disk_with(&cut)), Corrupted, "lacks the record of checkpoint 2");
+
     let (disk, file) = (disk_with(&whole), main_file(&whole, 1));
     disk.set_contents(&file, None);
     let engine = roomy().open(&disk).unwrap();
@@ -217,7 +218,7 @@ fn a_repair_that_lacks_its_log_fails_and_one_that_lacks_a_file_waits_for_it() {
 
 #[test]
 fn a_full_disk_is_met_before_the_start_marker() {
-    let (disk, engine, model) = changed(0);
+    let (disk, engine, model) = changed(roomy(), 0);
     engine.sync().unwrap();
     disk.set_capacity(disk.used_bytes() + (8 << 10));
     assert_fails(engine.checkpoint(), DiskFull, "the checkpoint failed");
@@ -271,4 +272,111 @@ fn only_a_write_of_more_pages_than_memory_holds_takes_its_checkpoint_through_a_d
     let in_place = records_of(&closed, start).iter().filter(is_checkpoint).count() as u64;
     assert_eq!(in_place + 1, store_of(&closed).last_checkpoint());
     model.assert_is_in(&setup.open(&disk).unwrap());
+}
+
+#[test]
+fn a_failed_sync_of_page_records_ends_writing_also_where_no_write_is_logged() {
+    let (setup, disk) = (Setup::roomy(WalMode::None).physical(), SimDisk::new(0));
+    let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
+    disk.inject(0, Fault::FailedSync);
+    model.run(&engine, &Step::Create("key1"));
+    assert!(disk.has_struck());
+    for step in [Step::Clear("key1"), put("key1", 0, 9)] {
+        assert_fails(step.run(&engine), Io, "cannot sync");
+    }
+    model.assert_is_in(&engine);
+}
+
+#[test]
+fn a_file_or_a_manifest_from_before_a_checkpoint_in_place_is_reported() {
+    let (disk, engine, _) = changed(roomy(), 0);
+    let before = image(&disk);
+    engine.close().unwrap();
+    let after = image(&disk);
+    let with_old = |name: &String| {
+        let disk = disk_with(&after);
+        disk.set_contents(name, Some(before[name].clone()));
+        roomy().open(&disk).and_then(|engine| engine.verify())
+    };
+    let files = before.keys().filter(|name| name.starts_with("part-"));
+    let changed: Vec<_> = files.filter(|name| before[*name] != after[*name]).collect();
+    assert!(changed.len() > 10);
+    changed.into_iter().for_each(|name| assert_fails(with_old(name), Corrupted, "another time"));
+    assert_fails(with_old(&"manifest".into()), Corrupted, "does not fit the files beside it");
+}
+
+/// The drop must be committed before the merge, which cannot write to the missing file.
+#[test]
+fn a_checkpoint_after_an_unmerged_delta_goes_through_a_delta_too() {
+    let attempt = |at| {
+        let (disk, engine, model) = changed(Setup::roomy(WalMode::LogOnly), at);
+        disk.inject(disk.operations() + at, Fault::Kill);
+        let _may_fail = engine.checkpoint();
+        let killed = image(&disk.restart());
+        let store = store_of(&killed);
+        (store.last_checkpoint() == 2 && store.has_unmerged()).then_some((killed, model))
+    };
+    let (killed, mut model) = (0..).step_by(20).find_map(attempt).unwrap();
+    let disk = disk_with(&killed);
+    disk.set_contents(&main_file(&killed, 1), None);
+    let engine = roomy().open(&disk).unwrap();
+    let steps = [Step::Drop("key1"), put("hash1", 0, 9), Step::Checkpoint];
+    steps.iter().for_each(|step| model.run(&engine, step));
+    model.assert_is_in(&roomy().open(&disk.power_cut()).unwrap());
+}
+
+#[test]
+fn a_checkpoint_with_no_room_for_a_page_record_is_whole_or_absent_after_a_power_cut() {
+    let (setup, first) = (Setup::roomy(WalMode::None).physical(), SimDisk::new(0));
+    let (engine, mut before) = (setup.open(&first).unwrap(), Model::default());
+    [Step::Create("key1"), put("key1", 0, 900)].iter().for_each(|step| before.run(&engine, step));
+    engine.close().unwrap();
+    let is_done_before = |at| {
+        let (disk, mut after, _case) = (first.restart(), before.clone(), Case(format!("{at}")));
+        let engine = setup.open(&disk).unwrap();
+        for (number, capacity) in [(1, 0), (2, u64::MAX)] {
+            disk.set_capacity(capacity);
+            after.run(&engine, &put("key1", number, 900));
+        }
+        disk.inject(disk.operations() + at, Fault::Kill);
+        let is_done = engine.checkpoint().is_ok();
+        let engine = setup.open(&disk.power_cut()).unwrap();
+        engine.verify().unwrap();
+        let found = Model::of(&engine).unwrap();
+        assert!(found == after || found == before && !is_done);
+        is_done
+    };
+    assert!((0..).position(is_done_before) > Some(5));
+}
+
+#[test]
+fn after_a_failed_sync_in_place_no_read_shows_the_older_pages() {
+    let (setup, first) = (Setup { max_size: 300 << 10, ..roomy() }, SimDisk::new(0));
+    let (engine, mut before) = (setup.open(&first).unwrap(), Model::default());
+    for name in ["hash1", "key1"] {
+        before.run(&engine, &Step::Create(name));
+        (0..300).for_each(|number| before.run(&engine, &put(name, number, 900)));
+    }
+    engine.close().unwrap();
+    let (closed, mut refusals) = (image(&first), 0);
+    for at in 0..40 {
+        let disk = disk_with(&closed);
+        let engine = setup.open(&disk).unwrap();
+        let (cache, keys) = (open_cache(&engine, "hash1").unwrap(), before.0["hash1"].keys());
+        keys.clone().take(8).for_each(|key| cache.write(key, &[7; 900]).unwrap());
+        disk.inject(disk.operations() + at, Fault::FailedSync);
+        let _may_fail = engine.checkpoint();
+        // This pushes the written pages out of memory.
+        scan(&open_cache(&engine, "key1").unwrap()).unwrap();
+        for key in keys.take(8) {
+            match get(&*cache, key) {
+                Ok(found) => assert_eq!(found.as_deref(), Some(&[7; 900][..]), "operation {at}"),
+                refusal => {
+                    assert_fails(refusal, Io, "cannot sync");
+                    refusals += 1;
+                }
+            }
+        }
+    }
+    assert!(refusals > 0);
 }
