@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::attempt::damaged;
 use super::dirty::DirtyPages;
-use super::frames::{Frames, Latch, View};
+use super::frames::{Frames, Latch, Page, View};
 use super::journal::Change;
 use super::page::{self, Owner};
 use super::pool::Pool;
@@ -230,7 +230,11 @@ impl Paging {
     /// Random-LRU over the clean frames. It gives one that it has emptied, and frees the others.
     fn replace(&self) -> Option<Latch<'_>> {
         let drawn = (0..DRAWS_BEFORE_SCAN).find_map(|_| self.empty_all(self.draw_victims()));
-        drawn.or_else(|| (0..self.frames.count()).find_map(|frame| self.empty_all([frame])))
+        // If it were always the same frame, a reader would push out the parent of its next page.
+        drawn.or_else(|| {
+            let all = (0..self.frames.count()).filter(|&frame| self.replaceable(frame).is_some());
+            self.empty_all(all.max_by_key(|&frame| self.recency.age(frame)))
+        })
     }
 
     /// The oldest clean frames of some random samples. The frames of one sample are neighbours,
@@ -248,7 +252,7 @@ impl Paging {
         let (mut sampled, mut len) = ([(Reverse(0), 0); MAX_VICTIMS * SAMPLE], 0);
         for &start in &*starts {
             let frames = (start..count).chain(0..start).take(4 * SAMPLE);
-            for frame in frames.filter(|&frame| self.frames.dirty(frame).is_none()).take(SAMPLE) {
+            for frame in frames.filter(|&frame| self.replaceable(frame).is_some()).take(SAMPLE) {
                 sampled[len] = (Reverse(self.recency.age(frame)), frame);
                 len += 1;
             }
@@ -271,11 +275,16 @@ impl Paging {
         kept.inspect(|_| self.count_replacements(count))
     }
 
-    fn latch_if_replaceable(&self, frame: u32) -> Option<Latch<'_>> {
+    /// The frame's page, if it has one that is clean and not latched.
+    #[inline]
+    fn replaceable(&self, frame: u32) -> Option<Page<'_>> {
         let page = self.frames.try_read(frame)?;
-        let is_replaceable = page.dirty().is_none() && page.key().space().0 != 0;
+        (page.dirty().is_none() && page.key().space().0 != 0).then_some(page)
+    }
+
+    fn latch_if_replaceable(&self, frame: u32) -> Option<Latch<'_>> {
         // A writer may have marked it dirty, and left its bytes alone.
-        is_replaceable.then(|| page.try_latch())?.filter(|latch| latch.dirty().is_none())
+        self.replaceable(frame)?.try_latch().filter(|latch| latch.dirty().is_none())
     }
 
     fn count_replacements(&self, count: u64) {

@@ -1,9 +1,12 @@
-//! Which pages make way for others.
+//! Which pages make way for others, and what happens when none can.
 
-use super::model::{noise, open_cache};
+use std::cell::RefCell;
+
+use super::model::{Model, Step, get, noise, open_cache, put};
 use super::*;
 use crate::metrics::Metric;
 use crate::storage::Engine;
+use crate::store::PageKey;
 
 #[test]
 fn pages_in_steady_use_outlast_a_stream_of_others() {
@@ -31,4 +34,65 @@ fn pages_in_steady_use_outlast_a_stream_of_others() {
     }
     // Replacement by chance would load a tenth as many hot pages as cold ones.
     assert!(cold_loads > 6000 && hot_loads < cold_loads / 50, "{hot_loads} and {cold_loads}");
+}
+
+thread_local!(static WARNINGS: RefCell<Vec<String>> = const { RefCell::new(Vec::new()) });
+
+/// Keeps each thread's warnings apart, as other tests run beside this one.
+struct Listener;
+
+impl log::Log for Listener {
+    fn enabled(&self, metadata: &log::Metadata<'_>) -> bool {
+        metadata.level() <= log::Level::Warn
+    }
+
+    fn log(&self, record: &log::Record<'_>) {
+        let _ = WARNINGS.try_with(|all| all.borrow_mut().push(record.args().to_string()));
+    }
+
+    fn flush(&self) {}
+}
+
+#[test]
+fn the_first_replacement_in_each_region_logs_one_warning_that_names_max_size() {
+    log::set_logger(&Listener).unwrap();
+    log::set_max_level(log::LevelFilter::Warn);
+    for _ in 0..2 {
+        let engine = Setup::tiny(WalMode::None).open(&SimDisk::new(0)).unwrap();
+        let replaced = || engine.metric(Metric::PagesReplaced).unwrap();
+        for number in 0..200 {
+            put("key1", number, 900).run(&engine).unwrap();
+            assert_eq!(WARNINGS.with_borrow(Vec::len), usize::from(replaced() > 0));
+        }
+        assert!(replaced() > 100);
+        assert!(WARNINGS.take()[0].contains("max_size"));
+    }
+}
+
+#[test]
+fn a_read_waits_while_every_frame_is_pinned_and_goes_on_with_a_few() {
+    let (setup, disk) = (Setup::tiny(WalMode::None), SimDisk::new(0));
+    let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
+    for name in ["key1", "hash1"] {
+        model.run(&engine, &Step::Create(name));
+        (0..100).for_each(|number| model.run(&engine, &put(name, number, 900)));
+    }
+    engine.checkpoint().unwrap();
+    let (memory, cache) = (&engine.region.memory, open_cache(&engine, "hash1").unwrap());
+    let space = engine.region.catalog.by_name("key1").unwrap().partition(0).heap.owner().space;
+    thread::scope(|scope| {
+        let pin = |index| memory.latch(PageKey::new(space, index)).unwrap();
+        let mut pinned: Vec<_> = (1..=memory.frame_count() as u32).map(pin).collect();
+        let reader = scope.spawn(|| {
+            for (key, value) in &model.0["hash1"] {
+                assert!(get(&*cache, key).unwrap().as_ref() == Some(value));
+            }
+        });
+        // One that waits gives no sign. One that gives up gets its chance.
+        (0..2000).take_while(|_| !reader.is_finished()).for_each(|_| thread::yield_now());
+        assert!(!reader.is_finished());
+        pinned.truncate(pinned.len() - 4);
+        eventually(|| reader.is_finished());
+    });
+    model.assert_is_in(&engine);
 }
