@@ -4,7 +4,7 @@
 use std::ffi::{CStr, c_char, c_void};
 use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::{panic, ptr, thread};
+use std::{fs, panic, ptr, thread};
 
 use pagemem::{ErrorKind, KeyRange, Options, Region};
 
@@ -103,18 +103,30 @@ fn in_forked_child(work: impl FnOnce()) {
 }
 
 #[test]
-fn a_hundred_thousand_threads_leave_memory_flat() {
-    let _alone = alone();
-    // SAFETY: `mallinfo2` takes no pointers.
-    let allocated = || unsafe { libc::mallinfo2() }.uordblks;
-    let fail_on_new_thread = |_| {
-        let thread = thread::Builder::new().stack_size(64 << 10).spawn(|| pagemem_region_sync(0));
+fn a_hundred_thousand_threads_leave_memory_descriptors_and_threads_flat() {
+    let (_alone, directory) = (alone(), tempfile::tempdir().unwrap());
+    let region = Region::open(&Options::new().max_size(4 << 20).path(directory.path())).unwrap();
+    let cache = region.cache("test", &Options::new()).unwrap();
+    let call_on_new_thread = |number: u32| {
+        let cache = cache.clone();
+        let thread = thread::Builder::new().stack_size(256 << 10).spawn(move || {
+            cache.put("key", number.to_le_bytes()).unwrap();
+            assert_eq!(cache.get("key").unwrap().unwrap(), number.to_le_bytes());
+            pagemem_region_sync(0)
+        });
         assert_eq!(thread.unwrap().join().unwrap(), INVALID_HANDLE);
     };
-    (0..100).for_each(fail_on_new_thread);
-    let before = allocated();
-    (0..100_000).for_each(fail_on_new_thread);
-    assert!(allocated() < before + 100_000, "from {before} to {} bytes", allocated());
+    let count = |path| fs::read_dir(path).unwrap().count();
+    // SAFETY: `mallinfo2` takes no pointers.
+    let allocated = || unsafe { libc::mallinfo2() }.uordblks;
+    let held = || [allocated(), count("/proc/self/fd"), count("/proc/self/task")];
+    (0..100).for_each(call_on_new_thread);
+    let before = held();
+    (0..100_000).for_each(call_on_new_thread);
+    // The log has a few segments open, and other tests' threads may be waiting for their turn.
+    for ((after, before), slack) in held().into_iter().zip(before).zip([100_000, 16, 16]) {
+        assert!(after < before + slack, "from {before} to {after}");
+    }
 }
 
 #[test]

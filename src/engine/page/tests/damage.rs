@@ -69,8 +69,13 @@ fn read_all(engine: &PageEngine, model: &Model) -> Vec<(usize, Error)> {
 }
 
 /// Gives `file` other contents, which can harm `victim` alone, or else the whole region. Tells
-/// whether that was reported.
-fn is_noticed(sample: &(Image, Model), file: &str, bytes: Option<Vec<u8>>, victim: usize) -> bool {
+/// whether that was reported, which must be with the file's name and that of `place`.
+fn is_noticed(
+    sample: &(Image, Model),
+    (file, place): (&str, &str),
+    bytes: Option<Vec<u8>>,
+    victim: usize,
+) -> bool {
     let (disk, mut model) = (disk_with(&sample.0), sample.1.clone());
     disk.set_contents(file, bytes);
     let engine = match setup().open(&disk) {
@@ -88,7 +93,7 @@ fn is_noticed(sample: &(Image, Model), file: &str, bytes: Option<Vec<u8>>, victi
         // A merge may have moved a delta's page by now.
         let file = if file.starts_with("delta-") { "\"/simulated/" } else { file };
         assert_fails(Err::<(), _>(error.clone()), Corrupted, file);
-        assert!(error.to_string().contains("partition"), "{error}");
+        assert!(error.to_string().contains(place), "{place:?} is not in: {error}");
     }
     assert!(errors.is_empty() || engine.verify().is_err());
     let Some(victim) = victim.checked_sub(1).map(|number| CACHES[number]) else { return false };
@@ -121,7 +126,9 @@ fn assert_pages_are_checked(harm: impl Fn(&mut Rng, &mut [u8], usize)) {
                 let mut harmed = bytes.clone();
                 harm(&mut rng, &mut harmed, at);
                 let victim = owner.unwrap_or(bytes[at + 16].into());
-                noticed += usize::from(is_noticed(&sample, file, Some(harmed), victim));
+                let index = u32::from_le_bytes(*bytes[at + 8..].first_chunk().unwrap());
+                let place = format!("page {index} of partition");
+                noticed += usize::from(is_noticed(&sample, (file, &place), Some(harmed), victim));
                 tried += 1;
             }
         }
@@ -150,7 +157,8 @@ fn a_file_that_is_missing_cut_short_or_without_its_header_is_reported() {
             for harmed in [None, Some(headless)].into_iter().chain(short) {
                 let _case = Case(format!("{:?} bytes of {file}", harmed.as_ref().map(Vec::len)));
                 let has_header = harmed.as_ref().is_some_and(|it| it.len() == bytes.len() / 2);
-                assert!(is_noticed(&sample, file, harmed, owner.unwrap_or(0)) || has_header);
+                let victim = owner.unwrap_or(0);
+                assert!(is_noticed(&sample, (file, "partition"), harmed, victim) || has_header);
             }
         }
     }

@@ -181,6 +181,24 @@ fn a_cache_that_is_dropped_or_cleared_during_a_checkpoint_is_whole_in_it_and_gon
     }
 }
 
+/// Some of these lengths leave the end of a fragment unused.
+#[test]
+fn no_byte_of_a_dropped_cache_reaches_the_file_of_one_that_gets_its_frames() {
+    const MARK: u8 = 0xAA;
+    let disk = SimDisk::new(0);
+    let engine = Setup::roomy(WalMode::None).open(&disk).unwrap();
+    open_cache(&engine, "key1").unwrap().write(b"", &vec![MARK; 400 * PAGE_SIZE]).unwrap();
+    engine.drop_cache("key1").unwrap();
+    let cache = open_cache(&engine, "hash1").unwrap();
+    for len in PAGE_SIZE - 100..PAGE_SIZE {
+        cache.write(&(len as u16).to_be_bytes(), &vec![0; len]).unwrap();
+    }
+    engine.close().unwrap();
+    for (name, bytes) in image(&disk) {
+        assert!(!bytes.windows(6).any(|bytes| bytes == [MARK; 6]), "{name}");
+    }
+}
+
 #[test]
 fn closing_under_writers_and_checkpoints_keeps_what_was_acknowledged_and_leaves_nothing_running() {
     for seed in 0..60 {

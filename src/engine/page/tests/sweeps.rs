@@ -75,21 +75,44 @@ fn sweep_errors(setup: Setup, fault: Fault) {
     });
 }
 
+/// The other threads get as far as they can while one operation waits.
+fn sweep_stalls(setup: Setup) {
+    let script = Author::new(4).script();
+    sweep(Fault::Stall, SimDisk::new, |disk| {
+        let client = thread::scope(|scope| {
+            let worker = scope.spawn(|| work(setup, disk, &script, |_, _| {}));
+            let mut seen = None;
+            let stall = Stall(disk);
+            eventually(|| {
+                let now = disk.has_struck().then(|| disk.operations());
+                worker.is_finished() || now.is_some() && std::mem::replace(&mut seen, now) == now
+            });
+            drop(stall);
+            worker.join().unwrap()
+        });
+        assert!(client.errors.is_empty(), "{:?}", client.errors);
+        check_and_discard(&client, setup, &disk.power_cut(), Crash::PowerCut);
+    });
+}
+
 /// The region that crashes has room, so the tiny one that replays it needs checkpoints for that.
-fn sweep_recoveries(setup: Setup, first: Crash) {
+fn sweep_recoveries(setup: Setup, first: Crash, second: Fault) {
     let (Setup { wal_mode, checkpoint_mode, .. }, script) = (setup, Author::new(3).script());
     let mut checkpoints = 0;
-    for steps in [9, 12, 40, 80, script.len()] {
+    let lengths = [80, 9, 12, 40, script.len()];
+    for steps in lengths.into_iter().take(if second == Fault::Kill { lengths.len() } else { 1 }) {
         let (crashed, mut client) = (SimDisk::new(0), Client::new(wal_mode, Model::default()));
         let engine = Setup { checkpoint_mode, ..Setup::roomy(wal_mode) }.open(&crashed).unwrap();
         client.run(&engine, &crashed, &script[..steps]);
         first.strike(&crashed);
         sweep(
-            Fault::Kill,
+            second,
             |_| crashed.restart(),
             |disk| {
-                let shown =
-                    setup.open(disk).inspect_err(|error| assert!(disk.is_down(), "{error}"));
+                let shown = setup.open(disk).inspect_err(|error| {
+                    let is_expected = [ErrorKind::Io, ErrorKind::DiskFull].contains(&error.kind());
+                    assert!(is_expected && disk.has_struck(), "{error}");
+                });
                 checkpoints +=
                     shown.as_ref().map_or(0, |it| it.metric(Metric::Checkpoints).unwrap());
                 // An opening has made durable all that the kill left.
@@ -116,6 +139,20 @@ fn physical(wal_mode: WalMode) -> Setup {
     Setup { wal_size: 256 << 10, ..Setup::tiny(wal_mode).physical() }
 }
 
+#[test]
+fn a_stall_at_any_operation_fails_no_call_and_loses_nothing() {
+    sweep_stalls(Setup::tiny(WalMode::LogOnly));
+    sweep_stalls(physical(WalMode::LogOnly));
+}
+
+#[test]
+fn an_error_at_any_operation_of_a_recovery_loses_nothing() {
+    for setup in [Setup::tiny(WalMode::LogOnly), physical(WalMode::LogOnly)] {
+        sweep_recoveries(setup, Crash::Kill, Fault::Io);
+        sweep_recoveries(setup, Crash::Kill, Fault::NoSpace);
+    }
+}
+
 macro_rules! sweeps_in {
     ($module:ident, $setup:expr) => {
         mod $module {
@@ -138,8 +175,8 @@ macro_rules! sweeps_in {
 
             #[test]
             fn a_power_cut_at_any_operation_of_a_recovery_loses_nothing() {
-                sweep_recoveries($setup, Crash::Kill);
-                sweep_recoveries($setup, Crash::PowerCut);
+                sweep_recoveries($setup, Crash::Kill, Fault::Kill);
+                sweep_recoveries($setup, Crash::PowerCut, Fault::Kill);
             }
         }
     };

@@ -1,5 +1,6 @@
 //! `verify` names each kind of damage that is planted for it.
 
+use std::ops::Bound::Unbounded;
 use std::sync::LazyLock;
 
 use super::model::{noise, open_cache};
@@ -9,7 +10,7 @@ use crate::engine::page::write::Session;
 use crate::error::ErrorKind::Corrupted;
 use crate::memory::{Fields, Kind};
 use crate::rows::{NO_PAGE, Writer};
-use crate::storage::Engine;
+use crate::storage::{Engine, ScanRange};
 use crate::store::PageKey;
 use crate::sync::Stripe;
 
@@ -321,4 +322,22 @@ fn verify_names_an_owner_of_a_page_beyond_the_end() {
     add(&mut trunk, LISTED, 1);
     drop(trunk);
     assert_names(&engine, HASH, "a page beyond the partition's end has an owner");
+}
+
+/// Loading a leaf checks each key, but not their order.
+#[test]
+fn a_cursor_that_a_damaged_leaf_leads_back_fails_and_does_not_go_round_in_circles() {
+    let (disk, (index, mut leaf)) = (disk_with(&SAMPLE), find(KEY_LEAF));
+    let (first, last) = (first_slot(&leaf), first_slot(&leaf) + 8 * (short(&leaf, COUNT) - 1));
+    (0..8).for_each(|byte| leaf.swap(first + byte, last + byte));
+    correct_checksum(&mut leaf);
+    plant(&disk, KEY, index, &leaf);
+    let engine = setup().open(&disk).unwrap();
+    for reverse in [false, true] {
+        let range = ScanRange { lower: Unbounded, upper: Unbounded, reverse };
+        let mut cursor = open_cache(&engine, "key1").unwrap().scan(range).unwrap();
+        let outcome = (0..400).try_for_each(|_| cursor.next().map(drop));
+        assert_fails(outcome, Corrupted, "in cache \"key1\": a leaf's keys are out of order");
+        assert_fails(cursor.next(), Corrupted, "out of order");
+    }
 }
