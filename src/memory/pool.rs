@@ -180,7 +180,8 @@ impl Pool {
             let _ = grower.join();
         }
         #[allow(unsafe_code)]
-        // SAFETY: only `take` hands out empty frames, and it refuses once it sees the flag.
+        // SAFETY: only `latch` hands out the pool's frames, and it refuses once it sees the flag.
+        // Replacement takes no frame that is empty.
         unsafe {
             self.0.frames.discard(touched);
         }

@@ -7,7 +7,7 @@ use rustc_hash::FxSeededState;
 use super::space::{PageKey, SpaceId};
 
 /// The most memory that one entry takes. A bucket has 9 bytes, a table that has just grown is 7/16
-/// full, and the old one is still there while it grows.
+/// full, and the old one is still there while it grows. Each space takes up to 200 bytes more.
 pub const INDEX_ENTRY_BYTES: usize = 32;
 
 /// Every page that is read is looked for here, so a look-up is one probe of a hash table.
