@@ -29,6 +29,10 @@ pub enum ErrorKind {
     OutOfMemory,
     /// A bug in pagemem. The region that it struck refuses further writes.
     Internal,
+    /// A key stayed locked for longer than the call could wait.
+    LockTimeout,
+    /// Transactions were waiting for each other's keys. This one has lost its locks and writes.
+    Deadlock,
 }
 
 /// A failure, with a message that names the option, file, page or limit involved.
@@ -97,4 +101,12 @@ pub(crate) fn reserve<T>(buffer: &mut Vec<T>, additional: usize) -> Result<()> {
         let bytes = additional.saturating_mul(size_of::<T>());
         Error::new(ErrorKind::OutOfMemory, format_args!("cannot allocate {bytes} bytes"))
     })
+}
+
+/// A copy whose size a caller decides.
+pub(crate) fn copy_of(bytes: &[u8]) -> Result<Vec<u8>> {
+    let mut copy = Vec::new();
+    reserve(&mut copy, bytes.len())?;
+    copy.extend_from_slice(bytes);
+    Ok(copy)
 }

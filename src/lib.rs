@@ -9,6 +9,7 @@ mod engine;
 
 mod storage;
 
+mod locks;
 mod tree;
 
 mod rows;

@@ -21,6 +21,8 @@ enum class Status : pagemem_status {
   corrupted = PAGEMEM_CORRUPTED,
   out_of_memory = PAGEMEM_OUT_OF_MEMORY,
   internal_error = PAGEMEM_INTERNAL_ERROR,
+  lock_timeout = PAGEMEM_LOCK_TIMEOUT,
+  deadlock = PAGEMEM_DEADLOCK,
 };
 
 /// The name of the status's C constant, such as "PAGEMEM_REGION_FULL".

@@ -143,6 +143,7 @@ public:
   RegionOptions &checkpoint_buffer_size(std::uint64_t bytes) {
     return set_number("checkpoint_buffer_size", bytes);
   }
+  RegionOptions &lock_timeout(Duration timeout) { return set_duration("lock_timeout", timeout); }
 };
 
 /// A cache keeps the settings that it was created with, and refuses to open with others.

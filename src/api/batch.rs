@@ -4,8 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::limits::{self, WriteLimit};
-use super::{Cache, panics};
+use super::{Cache, panics, waiting};
 use crate::error::{self, Result};
+use crate::locks::Waits;
 use crate::storage::{CacheId, Engine, Write};
 use crate::sys::fork::ProcessBound;
 
@@ -32,6 +33,7 @@ use crate::sys::fork::ProcessBound;
 /// ```
 pub struct Batch {
     engine: ProcessBound<Arc<dyn Engine>>,
+    waits: Arc<Waits>,
     write_limit: WriteLimit,
     entries: Vec<Entry>,
     /// Each entry's key and then its value, in the order of `entries`.
@@ -46,9 +48,9 @@ struct Entry {
 }
 
 impl Batch {
-    pub(super) fn new(engine: Arc<dyn Engine>, write_limit: WriteLimit) -> Self {
+    pub(super) fn new(engine: Arc<dyn Engine>, waits: Arc<Waits>, write_limit: WriteLimit) -> Self {
         let engine = ProcessBound::new(engine);
-        Self { engine, write_limit, entries: Vec::new(), bytes: Vec::new() }
+        Self { engine, waits, write_limit, entries: Vec::new(), bytes: Vec::new() }
     }
 
     /// Adds a put. One that is refused leaves the batch as it was.
@@ -67,10 +69,11 @@ impl Batch {
     }
 
     /// Applies the writes. Success leaves the batch empty and ready for reuse. Failure leaves it as
-    /// it was, and changes no cache, except that after an `Io` error the outcome is unknown.
+    /// it was, and changes no cache, except that after an `Io` error the outcome is unknown. It
+    /// waits for locked keys, up to the region's `lock_timeout` in all.
     pub fn commit(&mut self) -> Result<()> {
         let engine = self.engine.get()?;
-        panics::contain(engine, || engine.commit(&self.writes()?))?;
+        panics::contain(engine, || waiting::commit(&self.waits, &**engine, &self.writes()?))?;
         self.forget_writes();
         Ok(())
     }

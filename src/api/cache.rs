@@ -1,17 +1,14 @@
 //! A cache: the entries under one name.
 
 use std::fmt;
-use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 
 use super::limits::{self, WriteLimit};
-use super::{Cursor, KeyRange, panics};
-use crate::error::{self, Error, Result};
-use crate::storage::{CacheId, Change, Engine, Lookup, Order, Storage};
+use super::{Cursor, KeyRange, panics, waiting};
+use crate::error::{Error, Result};
+use crate::locks::Waits;
+use crate::storage::{CacheId, Engine, Lookup, Order, Storage};
 use crate::sys::fork::ProcessBound;
-
-/// [`Cache::get`] finds a value up to this long in one look-up.
-const FIRST_GUESS_LEN: usize = 1024;
 
 /// A map from keys to values, both plain bytes, for any number of threads at once.
 ///
@@ -40,43 +37,25 @@ pub struct Cache {
 }
 
 #[derive(Clone)]
-struct Parts {
-    storage: Arc<dyn Storage>,
-    engine: Arc<dyn Engine>,
+pub(super) struct Parts {
+    pub storage: Arc<dyn Storage>,
+    pub engine: Arc<dyn Engine>,
+    pub waits: Arc<Waits>,
 }
 
 impl Cache {
-    pub(super) fn new(
-        engine: Arc<dyn Engine>,
-        storage: Arc<dyn Storage>,
-        write_limit: WriteLimit,
-    ) -> Self {
-        let order = storage.config().order;
-        Self { parts: ProcessBound::new(Parts { storage, engine }), write_limit, order }
+    pub(super) fn new(parts: Parts, write_limit: WriteLimit) -> Self {
+        let order = parts.storage.config().order;
+        Self { parts: ProcessBound::new(parts), write_limit, order }
     }
 
     /// A copy of the key's value. [`get_into`](Self::get_into) saves the allocation.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
         let key = key.as_ref();
-        let mut guess = [0; FIRST_GUESS_LEN];
-        let mut answer = self.get_into(key, &mut guess)?;
-        if let Some(value) = answer.and_then(|len| guess.get(..len)) {
-            return Ok(Some(value.to_vec()));
-        }
-        // A writer may lengthen the value between two look-ups, but only up to the limit.
-        let mut value = Vec::new();
-        while let Some(len) = answer {
-            if len <= value.len() {
-                value.truncate(len);
-                return Ok(Some(value));
-            }
-            let room = len.max(value.len() * 2);
-            value.clear();
-            error::reserve(&mut value, room)?;
-            value.resize(room, 0);
-            answer = self.get_into(key, &mut value)?;
-        }
-        Ok(None)
+        self.with_parts(|parts| {
+            limits::check_key(key.len())?;
+            parts.storage.read_to_vec(key)
+        })
     }
 
     /// Gives the length of the key's value, and copies the value to the front of `buffer` if it
@@ -123,14 +102,14 @@ impl Cache {
     }
 
     /// Stores a value. A put that fails changes nothing, except that after an `Io` error its outcome
-    /// is unknown.
+    /// is unknown. Like every write, it waits for a locked key up to the region's `lock_timeout`.
     #[inline]
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
         let (key, value) = (key.as_ref(), value.as_ref());
-        self.with_parts(|parts| {
+        self.with_parts(|Parts { storage, waits, .. }| {
             limits::check_key(key.len())?;
             self.write_limit.check_value(value.len())?;
-            parts.storage.write(key, value)
+            waiting::write_key(waits, &**storage, key, |owner| storage.write(key, value, owner))
         })
     }
 
@@ -138,45 +117,10 @@ impl Cache {
     #[inline]
     pub fn remove(&self, key: impl AsRef<[u8]>) -> Result<bool> {
         let key = key.as_ref();
-        self.with_parts(|parts| {
+        self.with_parts(|Parts { storage, waits, .. }| {
             limits::check_key(key.len())?;
-            parts.storage.remove(key)
+            waiting::write_key(waits, &**storage, key, |owner| storage.remove(key, owner))
         })
-    }
-
-    /// Changes an entry atomically, by what `decide` makes of its value. `decide` runs under no
-    /// lock, and runs again if another writer came between. If it panics, nothing changes.
-    ///
-    /// ```
-    /// use pagemem::{Change, Options, Region};
-    ///
-    /// let region = Region::open(&Options::new().max_size(4 << 20))?;
-    /// let notes = region.cache("notes", &Options::new())?;
-    /// for _ in 0..2 {
-    ///     notes.update("marks", |old| Change::Put([old.unwrap_or_default(), b"x"].concat()))?;
-    /// }
-    /// assert_eq!(notes.get("marks")?.unwrap(), b"xx");
-    /// # Ok::<(), pagemem::Error>(())
-    /// ```
-    pub fn update(
-        &self,
-        key: impl AsRef<[u8]>,
-        mut decide: impl FnMut(Option<&[u8]>) -> Change,
-    ) -> Result<()> {
-        let (key, mut callers_panic) = (key.as_ref(), None);
-        let outcome = self.with_parts(|parts| {
-            limits::check_key(key.len())?;
-            parts.storage.update(key, &mut |old| {
-                let change = panic::catch_unwind(AssertUnwindSafe(|| decide(old)));
-                match change.map_err(|panic| callers_panic = Some(panic)).unwrap_or(Change::Keep) {
-                    Change::Put(value) => {
-                        self.write_limit.check_value(value.len()).map(|()| Change::Put(value))
-                    }
-                    other => Ok(other),
-                }
-            })
-        });
-        callers_panic.map_or(outcome, |panic| panic::resume_unwind(panic))
     }
 
     /// The number of entries, in constant time.
@@ -184,9 +128,10 @@ impl Cache {
         self.with_parts(|parts| parts.storage.count())
     }
 
-    /// Removes every entry, or none. A read may see one partition empty before another.
+    /// Removes every entry, or none. A read may see one partition empty before another. It waits
+    /// until no key of the cache is locked.
     pub fn clear(&self) -> Result<()> {
-        self.with_parts(|parts| parts.storage.clear())
+        self.with_parts(|parts| waiting::clear(&parts.waits, &*parts.storage))
     }
 
     /// Opens a cursor. Any range but [`KeyRange::all`] needs a cache in [`Order::Key`].
@@ -212,19 +157,19 @@ impl Cache {
         self.with_parts(|parts| parts.storage.check_open())
     }
 
-    /// The id under which a batch of `engine` writes to this cache.
+    /// The id under which a batch or transaction of `engine` writes to this cache.
     pub(super) fn id_in(&self, engine: &Arc<dyn Engine>) -> Result<CacheId> {
         self.with_parts(|parts| {
             parts.storage.check_open()?;
             if !Arc::ptr_eq(&parts.engine, engine) {
-                return Err(Error::invalid_argument("the cache is not in the batch's region"));
+                return Err(Error::invalid_argument("the cache is in another region"));
             }
             Ok(parts.storage.id())
         })
     }
 
     #[inline(always)]
-    fn with_parts<T>(&self, work: impl FnOnce(&Parts) -> Result<T>) -> Result<T> {
+    pub(super) fn with_parts<T>(&self, work: impl FnOnce(&Parts) -> Result<T>) -> Result<T> {
         let parts = self.parts.get()?;
         panics::contain(&parts.engine, || work(parts))
     }
@@ -245,7 +190,7 @@ mod tests {
     fn get_gives_a_value_of_any_length_whole() {
         let region = Region::open(&Options::new().max_size(4 << 20)).unwrap();
         let cache = region.cache("test", &Options::new()).unwrap();
-        for len in [0, FIRST_GUESS_LEN, FIRST_GUESS_LEN + 1, 1 << 20] {
+        for len in [0, 1024, 1025, 1 << 20] {
             let value: Vec<u8> = (1..=251).cycle().take(len).collect();
             cache.put("key", &value).unwrap();
             assert!(cache.get("key").unwrap() == Some(value), "{len}");

@@ -30,6 +30,10 @@ impl WriteLimit {
     pub fn check_batch(self, len: usize) -> Result<()> {
         check("batch", len, self.0, Self::REASON)
     }
+
+    pub fn check_transaction(self, len: usize) -> Result<()> {
+        check("transaction", len, self.0, Self::REASON)
+    }
 }
 
 /// The answer to a request for a feature that the C ABI names, but the library lacks.

@@ -1,20 +1,27 @@
 //! The safe Rust API. It checks every limit, keeps forked children out, and contains panics.
 
+mod atomic;
 mod batch;
 mod cache;
 mod cursor;
 pub(crate) mod limits;
+mod lock;
 mod names;
 mod options;
 pub(crate) mod panics;
 mod region;
+mod transaction;
+mod waiting;
 
+pub use atomic::Change;
 pub use batch::Batch;
 pub use cache::Cache;
 pub use cursor::{Cursor, KeyRange};
+pub use lock::KeyLock;
 pub use options::Options;
 pub use region::Region;
+pub use transaction::Transaction;
 
 pub use crate::error::{Error, ErrorKind, Result};
 pub use crate::metrics::Metric;
-pub use crate::storage::{Change, CheckpointMode, Lookup, Order, WalMode};
+pub use crate::storage::{CheckpointMode, Lookup, Order, WalMode};

@@ -2,11 +2,14 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
+use super::cache::Parts;
 use super::limits::{self, WriteLimit};
 use super::{Batch, Cache, Cursor, Options, panics};
 use crate::engine;
 use crate::error::Result;
+use crate::locks::Waits;
 use crate::metrics::Metric;
 use crate::storage::Engine;
 use crate::sys::fork::ProcessBound;
@@ -33,6 +36,7 @@ use crate::sys::fork::ProcessBound;
 /// ```
 pub struct Region {
     engine: ProcessBound<Arc<dyn Engine>>,
+    waits: Arc<Waits>,
     write_limit: WriteLimit,
 }
 
@@ -43,12 +47,21 @@ impl Region {
         panics::catch(|| {
             let config = options.region_config()?;
             let write_limit = WriteLimit(config.max_value_len());
-            Ok(Self::new(engine::page::open(config)?, write_limit))
+            Ok(Self::new(
+                engine::page::open(config)?,
+                write_limit,
+                options.lock_timeout_or_default(),
+            ))
         })
     }
 
-    pub(crate) fn new(engine: Arc<dyn Engine>, write_limit: WriteLimit) -> Self {
-        Self { engine: ProcessBound::new(engine), write_limit }
+    pub(crate) fn new(
+        engine: Arc<dyn Engine>,
+        write_limit: WriteLimit,
+        lock_timeout: Duration,
+    ) -> Self {
+        let waits = Arc::new(Waits::new(lock_timeout));
+        Self { engine: ProcessBound::new(engine), waits, write_limit }
     }
 
     /// Opens the named cache, and creates it if it is missing. An existing cache keeps its stored
@@ -57,7 +70,8 @@ impl Region {
         self.with_engine(|engine| {
             limits::check_name(name.len())?;
             let storage = engine.open_cache(name, &options.cache_request()?)?;
-            Ok(Cache::new(Arc::clone(engine), storage, self.write_limit))
+            let (engine, waits) = (Arc::clone(engine), Arc::clone(&self.waits));
+            Ok(Cache::new(Parts { storage, engine, waits }, self.write_limit))
         })
     }
 
@@ -72,11 +86,12 @@ impl Region {
     }
 
     /// Removes a cache with all its entries, and tells whether there was one. Every [`Cache`] that
-    /// refers to it answers `Closed` from then on, even if the name is used again.
+    /// refers to it answers `Closed` from then on, even if the name is used again. It does not
+    /// wait for locks, and ends the waits for them.
     pub fn drop_cache(&self, name: &str) -> Result<bool> {
         self.with_engine(|engine| {
             limits::check_name(name.len())?;
-            engine.drop_cache(name)
+            engine.drop_cache(name).inspect(|_| self.waits.wake_all())
         })
     }
 
@@ -84,7 +99,7 @@ impl Region {
     pub fn batch(&self) -> Result<Batch> {
         self.with_engine(|engine| {
             engine.check_open()?;
-            Ok(Batch::new(Arc::clone(engine), self.write_limit))
+            Ok(Batch::new(Arc::clone(engine), Arc::clone(&self.waits), self.write_limit))
         })
     }
 
@@ -111,10 +126,25 @@ impl Region {
     /// Waits for writes under way, takes a last checkpoint, and gives up the memory and the
     /// directory. The region is closed even if this reports an error. Closing again does nothing.
     pub fn close(&self) -> Result<()> {
-        self.with_engine(|engine| engine.close())
+        self.with_engine(|engine| {
+            let outcome = engine.close();
+            self.waits.wake_all();
+            outcome
+        })
     }
 
-    fn with_engine<T>(&self, work: impl FnOnce(&Arc<dyn Engine>) -> Result<T>) -> Result<T> {
+    pub(super) fn waits(&self) -> &Arc<Waits> {
+        &self.waits
+    }
+
+    pub(super) fn write_limit(&self) -> WriteLimit {
+        self.write_limit
+    }
+
+    pub(super) fn with_engine<T>(
+        &self,
+        work: impl FnOnce(&Arc<dyn Engine>) -> Result<T>,
+    ) -> Result<T> {
         let engine = self.engine.get()?;
         panics::contain(engine, || work(engine))
     }

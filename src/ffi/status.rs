@@ -36,6 +36,11 @@ pub const PAGEMEM_CORRUPTED: pagemem_status = 10;
 pub const PAGEMEM_OUT_OF_MEMORY: pagemem_status = 11;
 /// A bug in pagemem. The region that it struck refuses writes until it is reopened.
 pub const PAGEMEM_INTERNAL_ERROR: pagemem_status = 12;
+/// A key stayed locked for longer than the call could wait.
+pub const PAGEMEM_LOCK_TIMEOUT: pagemem_status = 13;
+/// Transactions were waiting for each other's keys. This one has lost its locks and writes: roll it
+/// back, and run it again.
+pub const PAGEMEM_DEADLOCK: pagemem_status = 14;
 
 pub fn of_failure(kind: ErrorKind) -> pagemem_status {
     match kind {
@@ -48,6 +53,8 @@ pub fn of_failure(kind: ErrorKind) -> pagemem_status {
         ErrorKind::Corrupted => PAGEMEM_CORRUPTED,
         ErrorKind::OutOfMemory => PAGEMEM_OUT_OF_MEMORY,
         ErrorKind::Internal => PAGEMEM_INTERNAL_ERROR,
+        ErrorKind::LockTimeout => PAGEMEM_LOCK_TIMEOUT,
+        ErrorKind::Deadlock => PAGEMEM_DEADLOCK,
     }
 }
 
@@ -79,6 +86,8 @@ pub extern "C" fn pagemem_status_name(status: pagemem_status) -> *const c_char {
         PAGEMEM_CORRUPTED => c"PAGEMEM_CORRUPTED",
         PAGEMEM_OUT_OF_MEMORY => c"PAGEMEM_OUT_OF_MEMORY",
         PAGEMEM_INTERNAL_ERROR => c"PAGEMEM_INTERNAL_ERROR",
+        PAGEMEM_LOCK_TIMEOUT => c"PAGEMEM_LOCK_TIMEOUT",
+        PAGEMEM_DEADLOCK => c"PAGEMEM_DEADLOCK",
         _ => c"unknown status",
     };
     name.as_ptr()

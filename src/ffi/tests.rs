@@ -3,6 +3,7 @@
 use std::ffi::CStr;
 use std::process::Command;
 use std::sync::Arc;
+use std::time::Duration;
 use std::{env, ptr};
 
 use super::batch::{pagemem_batch_commit, pagemem_batch_free, pagemem_batch_new};
@@ -11,8 +12,9 @@ use super::status::{PAGEMEM_INTERNAL_ERROR, PAGEMEM_OK, pagemem_last_error};
 use crate::api::Region;
 use crate::api::limits::WriteLimit;
 use crate::error::{Error, Result};
+use crate::locks::Owner;
 use crate::metrics::Metric;
-use crate::storage::{CacheRequest, Engine, Storage, Write};
+use crate::storage::{CacheId, CacheRequest, Engine, Storage, Write};
 use crate::sync::Mutex;
 use crate::sys;
 
@@ -25,6 +27,10 @@ impl Engine for BuggyEngine {
         panic!("in opening {name}")
     }
 
+    fn cache_by_id(&self, id: CacheId) -> Result<Arc<dyn Storage>> {
+        panic!("in finding {id:?}")
+    }
+
     fn cache_names(&self) -> Result<Vec<String>> {
         panic!("in listing")
     }
@@ -33,7 +39,7 @@ impl Engine for BuggyEngine {
         panic!("in dropping {name}")
     }
 
-    fn commit(&self, writes: &[Write<'_>]) -> Result<()> {
+    fn commit(&self, writes: &[Write<'_>], _: Owner) -> Result<()> {
         panic!("in {} writes", writes.len())
     }
 
@@ -69,7 +75,8 @@ impl Engine for BuggyEngine {
 #[test]
 fn a_panic_becomes_a_status_fails_the_engine_and_lets_go_of_its_handles() {
     let engine = Arc::new(BuggyEngine::default());
-    let region = REGIONS.insert(Region::new(engine.clone(), WriteLimit(0))).unwrap();
+    let region =
+        REGIONS.insert(Region::new(engine.clone(), WriteLimit(0), Duration::ZERO)).unwrap();
     let mut batch = ptr::null_mut();
     // SAFETY: `batch` is a valid place.
     assert_eq!(unsafe { pagemem_batch_new(region, &mut batch) }, PAGEMEM_OK);
@@ -91,7 +98,7 @@ fn only_the_panics_of_the_host_are_printed() {
     if env::var_os("PAGEMEM_TEST_CHILD").is_some() {
         // SAFETY: null is refused. Even such an open sets the hook.
         unsafe { pagemem_region_open(ptr::null(), ptr::null_mut()) };
-        let region = Region::new(Arc::new(BuggyEngine::default()), WriteLimit(0));
+        let region = Region::new(Arc::new(BuggyEngine::default()), WriteLimit(0), Duration::ZERO);
         pagemem_region_verify(REGIONS.insert(region).unwrap());
         let worker = sys::thread::spawn("pagemem-test", || panic!("in the background")).unwrap();
         worker.join().unwrap_err();

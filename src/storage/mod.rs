@@ -2,6 +2,13 @@
 //!
 //! The caller checks keys against [`MAX_KEY_LEN`], and values and batches against
 //! [`RegionConfig::max_value_len`]. After [`Engine::close`] every call fails with `Closed`.
+//!
+//! Key locks and transactions are built above, and ask this of an engine:
+//!
+//! 1. A write names its [`Owner`]. Once no other write to its keys can begin, it consults the
+//!    caches' [`LockTable`]s. If another has locked a key, it fails with the table's error and
+//!    changes nothing. It never waits for such a lock.
+//! 2. [`Storage::settle`] waits for the writes that have passed that check.
 
 mod config;
 
@@ -13,6 +20,7 @@ pub use config::{
 };
 
 use crate::error::{Error, Result};
+use crate::locks::{LockTable, Owner};
 use crate::metrics::Metric;
 
 /// The longest key, in bytes.
@@ -31,6 +39,9 @@ pub trait Engine: Send + Sync {
     /// Opens a cache, and creates it if it is missing.
     fn open_cache(&self, name: &str, request: &CacheRequest) -> Result<Arc<dyn Storage>>;
 
+    /// Fails if the cache is dropped.
+    fn cache_by_id(&self, id: CacheId) -> Result<Arc<dyn Storage>>;
+
     /// The caches' names, sorted by their bytes.
     fn cache_names(&self) -> Result<Vec<String>>;
 
@@ -38,7 +49,7 @@ pub trait Engine: Send + Sync {
     fn drop_cache(&self, name: &str) -> Result<bool>;
 
     /// Applies all of `writes` or none. Of several writes to one key, the last counts.
-    fn commit(&self, writes: &[Write<'_>]) -> Result<()>;
+    fn commit(&self, writes: &[Write<'_>], owner: Owner) -> Result<()>;
 
     /// Returns once every write acknowledged before the call would survive a power cut.
     fn sync(&self) -> Result<()>;
@@ -75,18 +86,33 @@ pub trait Storage: Send + Sync {
     /// fits. The rest of `buffer` may be overwritten too.
     fn read(&self, key: &[u8], buffer: &mut [u8]) -> Result<Option<usize>>;
 
+    /// A copy of the key's value.
+    fn read_to_vec(&self, key: &[u8]) -> Result<Option<Vec<u8>>>;
+
     /// Reads many keys at once, and sets one answer for each. Values are packed into `buffer` in
     /// order; one that does not fit is passed over.
     fn read_many(&self, keys: &[&[u8]], buffer: &mut [u8], answers: &mut [Lookup]) -> Result<()>;
 
-    fn write(&self, key: &[u8], value: &[u8]) -> Result<()>;
+    fn write(&self, key: &[u8], value: &[u8], owner: Owner) -> Result<()>;
 
     /// Tells whether there was such a key.
-    fn remove(&self, key: &[u8]) -> Result<bool>;
+    fn remove(&self, key: &[u8], owner: Owner) -> Result<bool>;
 
-    /// Changes an entry atomically, by what `decide` makes of its value. `decide` runs under no
-    /// lock, and runs again if another writer came between.
-    fn update(&self, key: &[u8], decide: &mut Decide<'_>) -> Result<()>;
+    /// Reads a key, and if `condition` holds of what it found, puts a value or without one removes
+    /// the key. No other write comes between. Every atomic update is made of this.
+    fn write_if(
+        &self,
+        key: &[u8],
+        value: Option<&[u8]>,
+        owner: Owner,
+        condition: &Condition<'_>,
+    ) -> Result<Outcome>;
+
+    /// The same table for as long as the cache lives.
+    fn locks(&self) -> &LockTable;
+
+    /// Returns once the writes to the key that are under way have ended, and so has any clear.
+    fn settle(&self, key: &[u8]) -> Result<()>;
 
     /// Bounds and `reverse` are for key order only.
     fn scan(self: Arc<Self>, range: ScanRange<'_>) -> Result<Box<dyn Scan>>;
@@ -94,7 +120,7 @@ pub trait Storage: Send + Sync {
     fn count(&self) -> Result<u64>;
 
     /// Removes every entry, or none. A read may see one partition empty before another.
-    fn clear(&self) -> Result<()>;
+    fn clear(&self, owner: Owner) -> Result<()>;
 }
 
 /// A walk over a cache that blocks no writer.
@@ -139,16 +165,13 @@ pub enum Lookup {
     },
 }
 
-/// What an update does to its entry.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Change {
-    /// Stores this value.
-    Put(Vec<u8>),
-    /// Removes the entry, if there is one.
-    Remove,
-    /// Leaves things as they are.
-    Keep,
-}
+/// Sees an entry's value, or none. It runs under the engine's locks, so it is short and uses no cache.
+pub type Condition<'a> = dyn Fn(Option<&[u8]>) -> bool + 'a;
 
-/// Sees an entry's value, or none, and says what becomes of it. An error ends the update.
-pub type Decide<'a> = dyn FnMut(Option<&[u8]>) -> Result<Change> + 'a;
+/// How a conditional write ended.
+#[derive(Debug)]
+pub struct Outcome {
+    /// The value that the condition saw.
+    pub found: Option<Vec<u8>>,
+    pub is_written: bool,
+}

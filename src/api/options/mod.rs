@@ -113,6 +113,11 @@ impl Options {
         self.with(table::CHECKPOINT_BUFFER_SIZE, Value::Number(bytes))
     }
 
+    /// How long a write to the region, or a call of a transaction, waits for locked keys.
+    pub fn lock_timeout(self, timeout: Duration) -> Self {
+        self.with(table::LOCK_TIMEOUT, milliseconds(timeout))
+    }
+
     /// How the cache arranges its entries.
     pub fn order(self, order: Order) -> Self {
         self.with(table::ORDER, Value::Word(order.word()))

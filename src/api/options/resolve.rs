@@ -47,6 +47,10 @@ impl Options {
         })
     }
 
+    pub(crate) fn lock_timeout_or_default(&self) -> Duration {
+        Duration::from_millis(self.number(table::LOCK_TIMEOUT).unwrap_or(10 * SECOND_MS))
+    }
+
     pub(crate) fn cache_request(&self) -> Result<CacheRequest> {
         self.check(Scope::Cache)?;
         Ok(CacheRequest {
@@ -133,6 +137,7 @@ mod tests {
         assert!(config.max_size.abs_diff(sys::limits::memory_limit() / 5) < MIB);
         assert_eq!((config.initial_size, config.page_size), (4 * MIB, None));
         assert!(config.persistence.is_none());
+        assert_eq!(Options::new().lock_timeout_or_default(), Duration::from_secs(10));
 
         let config = persistence(Options::new());
         assert_eq!((config.wal_mode, config.wal_archive_size), (WalMode::LogOnly, 0));

@@ -112,6 +112,9 @@ declare! {
         "an eighth of `max_size`, up to 256MiB",
         "The part of `max_size`, at most a quarter, for copies of pages that change during a \
          checkpoint. When it is full, writers write such pages themselves.";
+    LOCK_TIMEOUT = "lock_timeout", Region, Syntax::Range(Milliseconds, 0, 36_500 * DAY_MS),
+        "10s",
+        "How long a write, or a call of a transaction, waits for locked keys.";
     EVICTION = "eviction", Region,
         Syntax::Word { offered: &["none"], absent: &["random-lru", "random-2-lru"] },
         "none",

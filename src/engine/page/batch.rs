@@ -14,6 +14,7 @@ use super::record;
 use super::region::Region;
 use super::write::Session;
 use crate::error::{Error, ErrorKind, Result, reserve};
+use crate::locks::Owner;
 use crate::rows::Guard;
 use crate::storage::{CacheId, Write};
 use crate::sync::Stripe;
@@ -43,13 +44,11 @@ impl<'a> Step<'a> {
 }
 
 impl Region {
-    pub fn commit(&self, writes: &[Write<'_>]) -> Result<()> {
+    pub fn commit(&self, writes: &[Write<'_>], owner: Owner) -> Result<()> {
         let mut caches: FxHashMap<CacheId, Arc<Cache>> = FxHashMap::default();
         for write in writes {
             if let std::collections::hash_map::Entry::Vacant(vacant) = caches.entry(write.cache) {
-                self.gate.check_open()?;
-                let dropped = || Error::new(ErrorKind::Closed, "a cache of the batch was dropped");
-                vacant.insert(self.catalog.by_id(write.cache).ok_or_else(dropped)?);
+                vacant.insert(self.cache_by_id(write.cache)?);
             }
         }
         let (mut steps, mut locks, mut bytes) = (Vec::new(), BTreeSet::new(), 0);
@@ -77,6 +76,7 @@ impl Region {
         caches.values().try_for_each(|cache| cache.check_usable())?;
         let _keys =
             locks.into_iter().map(|number| self.lock_key(number)).collect::<Result<Vec<_>>>()?;
+        steps.clone().try_for_each(|step| step.cache.locks.check(step.probe.key, owner))?;
         let session = Session::new(self, stripe);
         let applied = match self.checkpointer {
             _ if writes.is_empty() => return Ok(()),

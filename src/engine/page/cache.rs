@@ -9,6 +9,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 use super::partition::Partition;
 use crate::disk::codec::{Reader, Writer};
 use crate::error::{Error, ErrorKind, Result};
+use crate::locks::LockTable;
 use crate::metrics::Counter;
 use crate::rows::MAX_STRIPES;
 use crate::storage::{CacheConfig, CacheId, MAX_PARTITIONS, Order};
@@ -91,6 +92,8 @@ pub struct Cache {
     is_barred: AtomicBool,
     barred_by: Mutex<Option<Error>>,
     pub entries: Counter,
+    /// Users' locks. An answer about a key holds for as long as that key's internal lock is held.
+    pub locks: LockTable,
 }
 
 impl Cache {
@@ -103,6 +106,7 @@ impl Cache {
             is_barred: AtomicBool::new(false),
             barred_by: Mutex::new(None),
             entries: Counter::default(),
+            locks: LockTable::default(),
         }
     }
 

@@ -15,6 +15,7 @@ use super::region::Region;
 use super::write::Session;
 use crate::checkpoint::Shut;
 use crate::error::{Error, ErrorKind, Result};
+use crate::locks::Owner;
 use crate::storage::{CacheConfig, CacheId, CacheRequest, Order};
 use crate::store::{Space, SpaceId, Store};
 use crate::sync::{RwLock, Stripe};
@@ -137,6 +138,12 @@ impl Region {
         outcome
     }
 
+    pub fn cache_by_id(&self, id: CacheId) -> Result<Arc<Cache>> {
+        self.gate.check_open()?;
+        let dropped = || Error::new(ErrorKind::Closed, "a cache of the batch was dropped");
+        self.catalog.by_id(id).ok_or_else(dropped)
+    }
+
     pub fn open_cache(&self, name: &str, request: &CacheRequest) -> Result<Arc<Cache>> {
         self.gate.check_open()?;
         let config = request.or_defaults();
@@ -189,11 +196,12 @@ impl Region {
     }
 
     /// It reads none of the cache's pages.
-    pub fn clear(&self, cache: &Cache) -> Result<()> {
+    pub fn clear(&self, cache: &Cache, owner: Owner) -> Result<()> {
         self.discarding(|session, shut| {
             if self.catalog.by_id(cache.id()).is_none() {
                 return cache.check_usable();
             }
+            cache.locks.check_all(owner)?;
             session.log(&[&record::clear(cache.id())])?;
             self.clear_with(shut, cache);
             Ok(())

@@ -123,8 +123,8 @@ impl Cursor {
             if !is_within(key, &self.end, self.reverse) {
                 return Ok(false);
             }
-            let is_there =
-                value.is_some() || region.read_to_vec(cache, key, &mut self.long_value)?;
+            let is_there = value.is_some()
+                || region.read_to_vec(cache, key)?.map(|long| self.long_value = long).is_some();
             lane.at += 1;
             if is_there {
                 if self.waiting.is_empty() {

@@ -22,10 +22,11 @@ use self::cursor::Cursor;
 use self::region::Region;
 use crate::disk::Disk;
 use crate::error::{Error, ErrorKind, Result};
+use crate::locks::{LockTable, Owner};
 use crate::metrics::Metric;
 use crate::storage::{
-    CacheConfig, CacheId, CacheRequest, Decide, Engine, Lookup, RegionConfig, Scan, ScanRange,
-    Storage, Write,
+    CacheConfig, CacheId, CacheRequest, Condition, Engine, Lookup, Outcome, RegionConfig, Scan,
+    ScanRange, Storage, Write,
 };
 use crate::sync::Mutex;
 use crate::sys::thread;
@@ -66,6 +67,10 @@ impl Engine for PageEngine {
         self.region.open_cache(name, request).map(|cache| self.storage(cache))
     }
 
+    fn cache_by_id(&self, id: CacheId) -> Result<Arc<dyn Storage>> {
+        self.region.cache_by_id(id).map(|cache| self.storage(cache))
+    }
+
     fn cache_names(&self) -> Result<Vec<String>> {
         self.check_open().map(|()| self.region.catalog.names())
     }
@@ -74,8 +79,8 @@ impl Engine for PageEngine {
         self.region.drop_cache(name)
     }
 
-    fn commit(&self, writes: &[Write<'_>]) -> Result<()> {
-        self.region.commit(writes)
+    fn commit(&self, writes: &[Write<'_>], owner: Owner) -> Result<()> {
+        self.region.commit(writes, owner)
     }
 
     fn sync(&self) -> Result<()> {
@@ -157,20 +162,38 @@ impl Storage for PageStorage {
         self.region.read(&self.cache, key, buffer)
     }
 
+    fn read_to_vec(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.region.read_to_vec(&self.cache, key)
+    }
+
     fn read_many(&self, keys: &[&[u8]], buffer: &mut [u8], answers: &mut [Lookup]) -> Result<()> {
         with_layout!(self.cache, L => self.region.read_many::<L>(&self.cache, keys, buffer, answers))
     }
 
-    fn write(&self, key: &[u8], value: &[u8]) -> Result<()> {
-        self.region.write(&self.cache, key, Some(value)).map(drop)
+    fn write(&self, key: &[u8], value: &[u8], owner: Owner) -> Result<()> {
+        self.region.write(&self.cache, key, Some(value), owner).map(drop)
     }
 
-    fn remove(&self, key: &[u8]) -> Result<bool> {
-        self.region.write(&self.cache, key, None)
+    fn remove(&self, key: &[u8], owner: Owner) -> Result<bool> {
+        self.region.write(&self.cache, key, None, owner)
     }
 
-    fn update(&self, key: &[u8], decide: &mut Decide<'_>) -> Result<()> {
-        self.region.update(&self.cache, key, decide)
+    fn write_if(
+        &self,
+        key: &[u8],
+        value: Option<&[u8]>,
+        owner: Owner,
+        condition: &Condition<'_>,
+    ) -> Result<Outcome> {
+        self.region.write_if(&self.cache, key, value, owner, condition)
+    }
+
+    fn locks(&self) -> &LockTable {
+        &self.cache.locks
+    }
+
+    fn settle(&self, key: &[u8]) -> Result<()> {
+        self.region.settle(&self.cache, key)
     }
 
     fn scan(self: Arc<Self>, range: ScanRange<'_>) -> Result<Box<dyn Scan>> {
@@ -183,8 +206,8 @@ impl Storage for PageStorage {
         self.cache.check_usable().map(|()| count)
     }
 
-    fn clear(&self) -> Result<()> {
-        self.region.clear(&self.cache)
+    fn clear(&self, owner: Owner) -> Result<()> {
+        self.region.clear(&self.cache, owner)
     }
 }
 

@@ -10,6 +10,8 @@ use crate::tree::{Descent, Layout, Tree};
 
 /// How many look-ups overlap their cache misses.
 const GROUP: usize = 16;
+/// A copy of a value up to this long takes one look-up.
+const FIRST_GUESS_LEN: usize = 1024;
 
 impl Region {
     #[inline(always)]
@@ -59,17 +61,27 @@ impl Region {
         )
     }
 
-    /// Makes `value` the key's value, and tells whether there is one.
-    pub fn read_to_vec(&self, cache: &Cache, key: &[u8], value: &mut Vec<u8>) -> Result<bool> {
-        loop {
-            let Some(len) = self.read(cache, key, value)? else { return Ok(false) };
+    /// A copy of the key's value.
+    pub fn read_to_vec(&self, cache: &Cache, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        let mut guess = [0; FIRST_GUESS_LEN];
+        let mut answer = self.read(cache, key, &mut guess)?;
+        if let Some(value) = answer.and_then(|len| guess.get(..len)) {
+            return Ok(Some(value.to_vec()));
+        }
+        // A writer may lengthen the value between two look-ups, but only up to the limit.
+        let mut value = Vec::new();
+        while let Some(len) = answer {
             if len <= value.len() {
                 value.truncate(len);
-                return Ok(true);
+                return Ok(Some(value));
             }
-            reserve(value, len - value.len())?;
-            value.resize(len, 0);
+            let room = len.max(value.len() * 2);
+            value.clear();
+            reserve(&mut value, room)?;
+            value.resize(room, 0);
+            answer = self.read(cache, key, &mut value)?;
         }
+        Ok(None)
     }
 
     pub fn read_many<L: Layout>(

@@ -5,6 +5,8 @@
 //! 2. Whatever can be refused is done before the log. A failure after it ends all writing, and the
 //!    next opening finishes the write.
 //! 3. In `fsync` mode nobody reads a write before it is durable.
+//! 4. Users' locks are consulted under the key's lock. A write to a locked key is refused, and its
+//!    caller waits outside the gate.
 
 use std::cell::Cell;
 
@@ -13,9 +15,10 @@ use super::partition::{META_PAGE, Meta, Partition};
 use super::record;
 use super::region::Region;
 use crate::error::{Error, ErrorKind, Result};
+use crate::locks::Owner;
 use crate::memory::DirtyPages;
 use crate::rows::{Guard, Writer};
-use crate::storage::{Change, Decide, WalMode, Write};
+use crate::storage::{Condition, Outcome, WalMode, Write};
 use crate::store::{PageKey, SpaceId};
 use crate::sync::{Mutex, MutexGuard, Stripe};
 use crate::sys::cpu;
@@ -38,6 +41,13 @@ impl KeyLocks {
     pub fn number_of(&self, hash: u64) -> usize {
         (hash >> 32) as usize & (self.0.len() - 1)
     }
+}
+
+/// The number of the key lock that a write has yet to take, and whose write it is.
+#[derive(Clone, Copy)]
+struct Claim {
+    lock: usize,
+    owner: Owner,
 }
 
 /// A write under way, inside the gate or with it shut.
@@ -206,9 +216,9 @@ impl<'a> Session<'a> {
         cache: &Cache,
         probe: Probe<'_>,
         value: Option<&[u8]>,
-        lock: Option<usize>,
+        claim: Option<Claim>,
     ) -> Result<bool> {
-        with_layout!(cache, L => self.write_in::<L>(cache, probe, value, lock))
+        with_layout!(cache, L => self.write_in::<L>(cache, probe, value, claim))
             .map_err(|error| cache.blame(&error))
     }
 
@@ -218,17 +228,21 @@ impl<'a> Session<'a> {
         cache: &Cache,
         probe: Probe<'_>,
         value: Option<&[u8]>,
-        lock: Option<usize>,
+        claim: Option<Claim>,
     ) -> Result<bool> {
         let (key, place) = (probe.key, cache.place_of(probe.key));
         let log = || match self.is_logged.get() {
             true => Ok(()),
             false => self.log_write(Write { cache: cache.id(), key, value }),
         };
-        let Some(tree) = self.tree::<L>(cache, place, value.is_some())? else { return Ok(false) };
+        let Some(tree) = self.tree::<L>(cache, place, value.is_some())? else {
+            return claim
+                .map_or(Ok(()), |claim| cache.locks.check(key, claim.owner))
+                .map(|()| false);
+        };
         // The search takes longest, so the lock travels to this processor meanwhile.
         let mut spot = tree.find(probe)?;
-        let _key = lock.map(|number| self.region.lock_key(number)).transpose()?;
+        let _key = claim.map(|claim| self.region.claim_key(cache, key, claim)).transpose()?;
         self.make_room()?;
         if !spot.is_current() {
             spot = tree.find(probe)?;
@@ -275,36 +289,52 @@ impl Region {
         self.gate.check_sound().map(|()| guard)
     }
 
+    /// Takes a key's lock, unless a user other than the claim's owner has locked the key.
+    #[inline(always)]
+    fn claim_key(&self, cache: &Cache, key: &[u8], claim: Claim) -> Result<MutexGuard<'_, ()>> {
+        let guard = self.lock_key(claim.lock)?;
+        cache.locks.check(key, claim.owner).map(|()| guard)
+    }
+
+    /// Waits for whoever may have looked for a user's lock on the key before it was taken: a write
+    /// holds the key's lock, and a clear has the gate shut.
+    pub fn settle(&self, cache: &Cache, key: &[u8]) -> Result<()> {
+        let _inside = self.gate.enter(Stripe::current())?;
+        cache.check_usable()?;
+        self.lock_key(self.key_locks.number_of(cache.hash(key))).map(drop)
+    }
+
     /// Puts a value, or without one removes the key. Tells whether the key was present.
     #[inline]
-    pub fn write(&self, cache: &Cache, key: &[u8], value: Option<&[u8]>) -> Result<bool> {
+    pub fn write(
+        &self,
+        cache: &Cache,
+        key: &[u8],
+        value: Option<&[u8]>,
+        owner: Owner,
+    ) -> Result<bool> {
         let value_len = value.map_or(0, <[u8]>::len);
         self.with_key(cache, key, value_len, |session, probe, lock| {
-            session.lock_and_write(cache, probe, value, Some(lock))
+            session.lock_and_write(cache, probe, value, Some(Claim { lock, owner }))
         })
     }
 
-    pub fn update(&self, cache: &Cache, key: &[u8], decide: &mut Decide<'_>) -> Result<()> {
-        let read = || {
-            let mut value = Vec::new();
-            self.read_to_vec(cache, key, &mut value).map(|is_found| is_found.then_some(value))
-        };
-        loop {
-            let seen = read()?;
-            let value = match decide(seen.as_deref())? {
-                Change::Keep => return Ok(()),
-                Change::Put(value) => Some(value),
-                Change::Remove => None,
-            };
-            let value_len = value.as_ref().map_or(0, Vec::len);
-            let is_done = self.with_key(cache, key, value_len, |session, probe, lock| {
-                let _key = self.lock_key(lock)?;
-                Ok(read()? == seen
-                    && session.write(cache, probe, value.as_deref()).map(|_| true)?)
-            })?;
-            if is_done {
-                return Ok(());
+    pub fn write_if(
+        &self,
+        cache: &Cache,
+        key: &[u8],
+        value: Option<&[u8]>,
+        owner: Owner,
+        condition: &Condition<'_>,
+    ) -> Result<Outcome> {
+        self.with_key(cache, key, value.map_or(0, <[u8]>::len), |session, probe, lock| {
+            let _key = self.claim_key(cache, key, Claim { lock, owner })?;
+            let found = self.read_to_vec(cache, key)?;
+            let is_written = condition(found.as_deref());
+            if is_written {
+                session.write(cache, probe, value)?;
             }
-        }
+            Ok(Outcome { found, is_written })
+        })
     }
 }

@@ -171,7 +171,11 @@ fn writes_that_cannot_reach_a_missing_file_are_kept_until_it_is_restored() {
         disk.set_contents(&file, None);
         let engine = setup().open(&disk).unwrap();
         let words = "takes no writes until cache \"key1\" is cleared, dropped or restored";
-        assert_fails(open_cache(&engine, "hash1").unwrap().write(b"", b""), Corrupted, words);
+        assert_fails(
+            open_cache(&engine, "hash1").unwrap().write(b"", b"", Owner::NOBODY),
+            Corrupted,
+            words,
+        );
         assert_fails(engine.checkpoint(), Corrupted, &file);
         assert_fails(engine.close(), Corrupted, words);
         disk.set_contents(&file, Some(image[&file].clone()));
@@ -267,7 +271,10 @@ fn copy_while_live(original: Setup) {
 fn damage_that_keeps_a_row_from_being_freed_stops_no_write_and_verify_names_its_file() {
     let disk = SimDisk::new(0);
     let engine = setup().open(&disk).unwrap();
-    open_cache(&engine, CACHES[0]).unwrap().write(b"long", &[7; 5 * PAGE_SIZE]).unwrap();
+    open_cache(&engine, CACHES[0])
+        .unwrap()
+        .write(b"long", &[7; 5 * PAGE_SIZE], Owner::NOBODY)
+        .unwrap();
     engine.close().unwrap();
     let mut damaged = image(&disk);
     let (file, bytes) = damaged.iter_mut().find(|(name, _)| name.starts_with("part-1-")).unwrap();
@@ -279,7 +286,7 @@ fn damage_that_keeps_a_row_from_being_freed_stops_no_write_and_verify_names_its_
     for value in [b"first", b"again"] {
         let engine = setup().open(&disk).unwrap();
         let cache = open_cache(&engine, CACHES[0]).unwrap();
-        cache.write(b"long", value).unwrap();
+        cache.write(b"long", value, Owner::NOBODY).unwrap();
         assert_eq!(get(&*cache, b"long").unwrap().as_deref(), Some(&value[..]));
         assert_fails(engine.verify(), Corrupted, &file);
         disk = disk.restart();

@@ -169,7 +169,7 @@ fn a_cache_that_is_dropped_or_cleared_during_a_checkpoint_is_whole_in_it_and_gon
                 .for_each(|step| model.run(&engine, step));
         });
         assert_fails(get(&*old, b"any"), Closed, "dropped");
-        assert_fails(old.write(b"any", b""), Closed, "dropped");
+        assert_fails(old.write(b"any", b"", Owner::NOBODY), Closed, "dropped");
         model.assert_is_in(&engine);
         if !is_closed {
             before.assert_is_in(&setup.open(&disk.power_cut()).unwrap());

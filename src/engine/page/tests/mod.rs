@@ -22,6 +22,7 @@ use super::PageEngine;
 use crate::disk::Disk;
 use crate::disk::sim::{Fault, SimDisk};
 use crate::error::{ErrorKind, Result};
+use crate::locks::Owner;
 use crate::memory::DirtyPages;
 use crate::storage::{CheckpointMode, Persistence, RegionConfig, WalMode};
 

@@ -8,6 +8,7 @@ use fastrand::Rng;
 
 use super::PageEngine;
 use crate::error::Result;
+use crate::locks::Owner;
 use crate::storage::{CacheRequest, Engine, Order, ScanRange, Storage, Write};
 
 pub type Bytes = Arc<[u8]>;
@@ -29,13 +30,7 @@ pub fn noise(seed: u64, len: usize) -> Bytes {
 }
 
 pub fn get(cache: &dyn Storage, key: &[u8]) -> Result<Option<Bytes>> {
-    let mut value = vec![0; 4096];
-    loop {
-        match cache.read(key, &mut value)? {
-            Some(len) if len > value.len() => value.resize(len, 0),
-            len => return Ok(len.map(|len| value[..len].into())),
-        }
-    }
+    Ok(cache.read_to_vec(key)?.map(Bytes::from))
 }
 
 /// Reads a cache with a cursor, which must show no key twice, and as many as the cache counts.
@@ -92,10 +87,10 @@ impl Step {
         match self {
             Self::Create(name) => open_cache(engine, name).map(drop),
             Self::Drop(name) => engine.drop_cache(name).map(drop),
-            Self::Clear(name) => open_cache(engine, name)?.clear(),
+            Self::Clear(name) => open_cache(engine, name)?.clear(Owner::NOBODY),
             Self::Write(Change { cache, key, value }) => match value {
-                Some(value) => open_cache(engine, cache)?.write(key, value),
-                None => open_cache(engine, cache)?.remove(key).map(drop),
+                Some(value) => open_cache(engine, cache)?.write(key, value, Owner::NOBODY),
+                None => open_cache(engine, cache)?.remove(key, Owner::NOBODY).map(drop),
             },
             Self::Batch(changes) => {
                 let mut writes = Vec::new();
@@ -103,7 +98,7 @@ impl Step {
                     let cache = open_cache(engine, cache)?.id();
                     writes.push(Write { cache, key, value: value.as_deref() });
                 }
-                engine.commit(&writes)
+                engine.commit(&writes, Owner::NOBODY)
             }
             Self::Sync => engine.sync(),
             Self::Checkpoint => engine.checkpoint(),

@@ -57,10 +57,10 @@ fn fill(engine: &PageEngine) {
         let key = |number: u64| format!("{number:04}").into_bytes();
         for number in 0..400 {
             let len = if number % 50 == 0 { 3000 } else { 78 };
-            cache.write(&key(number), &noise(number, len)).unwrap();
+            cache.write(&key(number), &noise(number, len), Owner::NOBODY).unwrap();
         }
         let removed = (0..400).filter(|number| number % 100 == 0 || number % 23 == 1);
-        removed.for_each(|number| assert!(cache.remove(&key(number)).unwrap()));
+        removed.for_each(|number| assert!(cache.remove(&key(number), Owner::NOBODY).unwrap()));
     }
     engine.verify().unwrap();
 }

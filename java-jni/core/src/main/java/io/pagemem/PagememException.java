@@ -82,4 +82,22 @@ public class PagememException extends RuntimeException {
       super(Status.INTERNAL_ERROR, message);
     }
   }
+
+  /** A key stayed locked for longer than the call could wait. */
+  public static final class LockTimeout extends PagememException {
+    private static final long serialVersionUID = 1;
+
+    LockTimeout(String message) {
+      super(Status.LOCK_TIMEOUT, message);
+    }
+  }
+
+  /** Transactions were waiting for each other's keys. This one has lost its locks and writes. */
+  public static final class Deadlock extends PagememException {
+    private static final long serialVersionUID = 1;
+
+    Deadlock(String message) {
+      super(Status.DEADLOCK, message);
+    }
+  }
 }

@@ -14,6 +14,8 @@ final class Status {
   static final int CORRUPTED = 10;
   static final int OUT_OF_MEMORY = 11;
   static final int INTERNAL_ERROR = 12;
+  static final int LOCK_TIMEOUT = 13;
+  static final int DEADLOCK = 14;
 
   private Status() {}
 
@@ -30,6 +32,8 @@ final class Status {
       case CORRUPTED -> new PagememException.Corrupted(message);
       case OUT_OF_MEMORY -> new PagememException.OutOfMemory(message);
       case INTERNAL_ERROR -> new PagememException.Internal(message);
+      case LOCK_TIMEOUT -> new PagememException.LockTimeout(message);
+      case DEADLOCK -> new PagememException.Deadlock(message);
       default -> new PagememException(status, message);
     };
   }

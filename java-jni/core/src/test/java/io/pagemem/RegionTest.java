@@ -213,16 +213,18 @@ class RegionTest {
   @Test
   void everyFailureInTheHeaderHasItsException() throws IOException {
     Map<String, Class<?>> expected =
-        Map.of(
-            "INVALID_ARGUMENT", IllegalArgumentException.class,
-            "INVALID_HANDLE", IllegalStateException.class,
-            "REGION_FULL", PagememException.RegionFull.class,
-            "DIRECTORY_IN_USE", PagememException.DirectoryInUse.class,
-            "DISK_FULL", PagememException.DiskFull.class,
-            "IO_ERROR", PagememException.IoError.class,
-            "CORRUPTED", PagememException.Corrupted.class,
-            "OUT_OF_MEMORY", PagememException.OutOfMemory.class,
-            "INTERNAL_ERROR", PagememException.Internal.class);
+        Map.ofEntries(
+            Map.entry("INVALID_ARGUMENT", IllegalArgumentException.class),
+            Map.entry("INVALID_HANDLE", IllegalStateException.class),
+            Map.entry("REGION_FULL", PagememException.RegionFull.class),
+            Map.entry("DIRECTORY_IN_USE", PagememException.DirectoryInUse.class),
+            Map.entry("DISK_FULL", PagememException.DiskFull.class),
+            Map.entry("IO_ERROR", PagememException.IoError.class),
+            Map.entry("CORRUPTED", PagememException.Corrupted.class),
+            Map.entry("OUT_OF_MEMORY", PagememException.OutOfMemory.class),
+            Map.entry("INTERNAL_ERROR", PagememException.Internal.class),
+            Map.entry("LOCK_TIMEOUT", PagememException.LockTimeout.class),
+            Map.entry("DEADLOCK", PagememException.Deadlock.class));
     Map<String, Class<?>> found = new HashMap<>();
     for (String line : Files.readAllLines(Path.of("../../include/pagemem.h"))) {
       String[] words = line.split(" ");

@@ -1,0 +1,96 @@
+//! How writes that hold no lock wait for those who do.
+//!
+//! An engine refuses a write to a locked key. The writer then queues for the locks in its way, and
+//! writes as their owner. So a stream of transactions cannot keep it out.
+
+use std::sync::Arc;
+
+use crate::error::{Error, ErrorKind, Result};
+use crate::locks::{Deadline, Locker, Owner, Waits};
+use crate::storage::{Engine, Storage, Write};
+
+/// Runs `write`, which changes one key.
+#[inline(always)]
+pub fn write_key<T>(
+    waits: &Arc<Waits>,
+    storage: &dyn Storage,
+    key: &[u8],
+    write: impl FnMut(Owner) -> Result<T>,
+) -> Result<T> {
+    write_in_turn(waits, write, |locker, deadline| lock(locker, storage, key, deadline))
+}
+
+pub fn commit(waits: &Arc<Waits>, engine: &dyn Engine, writes: &[Write<'_>]) -> Result<()> {
+    let take_locks = |locker: &mut Locker, deadline| {
+        for writes in writes.chunk_by(|left, right| left.cache == right.cache) {
+            let storage = engine.cache_by_id(writes[0].cache)?;
+            for write in writes {
+                if storage.locks().is_locked(write.key, locker.owner()) {
+                    lock(locker, &*storage, write.key, deadline)?;
+                }
+            }
+        }
+        Ok(())
+    };
+    write_in_turn(waits, |owner| engine.commit(writes, owner), take_locks)
+}
+
+pub fn clear(waits: &Arc<Waits>, storage: &dyn Storage) -> Result<()> {
+    let take_locks = |locker: &mut Locker, deadline| {
+        while let Some(key) = storage.locks().any_locked_key(locker.owner()) {
+            lock(locker, storage, &key, deadline)?;
+            if deadline.is_over() {
+                break;
+            }
+        }
+        Ok(())
+    };
+    write_in_turn(waits, |owner| storage.clear(owner), take_locks)
+}
+
+/// Waits for a key's lock, for as long as its cache is open.
+pub fn lock(
+    locker: &mut Locker,
+    storage: &dyn Storage,
+    key: &[u8],
+    deadline: Deadline,
+) -> Result<()> {
+    locker.lock(storage.locks(), key, deadline, &|| storage.check_open())
+}
+
+#[inline(always)]
+fn write_in_turn<T>(
+    waits: &Arc<Waits>,
+    mut write: impl FnMut(Owner) -> Result<T>,
+    take_locks: impl FnMut(&mut Locker, Deadline) -> Result<()>,
+) -> Result<T> {
+    match write(Owner::NOBODY) {
+        Err(error) if is_locked(&error) => wait_and_write(waits, write, take_locks),
+        outcome => outcome,
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn wait_and_write<T>(
+    waits: &Arc<Waits>,
+    mut write: impl FnMut(Owner) -> Result<T>,
+    mut take_locks: impl FnMut(&mut Locker, Deadline) -> Result<()>,
+) -> Result<T> {
+    let (mut locker, deadline) = (Locker::yielding(waits), Deadline::after(waits.timeout));
+    loop {
+        match take_locks(&mut locker, deadline).and_then(|()| write(locker.owner())) {
+            // It has written nothing, so it can let go and start again.
+            Err(error) if error.kind() == ErrorKind::Deadlock => locker.unlock_all(),
+            Err(error) if is_locked(&error) && deadline.is_over() => {
+                return Err(error.context("a write gave up at the region's lock_timeout"));
+            }
+            Err(error) if is_locked(&error) => {}
+            outcome => return outcome,
+        }
+    }
+}
+
+fn is_locked(error: &Error) -> bool {
+    error.kind() == ErrorKind::LockTimeout
+}
