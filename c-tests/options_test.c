@@ -74,18 +74,10 @@ TEST(a_bad_cache_option_is_refused_by_name_before_anything_is_created) {
 
 TEST(an_unsupported_feature_is_refused_rather_than_ignored) {
   const struct refusal region_refusals[] = {
-      {"eviction=random-lru", "eviction"},
-      {"eviction=random-2-lru", "eviction"},
       {"engine=heap", "engine"},
       {"path=data engine=rocksdb", "engine"},
   };
   check_region_refusals(region_refusals, COUNT_OF(region_refusals));
-  check_cache_refusals(&(struct refusal){"ttl=5m", "ttl"}, 1);
-
-  const struct store store = open_store("max_size=4MiB", "");
-  CHECK_STATUS(pagemem_cache_put_ttl(store.cache, "k", 1, "v", 1, 1000), PAGEMEM_INVALID_ARGUMENT);
-  CHECK(lacks(store.cache, "k"));
-  close_store(store);
 }
 
 TEST(every_default_can_be_spelt_out) {

@@ -9,6 +9,7 @@ mod engine;
 
 mod storage;
 
+mod listeners;
 mod locks;
 mod tree;
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use pagemem::{Error, ErrorKind, Metric, Options, Order, Region};
+use pagemem::{Error, ErrorKind, Eviction, Metric, Options, Order, Region};
 
 const MIB: u64 = 1 << 20;
 
@@ -43,6 +43,7 @@ fn a_bad_value_is_told_what_the_option_takes() {
         ("page_size", "3000", "a power of two from 1KiB to 16KiB"),
         ("wal_mode", "sometimes", "log-only or fsync or none"),
         ("checkpoint_interval", "30", "a duration from 1ms to 36500d"),
+        ("ttl", "0s", "a duration from 1ms, or none"),
         ("path", "", "the path of a directory"),
     ];
     for (name, value, syntax) in takes {
@@ -66,14 +67,7 @@ fn a_range_includes_its_ends_and_nothing_more() {
 
 #[test]
 fn an_absent_feature_is_refused_by_name_and_its_default_is_accepted() {
-    let features = [
-        ("eviction", "none", "random-lru"),
-        ("eviction", "none", "random-2-lru"),
-        ("engine", "page", "heap"),
-        ("engine", "page", "rocksdb"),
-        ("ttl", "none", "5m"),
-        ("ttl_from", "update", "access"),
-    ];
+    let features = [("engine", "page", "heap"), ("engine", "page", "rocksdb")];
     for (name, default, absent) in features {
         assert!(Options::new().set(name, default).is_ok(), "{name}");
         let message = refusal(name, absent);
@@ -89,6 +83,7 @@ fn opening_refuses_what_setting_could_not_and_creates_nothing() {
     let refused = [
         (options().initial_size(9 * MIB), "initial_size cannot be 9MiB; it is at most max_size"),
         (options().checkpoint_buffer_size(2 * MIB + 1), "a quarter of max_size, which is 2MiB"),
+        (options().eviction(Eviction::RandomLru), "by page replacement, which loses nothing"),
         (options().order(Order::Key), r#""order" is a cache option"#),
         (options().page_size(512), r#"page_size cannot be "512""#),
         (options().wal_sync_interval(Duration::ZERO), r#"wal_sync_interval cannot be "0ms""#),

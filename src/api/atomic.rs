@@ -126,7 +126,7 @@ impl Cache {
             }
             self.with_parts(|Parts { storage, engine, waits }| {
                 let cache = storage.id();
-                let writes = keys.iter().map(|key| Write { cache, key, value: None });
+                let writes = keys.iter().map(|key| Write { cache, key, value: None, ttl: None });
                 waiting::commit(waits, &**engine, &writes.collect::<Vec<_>>())
             })?;
             removed += keys.len() as u64;

@@ -2,12 +2,13 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::limits::{self, WriteLimit};
 use super::{Cache, panics, waiting};
 use crate::error::{self, Result};
 use crate::locks::Waits;
-use crate::storage::{CacheId, Engine, Write};
+use crate::storage::{CacheId, Engine, Ttl, Write};
 use crate::sys::fork::ProcessBound;
 
 /// Writes to any caches of one region, of which all happen or none, across errors and crashes.
@@ -45,6 +46,7 @@ struct Entry {
     key_len: usize,
     /// A remove has none.
     value_len: Option<usize>,
+    ttl: Option<Ttl>,
 }
 
 impl Batch {
@@ -60,12 +62,23 @@ impl Batch {
         key: impl AsRef<[u8]>,
         value: impl AsRef<[u8]>,
     ) -> Result<()> {
-        self.add(cache, key.as_ref(), Some(value.as_ref()))
+        self.add(cache, key.as_ref(), Some(value.as_ref()), None)
+    }
+
+    /// Adds a put whose entry expires `ttl` after the commit, as in [`Cache::put_with_ttl`].
+    pub fn put_with_ttl(
+        &mut self,
+        cache: &Cache,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        ttl: Duration,
+    ) -> Result<()> {
+        self.add(cache, key.as_ref(), Some(value.as_ref()), Some(ttl.into()))
     }
 
     /// Adds a remove. The key need not exist.
     pub fn remove(&mut self, cache: &Cache, key: impl AsRef<[u8]>) -> Result<()> {
-        self.add(cache, key.as_ref(), None)
+        self.add(cache, key.as_ref(), None, None)
     }
 
     /// Applies the writes. Success leaves the batch empty and ready for reuse. Failure leaves it as
@@ -95,7 +108,13 @@ impl Batch {
         self.entries.is_empty()
     }
 
-    fn add(&mut self, cache: &Cache, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+    fn add(
+        &mut self,
+        cache: &Cache,
+        key: &[u8],
+        value: Option<&[u8]>,
+        ttl: Option<Ttl>,
+    ) -> Result<()> {
         let engine = self.engine.get()?;
         engine.check_open()?;
         let cache = cache.id_in(engine)?;
@@ -109,7 +128,7 @@ impl Batch {
         error::reserve(&mut self.entries, 1)?;
         self.bytes.extend_from_slice(key);
         self.bytes.extend_from_slice(value);
-        self.entries.push(Entry { cache, key_len: key.len(), value_len });
+        self.entries.push(Entry { cache, key_len: key.len(), value_len, ttl });
         Ok(())
     }
 
@@ -122,9 +141,9 @@ impl Batch {
         };
         let mut writes = Vec::new();
         error::reserve(&mut writes, self.entries.len())?;
-        for entry in &self.entries {
-            let key = take(entry.key_len);
-            writes.push(Write { cache: entry.cache, key, value: entry.value_len.map(&mut take) });
+        for &Entry { cache, key_len, value_len, ttl } in &self.entries {
+            let key = take(key_len);
+            writes.push(Write { cache, key, value: value_len.map(&mut take), ttl });
         }
         Ok(writes)
     }

@@ -101,8 +101,9 @@ impl Cache {
         })
     }
 
-    /// Stores a value. A put that fails changes nothing, except that after an `Io` error its outcome
-    /// is unknown. Like every write, it waits for a locked key up to the region's `lock_timeout`.
+    /// Stores a value, with the cache's time to live if it has one. A put that fails changes nothing,
+    /// except that after an `Io` error its outcome is unknown. Like every write, it waits for a locked
+    /// key up to the region's `lock_timeout`.
     #[inline]
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
         let (key, value) = (key.as_ref(), value.as_ref());
@@ -123,7 +124,7 @@ impl Cache {
         })
     }
 
-    /// The number of entries, in constant time.
+    /// The number of entries, in constant time. One that has expired may count for another second.
     pub fn count(&self) -> Result<u64> {
         self.with_parts(|parts| parts.storage.count())
     }

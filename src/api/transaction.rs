@@ -11,7 +11,7 @@ use super::limits::{self, WriteLimit};
 use super::{Cache, Region, panics, waiting};
 use crate::error::{self, Error, ErrorKind, Result};
 use crate::locks::{Deadline, Locker, Waits};
-use crate::storage::{CacheId, Engine, Storage, Write};
+use crate::storage::{CacheId, Engine, Storage, Ttl, Write};
 use crate::sys::fork::ProcessBound;
 
 /// Reads and writes across the caches of one region, serializable for the keys that they touch.
@@ -59,13 +59,13 @@ struct Parts {
 /// What the commit will do to a locked key.
 enum Intent {
     Keep,
-    Put(Vec<u8>),
+    Put(Vec<u8>, Option<Ttl>),
     Remove,
 }
 
 impl Intent {
     fn value_len(&self) -> usize {
-        if let Self::Put(value) = self { value.len() } else { 0 }
+        if let Self::Put(value, _) = self { value.len() } else { 0 }
     }
 }
 
@@ -93,7 +93,7 @@ impl Transaction {
         let key = key.as_ref();
         self.with_key(cache, key, |parts, storage| match parts.lock(storage, key, None)? {
             Intent::Keep => storage.read_to_vec(key),
-            Intent::Put(value) => error::copy_of(value).map(Some),
+            Intent::Put(value, _) => error::copy_of(value).map(Some),
             Intent::Remove => Ok(None),
         })
     }
@@ -105,10 +105,30 @@ impl Transaction {
         key: impl AsRef<[u8]>,
         value: impl AsRef<[u8]>,
     ) -> Result<()> {
-        let (key, value) = (key.as_ref(), value.as_ref());
+        self.note_put(cache, key.as_ref(), value.as_ref(), None)
+    }
+
+    /// Like [`put`](Self::put), for an entry that expires `ttl` after the commit.
+    pub fn put_with_ttl(
+        &mut self,
+        cache: &Cache,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        ttl: Duration,
+    ) -> Result<()> {
+        self.note_put(cache, key.as_ref(), value.as_ref(), Some(ttl.into()))
+    }
+
+    fn note_put(
+        &mut self,
+        cache: &Cache,
+        key: &[u8],
+        value: &[u8],
+        ttl: Option<Ttl>,
+    ) -> Result<()> {
         self.with_key(cache, key, |parts, storage| {
             parts.write_limit.check_value(value.len())?;
-            parts.intend(storage, key, Intent::Put(error::copy_of(value)?))
+            parts.intend(storage, key, Intent::Put(error::copy_of(value)?, ttl))
         })
     }
 
@@ -232,8 +252,10 @@ impl Parts {
             error::reserve(&mut writes, intents.len())?;
             writes.extend(intents.iter().filter_map(|(key, intent)| match intent {
                 Intent::Keep => None,
-                Intent::Put(value) => Some(Write { cache, key, value: Some(value) }),
-                Intent::Remove => Some(Write { cache, key, value: None }),
+                Intent::Put(value, ttl) => {
+                    Some(Write { cache, key, value: Some(value), ttl: *ttl })
+                }
+                Intent::Remove => Some(Write { cache, key, value: None, ttl: None }),
             }));
         }
         Ok(writes)

@@ -135,6 +135,11 @@ impl Checkpointer {
         dirty.journal.is_recording().then(|| (dirty.in_current(), max))
     }
 
+    /// Whether the last checkpoint has failed.
+    pub fn is_failing(&self) -> bool {
+        self.schedule.state.lock().is_failing
+    }
+
     /// Waits for the next checkpoint to begin, if that leaves more room for a write of `pages`.
     pub fn make_way(&self, subject: &impl Subject, pages: usize) -> Result<()> {
         let crowded = dirty_pages(subject).current();

@@ -59,6 +59,10 @@ impl Engine for BuggyEngine {
         panic!("in a metric")
     }
 
+    fn advance_clock(&self, ms: u64) -> Result<()> {
+        panic!("in {ms} ms")
+    }
+
     fn check_open(&self) -> Result<()> {
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! Pages in memory: reading them without a latch, latching them to change them, and in a
 //! persistent region moving them to and from the store.
 
+mod accesses;
 mod attempt;
 mod dirty;
 mod frames;
@@ -18,6 +19,7 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+pub use accesses::{Accesses, Ranking};
 pub use attempt::{Attempt, Interrupt, damage, damaged, retry};
 pub use dirty::DirtyPages;
 pub use frames::{Latch, Page, PageCopy, Upcoming, View};
@@ -46,6 +48,8 @@ pub struct MemoryConfig {
     pub initial_size: u64,
     pub page_size: usize,
     pub concurrency_level: usize,
+    /// Set in an in-memory region that evicts.
+    pub ranking: Option<Ranking>,
 }
 
 /// Where a persistent region keeps its pages.
@@ -59,6 +63,7 @@ pub struct Memory {
     frames: Frames,
     pool: Arc<Pool>,
     paging: Option<Paging>,
+    accesses: Option<Accesses>,
     max_size: u64,
     latching_readers: [Mutex<()>; STRIPES],
 }
@@ -71,6 +76,9 @@ impl Memory {
             fixed_bytes += DirtyPages::STAGING_BYTES;
             frame_bytes +=
                 Paging::BYTES_PER_FRAME + indexed_per_frame(config.page_size) * INDEX_ENTRY_BYTES;
+        }
+        if config.ranking.is_some() {
+            frame_bytes += Accesses::BYTES_PER_FRAME;
         }
         let count = (config.max_size - fixed_bytes as u64) / frame_bytes as u64;
         let count = i32::try_from(count).map_err(|_| {
@@ -90,6 +98,7 @@ impl Memory {
             frames,
             pool,
             paging,
+            accesses: config.ranking.map(|it| Accesses::new(count as u32, it)).transpose()?,
             max_size: config.max_size,
             latching_readers: Default::default(),
         })
@@ -124,6 +133,17 @@ impl Memory {
     #[inline]
     pub fn dirty(&self) -> Option<&DirtyPages> {
         self.paging.as_ref().map(|paging| &paging.dirty)
+    }
+
+    /// When the pages of an evicting region were used.
+    #[inline(always)]
+    pub fn accesses(&self) -> Option<&Accesses> {
+        self.accesses.as_ref()
+    }
+
+    /// Begins a read of whatever page is in `frame`, if that takes no waiting.
+    pub fn try_read_frame(&self, frame: u32) -> Option<Page<'_>> {
+        self.frames.try_read(frame).filter(|page| page.key().space() != SpaceId(0))
     }
 
     #[inline(always)]
@@ -246,11 +266,13 @@ impl Memory {
         let id = PageId::new(PageId::of(latch.view()).recycled().tag(), owner.partition, index);
         latch.set_key(PageKey::new(owner.space, index));
         page::format(latch.bytes_mut(), kind, owner, id);
+        self.accesses().inspect(|accesses| accesses.note_made(index));
         Ok(Edit { _change: None, latch })
     }
 
     /// Frees a page of an in-memory region.
     pub fn release(&self, latch: Latch<'_>) {
+        self.accesses().inspect(|accesses| accesses.note_freed(self.frames.number(&latch)));
         self.pool.give(latch);
     }
 
@@ -264,7 +286,7 @@ impl Memory {
             match &self.paging {
                 _ if !is_dropped(latch.key().space()) => {}
                 Some(paging) => paging.purge(latch),
-                None => self.pool.give(latch),
+                None => self.release(latch),
             }
         }
     }

@@ -5,6 +5,8 @@
 mod audit;
 mod data_page;
 mod free_list;
+mod life;
+mod occupants;
 mod reuse;
 mod row;
 mod writer;
@@ -15,6 +17,8 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 pub use audit::Audit;
 pub use free_list::Buckets;
+pub use life::{Life, Timing, Value};
+pub use occupants::{Occupant, occupants};
 pub use reuse::ReuseRoot;
 pub use row::{Link, Reader};
 pub use writer::{Guard, Writer};

@@ -2,6 +2,7 @@
 //!
 //! A short row lies whole in a data page. A long one has its head there, and the rest in a chain of
 //! fragment pages. The top two bits of each 16-bit length but a long row's key length are flags.
+//! With `TIMED` in its first field, a row has a [`Timing`] just before its key or its bytes.
 //!
 //! ```text
 //! short     | key length 2 | value length 2 | key | value |
@@ -12,15 +13,16 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use super::{NO_PAGE, data_page};
+use super::{Life, NO_PAGE, Timing, data_page};
 use crate::error::reserve;
 use crate::memory::{Attempt, Fields, HEADER_LEN, Kind, Memory, Page, View, damage};
 use crate::store::{PageKey, SpaceId};
 use crate::sys::cpu::CACHE_LINE;
 
 const LONG: usize = 0x8000;
+const TIMED: usize = 0x4000;
 const LENGTH_BITS: usize = 0x3FFF;
-pub const SHORT_HEADER: usize = 4;
+const SHORT_HEADER: usize = 4;
 pub const LONG_HEADER: usize = 12;
 
 pub const NEXT_FRAGMENT: usize = HEADER_LEN;
@@ -47,6 +49,15 @@ impl Link {
         Self(u64::from(item) << 56 | hint << 32 | u64::from(index))
     }
 
+    /// A link without hints.
+    pub fn bare(index: u32, item: u8) -> Self {
+        Self::new(index, item, &(0..0))
+    }
+
+    pub fn is_to_same_row(self, other: Self) -> bool {
+        (self.index(), self.item()) == (other.index(), other.item())
+    }
+
     #[inline(always)]
     pub fn index(self) -> u32 {
         self.0 as u32
@@ -67,41 +78,50 @@ pub struct Shape {
     pub head_len: usize,
     /// The first fragment of a long row.
     pub next: u32,
+    pub is_timed: bool,
 }
 
 impl Shape {
     #[inline(always)]
     pub(super) fn read(view: View<'_>, at: usize) -> Self {
         let (first, second) = (view.short(at), view.short(at + 2));
+        let is_timed = first & TIMED != 0;
         if first & LONG == 0 {
-            let (key_len, value_len) = (first & LENGTH_BITS, second & LENGTH_BITS);
-            return Self { key_len, value_len, head_len: key_len + value_len, next: NO_PAGE };
+            return Self::short(first & LENGTH_BITS, second & LENGTH_BITS, is_timed);
         }
-        let value_len = (view.u32(at + 4) as usize).min(MAX_VALUE_LEN);
-        Self { key_len: second, value_len, head_len: first & LENGTH_BITS, next: view.u32(at + 8) }
+        let (value_len, next) = ((view.u32(at + 4) as usize).min(MAX_VALUE_LEN), view.u32(at + 8));
+        Self { key_len: second, value_len, head_len: first & LENGTH_BITS, next, is_timed }
+    }
+
+    #[inline(always)]
+    pub(super) fn short(key_len: usize, value_len: usize, is_timed: bool) -> Self {
+        Self { key_len, value_len, head_len: key_len + value_len, next: NO_PAGE, is_timed }
     }
 
     /// Refuses flags that no release has given a meaning, and lengths that contradict each other.
     pub(super) fn is_valid(view: View<'_>, at: usize) -> bool {
         let (shape, first) = (Self::read(view, at), view.short(at));
-        match first & !LENGTH_BITS {
+        match first & LONG {
             0 => view.short(at + 2) <= LENGTH_BITS,
-            LONG => shape.is_long() && shape.head_len < shape.len(),
-            _ => false,
+            _ => shape.is_long() && shape.head_len < shape.len(),
         }
     }
 
     /// Writes the header, and gives the room for the bytes after it.
     #[inline]
-    pub(super) fn write(self, row: &mut [u8]) -> &mut [u8] {
+    pub(super) fn write(self, row: &mut [u8], life: Life) -> &mut [u8] {
+        let timed = if self.is_timed { TIMED } else { 0 };
         if self.is_long() {
-            row.set_short(0, LONG | self.head_len);
+            row.set_short(0, LONG | timed | self.head_len);
             row.set_short(2, self.key_len);
             row.set_u32(4, self.value_len as u32);
             row.set_u32(8, self.next);
         } else {
-            row.set_short(0, self.key_len);
+            row.set_short(0, timed | self.key_len);
             row.set_short(2, self.value_len);
+        }
+        if self.is_timed {
+            Timing::new(life).write(&mut row[self.timing_at()..]);
         }
         &mut row[self.header_len()..]
     }
@@ -117,8 +137,18 @@ impl Shape {
     }
 
     #[inline(always)]
-    pub(super) fn header_len(self) -> usize {
+    pub(super) fn timing_at(self) -> usize {
         if self.is_long() { LONG_HEADER } else { SHORT_HEADER }
+    }
+
+    #[inline(always)]
+    pub(super) fn timing_len(self) -> usize {
+        if self.is_timed { Timing::LEN } else { 0 }
+    }
+
+    #[inline(always)]
+    fn header_len(self) -> usize {
+        self.timing_at() + self.timing_len()
     }
 
     /// The bytes that the row takes in its data page.
@@ -157,8 +187,8 @@ impl<'a> Reader<'a> {
         page.prefetch(offset + 2 * CACHE_LINE, lines.saturating_sub(3));
     }
 
-    /// The common case of a look-up, in one pass: if a short row at `link` has `key`, gives the
-    /// length of its value, and copies the value if it fits. Any other case gives `None`.
+    /// The common case of a look-up, in one pass: if a short row at `link` has `key` and no
+    /// deadline, gives the length of its value, and copies that if it fits. Otherwise gives `None`.
     #[inline(always)]
     pub fn read_short(
         self,
@@ -255,6 +285,15 @@ impl Row<'_> {
             (at, next) = (FRAGMENT_BYTES, page.view.u32(NEXT_FRAGMENT));
             here = here.end..here.end + page.view.size() - FRAGMENT_BYTES;
             reader.memory.prefetch(reader.key(next)).prefetch(0, MAX_PREFETCH);
+        }
+    }
+
+    /// It holds once any other call has succeeded after this one.
+    #[inline(always)]
+    pub fn timing(&self) -> Timing {
+        match self.shape.is_timed {
+            true => Timing::read(self.page.view, self.at - Timing::LEN),
+            false => Timing::new(Life::ENDLESS),
         }
     }
 

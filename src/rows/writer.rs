@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::free_list::{Buckets, Listing};
-use super::row::{FRAGMENT_BYTES, LONG_HEADER, Link, NEXT_FRAGMENT, Reader, SHORT_HEADER, Shape};
-use super::{Heap, NO_PAGE, data_page};
+use super::row::{FRAGMENT_BYTES, LONG_HEADER, Link, NEXT_FRAGMENT, Reader, Shape};
+use super::{Heap, NO_PAGE, Timing, Value, data_page};
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory::{Edit, Fields, Kind, Latch, Memory, PageId, damaged};
 use crate::sync::Stripe;
@@ -59,16 +59,21 @@ impl<'a> Writer<'a> {
         self.heap.reuse.lock().give(self.reader.memory, self.heap.owner(), id)
     }
 
-    fn or_leak(&self, freed: Result<()>) {
+    /// Lets a few more pages become dirty, or refuses.
+    pub fn make_room(&self) -> Result<()> {
+        self.guard.make_room()
+    }
+
+    /// Reports it if something could not be freed.
+    pub fn or_leak(&self, freed: Result<()>) {
         freed.unwrap_or_else(|cause| self.guard.leaked(cause));
     }
 
     /// Stores a row. A failure changes nothing.
     #[inline]
-    pub fn insert(&self, key: &[u8], value: &[u8]) -> Result<Link> {
-        let (key_len, value_len) = (key.len(), value.len());
-        let shape = Shape { key_len, value_len, head_len: key_len + value_len, next: NO_PAGE };
-        if SHORT_HEADER + shape.head_len <= data_page::max_row_len(self.reader.memory.page_size()) {
+    pub fn insert(&self, key: &[u8], value: Value<'_>) -> Result<Link> {
+        let shape = Shape::short(key.len(), value.bytes.len(), value.life.is_timed());
+        if shape.stored_len() <= data_page::max_row_len(self.reader.memory.page_size()) {
             self.insert_head(shape, key, value)
         } else {
             self.insert_long(shape, key, value)
@@ -77,11 +82,12 @@ impl<'a> Writer<'a> {
 
     /// Writes from the end to the start, so that each page is touched once and knows the next.
     #[inline(never)]
-    fn insert_long(&self, mut shape: Shape, key: &[u8], value: &[u8]) -> Result<Link> {
-        let (page_size, len) = (self.reader.memory.page_size(), key.len() + value.len());
+    fn insert_long(&self, mut shape: Shape, key: &[u8], value: Value<'_>) -> Result<Link> {
+        let (page_size, len) = (self.reader.memory.page_size(), key.len() + value.bytes.len());
         let capacity = page_size - FRAGMENT_BYTES;
         let remainder = len % capacity;
-        let is_shareable = LONG_HEADER + remainder <= data_page::max_row_len(page_size);
+        let is_shareable =
+            LONG_HEADER + shape.timing_len() + remainder <= data_page::max_row_len(page_size);
         shape.head_len = if is_shareable { remainder } else { 0 };
         let mut written = 0;
         let mut write = || {
@@ -91,7 +97,7 @@ impl<'a> Writer<'a> {
                 page.set_u32(NEXT_FRAGMENT, shape.next);
                 let (bytes, unused) =
                     page[FRAGMENT_BYTES..].split_at_mut(capacity.min(len - start));
-                copy_joined(key, value, start, bytes);
+                copy_joined(key, value.bytes, start, bytes);
                 unused.fill(0);
                 (shape.next, written) = (page.id().index(), written + 1);
             }
@@ -101,7 +107,7 @@ impl<'a> Writer<'a> {
     }
 
     #[inline]
-    fn insert_head(&self, shape: Shape, key: &[u8], value: &[u8]) -> Result<Link> {
+    fn insert_head(&self, shape: Shape, key: &[u8], value: Value<'_>) -> Result<Link> {
         let (len, stripe) = (shape.stored_len(), self.stripe.index() & (self.heap.stripes - 1));
         let mut page = match self.filling(stripe) {
             Ok(Some(page)) if data_page::room(page.view()) >= len => {
@@ -114,7 +120,8 @@ impl<'a> Writer<'a> {
         };
         let (item, place) = data_page::insert(&mut page, len);
         let link = Link::new(page.id().index(), item, &place);
-        copy_joined(key, value, 0, shape.write(&mut page[place]));
+        copy_joined(key, value.bytes, 0, shape.write(&mut page[place], value.life));
+        self.reader.memory.accesses().inspect(|accesses| accesses.note_row(link.index()));
         Ok(link)
     }
 
@@ -187,11 +194,26 @@ impl<'a> Writer<'a> {
         Ok((page, shape, at..at + shape.stored_len()))
     }
 
-    /// Replaces the value of a short row with one of the same length.
+    /// Replaces the value of a short row with one of the same length, and its life if it has one.
     #[inline]
-    pub fn overwrite(&self, link: Link, value: &[u8]) -> Result<()> {
-        let (page, _, place) = self.latch_row(link)?;
-        self.reader.memory.edit(page)?.set(place.end - value.len(), value);
+    pub fn overwrite(&self, link: Link, value: Value<'_>) -> Result<()> {
+        let (page, shape, place) = self.latch_row(link)?;
+        let mut page = self.reader.memory.edit(page)?;
+        page.set(place.end - value.bytes.len(), value.bytes);
+        if shape.is_timed {
+            page.set(place.start + shape.timing_at(), &value.life.to_bytes());
+        }
+        self.reader.memory.accesses().inspect(|accesses| accesses.note_use(link.index()));
+        Ok(())
+    }
+
+    /// Changes the timing of a row that has one.
+    pub fn set_timing(&self, link: Link, timing: Timing) -> Result<()> {
+        let (page, shape, place) = self.latch_row(link)?;
+        if !shape.is_timed {
+            return Err(self.damaged(link.index(), "a row has lost its deadline"));
+        }
+        timing.write(&mut self.reader.memory.edit(page)?[place.start + shape.timing_at()..]);
         Ok(())
     }
 

@@ -4,6 +4,7 @@ use std::fmt::{self, Display};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::{Clocks, Ttl, TtlFrom};
 use crate::disk::Disk;
 use crate::error::{Error, Result};
 
@@ -18,6 +19,9 @@ pub struct RegionConfig {
     /// From 1 to 1,024.
     pub concurrency_level: usize,
     pub persistence: Option<Persistence>,
+    /// None in a persistent region.
+    pub eviction: Eviction,
+    pub clocks: Arc<dyn Clocks>,
 }
 
 impl RegionConfig {
@@ -64,6 +68,18 @@ pub enum CheckpointMode {
     Physical,
 }
 
+/// What an in-memory region does when it is full.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Eviction {
+    /// It refuses the write.
+    #[default]
+    None,
+    /// It gives up the entries of a page whose last use is long ago.
+    RandomLru,
+    /// It goes by the use before the last, so that entries which are used once leave first.
+    Random2Lru,
+}
+
 /// How a cache arranges its entries.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Order {
@@ -88,6 +104,16 @@ impl Display for Order {
 pub struct CacheConfig {
     pub order: Order,
     pub partitions: u16,
+    /// What a put gives an entry unless it names another. Never zero.
+    pub ttl: Ttl,
+    pub ttl_from: TtlFrom,
+}
+
+impl CacheConfig {
+    /// Its entries expire only if a call says so.
+    pub const fn new(order: Order, partitions: u16) -> Self {
+        Self { order, partitions, ttl: Ttl::NEVER, ttl_from: TtlFrom::Update }
+    }
 }
 
 /// The settings that a caller named when opening a cache.
@@ -95,6 +121,8 @@ pub struct CacheConfig {
 pub struct CacheRequest {
     pub order: Option<Order>,
     pub partitions: Option<u16>,
+    pub ttl: Option<Ttl>,
+    pub ttl_from: Option<TtlFrom>,
 }
 
 impl CacheRequest {
@@ -103,6 +131,8 @@ impl CacheRequest {
         CacheConfig {
             order: self.order.unwrap_or_default(),
             partitions: self.partitions.unwrap_or(1),
+            ttl: self.ttl.unwrap_or(Ttl::NEVER),
+            ttl_from: self.ttl_from.unwrap_or_default(),
         }
     }
 
@@ -123,6 +153,8 @@ impl CacheRequest {
             }
         }
         agree(name, "order", self.order, stored.order)?;
-        agree(name, "partitions", self.partitions, stored.partitions)
+        agree(name, "partitions", self.partitions, stored.partitions)?;
+        agree(name, "ttl", self.ttl, stored.ttl)?;
+        agree(name, "ttl_from", self.ttl_from, stored.ttl_from)
     }
 }

@@ -11,15 +11,18 @@
 //! 2. [`Storage::settle`] waits for the writes that have passed that check.
 
 mod config;
+mod time;
 
 use std::ops::Bound;
 use std::sync::Arc;
 
 pub use config::{
-    CacheConfig, CacheRequest, CheckpointMode, Order, Persistence, RegionConfig, WalMode,
+    CacheConfig, CacheRequest, CheckpointMode, Eviction, Order, Persistence, RegionConfig, WalMode,
 };
+pub use time::{Clocks, SystemClocks, Ttl, TtlFrom, whole_ms};
 
 use crate::error::{Error, Result};
+use crate::listeners::Listeners;
 use crate::locks::{LockTable, Owner};
 use crate::metrics::Metric;
 
@@ -62,6 +65,9 @@ pub trait Engine: Send + Sync {
 
     fn metric(&self, metric: Metric) -> Result<u64>;
 
+    /// Makes this much time pass at once, for every entry.
+    fn advance_clock(&self, ms: u64) -> Result<()>;
+
     /// Fails if the region is closed.
     fn check_open(&self) -> Result<()>;
 
@@ -95,6 +101,15 @@ pub trait Storage: Send + Sync {
 
     fn write(&self, key: &[u8], value: &[u8], owner: Owner) -> Result<()>;
 
+    /// A write that does not go by the cache's time to live.
+    fn write_with_ttl(&self, key: &[u8], value: &[u8], ttl: Ttl, owner: Owner) -> Result<()>;
+
+    /// The time that the key's entry has left. Asking is no use of the entry.
+    fn ttl(&self, key: &[u8]) -> Result<Option<Ttl>>;
+
+    /// Starts another life for the key's entry, and tells whether there is one.
+    fn set_ttl(&self, key: &[u8], ttl: Ttl, owner: Owner) -> Result<bool>;
+
     /// Tells whether there was such a key.
     fn remove(&self, key: &[u8], owner: Owner) -> Result<bool>;
 
@@ -110,6 +125,9 @@ pub trait Storage: Send + Sync {
 
     /// The same table for as long as the cache lives.
     fn locks(&self) -> &LockTable;
+
+    /// They are told of each entry that is evicted or expires.
+    fn listeners(&self) -> &Listeners;
 
     /// Returns once the writes to the key that are under way have ended, and so has any clear.
     fn settle(&self, key: &[u8]) -> Result<()>;
@@ -143,6 +161,8 @@ pub struct Write<'a> {
     pub cache: CacheId,
     pub key: &'a [u8],
     pub value: Option<&'a [u8]>,
+    /// Without one, a put goes by the cache's.
+    pub ttl: Option<Ttl>,
 }
 
 /// The answer for one of many keys.

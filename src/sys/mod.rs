@@ -16,3 +16,5 @@ pub mod memory;
 pub mod barrier;
 
 pub mod thread;
+
+pub mod time;

@@ -1,8 +1,8 @@
 //! Checking a whole tree, which nobody is changing.
 
-use super::Tree;
 use super::items::{Entry, Items};
 use super::node::{self, Layout};
+use super::{Filing, Tree};
 use crate::error::Result;
 use crate::memory::{PageId, retry};
 use crate::rows::Audit;
@@ -10,21 +10,29 @@ use crate::rows::Audit;
 /// Gives the hash that a key should have, or `None` if the key belongs in another tree.
 pub type Placement<'a> = dyn Fn(&[u8]) -> Option<u32> + 'a;
 
+/// What a tree was found to hold.
+#[derive(Default)]
+pub struct Census {
+    pub entries: u64,
+    /// The sum of the fingerprints of the filings that its rows should have.
+    pub filings: u64,
+}
+
 struct Walk<'w, 'a, L> {
     tree: Tree<'a, L>,
     audit: &'w mut Audit<'a>,
     placement: &'w Placement<'w>,
     /// The last item in key order: its hash, its key, and whether it is an entry.
     last: Option<(u32, Vec<u8>, bool)>,
-    entries: u64,
+    census: Census,
 }
 
 impl<'a, L: Layout> Tree<'a, L> {
-    /// Claims the tree's pages and rows, and gives the number of its entries.
-    pub fn audit(self, audit: &mut Audit<'a>, placement: &Placement<'_>) -> Result<u64> {
-        let mut walk = Walk { tree: self, audit, placement, last: None, entries: 0 };
+    /// Claims the tree's pages and rows.
+    pub fn audit(self, audit: &mut Audit<'a>, placement: &Placement<'_>) -> Result<Census> {
+        let mut walk = Walk { tree: self, audit, placement, last: None, census: Census::default() };
         walk.node(self.root, None)?;
-        Ok(walk.entries)
+        Ok(walk.census)
     }
 }
 
@@ -55,11 +63,19 @@ impl<L: Layout> Walk<'_, '_, L> {
         let mut key = entry.key.to_vec();
         if let Some(link) = traits.link {
             self.audit.claim_row(link)?;
-            retry(|_| {
+            let timing = retry(|_| {
                 key.clear();
-                let node = reader.memory.read(reader.key(index))?;
-                reader.row(&node, link)?.append(false, &mut key)
+                let row = reader.row(&reader.memory.read(reader.key(index))?, link)?;
+                let timing = row.timing();
+                row.append(false, &mut key).map(|()| timing)
             })?;
+            if timing.due_ms > timing.life.deadline_ms {
+                return Err(self.audit.fault(link.index(), "a row is due after its deadline"));
+            }
+            if timing.life.is_timed() {
+                let filing = Filing::new(timing.due_ms, link).fingerprint();
+                self.census.filings = self.census.filings.wrapping_add(filing);
+            }
             if L::stored_key(reader.memory.page_size(), &key) != (entry.key, traits.is_truncated) {
                 return Err(self.audit.fault(index, "a key differs from that of its row"));
             }
@@ -73,7 +89,7 @@ impl<L: Layout> Walk<'_, '_, L> {
             return Err(self.audit.fault(index, "its keys are out of order"));
         }
         self.last = this;
-        self.entries += u64::from(is_entry);
+        self.census.entries += u64::from(is_entry);
         Ok(())
     }
 }

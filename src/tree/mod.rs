@@ -8,6 +8,7 @@
 //! 5. The caller lets one writer at a time work on a key.
 
 mod audit;
+mod deadlines;
 mod hash_node;
 mod items;
 mod key_node;
@@ -20,12 +21,14 @@ mod write;
 
 use std::marker::PhantomData;
 
+pub use audit::Census;
+pub use deadlines::{Deadlines, Filing};
 pub use hash_node::HashOrder;
 pub use key_node::KeyOrder;
 pub use node::{Layout, Probe};
-pub use read::Descent;
+pub use read::{Descent, Origin};
 pub use scan::Batch;
-pub use write::{Plan, TreeWriter};
+pub use write::{Plan, Spot, TreeWriter};
 
 use crate::memory::{Attempt, Page, PageId, damage};
 use crate::rows::Reader;

@@ -4,21 +4,44 @@ use super::Tree;
 use super::node::{self, Guess, Layout, Place, Probe};
 use crate::error::Result;
 use crate::memory::{Attempt, Interrupt, Page, PageId, View, retry};
-use crate::rows::Reader;
+use crate::rows::{Life, NO_PAGE, Reader};
 
 /// After this many failures a reader latches the leaf, which keeps its row from going away.
 const TRIES_WITHOUT_LATCH: u32 = 4;
 
-impl<'a, L: Layout> Tree<'a, L> {
-    /// Gives the length of the key's value, and copies the value to `buffer` if it fits.
+/// What a look-up has learnt of an entry beside its value.
+#[derive(Clone, Copy)]
+pub struct Origin {
+    pub life: Life,
+    /// The page where its row begins, and the row's first fragment. Either may be [`NO_PAGE`].
+    pub pages: [u32; 2],
+}
+
+impl Default for Origin {
     #[inline(always)]
-    pub fn get(&self, probe: Probe<'_>, buffer: &mut [u8]) -> Result<Option<usize>> {
+    fn default() -> Self {
+        Self { life: Life::ENDLESS, pages: [NO_PAGE; 2] }
+    }
+}
+
+impl<'a, L: Layout> Tree<'a, L> {
+    /// Gives the length of the key's value, and copies the value to `buffer` if it fits. An
+    /// entry is found whether it has expired or not. `origin` comes as the default.
+    #[inline(always)]
+    pub fn get(
+        &self,
+        probe: Probe<'_>,
+        buffer: &mut [u8],
+        origin: &mut Origin,
+    ) -> Result<Option<usize>> {
         let first_try = match self.leaf_of(probe) {
-            Ok(leaf) => self.finish(&leaf, L::guess(self.reader, leaf.view, probe), probe, buffer),
+            Ok(leaf) => {
+                self.finish(&leaf, L::guess(self.reader, leaf.view, probe), probe, buffer, origin)
+            }
             Err(interrupt) => Err(interrupt),
         };
         first_try.or_else(|interrupt| {
-            Self::new(self.reader, self.root).get_again(interrupt, probe, buffer)
+            Self::new(self.reader, self.root).get_again(interrupt, probe, buffer, origin)
         })
     }
 
@@ -29,6 +52,7 @@ impl<'a, L: Layout> Tree<'a, L> {
         why: Interrupt,
         probe: Probe<'_>,
         buffer: &mut [u8],
+        origin: &mut Origin,
     ) -> Result<Option<usize>> {
         why.or_restart()?;
         retry(|failures| {
@@ -38,7 +62,7 @@ impl<'a, L: Layout> Tree<'a, L> {
             let latch =
                 turn.as_ref().map(|_| leaf.try_latch().ok_or(Interrupt::RESTART)).transpose()?;
             let leaf = latch.as_ref().map_or(leaf, |latch| latch.page());
-            get_from::<L>(self.reader, leaf, probe, buffer)
+            get_from::<L>(self.reader, leaf, probe, buffer, origin)
         })
     }
 
@@ -50,10 +74,14 @@ impl<'a, L: Layout> Tree<'a, L> {
         guess: Guess,
         probe: Probe<'_>,
         buffer: &mut [u8],
+        origin: &mut Origin,
     ) -> Attempt<Option<usize>> {
         let len = match guess {
             Guess::Absent => return leaf.check().map(|()| None),
-            Guess::Row(link) => self.reader.read_short(leaf, link, probe.key, buffer)?,
+            Guess::Row(link) => {
+                origin.pages[0] = link.index();
+                self.reader.read_short(leaf, link, probe.key, buffer)?
+            }
             Guess::Item(index) => L::inline_value(leaf.view, index, probe.key).map(
                 #[inline(always)]
                 |(at, len)| copy_inline(leaf.view, at, len, buffer),
@@ -62,7 +90,7 @@ impl<'a, L: Layout> Tree<'a, L> {
         };
         match len {
             Some(len) => leaf.check().map(|()| Some(len)),
-            None => get_from::<L>(self.reader, *leaf, probe, buffer),
+            None => get_from::<L>(self.reader, *leaf, probe, buffer, origin),
         }
     }
 }
@@ -82,7 +110,9 @@ fn get_from<'a, L: Layout>(
     leaf: Page<'a>,
     probe: Probe<'_>,
     buffer: &mut [u8],
+    origin: &mut Origin,
 ) -> Attempt<Option<usize>> {
+    let mut learnt = Origin::default();
     let position = L::search(reader, &leaf, probe)?;
     let held = position.is_found.then(|| L::held(leaf.view, position.index));
     let len = match held.filter(|held| !held.is_ghost).map(|held| held.place) {
@@ -90,10 +120,14 @@ fn get_from<'a, L: Layout>(
         Some(Place::Inline { at, len }) => Some(copy_inline(leaf.view, at, len, buffer)),
         Some(Place::Row(link)) => {
             reader.prefetch_row(link);
-            Some(reader.row(&leaf, link)?.copy_value(buffer)?)
+            let row = reader.row(&leaf, link)?;
+            learnt = Origin { life: row.timing().life, pages: [link.index(), row.shape.next] };
+            Some(row.copy_value(buffer)?)
         }
     };
-    leaf.check().map(|()| len)
+    leaf.check()?;
+    *origin = learnt;
+    Ok(len)
 }
 
 /// One of a group of look-ups that go down their trees a level at a time, so that each level's
@@ -161,8 +195,8 @@ impl<'a, 'k, L: Layout> Descent<'a, 'k, L> {
 
     /// Answers as [`Tree::get`] does, unless the look-up must be done by itself after all.
     #[inline(always)]
-    pub fn finish(&self, buffer: &mut [u8]) -> Option<Option<usize>> {
+    pub fn finish(&self, buffer: &mut [u8], origin: &mut Origin) -> Option<Option<usize>> {
         let Next::Entry(guess) = self.next else { return None };
-        self.tree.finish(&self.node, guess, self.probe, buffer).ok()
+        self.tree.finish(&self.node, guess, self.probe, buffer, origin).ok()
     }
 }

@@ -22,6 +22,8 @@ pub struct Batch {
     /// How many of the entries are known to be good.
     confirmed: usize,
     lacks_a_value: bool,
+    /// The earliest among the entries. Those that have expired are copied too.
+    pub first_deadline_ms: Option<u64>,
     /// To be fetched while the entries are used.
     pub next_leaf: Trickle,
 }
@@ -50,6 +52,13 @@ impl Batch {
         self.entries.clear();
         self.confirmed = 0;
         self.lacks_a_value = false;
+        self.first_deadline_ms = None;
+    }
+
+    /// Makes an entry like one whose value was too long.
+    pub fn forget_value(&mut self, index: usize) {
+        self.entries[index].end = None;
+        self.lacks_a_value = true;
     }
 
     /// Adds the entry whose bytes are those from `start` on.
@@ -197,6 +206,11 @@ impl<'a, L: Layout> Tree<'a, L> {
                 }
                 let row = self.reader.row(leaf, link)?;
                 let has_value = row.shape.value_len <= budget;
+                if row.shape.is_timed {
+                    let deadline_ms = row.timing().life.deadline_ms;
+                    let first = batch.first_deadline_ms.get_or_insert(deadline_ms);
+                    *first = deadline_ms.min(*first);
+                }
                 row.append(has_value, &mut batch.bytes)?;
                 batch.adopt(start, row.shape.key_len, has_value);
                 // Rows take long to copy, so what is done is kept if the leaf changes.

@@ -11,7 +11,7 @@ use super::node::{self, Layout, Position};
 use super::write::TreeWriter;
 use crate::error::Result;
 use crate::memory::{Attempt, Edit, Owner, PageId, damaged, retry};
-use crate::rows::Link;
+use crate::rows::{Link, Value};
 
 /// Where a run of items is cut in two.
 struct Cut {
@@ -222,6 +222,6 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
             key.clear();
             self.tree.reader.row(&latched.page(), row)?.append(false, &mut key)
         })?;
-        self.rows.insert(&key, &[])
+        self.rows.insert(&key, Value::endless(&[]))
     }
 }

@@ -3,18 +3,20 @@
 //! A put has three stages, so that the log can come between them: find the key, make a [`Plan`],
 //! and apply it. No reader sees anything before the last.
 
-use super::Tree;
+use super::deadlines::{Deadlines, Filing};
 use super::items::{Entry, Items, Traits};
 use super::node::{Held, Layout, Place, Position, Probe};
+use super::{Origin, Tree};
 use crate::error::Result;
 use crate::memory::{Edit, Interrupt, Page, PageId, retry};
-use crate::rows::{Link, Writer};
+use crate::rows::{Life, Link, Timing, Value, Writer};
 
 /// Changes a tree.
 #[derive(Clone, Copy)]
 pub struct TreeWriter<'a, L> {
     pub(super) tree: Tree<'a, L>,
     pub(super) rows: Writer<'a>,
+    pub(super) deadlines: &'a Deadlines,
 }
 
 /// What was found for a key. Once the caller has the key to itself, and has seen that the spot is
@@ -26,12 +28,26 @@ pub struct Spot<'a> {
     old: Option<Held>,
     /// The length of the old value, if it lies whole in one data page.
     short_row_value_len: Option<usize>,
+    timing: Timing,
 }
 
 impl Spot<'_> {
+    /// A life changes without its leaf, so that of a timed entry may always be out of date.
     #[inline]
     pub fn is_current(&self) -> bool {
-        self.leaf.check().is_ok()
+        self.leaf.check().is_ok() && !self.life().is_timed()
+    }
+
+    #[inline]
+    pub fn life(&self) -> Life {
+        self.timing.life
+    }
+
+    #[inline]
+    pub fn filing(&self) -> Option<Filing> {
+        self.old_link()
+            .filter(|_| self.life().is_timed())
+            .map(|row| Filing::new(self.timing.due_ms, row))
     }
 
     /// Whether readers find the key.
@@ -39,7 +55,7 @@ impl Spot<'_> {
         self.old.is_some_and(|old| !old.is_ghost)
     }
 
-    fn old_link(&self) -> Option<Link> {
+    pub fn old_link(&self) -> Option<Link> {
         match self.old?.place {
             Place::Row(link) => Some(link),
             Place::Inline { .. } => None,
@@ -52,16 +68,16 @@ impl Spot<'_> {
 pub enum Plan {
     /// The leaf takes the value.
     Inline,
-    /// The leaf takes a link to this row, which is written already.
-    Row(Link),
+    /// The leaf takes a link to this row, which is written already, and filed if it is timed.
+    Row(Link, Option<Filing>),
     /// The old row takes the value, and the leaf stays as it is.
     Overwrite(Link),
 }
 
 impl<'a, L: Layout> TreeWriter<'a, L> {
     #[inline]
-    pub fn new(rows: Writer<'a>, root: u32) -> Self {
-        Self { tree: Tree::new(rows.reader, root), rows }
+    pub fn new(rows: Writer<'a>, root: u32, deadlines: &'a Deadlines) -> Self {
+        Self { tree: Tree::new(rows.reader, root), rows, deadlines }
     }
 
     /// Makes an empty tree, and gives its root.
@@ -89,9 +105,12 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
             let leaf = self.tree.leaf_of(probe)?;
             let position = L::search(reader, &leaf, probe)?;
             let old = position.is_found.then(|| L::held(leaf.view, position.index));
-            let mut spot = Spot { leaf, position, old, short_row_value_len: None };
+            let timing = Timing::new(Life::ENDLESS);
+            let mut spot = Spot { leaf, position, old, short_row_value_len: None, timing };
             if let Some(link) = spot.old_link() {
-                let shape = reader.row(&leaf, link)?.checked_shape()?;
+                let row = reader.row(&leaf, link)?;
+                spot.timing = row.timing();
+                let shape = row.checked_shape()?;
                 spot.short_row_value_len = (!shape.is_long()).then_some(shape.value_len);
             }
             leaf.check().map(|()| spot)
@@ -100,21 +119,39 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
 
     /// Decides how to put a value, and writes its row. A failure changes nothing.
     #[inline]
-    pub fn plan(&self, spot: &Spot<'_>, key: &[u8], value: &[u8]) -> Result<Plan> {
+    pub fn plan(&self, spot: &Spot<'_>, key: &[u8], value: Value<'_>) -> Result<Plan> {
+        let Value { bytes, life } = value;
+        let keeps_filing =
+            life.is_timed() == spot.life().is_timed() && life.deadline_ms >= spot.timing.due_ms;
+        // Deadlines and eviction find an entry by its row.
+        let needs_row = || life.is_timed() || self.tree.reader.memory.accesses().is_some();
         match spot.old_link() {
-            Some(link) if spot.short_row_value_len == Some(value.len()) => {
+            Some(link) if spot.short_row_value_len == Some(bytes.len()) && keeps_filing => {
                 Ok(Plan::Overwrite(link))
             }
-            _ if L::inlines(self.page_size(), key.len(), value.len()) => Ok(Plan::Inline),
-            _ => self.rows.insert(key, value).map(Plan::Row),
+            _ if L::inlines(self.page_size(), key.len(), bytes.len()) && !needs_row() => {
+                Ok(Plan::Inline)
+            }
+            _ => {
+                let link = self.rows.insert(key, value)?;
+                let filing = life.is_timed().then(|| Filing::new(life.deadline_ms, link));
+                let filed = filing.map_or(Ok(()), |filing| self.file(filing));
+                filed.inspect_err(|_| self.rows.remove(link)).map(|()| Plan::Row(link, filing))
+            }
         }
     }
 
     /// Gives up a plan that was neither applied nor given room.
     pub fn abandon(&self, plan: Plan) {
-        if let Plan::Row(link) = plan {
-            self.rows.remove(link);
+        if let Plan::Row(link, filing) = plan {
+            self.remove_row(link, filing);
         }
+    }
+
+    #[inline]
+    fn remove_row(&self, link: Link, filing: Option<Filing>) {
+        let unfiled = filing.map_or(Ok(()), |filing| self.unfile(filing));
+        self.rows.or_leak(unfiled.map(|()| self.rows.remove(link)));
     }
 
     #[inline]
@@ -126,15 +163,21 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
 
     /// Makes the put visible. A failure changes nothing, and the plan can still be abandoned.
     #[inline]
-    pub fn apply(&self, spot: &Spot<'a>, probe: Probe<'_>, value: &[u8], plan: Plan) -> Result<()> {
+    pub fn apply(
+        &self,
+        spot: &Spot<'a>,
+        probe: Probe<'_>,
+        value: Value<'_>,
+        plan: Plan,
+    ) -> Result<()> {
         let link = match plan {
             Plan::Overwrite(link) => return self.rows.overwrite(link, value),
             Plan::Inline => None,
-            Plan::Row(link) => Some(link),
+            Plan::Row(link, _) => Some(link),
         };
-        self.set(spot, probe, &self.entry(probe, value, link))?;
+        self.set(spot, probe, &self.entry(probe, value.bytes, link))?;
         if let Some(old) = spot.old_link().filter(|&old| Some(old) != link) {
-            self.rows.remove(old);
+            self.remove_row(old, spot.filing());
         }
         Ok(())
     }
@@ -151,7 +194,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         let (link, needed) = match plan {
             Plan::Overwrite(_) => return Ok(()),
             Plan::Inline => (None, value.len()),
-            Plan::Row(link) => (Some(link), size_of::<Link>()),
+            Plan::Row(link, _) => (Some(link), size_of::<Link>()),
         };
         let Some(old) = spot.old else {
             let mut ghost = self.entry(probe, value, link);
@@ -166,7 +209,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
             Place::Row(_) => size_of::<Link>(),
             Place::Inline { len, .. } => {
                 old_value.resize(len, 0);
-                self.tree.get(probe, &mut old_value)?;
+                self.tree.get(probe, &mut old_value, &mut Origin::default())?;
                 len
             }
         };
@@ -219,7 +262,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
             Ok(Self::is_underfull(leaf.view()))
         })?;
         if let Some(link) = spot.old_link() {
-            self.rows.remove(link);
+            self.remove_row(link, spot.filing());
         }
         if is_underfull {
             self.merge_around(probe);

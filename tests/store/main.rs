@@ -8,9 +8,11 @@ mod support;
 
 mod crashes;
 mod endings;
+mod eviction;
 mod full;
 mod growth;
 mod large;
+mod listener;
 mod model;
 mod sizes;
 mod threads;

@@ -22,12 +22,9 @@ fn tables() -> String {
     text += "\n## Not in this version\n\nThese values are refused by name, never ignored.\n\n";
     text += "| name | values |\n| --- | --- |\n";
     for option in table::ALL {
-        let absent = match option.syntax {
-            Syntax::Word { absent: absent @ [_, ..], .. } => absent.join(", "),
-            Syntax::NoDuration => "any duration".to_owned(),
-            _ => continue,
-        };
-        writeln!(text, "| `{}` | {absent} |", option.name).unwrap();
+        if let Syntax::Word { absent: absent @ [_, ..], .. } = option.syntax {
+            writeln!(text, "| `{}` | {} |", option.name, absent.join(", ")).unwrap();
+        }
     }
     text + "\n"
 }

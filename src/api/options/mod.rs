@@ -15,7 +15,7 @@ use self::syntax::{Declaration, Value};
 use self::table::Choice;
 use super::names;
 use crate::error::Result;
-use crate::storage::{CheckpointMode, Order, WalMode};
+use crate::storage::{CheckpointMode, Eviction, Order, TtlFrom, WalMode, whole_ms};
 
 /// Settings for [`Region::open`](crate::Region::open), or for
 /// [`Region::cache`](crate::Region::cache). Each of the two refuses the other's options.
@@ -118,6 +118,11 @@ impl Options {
         self.with(table::LOCK_TIMEOUT, milliseconds(timeout))
     }
 
+    /// What the region does when it is full. It is for regions without a path.
+    pub fn eviction(self, eviction: Eviction) -> Self {
+        self.with(table::EVICTION, Value::Word(eviction.word()))
+    }
+
     /// How the cache arranges its entries.
     pub fn order(self, order: Order) -> Self {
         self.with(table::ORDER, Value::Word(order.word()))
@@ -128,6 +133,16 @@ impl Options {
         self.with(table::PARTITIONS, Value::Number(count.into()))
     }
 
+    /// How long the cache's entries live, unless a put names another time. A century or more is never.
+    pub fn ttl(self, ttl: Duration) -> Self {
+        self.with(table::TTL, milliseconds(ttl))
+    }
+
+    /// What the life of the cache's entries is counted from.
+    pub fn ttl_from(self, from: TtlFrom) -> Self {
+        self.with(table::TTL_FROM, Value::Word(from.word()))
+    }
+
     fn with(mut self, option: &Declaration, value: Value) -> Self {
         self.values.insert(option.name, value);
         self
@@ -135,5 +150,5 @@ impl Options {
 }
 
 fn milliseconds(duration: Duration) -> Value {
-    Value::Number(duration.as_millis().try_into().unwrap_or(u64::MAX))
+    Value::Number(whole_ms(duration))
 }

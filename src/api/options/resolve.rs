@@ -11,7 +11,7 @@ use super::table::{self, Choice};
 use super::units::{GIB, MIB, MINUTE_MS, SECOND_MS, Unit};
 use crate::disk::RealDisk;
 use crate::error::{Error, Result};
-use crate::storage::{CacheRequest, Persistence, RegionConfig};
+use crate::storage::{CacheRequest, Eviction, Persistence, RegionConfig, SystemClocks, Ttl};
 use crate::sys;
 
 impl Options {
@@ -24,8 +24,10 @@ impl Options {
             self.size_up_to(table::CHECKPOINT_BUFFER_SIZE, max_size / 4, "a quarter of max_size")?;
         let concurrency_level = self.number(table::CONCURRENCY_LEVEL).unwrap_or_else(cpu_count);
         let interval = |option, ms| Duration::from_millis(self.number(option).unwrap_or(ms));
+        let eviction = self.choice(table::EVICTION).unwrap_or_default();
 
         let persistence = match self.values.get(table::PATH.name) {
+            Some(_) if eviction != Eviction::None => return Err(eviction_with_path(eviction)),
             Some(Value::Path(path)) => Some(Persistence {
                 disk: Arc::new(RealDisk::open(path)?),
                 wal_mode: self.choice(table::WAL_MODE).unwrap_or_default(),
@@ -44,6 +46,8 @@ impl Options {
             page_size: self.number(table::PAGE_SIZE).map(|bytes| bytes as usize),
             concurrency_level: concurrency_level as usize,
             persistence,
+            eviction,
+            clocks: Arc::new(SystemClocks),
         })
     }
 
@@ -56,6 +60,8 @@ impl Options {
         Ok(CacheRequest {
             order: self.choice(table::ORDER),
             partitions: self.number(table::PARTITIONS).map(|count| count as u16),
+            ttl: self.number(table::TTL).map(Ttl::from_ms),
+            ttl_from: self.choice(table::TTL_FROM),
         })
     }
 
@@ -99,6 +105,15 @@ impl Options {
             size => Ok(size),
         }
     }
+}
+
+fn eviction_with_path(eviction: Eviction) -> Error {
+    Error::invalid_argument(format_args!(
+        "eviction={} cannot be combined with path. Eviction removes entries for good, to keep an \
+         in-memory region within max_size. A region with a path keeps every entry on disk, and stays \
+         within max_size by page replacement, which loses nothing. To bound its disk, give caches a ttl",
+        eviction.word()
+    ))
 }
 
 fn default_max_size() -> u64 {

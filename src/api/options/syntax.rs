@@ -37,8 +37,8 @@ pub enum Syntax {
         offered: &'static [&'static str],
         absent: &'static [&'static str],
     },
-    /// A duration that turns on an absent feature, unless it is `none`.
-    NoDuration,
+    /// A duration above zero, or `none` for the longest.
+    Lifetime,
 }
 
 #[derive(Clone, Debug)]
@@ -62,12 +62,10 @@ impl Declaration {
                 }
                 offered.iter().find(is_text).map(|word| Value::Word(word))
             }
-            Syntax::NoDuration => match Unit::Milliseconds.parse(text) {
-                Some(_) => {
-                    return Err(not_offered(format_args!("a {} other than none", self.name)));
-                }
-                None => text.trim().eq_ignore_ascii_case("none").then_some(Value::Word("none")),
-            },
+            Syntax::Lifetime if text.trim().eq_ignore_ascii_case("none") => {
+                Some(Value::Number(u64::MAX))
+            }
+            Syntax::Lifetime => Unit::Milliseconds.parse(text).map(Value::Number),
         };
         value.filter(|value| self.allows(value)).ok_or_else(|| self.refuse(text))
     }
@@ -95,7 +93,7 @@ impl Declaration {
                 (min..=max).contains(&number) && number.is_power_of_two()
             }
             (Syntax::Word { offered, .. }, Value::Word(word)) => offered.contains(word),
-            (Syntax::NoDuration, Value::Word(_)) => true,
+            (Syntax::Lifetime, Value::Number(ms)) => *ms > 0,
             _ => false,
         }
     }
@@ -113,6 +111,7 @@ impl Syntax {
     fn unit(&self) -> Unit {
         match self {
             Self::Range(unit, ..) | Self::PowerOfTwo(unit, ..) => *unit,
+            Self::Lifetime => Unit::Milliseconds,
             _ => Unit::Count,
         }
     }
@@ -129,7 +128,7 @@ impl Display for Syntax {
                 write!(formatter, "a power of two from {} to {}", unit.show(min), unit.show(max))
             }
             Self::Word { offered, .. } => formatter.write_str(&offered.join(" or ")),
-            Self::NoDuration => formatter.write_str("none"),
+            Self::Lifetime => formatter.write_str("a duration from 1ms, or none"),
         }
     }
 }

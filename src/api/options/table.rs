@@ -3,7 +3,7 @@
 use super::syntax::{Declaration, Scope, Syntax};
 use super::units::Unit::{Bytes, Count, Milliseconds};
 use super::units::{DAY_MS, KIB, MIB, TIB};
-use crate::storage::{CheckpointMode, MAX_PARTITIONS, Order, WalMode};
+use crate::storage::{CheckpointMode, Eviction, MAX_PARTITIONS, Order, TtlFrom, WalMode};
 
 pub const MIN_REGION_SIZE: u64 = 4 * MIB;
 pub const MAX_CONCURRENCY_LEVEL: u64 = 1024;
@@ -50,6 +50,26 @@ impl Choice for Order {
             Self::Hash => "hash",
             Self::Key => "key",
         }
+    }
+}
+
+impl Choice for Eviction {
+    const ALL: &[Self] = &[Self::None, Self::RandomLru, Self::Random2Lru];
+
+    fn word(self) -> &'static str {
+        match self {
+            Self::None => "none",
+            Self::RandomLru => "random-lru",
+            Self::Random2Lru => "random-2-lru",
+        }
+    }
+}
+
+impl Choice for TtlFrom {
+    const ALL: &[Self] = &[Self::Create, Self::Update, Self::Access];
+
+    fn word(self) -> &'static str {
+        self.name()
     }
 }
 
@@ -116,9 +136,11 @@ declare! {
         "10s",
         "How long a write, or a call of a transaction, waits for locked keys.";
     EVICTION = "eviction", Region,
-        Syntax::Word { offered: &["none"], absent: &["random-lru", "random-2-lru"] },
+        Syntax::Word { offered: &["none", "random-lru", "random-2-lru"], absent: &[] },
         "none",
-        "What a full in-memory region does: with `none` it refuses the put.";
+        "What a full in-memory region does. `none` refuses the put. `random-lru` removes entries \
+         that were not used for long, and `random-2-lru` first those that were used only once. Not \
+         with `path`.";
     ENGINE = "engine", Region, Syntax::Word { offered: &["page"], absent: &["heap", "rocksdb"] },
         "page",
         "What stores the entries.";
@@ -130,11 +152,11 @@ declare! {
     PARTITIONS = "partitions", Cache, Syntax::Range(Count, 1, MAX_PARTITIONS as u64),
         "1",
         "How many parts the keys are spread over, each with its own tree and file.";
-    TTL = "ttl", Cache, Syntax::NoDuration,
+    TTL = "ttl", Cache, Syntax::Lifetime,
         "none",
-        "How long an entry lives.";
+        "How long an entry lives, unless its put names another time. A century or more is `none`.";
     TTL_FROM = "ttl_from", Cache,
-        Syntax::Word { offered: &["update"], absent: &["create", "access"] },
+        Syntax::Word { offered: &["create", "update", "access"], absent: &[] },
         "update",
-        "What an entry's life is counted from.";
+        "What an entry's life is counted from: its first put, its last put, or its last put or get.";
 }

@@ -9,10 +9,11 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 use super::partition::Partition;
 use crate::disk::codec::{Reader, Writer};
 use crate::error::{Error, ErrorKind, Result};
+use crate::listeners::Listeners;
 use crate::locks::LockTable;
 use crate::metrics::Counter;
 use crate::rows::MAX_STRIPES;
-use crate::storage::{CacheConfig, CacheId, MAX_PARTITIONS, Order};
+use crate::storage::{CacheConfig, CacheId, MAX_PARTITIONS, Order, Ttl, TtlFrom};
 use crate::store::PageKey;
 use crate::sync::Mutex;
 use crate::tree::Probe;
@@ -20,7 +21,11 @@ use crate::tree::Probe;
 /// The number of the partition that holds a cache's indexes.
 const INDEX_PARTITION: u16 = 0xFFFF;
 
-/// What the catalog keeps of a cache: `| id 4 | order 1 | hash bits 1 | partitions 2 | seed 8 |`.
+/// In the order of their codes.
+const TTL_FROM: [TtlFrom; 3] = [TtlFrom::Update, TtlFrom::Create, TtlFrom::Access];
+
+/// What the catalog keeps of a cache:
+/// `| id 4 | order 1 | hash bits 1 | partitions 2 | seed 8 | ttl 8 | ttl from 1 |`.
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
     pub id: CacheId,
@@ -32,12 +37,8 @@ pub struct Settings {
 
 impl Settings {
     /// The catalog is itself a cache, which lies in an index partition.
-    pub const CATALOG: Self = Self {
-        id: CacheId(0),
-        config: CacheConfig { order: Order::Key, partitions: 1 },
-        hash_bits: 0,
-        seed: 0,
-    };
+    pub const CATALOG: Self =
+        Self { id: CacheId(0), config: CacheConfig::new(Order::Key, 1), hash_bits: 0, seed: 0 };
 
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
@@ -49,6 +50,8 @@ impl Settings {
             .u8(self.hash_bits)
             .u16(self.config.partitions)
             .u64(self.seed);
+        let ttl_from = TTL_FROM.iter().take_while(|&&from| from != self.config.ttl_from).count();
+        writer.u64(self.config.ttl.ms().unwrap_or(0)).u8(ttl_from as u8);
         bytes
     }
 
@@ -56,12 +59,18 @@ impl Settings {
         let mut reader = Reader::new(bytes);
         let (id, order, hash_bits) = (CacheId(reader.u32()?), reader.u8()?, reader.u8()?);
         let (partitions, seed) = (reader.u16()?, reader.u64()?);
+        let (ttl_ms, ttl_from) = (reader.u64()?, TTL_FROM.get(usize::from(reader.u8()?)));
         reader.finish()?;
-        if id.0 == 0 || order > 1 || hash_bits > 32 || !(1..=MAX_PARTITIONS).contains(&partitions) {
+        let is_known = id.0 != 0
+            && order <= 1
+            && hash_bits <= 32
+            && (1..=MAX_PARTITIONS).contains(&partitions);
+        let Some(&ttl_from) = ttl_from.filter(|_| is_known) else {
             return Err(Error::corrupted("a cache has settings that no release writes"));
-        }
+        };
         let order = if order == 1 { Order::Key } else { Order::Hash };
-        Ok(Self { id, config: CacheConfig { order, partitions }, hash_bits, seed })
+        let ttl = if ttl_ms == 0 { Ttl::NEVER } else { Ttl::from_ms(ttl_ms) };
+        Ok(Self { id, config: CacheConfig { order, partitions, ttl, ttl_from }, hash_bits, seed })
     }
 }
 
@@ -94,6 +103,7 @@ pub struct Cache {
     pub entries: Counter,
     /// Users' locks. An answer about a key holds for as long as that key's internal lock is held.
     pub locks: LockTable,
+    pub listeners: Listeners,
 }
 
 impl Cache {
@@ -107,6 +117,7 @@ impl Cache {
             barred_by: Mutex::new(None),
             entries: Counter::default(),
             locks: LockTable::default(),
+            listeners: Listeners::default(),
         }
     }
 
@@ -118,6 +129,13 @@ impl Cache {
     #[inline(always)]
     pub fn order(&self) -> Order {
         self.settings.config.order
+    }
+
+    /// Whether a put that names no time to live can leave its entry with a deadline.
+    #[inline(always)]
+    pub fn times_plain_puts(&self) -> bool {
+        let CacheConfig { ttl, ttl_from, .. } = self.settings.config;
+        ttl != Ttl::NEVER || ttl_from == TtlFrom::Create
     }
 
     /// Fails if the cache is dropped or damaged, or its region is closed.
@@ -234,7 +252,7 @@ mod tests {
     #[test]
     fn a_key_keeps_its_partition_for_ever() {
         let place = |partitions, key: &[u8]| {
-            let config = CacheConfig { order: Order::Hash, partitions };
+            let config = CacheConfig::new(Order::Hash, partitions);
             let settings = Settings { id: CacheId(1), config, hash_bits: 32, seed: 7 };
             Cache::new(String::new(), settings).place_of(key)
         };

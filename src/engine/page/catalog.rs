@@ -1,10 +1,11 @@
 //! The caches of a region: creating, clearing and dropping them.
 //!
-//! The catalog is a cache in key order, from a name to its [`Settings`]. Whatever changes it, or
-//! takes pages away from a cache, does so with the gate shut.
+//! The catalog is a cache in key order, from a name to its [`Settings`]. Whatever changes those, or
+//! takes pages away from a cache, does so with the gate shut. Its one other entry is the clock's mark.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -16,6 +17,7 @@ use super::write::Session;
 use crate::checkpoint::Shut;
 use crate::error::{Error, ErrorKind, Result};
 use crate::locks::Owner;
+use crate::rows::Value;
 use crate::storage::{CacheConfig, CacheId, CacheRequest, Order};
 use crate::store::{Space, SpaceId, Store};
 use crate::sync::{RwLock, Stripe};
@@ -161,7 +163,7 @@ impl Region {
         hash_bits: u8,
     ) -> Result<Arc<Cache>> {
         self.admit(0)?;
-        let _shut = self.gate.shut();
+        let shut = self.gate.shut();
         self.gate.check_writable()?;
         if let Some(cache) = self.catalog.by_name(name) {
             return Ok(cache);
@@ -173,8 +175,9 @@ impl Region {
             Error::invalid_argument("a region can create and drop caches 2^32 times at most")
         })?;
         let settings = Settings { id, config, hash_bits, seed: random_seed() }.encode();
-        let session = Session::new(self, Stripe::current());
-        session.write(stored, stored.probe(name.as_bytes()), Some(&settings))?;
+        self.shut_with_room(&shut, name.len(), &mut |session| {
+            session.write(stored, stored.probe(name.as_bytes()), Some(Value::endless(&settings)))
+        })?;
         self.catalog.register(name.as_bytes(), &settings)
     }
 
@@ -229,6 +232,21 @@ impl Region {
             self.catalog.stored.partition(0).touch();
         }
         self.gate.release(cache.id().0);
+    }
+
+    /// Takes the roots from the partitions of an in-memory region that have no entries.
+    pub fn free_empty_partitions(&self, _: &Shut<'_>) {
+        let (mut spaces, mut dropped) = (self.spaces.lock(), FxHashSet::default());
+        for cache in self.catalog.all() {
+            for (place, root, partition) in cache.partitions().filter(|it| it.2.entries() == 0) {
+                cache.slots()[place].set_root(None);
+                partition.move_to(SpaceId(0), None);
+                spaces.remove(root.space());
+                dropped.insert(root.space());
+            }
+        }
+        self.memory.purge(|id| dropped.contains(&id));
+        self.emptied_partitions.store(0, Relaxed);
     }
 }
 

@@ -6,6 +6,7 @@ use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::ops::Range;
 
 use super::cache::{Cache, with_layout};
+use super::read::copy_value;
 use super::region::Region;
 use crate::error::{Error, Result};
 use crate::storage::{Order, ScanRange};
@@ -33,13 +34,14 @@ impl Lane {
         self.batch.get(self.at).0
     }
 
-    /// The first entry from here on that is past `end`, or lacks its value.
+    /// The first entry from here on that is past `end`, lacks its value, or may expire.
     fn end_of_plain(&self, end: &Bound<Vec<u8>>) -> usize {
         let is_plain = |&at: &usize| {
             let (key, value) = self.batch.get(at);
             value.is_some() && is_within(key, end, self.reverse)
         };
         match end {
+            _ if self.batch.first_deadline_ms.is_some() => self.at,
             Unbounded if !self.batch.lacks_a_value() => self.batch.len(),
             _ => self.at + (self.at..self.batch.len()).take_while(is_plain).count(),
         }
@@ -78,7 +80,7 @@ pub struct Cursor {
     /// The other lanes of a merge. Each stands at an entry.
     waiting: BinaryHeap<Lane>,
     unopened: Range<usize>,
-    /// A value that was too long for its batch.
+    /// A value that was too long for its batch, or may have expired since it was copied.
     long_value: Vec<u8>,
 }
 
@@ -119,12 +121,16 @@ impl Cursor {
         loop {
             self.choose_lane(region, cache)?;
             let Some(lane) = &mut self.current else { return Ok(false) };
+            if lane.batch.first_deadline_ms.is_some_and(|ms| ms <= region.clock.now_ms()) {
+                lane.batch.forget_value(lane.at);
+            }
             let (key, value) = lane.batch.get(lane.at);
             if !is_within(key, &self.end, self.reverse) {
                 return Ok(false);
             }
-            let is_there = value.is_some()
-                || region.read_to_vec(cache, key)?.map(|long| self.long_value = long).is_some();
+            let peek = |buffer: &mut [u8]| Ok(region.peek(cache, key, buffer)?.map(|it| it.len));
+            let is_there =
+                value.is_some() || copy_value(peek)?.map(|long| self.long_value = long).is_some();
             lane.at += 1;
             if is_there {
                 if self.waiting.is_empty() {

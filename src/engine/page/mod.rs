@@ -3,11 +3,17 @@
 mod batch;
 mod cache;
 mod catalog;
+mod clock;
 mod cursor;
+mod eviction;
+mod expiry;
+mod keys;
+mod lives;
 mod open;
 mod partition;
 mod read;
 mod record;
+mod redo;
 mod region;
 #[cfg(test)]
 mod tests;
@@ -22,11 +28,12 @@ use self::cursor::Cursor;
 use self::region::Region;
 use crate::disk::Disk;
 use crate::error::{Error, ErrorKind, Result};
+use crate::listeners::Listeners;
 use crate::locks::{LockTable, Owner};
 use crate::metrics::Metric;
 use crate::storage::{
     CacheConfig, CacheId, CacheRequest, Condition, Engine, Lookup, Outcome, RegionConfig, Scan,
-    ScanRange, Storage, Write,
+    ScanRange, Storage, Ttl, Write,
 };
 use crate::sync::Mutex;
 use crate::sys::thread;
@@ -54,7 +61,8 @@ impl PageEngine {
             let run = move || region.checkpointer.iter().for_each(|it| it.run(&*region));
             to_close = Some((thread::spawn("pagemem-ckpt", run)?, persistence.disk));
         }
-        Ok(Self { region, to_close: Mutex::new(to_close) })
+        let engine = Self { region, to_close: Mutex::new(to_close) };
+        engine.region.resume_expiry().map(|()| engine)
     }
 
     fn storage(&self, cache: Arc<Cache>) -> Arc<dyn Storage> {
@@ -99,6 +107,10 @@ impl Engine for PageEngine {
         self.region.metric(metric)
     }
 
+    fn advance_clock(&self, ms: u64) -> Result<()> {
+        self.region.advance_clock(ms)
+    }
+
     fn check_open(&self) -> Result<()> {
         self.region.gate.check_open()
     }
@@ -109,6 +121,7 @@ impl Engine for PageEngine {
 
     fn close(&self) -> Result<()> {
         let (region, mut to_close) = (&*self.region, self.to_close.lock());
+        region.stop_expiry();
         if !region.gate.close() {
             return Ok(());
         }
@@ -163,7 +176,7 @@ impl Storage for PageStorage {
     }
 
     fn read_to_vec(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.region.read_to_vec(&self.cache, key)
+        read::copy_value(|buffer| self.read(key, buffer))
     }
 
     fn read_many(&self, keys: &[&[u8]], buffer: &mut [u8], answers: &mut [Lookup]) -> Result<()> {
@@ -171,7 +184,22 @@ impl Storage for PageStorage {
     }
 
     fn write(&self, key: &[u8], value: &[u8], owner: Owner) -> Result<()> {
-        self.region.write(&self.cache, key, Some(value), owner).map(drop)
+        match self.cache.times_plain_puts() {
+            true => self.region.write_timed(&self.cache, key, value, None, owner),
+            false => self.region.write(&self.cache, key, Some(value), owner).map(drop),
+        }
+    }
+
+    fn write_with_ttl(&self, key: &[u8], value: &[u8], ttl: Ttl, owner: Owner) -> Result<()> {
+        self.region.write_timed(&self.cache, key, value, Some(ttl), owner)
+    }
+
+    fn ttl(&self, key: &[u8]) -> Result<Option<Ttl>> {
+        self.region.ttl(&self.cache, key)
+    }
+
+    fn set_ttl(&self, key: &[u8], ttl: Ttl, owner: Owner) -> Result<bool> {
+        self.region.set_ttl(&self.cache, key, ttl, owner)
     }
 
     fn remove(&self, key: &[u8], owner: Owner) -> Result<bool> {
@@ -190,6 +218,10 @@ impl Storage for PageStorage {
 
     fn locks(&self) -> &LockTable {
         &self.cache.locks
+    }
+
+    fn listeners(&self) -> &Listeners {
+        &self.cache.listeners
     }
 
     fn settle(&self, key: &[u8]) -> Result<()> {

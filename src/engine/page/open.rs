@@ -5,19 +5,21 @@ use std::collections::BTreeSet;
 use std::ops::Bound::Unbounded;
 use std::sync::Arc;
 
-use super::cache::{Cache, Settings};
+use super::cache::Cache;
 use super::catalog::{Catalog, Spaces};
+use super::clock::{Clock, Mark};
 use super::cursor::Cursor;
+use super::keys::KeyLocks;
 use super::partition::Meta;
-use super::record::{self, Action};
+use super::record;
+use super::redo::Redo;
 use super::region::Region;
-use super::write::{KeyLocks, Session};
-use crate::checkpoint::{self, Checkpointer, Gate, Shut};
+use crate::checkpoint::{self, Checkpointer, Gate};
 use crate::error::{Error, ErrorKind, Result};
-use crate::memory::{Backing, Kind, Memory, MemoryConfig, View};
+use crate::memory::{Backing, Kind, Memory, MemoryConfig, Ranking, View};
 use crate::rows;
 use crate::storage::{
-    CacheId, CheckpointMode, Persistence, RegionConfig, ScanRange, WalMode, Write,
+    CacheId, CheckpointMode, Eviction, Persistence, RegionConfig, ScanRange, WalMode,
 };
 use crate::store::{DEFAULT_PAGE_SIZE, PageKey, Space, SpaceId, Store};
 use crate::sync::{Mutex, Stripe};
@@ -49,9 +51,14 @@ fn log_config(persistence: &Persistence) -> LogConfig {
     }
 }
 
-fn sizes(config: &RegionConfig, page_size: usize) -> MemoryConfig {
+fn memory_config(config: &RegionConfig, page_size: usize) -> MemoryConfig {
     let &RegionConfig { max_size, initial_size, concurrency_level, .. } = config;
-    MemoryConfig { max_size, initial_size, page_size, concurrency_level }
+    let ranking = match config.eviction {
+        Eviction::None => None,
+        Eviction::RandomLru => Some(Ranking::LastUse),
+        Eviction::Random2Lru => Some(Ranking::UseBeforeLast),
+    };
+    MemoryConfig { max_size, initial_size, page_size, concurrency_level, ranking }
 }
 
 fn start_of_needed_log(store: &Store) -> LogPointer {
@@ -62,9 +69,9 @@ impl Region {
     pub fn open(config: &RegionConfig) -> Result<Self> {
         let Some(persistence @ Persistence { disk, .. }) = &config.persistence else {
             let page_size = config.page_size.unwrap_or(DEFAULT_PAGE_SIZE);
-            let memory = Memory::new(sizes(config, page_size), None)?;
+            let memory = Memory::new(memory_config(config, page_size), None)?;
             let spaces = Spaces::InMemory { last: 0, live: Default::default() };
-            return Ok(Self::new(memory, spaces, None, WalMode::None));
+            return Ok(Self::new(config, memory, spaces, None));
         };
         let create_log = &mut || wal::create(&**disk).map(|start| start.0);
         loop {
@@ -91,7 +98,7 @@ impl Region {
         let unrepaired = store.repair_from().map(repair).transpose().map_err(explain_replay)?;
         let backing =
             Backing { store: store.clone(), checkpoint_buffer_size, validate: validate_page };
-        let memory = Memory::new(sizes(config, store.page_size()), Some(backing))?;
+        let memory = Memory::new(memory_config(config, store.page_size()), Some(backing))?;
         let is_physical = persistence.checkpoint_mode == CheckpointMode::Physical;
         let segment_size = log.segment_size as u64;
         let checkpointer = Checkpointer::new(
@@ -103,7 +110,7 @@ impl Region {
             is_physical,
         );
         let spaces = Spaces::Stored(store.clone());
-        let region = Self::new(memory, spaces, Some(checkpointer), persistence.wal_mode);
+        let region = Self::new(config, memory, spaces, Some(checkpointer));
         region.load_caches(store, &unrepaired.unwrap_or_default())?;
         if let Some(checkpointer) = &region.checkpointer {
             let needed = start_of_needed_log(store);
@@ -120,10 +127,10 @@ impl Region {
     }
 
     fn new(
+        config: &RegionConfig,
         memory: Memory,
         spaces: Spaces,
         checkpointer: Option<Checkpointer>,
-        wal_mode: WalMode,
     ) -> Self {
         Self {
             gate: Gate::default(),
@@ -133,7 +140,12 @@ impl Region {
             spaces: Mutex::new(spaces),
             memory,
             checkpointer,
-            wal_mode,
+            wal_mode: config.persistence.as_ref().map_or(WalMode::None, |it| it.wal_mode),
+            clock: Clock::new(config.clocks.clone()),
+            expiry: Default::default(),
+            emptied_partitions: Default::default(),
+            evicted: Default::default(),
+            expired: Default::default(),
         }
     }
 
@@ -146,7 +158,9 @@ impl Region {
         let mut cursor =
             Cursor::new(stored, ScanRange { lower: Unbounded, upper: Unbounded, reverse: false });
         while let Some((name, settings)) = cursor.next(self, stored)? {
-            self.catalog.register(name, settings)?;
+            if name != Mark::KEY {
+                self.catalog.register(name, settings)?;
+            }
         }
         for space in others {
             let cache = self.known_cache(CacheId(space.cache()))?;
@@ -165,7 +179,7 @@ impl Region {
 
     /// Bars a cache whose last writes are in the log or in a delta, and cannot get to its file.
     /// Checkpoints would let those go, so they wait until the cache is given up.
-    fn strand(&self, cache: &Cache, damage: Error) {
+    pub fn strand(&self, cache: &Cache, damage: Error) {
         let meaning = format_args!(
             "the region takes no writes until cache {:?} is cleared, dropped or restored",
             cache.name
@@ -174,14 +188,14 @@ impl Region {
         cache.bar(Some(damage));
     }
 
-    fn known_cache(&self, id: CacheId) -> Result<Arc<Cache>> {
+    pub fn known_cache(&self, id: CacheId) -> Result<Arc<Cache>> {
         let unknown = || Error::corrupted(format_args!("the catalog lacks cache {}", id.0));
         self.catalog.by_id(id).ok_or_else(unknown)
     }
 
     /// Replays the log, and gives the number of its records.
     fn recover(&self, checkpointer: &Checkpointer, mut replay: Replay) -> Result<u64> {
-        let mut redo = Redo { region: self, last_cache: None };
+        let mut redo = Redo::new(self);
         let (mut records, mut can_checkpoint) = (0u64, true);
         let mut is_over = false;
         while !is_over {
@@ -207,6 +221,7 @@ impl Region {
         if records > 0 {
             log::info!("recovered {records} records from the log");
         }
+        self.resume_clock(redo.latest_ms)?;
         let _ = checkpointer.log.set(replay.finish()?);
         Ok(records)
     }
@@ -232,49 +247,4 @@ fn attach(cache: &Cache, store: &Store, space: Arc<Space>) -> Result<()> {
     cache.slots()[place].set_root(Some(PageKey::new(space.id(), meta.root)));
     cache.partition(place).reset(space.id(), Some(space), meta);
     Ok(())
-}
-
-/// Does again what the log says was done.
-struct Redo<'a> {
-    region: &'a Region,
-    last_cache: Option<Arc<Cache>>,
-}
-
-impl Redo<'_> {
-    fn act(&mut self, shut: &Shut<'_>, action: Action<'_>) -> Result<()> {
-        let (region, session) = (self.region, Session::replaying(self.region));
-        match action {
-            Action::Write(write) if write.cache != Settings::CATALOG.id => {
-                return self.write(&session, write);
-            }
-            Action::Write(Write { key, value: Some(settings), .. }) => {
-                let stored = &region.catalog.stored;
-                session.write(stored, stored.probe(key), Some(settings))?;
-                region.catalog.register(key, settings)?;
-            }
-            Action::Write(Write { key, .. }) => {
-                region.drop_with(&session, shut, &String::from_utf8_lossy(key))?;
-            }
-            Action::Clear(id) => region.clear_with(shut, &*region.known_cache(id)?),
-        }
-        self.last_cache = None;
-        Ok(())
-    }
-
-    fn write(&mut self, session: &Session<'_>, write: Write<'_>) -> Result<()> {
-        let cache = match &self.last_cache {
-            Some(cache) if cache.id() == write.cache => cache,
-            _ => self.last_cache.insert(self.region.known_cache(write.cache)?),
-        };
-        let written = cache
-            .check_usable()
-            .and_then(|()| session.write(cache, cache.probe(write.key), write.value));
-        match written {
-            Err(damage) if damage.kind() == ErrorKind::Corrupted => {
-                self.region.strand(cache, damage);
-                Ok(())
-            }
-            outcome => outcome.map(drop),
-        }
-    }
 }

@@ -1,8 +1,8 @@
 //! One partition of a cache, and its meta page.
 //!
 //! ```text
-//! 40      42      44     48            52           56        64        72        104
-//! | state | flags | root | first trunk | free pages | entries | updates | filling | buckets |
+//! 40      42      44     48            52           56        64        72        104       392
+//! | state | flags | root | first trunk | free pages | entries | updates | filling | buckets | deadlines |
 //! ```
 
 use std::sync::Arc;
@@ -16,6 +16,7 @@ use crate::memory::{self, Fields, HEADER_LEN, Kind, Owner, PageId};
 use crate::rows::{Heap, HeapRoots, NO_PAGE, ReuseRoot};
 use crate::store::{PageKey, Space, SpaceId, Store};
 use crate::sync::{Padded, Stripe};
+use crate::tree::Deadlines;
 
 /// The index of a persistent partition's meta page.
 pub const META_PAGE: u32 = 0;
@@ -31,11 +32,13 @@ pub struct Meta {
     /// How many changes the partition has seen.
     pub updates: u64,
     pub heap: HeapRoots,
+    /// The root of the tree of deadlines.
+    pub deadlines: Option<u32>,
 }
 
 impl Default for Meta {
     fn default() -> Self {
-        Self { root: NO_PAGE, entries: 0, updates: 0, heap: HeapRoots::default() }
+        Self { root: NO_PAGE, entries: 0, updates: 0, heap: HeapRoots::default(), deadlines: None }
     }
 }
 
@@ -49,6 +52,7 @@ impl Meta {
         for &index in self.heap.filling.iter().chain(&self.heap.buckets.0) {
             writer.u32(index);
         }
+        writer.u32(self.deadlines.unwrap_or(NO_PAGE));
         page.set(HEADER_LEN, &bytes);
     }
 
@@ -65,16 +69,23 @@ impl Meta {
         for index in heap.filling.iter_mut().chain(&mut heap.buckets.0) {
             *index = reader.u32()?;
         }
-        let mut lists =
-            heap.filling.iter().chain(&heap.buckets.0).chain(std::iter::once(&reuse.first_trunk));
+        let deadlines = reader.u32()?;
+        let lists =
+            heap.filling.iter().chain(&heap.buckets.0).chain([&reuse.first_trunk, &deadlines]);
         let is_page = |index: &u32| (1..pages).contains(index);
         if !is_page(&root)
             || reuse.free_pages >= pages
-            || !lists.all(|index| *index == NO_PAGE || is_page(index) && *index != root)
+            || !lists.into_iter().all(|index| *index == NO_PAGE || is_page(index) && *index != root)
         {
             return Err(Error::corrupted("it names a page that the partition lacks"));
         }
-        Ok(Self { root, entries, updates, heap })
+        Ok(Self {
+            root,
+            entries,
+            updates,
+            heap,
+            deadlines: (deadlines != NO_PAGE).then_some(deadlines),
+        })
     }
 
     pub fn load(store: &Store, id: SpaceId) -> Result<Self> {
@@ -97,6 +108,7 @@ struct Tally {
 /// What the writers of a partition share. It outlives a clear, which gives it a new space.
 pub struct Partition {
     pub heap: Heap,
+    pub deadlines: Deadlines,
     root: AtomicU32,
     /// One for each stripe of writers.
     tallies: Box<[Padded<Tally>]>,
@@ -110,6 +122,7 @@ impl Partition {
     pub fn new(cache: u32, number: u16, stripes: usize) -> Self {
         Self {
             heap: Heap::new(cache, number, stripes),
+            deadlines: Deadlines::default(),
             root: AtomicU32::new(NO_PAGE),
             tallies: (0..stripes).map(|_| Padded::default()).collect(),
             is_changed: AtomicBool::new(false),
@@ -120,6 +133,7 @@ impl Partition {
     /// Starts over from `meta`, which comes from the store if it has a root. Nobody is writing.
     pub fn reset(&self, id: SpaceId, stored: Option<Arc<Space>>, meta: Meta) {
         self.heap.reset(id, stored, meta.heap);
+        self.deadlines.reset(meta.deadlines);
         self.root.store(meta.root, Relaxed);
         for (stripe, tally) in self.tallies.iter().enumerate() {
             tally.entries.store(if stripe == 0 { meta.entries } else { 0 }, Relaxed);
@@ -127,6 +141,15 @@ impl Partition {
         }
         self.is_changed.store(false, Relaxed);
         self.stored_space.store(if meta.root == NO_PAGE { 0 } else { id.0 }, Relaxed);
+    }
+
+    /// Starts over without pages, and keeps its count of updates. Nobody is writing.
+    pub fn move_to(&self, id: SpaceId, stored: Option<Arc<Space>>) {
+        self.reset(
+            id,
+            stored,
+            Meta { updates: self.sum(|tally| &tally.updates), ..Meta::default() },
+        );
     }
 
     pub fn set_root(&self, root: u32) {
@@ -149,23 +172,39 @@ impl Partition {
         self.stored_space.load(Acquire) == self.heap.owner().space.0
     }
 
-    /// Counts an update, which has changed the number of entries by `growth`.
     #[inline]
-    pub fn count_update(&self, stripe: Stripe, growth: i64) {
-        let tally = &self.tallies[stripe.index() & (self.tallies.len() - 1)];
-        tally.updates.fetch_add(1, Relaxed);
-        if growth != 0 {
-            tally.entries.fetch_add(growth as u64, Relaxed);
-        }
+    fn tally(&self, stripe: Stripe) -> &Tally {
+        &self.tallies[stripe.index() & (self.tallies.len() - 1)]
+    }
+
+    #[inline]
+    pub fn count_update(&self, stripe: Stripe) {
+        self.tally(stripe).updates.fetch_add(1, Relaxed);
+    }
+
+    #[inline]
+    pub fn count_entries(&self, stripe: Stripe, growth: i64) {
+        self.tally(stripe).entries.fetch_add(growth as u64, Relaxed);
+    }
+
+    fn sum(&self, part: fn(&Tally) -> &AtomicU64) -> u64 {
+        self.tallies.iter().fold(0, |sum, tally| sum.wrapping_add(part(tally).load(Relaxed)))
+    }
+
+    /// Exact while nobody is writing.
+    pub fn entries(&self) -> u64 {
+        self.sum(|tally| &tally.entries)
     }
 
     /// Nobody is writing.
     pub fn meta(&self) -> Meta {
-        let sum = |part: fn(&Tally) -> &AtomicU64| {
-            self.tallies.iter().fold(0u64, |sum, tally| sum.wrapping_add(part(tally).load(Relaxed)))
-        };
-        let (entries, updates) = (sum(|tally| &tally.entries), sum(|tally| &tally.updates));
-        Meta { root: self.root.load(Relaxed), entries, updates, heap: self.heap.roots() }
+        Meta {
+            root: self.root.load(Relaxed),
+            entries: self.entries(),
+            updates: self.sum(|tally| &tally.updates),
+            heap: self.heap.roots(),
+            deadlines: self.deadlines.root(),
+        }
     }
 
     /// The meta page for a checkpoint, if it has changed. Nobody is writing.

@@ -1,31 +1,83 @@
 //! The log's logical records. A change to the catalog is a put or a remove in cache 0.
 //!
 //! ```text
-//! put      | 1 | cache 4 | key length 2 | key | value |
-//! remove   | 2 | cache 4 | key length 2 | key |
-//! clear    | 3 | cache 4 |
-//! batch    | 4 | for each write: length 4, and a put or a remove |
+//! put        | 1 | cache 4 | key length 2 | key | value |
+//! remove     | 2 | cache 4 | key length 2 | key |
+//! clear      | 3 | cache 4 |
+//! batch      | 4 | for each write: length 4, and a put, a timed put or a remove |
+//! timed put  | 5 | cache 4 | key length 2 | life 12 | key | value |
+//! new life   | 6 | cache 4 | key length 2 | life 12 | key |
+//! renewal    | 7 | cache 4 | key length 2 | life 12 | key |
 //! ```
 
 use crate::disk::codec::{Reader, Writer};
 use crate::error::{Error, Result, reserve};
 use crate::memory::PageRecord;
-use crate::storage::{CacheId, Write};
+use crate::rows::{Life, Value};
+use crate::storage::CacheId;
 
 const PUT: u8 = 1;
 const REMOVE: u8 = 2;
 const CLEAR: u8 = 3;
 const BATCH: u8 = 4;
+const TIMED_PUT: u8 = 5;
+const NEW_LIFE: u8 = 6;
+const RENEWAL: u8 = 7;
 
-const WRITE_HEADER: usize = 7;
+const HEADER_LEN: usize = 7;
 
-/// What comes before the key in the record of a write.
+/// A put, or without a value a remove.
+#[derive(Clone, Copy, Debug)]
+pub struct Write<'a> {
+    pub cache: CacheId,
+    pub key: &'a [u8],
+    pub value: Option<Value<'a>>,
+}
+
+/// Another life for an entry that has a deadline.
+#[derive(Clone, Copy, Debug)]
+pub struct Retime<'a> {
+    pub cache: CacheId,
+    pub key: &'a [u8],
+    pub life: Life,
+    /// It comes from a get, and is no update.
+    pub is_local: bool,
+}
+
 #[inline]
-pub fn write_header(write: &Write<'_>) -> [u8; WRITE_HEADER] {
-    let tag = if write.value.is_some() { PUT } else { REMOVE };
-    let word = u64::from(tag) | u64::from(write.cache.0) << 8 | (write.key.len() as u64) << 40;
+fn header(tag: u8, cache: CacheId, key: &[u8]) -> [u8; HEADER_LEN] {
+    let word = u64::from(tag) | u64::from(cache.0) << 8 | (key.len() as u64) << 40;
     let [header @ .., _] = word.to_le_bytes();
     header
+}
+
+impl Write<'_> {
+    /// Shows `take` the parts of its record.
+    #[inline(always)]
+    pub fn encode<T>(&self, take: impl FnOnce(&[&[u8]]) -> T) -> T {
+        let Self { cache, key, value } = *self;
+        match value {
+            Some(Value { bytes, life }) if life.is_timed() => {
+                take(&[&header(TIMED_PUT, cache, key), &life.to_bytes(), key, bytes])
+            }
+            _ => {
+                let (tag, bytes) = value.map_or((REMOVE, &[][..]), |value| (PUT, value.bytes));
+                take(&[&header(tag, cache, key), key, bytes])
+            }
+        }
+    }
+
+    fn len(&self) -> usize {
+        self.encode(|parts| parts.iter().map(|part| part.len()).sum())
+    }
+}
+
+impl Retime<'_> {
+    /// Shows `take` the parts of its record.
+    pub fn encode<T>(&self, take: impl FnOnce(&[&[u8]]) -> T) -> T {
+        let tag = if self.is_local { RENEWAL } else { NEW_LIFE };
+        take(&[&header(tag, self.cache, self.key), &self.life.to_bytes(), self.key])
+    }
 }
 
 pub fn clear(cache: CacheId) -> Vec<u8> {
@@ -33,14 +85,11 @@ pub fn clear(cache: CacheId) -> Vec<u8> {
 }
 
 pub fn batch<'a>(writes: impl Iterator<Item = Write<'a>> + Clone) -> Result<Vec<u8>> {
-    let len =
-        |write: &Write<'_>| WRITE_HEADER + write.key.len() + write.value.map_or(0, <[u8]>::len);
     let mut bytes = vec![BATCH];
-    reserve(&mut bytes, writes.clone().map(|write| size_of::<u32>() + len(&write)).sum())?;
+    reserve(&mut bytes, writes.clone().map(|write| size_of::<u32>() + write.len()).sum())?;
     for write in writes {
-        let mut writer = Writer::new(&mut bytes);
-        writer.u32(len(&write) as u32).bytes(&write_header(&write));
-        writer.bytes(write.key).bytes(write.value.unwrap_or_default());
+        Writer::new(&mut bytes).u32(write.len() as u32);
+        write.encode(|parts| parts.iter().for_each(|part| bytes.extend_from_slice(part)));
     }
     Ok(bytes)
 }
@@ -49,6 +98,7 @@ pub fn batch<'a>(writes: impl Iterator<Item = Write<'a>> + Clone) -> Result<Vec<
 #[derive(Debug)]
 pub enum Action<'a> {
     Write(Write<'a>),
+    Retime(Retime<'a>),
     Clear(CacheId),
 }
 
@@ -76,11 +126,18 @@ fn action(record: &[u8]) -> Result<Action<'_>> {
         return reader.finish().map(|()| Action::Clear(cache));
     }
     let key_len = reader.u16()?;
-    let key = reader.bytes(key_len.into())?;
-    let value = match tag {
-        PUT => Some(reader.rest()),
-        REMOVE => reader.finish().map(|()| None)?,
+    let life = match tag {
+        PUT | REMOVE => Life::ENDLESS,
+        TIMED_PUT | NEW_LIFE | RENEWAL if cache.0 != 0 => Life::from_bytes(reader.array()?),
         _ => return Err(Error::corrupted(format_args!("its type is {tag}"))),
     };
-    Ok(Action::Write(Write { cache, key, value }))
+    let key = reader.bytes(key_len.into())?;
+    let write = |value| Action::Write(Write { cache, key, value });
+    match tag {
+        PUT | TIMED_PUT => Ok(write(Some(Value { bytes: reader.rest(), life }))),
+        REMOVE => reader.finish().map(|()| write(None)),
+        _ => reader
+            .finish()
+            .map(|()| Action::Retime(Retime { cache, key, life, is_local: tag == RENEWAL })),
+    }
 }

@@ -1,11 +1,16 @@
 //! What all parts of the page engine share, and what concerns a region as a whole.
 
+use std::sync::atomic::AtomicUsize;
+
 use super::catalog::{Catalog, Spaces};
-use super::write::KeyLocks;
+use super::clock::Clock;
+use super::expiry::Expiry;
+use super::keys::KeyLocks;
 use crate::checkpoint::{Checkpointer, Gate, MetaPage, Shut, Subject};
 use crate::error::{Error, ErrorKind, Result};
+use crate::listeners::Cause;
 use crate::memory::Memory;
-use crate::metrics::Metric;
+use crate::metrics::{Counter, Metric};
 use crate::storage::WalMode;
 use crate::sync::Mutex;
 use crate::wal::Log;
@@ -22,6 +27,12 @@ pub struct Region {
     pub wal_mode: WalMode,
     /// The last damage that kept pages from being freed.
     pub leaked_by: Mutex<Option<Error>>,
+    pub clock: Clock,
+    pub expiry: Expiry,
+    /// How often a partition of an evicting region was left with its roots alone.
+    pub emptied_partitions: AtomicUsize,
+    pub evicted: Counter,
+    pub expired: Counter,
 }
 
 impl Subject for Region {
@@ -102,9 +113,17 @@ impl Region {
             Metric::Checkpoints => self.checkpointer.as_ref().map_or(0, Checkpointer::finished),
             Metric::PagesRead => self.memory.pages_read_and_replaced().0,
             Metric::PagesReplaced => self.memory.pages_read_and_replaced().1,
-            // Neither eviction nor expiry can be turned on.
-            Metric::EntriesEvicted | Metric::EntriesExpired => 0,
+            Metric::EntriesEvicted => self.evicted.sum(),
+            Metric::EntriesExpired => self.expired.sum(),
         })
+    }
+
+    /// Counts the entries that have gone for this cause.
+    pub fn gone(&self, cause: Cause) -> &Counter {
+        match cause {
+            Cause::Evicted => &self.evicted,
+            Cause::Expired => &self.expired,
+        }
     }
 
     fn pages_used(&self) -> u64 {

@@ -6,6 +6,7 @@ use super::region::Region;
 use crate::error::{Error, Result};
 use crate::rows::Audit;
 use crate::store::PageKey;
+use crate::tree::Census;
 
 impl Region {
     pub fn verify(&self) -> Result<()> {
@@ -41,7 +42,7 @@ impl Region {
         let (mut pages, mut entries) = (0, 0);
         for (place, root, partition) in cache.partitions() {
             pages += self.verify_partition(cache, place, root, partition)?;
-            entries += partition.meta().entries;
+            entries += partition.entries();
         }
         match cache.entries.sum() {
             counted if counted == entries => Ok(pages),
@@ -66,11 +67,16 @@ impl Region {
             }
         }
         let placement = |key: &[u8]| (cache.place_of(key) == place).then(|| cache.probe(key).hash);
-        let entries = with_layout!(cache, L => self.tree::<L>(root).audit(&mut audit, &placement))?;
-        let counted = partition.meta().entries;
+        let Census { entries, filings } =
+            with_layout!(cache, L => self.tree::<L>(root).audit(&mut audit, &placement))?;
+        let counted = partition.entries();
         if counted != entries {
             let fault = format_args!("its tree has {entries} entries, and {counted} are counted");
             return Err(audit.fault(root.index(), fault));
+        }
+        if partition.deadlines.audit(&mut audit)? != filings {
+            let index = partition.deadlines.root().unwrap_or(root.index());
+            return Err(audit.fault(index, "the tree of deadlines differs from the rows"));
         }
         audit.finish()
     }

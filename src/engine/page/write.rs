@@ -4,58 +4,35 @@
 //!    log's order for a key is the order of its writes.
 //! 2. Whatever can be refused is done before the log. A failure after it ends all writing, and the
 //!    next opening finishes the write.
-//! 3. In `fsync` mode nobody reads a write before it is durable.
-//! 4. Users' locks are consulted under the key's lock. A write to a locked key is refused, and its
-//!    caller waits outside the gate.
+//! 3. In `fsync` mode nobody reads an update before it is durable.
+//! 4. A write that finds an expired entry lets it go first, and then finds none. It asks the time
+//!    for that once, as it takes the key's lock.
 
 use std::cell::Cell;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::cache::{Cache, with_layout};
-use super::partition::{META_PAGE, Meta, Partition};
-use super::record;
+use super::keys::Claim;
+use super::partition::{META_PAGE, Partition};
+use super::record::Write;
 use super::region::Region;
-use crate::error::{Error, ErrorKind, Result};
-use crate::locks::Owner;
+use crate::error::{Error, ErrorKind, Result, copy_of};
+use crate::listeners::{Cause, Notice};
 use crate::memory::DirtyPages;
-use crate::rows::{Guard, Writer};
-use crate::storage::{Condition, Outcome, WalMode, Write};
+use crate::rows::{Guard, Value, Writer};
+use crate::storage::WalMode;
 use crate::store::{PageKey, SpaceId};
-use crate::sync::{Mutex, MutexGuard, Stripe};
-use crate::sys::cpu;
-use crate::tree::{Layout, Probe, TreeWriter};
-
-/// One writer may dirty about a quarter of this many frames before it must ask for room again. So
-/// the number of key locks keeps the writers under way from using up the clean frames.
-const FRAMES_PER_LOCK: usize = 64;
-
-/// Locks that each stand for all the keys of some hashes.
-pub struct KeyLocks(Box<[Mutex<()>]>);
-
-impl KeyLocks {
-    pub fn new(frames: usize) -> Self {
-        let count = 1 << (frames / FRAMES_PER_LOCK).clamp(4, 1024).ilog2();
-        Self((0..count).map(|_| Mutex::default()).collect())
-    }
-
-    #[inline]
-    pub fn number_of(&self, hash: u64) -> usize {
-        (hash >> 32) as usize & (self.0.len() - 1)
-    }
-}
-
-/// The number of the key lock that a write has yet to take, and whose write it is.
-#[derive(Clone, Copy)]
-struct Claim {
-    lock: usize,
-    owner: Owner,
-}
+use crate::sync::Stripe;
+use crate::tree::{Layout, Probe, Spot, TreeWriter};
 
 /// A write under way, inside the gate or with it shut.
 pub struct Session<'a> {
     pub region: &'a Region,
     stripe: Stripe,
-    /// The write is in the log, and must be finished if at all possible.
-    is_logged: Cell<bool>,
+    /// The write can no longer be refused, and must be finished if at all possible.
+    is_committed: Cell<bool>,
+    /// It is the region's own upkeep. That counts as no update, and waits for no sync.
+    pub is_local: bool,
 }
 
 impl Guard for Session<'_> {
@@ -78,12 +55,17 @@ impl Guard for Session<'_> {
 impl<'a> Session<'a> {
     #[inline]
     pub fn new(region: &'a Region, stripe: Stripe) -> Self {
-        Self { region, stripe, is_logged: Cell::new(false) }
+        Self { region, stripe, is_committed: Cell::new(false), is_local: false }
+    }
+
+    /// The same, for the region's own upkeep.
+    pub fn local(&self) -> Self {
+        Self { is_committed: self.is_committed.clone(), is_local: true, ..*self }
     }
 
     /// A session for records that are in the log already.
     pub fn replaying(region: &'a Region) -> Self {
-        Self { is_logged: Cell::new(true), ..Self::new(region, Stripe::current()) }
+        Self { is_committed: Cell::new(true), ..Self::new(region, Stripe::current()) }
     }
 
     #[inline]
@@ -100,7 +82,7 @@ impl<'a> Session<'a> {
         };
         match outcome {
             Err(full) if full.kind() == ErrorKind::DiskFull => {
-                if self.is_logged.get() && !dirty.is_exhausted() { Ok(()) } else { Err(full) }
+                if self.is_committed.get() && !dirty.is_exhausted() { Ok(()) } else { Err(full) }
             }
             outcome => outcome.inspect_err(|cause| self.region.gate.fail(cause)),
         }
@@ -117,30 +99,31 @@ impl<'a> Session<'a> {
     pub fn log(&self, parts: &[&[u8]]) -> Result<()> {
         if let Some(log) = self.region.log().filter(|_| self.has_log()) {
             let logged = log.append(parts).and_then(|end| match self.region.wal_mode {
-                WalMode::Fsync => log.sync(end),
+                WalMode::Fsync if !self.is_local => log.sync(end),
                 _ => Ok(()),
             });
             logged.inspect_err(|cause| self.region.fail_on_io(cause))?;
-            self.is_logged.set(true);
+            self.is_committed.set(true);
         }
         Ok(())
     }
 
+    /// Appends a record, unless the log has this write already.
     #[inline]
-    fn log_write(&self, write: Write<'_>) -> Result<()> {
-        self.log(&[&record::write_header(&write), write.key, write.value.unwrap_or_default()])
+    pub fn log_once(&self, parts: &[&[u8]]) -> Result<()> {
+        if self.is_committed.get() { Ok(()) } else { self.log(parts) }
     }
 
     /// From here on the write cannot be refused any more, also where there is no log.
     pub fn commit_to_finishing(&self) {
-        self.is_logged.set(true);
+        self.is_committed.set(true);
     }
 
     /// The error for a write that could not be applied.
     #[cold]
     pub fn unfinished(&self, cause: Error) -> Error {
         // A replay reports the cause itself.
-        if !self.is_logged.get() || self.region.is_replaying() {
+        if !self.is_committed.get() || self.region.is_replaying() {
             return cause;
         }
         let error = Error::new(ErrorKind::Io, cause.context("a write was left unfinished"));
@@ -168,7 +151,7 @@ impl<'a> Session<'a> {
         };
         let partition = cache.partition(place);
         partition.touch();
-        Ok(Some(TreeWriter::new(self.rows(partition), root.index())))
+        Ok(Some(TreeWriter::new(self.rows(partition), root.index(), &partition.deadlines)))
     }
 
     #[cold]
@@ -182,10 +165,10 @@ impl<'a> Session<'a> {
         let owner = partition.heap.owner();
         let (id, stored) = spaces.create(owner.cache, owner.partition)?;
         let meta_page = stored.as_ref().map_or(Ok(META_PAGE), |space| space.allocate());
-        partition.reset(id, stored, Meta::default());
+        partition.move_to(id, stored);
         let root = meta_page.and_then(|_| TreeWriter::<L>::create(self.rows(partition)));
         let root = root.inspect_err(|_| {
-            partition.reset(SpaceId(0), None, Meta::default());
+            partition.move_to(SpaceId(0), None);
             spaces.remove(id);
         })?;
         partition.set_root(root);
@@ -196,26 +179,99 @@ impl<'a> Session<'a> {
     /// Counts an update, after which the key was or was not present.
     #[inline]
     pub fn count(&self, cache: &Cache, place: usize, was_present: bool, is_present: bool) {
-        let growth = i64::from(is_present) - i64::from(was_present);
-        cache.partition(place).count_update(self.stripe, growth);
-        if growth != 0 {
-            cache.entries.add(self.stripe, growth);
+        if !self.is_local {
+            cache.partition(place).count_update(self.stripe);
         }
+        if is_present != was_present {
+            self.count_entries(cache, place, if is_present { 1 } else { -1 });
+        }
+    }
+
+    #[inline]
+    fn count_entries(&self, cache: &Cache, place: usize, growth: i64) {
+        cache.partition(place).count_entries(self.stripe, growth);
+        cache.entries.add(self.stripe, growth);
+        let is_evicting = self.region.memory.accesses().is_some();
+        if growth < 0 && is_evicting && cache.partition(place).entries() == 0 {
+            self.region.emptied_partitions.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// Removes an entry that is evicted or has expired. That is not logged, and is no update. The
+    /// caller has the key to itself.
+    pub fn let_go<'s, L: Layout>(
+        &self,
+        tree: &TreeWriter<'s, L>,
+        cache: &Cache,
+        place: usize,
+        spot: &Spot<'s>,
+        probe: Probe<'_>,
+        cause: Cause,
+    ) -> Result<()> {
+        let notice = cache.listeners.are_there().then(|| self.notice(cache, probe.key, cause));
+        tree.remove(spot, probe)?;
+        self.count_entries(cache, place, -1);
+        self.region.gone(cause).add(self.stripe, 1);
+        notice.into_iter().for_each(|notice| cache.listeners.tell(notice));
+        Ok(())
+    }
+
+    /// There is none if no listener has room for the entry, or it cannot be copied.
+    #[inline(never)]
+    fn notice(&self, cache: &Cache, key: &[u8], cause: Cause) -> Option<Notice> {
+        let found = self.region.read_stored(cache, key, &mut []).ok()??;
+        cache.listeners.have_room_for(key.len() + found.len).then_some(())?;
+        Some(Notice {
+            cause,
+            key: copy_of(key).ok()?,
+            value: self.region.copy_stored(cache, key).ok()??,
+        })
+    }
+
+    /// The caller has just taken the key's lock. An entry that stays is live until it lets go of that.
+    pub fn let_go_if_expired(&self, cache: &Cache, probe: Probe<'_>) -> Result<()> {
+        if !self.region.expiry.is_started() {
+            return Ok(());
+        }
+        let place = cache.place_of(probe.key);
+        with_layout!(cache, L => self.tree::<L>(cache, place, false).and_then(|tree| {
+            tree.map_or(Ok(()), |tree| self.find_live(&tree, cache, place, probe).map(drop))
+        }))
+        .map_err(|error| cache.blame(&error))
+    }
+
+    /// Finds a key that the caller has to itself, once an entry that has expired is out of the way.
+    #[inline(never)]
+    fn find_live<'s, L: Layout>(
+        &self,
+        tree: &TreeWriter<'s, L>,
+        cache: &Cache,
+        place: usize,
+        probe: Probe<'_>,
+    ) -> Result<Spot<'s>> {
+        let spot = tree.find(probe)?;
+        if !self.region.is_over(spot.life()) {
+            return Ok(spot);
+        }
+        self.make_room()?;
+        self.let_go(tree, cache, place, &spot, probe, Cause::Expired)?;
+        self.make_room()?;
+        tree.find(probe)
     }
 
     /// Puts a value, or without one removes the key, and logs that unless the log has it. Tells
     /// whether the key was present. The caller has the key to itself.
     #[inline]
-    pub fn write(&self, cache: &Cache, probe: Probe<'_>, value: Option<&[u8]>) -> Result<bool> {
+    pub fn write(&self, cache: &Cache, probe: Probe<'_>, value: Option<Value<'_>>) -> Result<bool> {
         self.lock_and_write(cache, probe, value, None)
     }
 
     #[inline(always)]
-    fn lock_and_write(
+    pub fn lock_and_write(
         &self,
         cache: &Cache,
         probe: Probe<'_>,
-        value: Option<&[u8]>,
+        value: Option<Value<'_>>,
         claim: Option<Claim>,
     ) -> Result<bool> {
         with_layout!(cache, L => self.write_in::<L>(cache, probe, value, claim))
@@ -227,14 +283,11 @@ impl<'a> Session<'a> {
         &self,
         cache: &Cache,
         probe: Probe<'_>,
-        value: Option<&[u8]>,
+        value: Option<Value<'_>>,
         claim: Option<Claim>,
     ) -> Result<bool> {
         let (key, place) = (probe.key, cache.place_of(probe.key));
-        let log = || match self.is_logged.get() {
-            true => Ok(()),
-            false => self.log_write(Write { cache: cache.id(), key, value }),
-        };
+        let log = || Write { cache: cache.id(), key, value }.encode(|parts| self.log_once(parts));
         let Some(tree) = self.tree::<L>(cache, place, value.is_some())? else {
             return claim
                 .map_or(Ok(()), |claim| cache.locks.check(key, claim.owner))
@@ -244,8 +297,8 @@ impl<'a> Session<'a> {
         let mut spot = tree.find(probe)?;
         let _key = claim.map(|claim| self.region.claim_key(cache, key, claim)).transpose()?;
         self.make_room()?;
-        if !spot.is_current() {
-            spot = tree.find(probe)?;
+        if claim.is_some() && !spot.is_current() {
+            spot = self.find_live(&tree, cache, place, probe)?;
         }
         let applied = match value {
             Some(value) => {
@@ -259,82 +312,5 @@ impl<'a> Session<'a> {
         applied.map_err(|cause| self.unfinished(cause))?;
         self.count(cache, place, spot.is_present(), value.is_some());
         Ok(spot.is_present())
-    }
-}
-
-impl Region {
-    /// Runs `work` inside the gate, with the number of the key's lock.
-    #[inline(always)]
-    fn with_key<T>(
-        &self,
-        cache: &Cache,
-        key: &[u8],
-        value_len: usize,
-        work: impl FnOnce(&Session<'_>, Probe<'_>, usize) -> Result<T>,
-    ) -> Result<T> {
-        let (hash, stripe) = (cache.hash(key), Stripe::current());
-        let lock = self.key_locks.number_of(hash);
-        cpu::prefetch_to_write(&self.key_locks.0[lock]);
-        self.admit(key.len() + value_len)?;
-        let _inside = self.gate.enter(stripe)?;
-        cache.check_usable()?;
-        work(&Session::new(self, stripe), cache.probe_with(key, hash), lock)
-    }
-
-    /// Several locks are taken in the order of their numbers.
-    #[inline]
-    pub fn lock_key(&self, number: usize) -> Result<MutexGuard<'_, ()>> {
-        let guard = self.key_locks.0[number].lock();
-        // The last holder may have failed to finish a write that is in the log.
-        self.gate.check_sound().map(|()| guard)
-    }
-
-    /// Takes a key's lock, unless a user other than the claim's owner has locked the key.
-    #[inline(always)]
-    fn claim_key(&self, cache: &Cache, key: &[u8], claim: Claim) -> Result<MutexGuard<'_, ()>> {
-        let guard = self.lock_key(claim.lock)?;
-        cache.locks.check(key, claim.owner).map(|()| guard)
-    }
-
-    /// Waits for whoever may have looked for a user's lock on the key before it was taken: a write
-    /// holds the key's lock, and a clear has the gate shut.
-    pub fn settle(&self, cache: &Cache, key: &[u8]) -> Result<()> {
-        let _inside = self.gate.enter(Stripe::current())?;
-        cache.check_usable()?;
-        self.lock_key(self.key_locks.number_of(cache.hash(key))).map(drop)
-    }
-
-    /// Puts a value, or without one removes the key. Tells whether the key was present.
-    #[inline]
-    pub fn write(
-        &self,
-        cache: &Cache,
-        key: &[u8],
-        value: Option<&[u8]>,
-        owner: Owner,
-    ) -> Result<bool> {
-        let value_len = value.map_or(0, <[u8]>::len);
-        self.with_key(cache, key, value_len, |session, probe, lock| {
-            session.lock_and_write(cache, probe, value, Some(Claim { lock, owner }))
-        })
-    }
-
-    pub fn write_if(
-        &self,
-        cache: &Cache,
-        key: &[u8],
-        value: Option<&[u8]>,
-        owner: Owner,
-        condition: &Condition<'_>,
-    ) -> Result<Outcome> {
-        self.with_key(cache, key, value.map_or(0, <[u8]>::len), |session, probe, lock| {
-            let _key = self.claim_key(cache, key, Claim { lock, owner })?;
-            let found = self.read_to_vec(cache, key)?;
-            let is_written = condition(found.as_deref());
-            if is_written {
-                session.write(cache, probe, value)?;
-            }
-            Ok(Outcome { found, is_written })
-        })
     }
 }

@@ -28,7 +28,7 @@ fn change(rng: &mut Rng, number: u32, is_put: bool) -> Change {
 }
 
 fn create(engine: &PageEngine, hash_bits: u8) -> Model {
-    let config = CacheConfig { order: Order::Hash, partitions: 1 };
+    let config = CacheConfig::new(Order::Hash, 1);
     engine.region.create_cache(NAME, config, hash_bits).unwrap();
     Model([(NAME.into(), Default::default())].into())
 }
@@ -69,7 +69,7 @@ fn assert_every_key(engine: &PageEngine, model: &Model) {
 }
 
 fn in_memory() -> PageEngine {
-    Setup::roomy(WalMode::None).open_with(None).unwrap()
+    Setup::roomy(WalMode::None).in_memory().unwrap()
 }
 
 #[test]

@@ -3,7 +3,9 @@
 mod client;
 mod collisions;
 mod damage;
+mod expiry;
 mod invariants;
+mod lives;
 mod model;
 mod physical;
 mod pressure;
@@ -24,7 +26,7 @@ use crate::disk::sim::{Fault, SimDisk};
 use crate::error::{ErrorKind, Result};
 use crate::locks::Owner;
 use crate::memory::DirtyPages;
-use crate::storage::{CheckpointMode, Persistence, RegionConfig, WalMode};
+use crate::storage::{CheckpointMode, Eviction, Persistence, RegionConfig, SystemClocks, WalMode};
 
 const PAGE_SIZE: usize = 1024;
 const NEVER: Duration = Duration::from_secs(1 << 20);
@@ -68,7 +70,12 @@ impl Setup {
     }
 
     fn open(self, disk: &Arc<SimDisk>) -> Result<PageEngine> {
-        self.open_with(Some(Persistence {
+        PageEngine::open(self.config(Some(disk)))
+    }
+
+    /// Without a disk, the region is in memory.
+    fn config(self, disk: Option<&Arc<SimDisk>>) -> RegionConfig {
+        let persistence = disk.map(|disk| Persistence {
             disk: disk.clone(),
             wal_mode: self.wal_mode,
             wal_size: self.wal_size,
@@ -77,17 +84,20 @@ impl Setup {
             checkpoint_mode: self.checkpoint_mode,
             checkpoint_interval: NEVER,
             checkpoint_buffer_size: self.buffer_size,
-        }))
-    }
-
-    fn open_with(self, persistence: Option<Persistence>) -> Result<PageEngine> {
-        PageEngine::open(RegionConfig {
+        });
+        RegionConfig {
             max_size: self.max_size,
             initial_size: 0,
             page_size: Some(self.page_size),
             concurrency_level: 2,
             persistence,
-        })
+            eviction: Eviction::None,
+            clocks: Arc::new(SystemClocks),
+        }
+    }
+
+    fn in_memory(self) -> Result<PageEngine> {
+        PageEngine::open(self.config(None))
     }
 }
 

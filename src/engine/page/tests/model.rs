@@ -20,7 +20,7 @@ pub type Name = &'static str;
 pub fn open_cache(engine: &PageEngine, name: &str) -> Result<Arc<dyn Storage>> {
     let order = if name.starts_with("key") { Order::Key } else { Order::Hash };
     let partitions = name.trim_start_matches(|it: char| !it.is_ascii_digit()).parse().ok();
-    engine.open_cache(name, &CacheRequest { order: Some(order), partitions })
+    engine.open_cache(name, &CacheRequest { order: Some(order), partitions, ..Default::default() })
 }
 
 pub fn noise(seed: u64, len: usize) -> Bytes {
@@ -96,7 +96,7 @@ impl Step {
                 let mut writes = Vec::new();
                 for Change { cache, key, value } in changes {
                     let cache = open_cache(engine, cache)?.id();
-                    writes.push(Write { cache, key, value: value.as_deref() });
+                    writes.push(Write { cache, key, value: value.as_deref(), ttl: None });
                 }
                 engine.commit(&writes, Owner::NOBODY)
             }

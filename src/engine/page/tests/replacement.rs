@@ -17,7 +17,9 @@ fn pages_in_steady_use_outlast_a_stream_of_others() {
     let key = |number: u32| number.to_be_bytes();
     // Each row has a page to itself, and the hot ones have neighbouring frames at first.
     let (hot, all) = (300, 8000);
-    (0..all).for_each(|number| cache.write(&key(number), &noise(number.into(), 900)).unwrap());
+    (0..all).for_each(|number| {
+        cache.write(&key(number), &noise(number.into(), 900), Owner::NOBODY).unwrap()
+    });
     engine.checkpoint().unwrap();
 
     let loads = |numbers: std::ops::Range<u32>| {

@@ -9,7 +9,7 @@ use crate::engine::page::partition::Partition;
 use crate::engine::page::write::Session;
 use crate::error::ErrorKind::Corrupted;
 use crate::memory::{Fields, Kind};
-use crate::rows::{NO_PAGE, Writer};
+use crate::rows::{NO_PAGE, Value, Writer};
 use crate::storage::{Engine, ScanRange};
 use crate::store::PageKey;
 use crate::sync::Stripe;
@@ -181,7 +181,7 @@ const DAMAGE: &[Damage] = &[
         page[ITEMS + 2 * usize::from(page[42]) + 1] = 250
     }),
     ("a row overlaps another", FULL_DATA, |page| page.copy_within(ITEMS..ITEMS + 2, ITEMS + 2)),
-    ("a row's header is wrong", FULL_DATA, |page| page[short(page, ITEMS) + 1] |= 0x40),
+    ("a row's header is wrong", FULL_DATA, |page| page[short(page, ITEMS) + 3] |= 0x40),
     ("its free space is wrong", FULL_DATA, |page| add(page, FREE, 1)),
     ("it is empty, but not free", FULL_DATA, |page| {
         page.set_short(42, 0);
@@ -279,13 +279,13 @@ fn verify_names_wrong_counts_and_what_nothing_leads_to() {
         if is_persistent {
             return setup().open(&disk_with(&SAMPLE)).unwrap();
         }
-        let engine = setup().open_with(None).unwrap();
+        let engine = setup().in_memory().unwrap();
         fill(&engine);
         engine
     };
     for is_persistent in [false, true] {
         let engine = open(is_persistent);
-        partition(&engine, KEY).count_update(Stripe::current(), 1);
+        partition(&engine, KEY).count_entries(Stripe::current(), 1);
         assert_names(&engine, KEY, "its tree has 379 entries, and 380 are counted");
 
         let engine = open(is_persistent);
@@ -300,7 +300,7 @@ fn verify_names_wrong_counts_and_what_nothing_leads_to() {
             leak(Writer::new(&region.memory, &partition.heap, stripe, &session));
             engine.verify()
         };
-        let row = leak(|rows| _ = rows.insert(b"key", b"value").unwrap());
+        let row = leak(|rows| _ = rows.insert(b"key", Value::endless(b"value")).unwrap());
         assert_fails(row, Corrupted, "nothing links to a row in it");
         let page = leak(|rows| _ = rows.allocate(Kind::Fragment).unwrap());
         assert_fails(page, Corrupted, if is_persistent { "has no owner" } else { "have an owner" });

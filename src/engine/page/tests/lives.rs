@@ -1,0 +1,243 @@
+//! Times to live beside a model, on clocks that the test sets.
+
+use std::ops::Bound::Unbounded;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use fastrand::Rng;
+
+use super::model::{Bytes, Change, Entries, get};
+use super::*;
+use crate::storage::{
+    CacheRequest, Clocks, Engine, Lookup, Order, ScanRange, Storage, Ttl, TtlFrom, Write,
+};
+
+pub const HOUR_MS: u64 = 3_600_000;
+
+/// Time stands still unless it is told otherwise.
+pub struct SetClocks {
+    wall_ms: AtomicU64,
+    steady_ms: AtomicU64,
+}
+
+impl SetClocks {
+    pub fn new() -> Arc<Self> {
+        Arc::new(Self { wall_ms: (500_000 * HOUR_MS).into(), steady_ms: HOUR_MS.into() })
+    }
+
+    pub fn pass(&self, ms: u64) {
+        self.wall_ms.fetch_add(ms, SeqCst);
+        self.steady_ms.fetch_add(ms, SeqCst);
+    }
+
+    pub fn step_wall(&self, ms: i64) {
+        self.wall_ms.fetch_add(ms as u64, SeqCst);
+    }
+
+    /// The clocks after a reboot.
+    pub fn rebooted(&self) -> Arc<Self> {
+        Arc::new(Self { wall_ms: self.wall_ms().into(), steady_ms: 7.into() })
+    }
+
+    pub fn open(self: &Arc<Self>, setup: Setup, disk: Option<&Arc<SimDisk>>) -> Result<PageEngine> {
+        PageEngine::open(RegionConfig { clocks: self.clone(), ..setup.config(disk) })
+    }
+}
+
+impl Clocks for SetClocks {
+    fn wall_ms(&self) -> u64 {
+        self.wall_ms.load(SeqCst)
+    }
+
+    fn steady_ms(&self) -> u64 {
+        self.steady_ms.load(SeqCst)
+    }
+}
+
+/// What a cursor shows, which may be less than the cache counts.
+pub fn visible(cache: &Arc<dyn Storage>) -> Entries {
+    let range = ScanRange { lower: Unbounded, upper: Unbounded, reverse: false };
+    let (mut cursor, mut entries) = (cache.clone().scan(range).unwrap(), Entries::new());
+    while let Some((key, value)) = cursor.next().unwrap() {
+        entries.insert(key.into(), value.into());
+    }
+    entries
+}
+
+#[derive(Clone)]
+struct Entry {
+    value: Bytes,
+    /// When its life began, and how long it is.
+    life: Option<(u64, u64)>,
+}
+
+/// A region with one cache, and what the cache should hold.
+struct Pair {
+    rng: Rng,
+    setup: Setup,
+    disk: Option<Arc<SimDisk>>,
+    clocks: Arc<SetClocks>,
+    engine: PageEngine,
+    request: CacheRequest,
+    entries: BTreeMap<Bytes, Entry>,
+}
+
+impl Pair {
+    fn cache(&self) -> Arc<dyn Storage> {
+        self.engine.open_cache("cache", &self.request).unwrap()
+    }
+
+    fn now_ms(&self) -> u64 {
+        self.clocks.wall_ms()
+    }
+
+    fn draw_ttl(&mut self) -> Ttl {
+        Ttl::from_ms([0, 1, 50, 400, self.rng.u64(..3000), 3000, u64::MAX][self.rng.usize(..7)])
+    }
+
+    fn life_from_now(&self, ttl: Ttl) -> Option<(u64, u64)> {
+        ttl.ms().map(|span_ms| (self.now_ms(), span_ms))
+    }
+
+    fn forget_expired(&mut self) {
+        let now_ms = self.now_ms();
+        self.entries.retain(|_, it| it.life.is_none_or(|(start, span)| now_ms < start + span));
+    }
+
+    fn value(&self, key: &Bytes) -> Option<Bytes> {
+        self.entries.get(key).map(|entry| entry.value.clone())
+    }
+
+    fn note_write(&mut self, key: Bytes, value: Option<Bytes>, ttl: Option<Ttl>) {
+        let config = self.request.or_defaults();
+        let life = match self.entries.remove(&key) {
+            Some(old) if ttl.is_none() && config.ttl_from == TtlFrom::Create => old.life,
+            _ => self.life_from_now(ttl.unwrap_or(config.ttl)),
+        };
+        self.entries.extend(value.map(|value| (key, Entry { value, life })));
+    }
+
+    fn note_get(&mut self, key: &Bytes) {
+        let (now_ms, renews) = (self.now_ms(), self.request.ttl_from == Some(TtlFrom::Access));
+        if let Some(Entry { life: Some((start, span)), .. }) = self.entries.get_mut(key)
+            && renews
+            && now_ms - *start > *span / 32
+        {
+            *start = now_ms;
+        }
+    }
+
+    fn commit_batch(&mut self) {
+        let mut changes = BTreeMap::new();
+        for _ in 0..6 {
+            let Change { key, value, .. } = Change::random(&mut self.rng, "", 0, 60);
+            changes.insert(key, (value, self.rng.bool().then(|| self.draw_ttl())));
+        }
+        let cache = self.cache().id();
+        let writes = changes.iter().map(|(key, (value, ttl))| Write {
+            cache,
+            key,
+            value: value.as_deref(),
+            ttl: *ttl,
+        });
+        self.engine.commit(&Vec::from_iter(writes), Owner::NOBODY).unwrap();
+        changes.into_iter().for_each(|(key, (value, ttl))| self.note_write(key, value, ttl));
+    }
+
+    fn restart(&mut self) {
+        let Some(disk) = self.disk.take() else { return };
+        if self.setup.wal_mode == WalMode::None || self.rng.bool() {
+            self.engine.close().unwrap();
+        } else if self.setup.wal_mode == WalMode::Fsync {
+            // Renewals get to the disk with the next tick.
+            self.engine.region.reclaim_some();
+        }
+        let disk = self.disk.insert(disk.restart());
+        self.clocks = self.clocks.rebooted();
+        self.clocks.pass(self.rng.u64(..300));
+        self.engine = self.clocks.open(self.setup, Some(disk)).unwrap();
+    }
+
+    fn compare_all(&self) {
+        let expected = self.entries.iter().map(|(key, it)| (key.clone(), it.value.clone()));
+        assert!(visible(&self.cache()) == expected.collect(), "a cursor differs from the model");
+        while self.engine.region.reclaim_some() {}
+        assert_eq!(self.cache().count().unwrap(), self.entries.len() as u64);
+        self.engine.verify().unwrap();
+    }
+
+    fn step(&mut self) {
+        let Change { key, value, .. } = Change::random(&mut self.rng, "", 0, 60);
+        let (cache, ttl, owner) = (self.cache(), self.draw_ttl(), Owner::NOBODY);
+        match (self.rng.u8(..100), value) {
+            (0..15, Some(value)) => {
+                cache.write(&key, &value, owner).unwrap();
+                self.note_write(key, Some(value), None);
+            }
+            (15..35, Some(value)) => {
+                cache.write_with_ttl(&key, &value, ttl, owner).unwrap();
+                self.note_write(key, Some(value), Some(ttl));
+            }
+            (0..35, None) => {
+                assert_eq!(cache.remove(&key, owner).unwrap(), self.entries.remove(&key).is_some());
+            }
+            (35..43, _) => {
+                assert_eq!(cache.set_ttl(&key, ttl, owner).unwrap(), self.value(&key).is_some());
+                let life = self.life_from_now(ttl);
+                self.entries.entry(key).and_modify(|entry| entry.life = life);
+            }
+            (43..48, value) => {
+                let outcome = cache.write_if(&key, value.as_deref(), owner, &|it| it.is_none());
+                assert!(outcome.unwrap().found.map(Bytes::from) == self.value(&key));
+                if self.value(&key).is_none() {
+                    self.note_write(key, value, None);
+                }
+            }
+            (48..52, _) => self.commit_batch(),
+            (52..64, _) => {
+                assert!(get(&*cache, &key).unwrap() == self.value(&key), "a get differs");
+                self.note_get(&key);
+            }
+            (64..70, _) => {
+                let mut answers = [Lookup::Absent];
+                cache.read_many(&[&key], &mut [0; 3000], &mut answers).unwrap();
+                let found = self.value(&key).map(|it| Lookup::Found { offset: 0, len: it.len() });
+                assert_eq!(answers[0], found.unwrap_or_default());
+                self.note_get(&key);
+            }
+            (70..85, _) => {
+                let left = |(start, span)| Ttl::from_ms(start + span - self.now_ms());
+                let expected = self.entries.get(&key).map(|it| it.life.map_or(Ttl::NEVER, left));
+                assert_eq!(cache.ttl(&key).unwrap(), expected);
+            }
+            (85..97, _) => self.clocks.pass([1, 1, 49, 100][self.rng.usize(..4)]),
+            (97, _) => self.compare_all(),
+            (98, _) => self.engine.checkpoint().unwrap(),
+            _ => self.restart(),
+        }
+        self.forget_expired();
+    }
+}
+
+#[test]
+fn random_calls_agree_with_a_model_as_time_passes_and_across_restarts() {
+    let tiny = Setup::tiny;
+    let on_disk = [tiny(WalMode::LogOnly), tiny(WalMode::None), tiny(WalMode::Fsync).physical()];
+    for seed in 0..48u64 {
+        let _case = Case(format!("seed {seed}"));
+        let choose = |stride: u64, count: u64| (seed / stride % count) as usize;
+        let setup = on_disk.get(choose(1, 4)).copied();
+        let disk = setup.map(|_| SimDisk::new(seed));
+        let (setup, clocks) = (setup.unwrap_or(Setup::roomy(WalMode::None)), SetClocks::new());
+        let request = CacheRequest {
+            ttl_from: Some([TtlFrom::Create, TtlFrom::Update, TtlFrom::Access][choose(4, 3)]),
+            order: Some([Order::Hash, Order::Key][choose(12, 2)]),
+            ttl: Some([Ttl::from_ms(1000), Ttl::NEVER][choose(24, 2)]),
+            partitions: Some(1 + choose(5, 2) as u16),
+        };
+        let engine = clocks.open(setup, disk.as_ref()).unwrap();
+        let (rng, entries) = (Rng::with_seed(seed), BTreeMap::new());
+        let mut pair = Pair { rng, setup, disk, clocks, engine, request, entries };
+        (0..1500).for_each(|_| pair.step());
+        pair.compare_all();
+    }
+}

@@ -1,0 +1,92 @@
+//! When a row expires. Times are milliseconds on the region's clock, in 48 bits each.
+//!
+//! ```text
+//! life    | deadline 6 | span 6 |
+//! timing  | life 12 | due 6 |
+//! ```
+
+use crate::memory::{Fields, View};
+
+const TIME_LEN: usize = 6;
+const TIME_BITS: u64 = (1 << 48) - 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Life {
+    /// The first moment at which the entry is gone.
+    pub deadline_ms: u64,
+    /// The time to live that the deadline came from, which a renewal starts again.
+    pub span_ms: u64,
+}
+
+impl Life {
+    pub const ENDLESS: Self = Self { deadline_ms: u64::MAX, span_ms: 0 };
+    pub const LEN: usize = 2 * TIME_LEN;
+
+    pub fn starting(now_ms: u64, span_ms: u64) -> Self {
+        Self { deadline_ms: (now_ms + span_ms).min(TIME_BITS), span_ms }
+    }
+
+    #[inline(always)]
+    pub fn is_timed(self) -> bool {
+        self.deadline_ms != u64::MAX
+    }
+
+    /// When it began, or was last renewed.
+    pub fn start_ms(self) -> u64 {
+        self.deadline_ms.saturating_sub(self.span_ms)
+    }
+
+    /// It must be timed.
+    pub fn to_bytes(self) -> [u8; Self::LEN] {
+        let [bytes @ .., _, _, _, _] =
+            (u128::from(self.span_ms) << 48 | u128::from(self.deadline_ms)).to_le_bytes();
+        bytes
+    }
+
+    pub fn from_bytes(bytes: [u8; Self::LEN]) -> Self {
+        let both = bytes.iter().rev().fold(0u128, |both, &byte| both << 8 | u128::from(byte));
+        Self { deadline_ms: both as u64 & TIME_BITS, span_ms: (both >> 48) as u64 }
+    }
+}
+
+/// What a timed row has after its lengths.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Timing {
+    pub life: Life,
+    /// The time that the row is filed under in the tree of deadlines. It is never after the
+    /// deadline, and stays when that moves on, so that a longer life changes the row alone.
+    pub due_ms: u64,
+}
+
+impl Timing {
+    pub const LEN: usize = Life::LEN + TIME_LEN;
+
+    #[inline(always)]
+    pub const fn new(life: Life) -> Self {
+        Self { life, due_ms: life.deadline_ms }
+    }
+
+    pub(super) fn read(view: View<'_>, at: usize) -> Self {
+        let time = |number: usize| view.u64(at + number * TIME_LEN) & TIME_BITS;
+        Self { life: Life { deadline_ms: time(0), span_ms: time(1) }, due_ms: time(2) }
+    }
+
+    pub(super) fn write(self, out: &mut [u8]) {
+        out.set(0, &self.life.to_bytes());
+        out.set(Life::LEN, &self.due_ms.to_le_bytes()[..TIME_LEN]);
+    }
+}
+
+/// A value that is about to be stored.
+#[derive(Clone, Copy, Debug)]
+pub struct Value<'a> {
+    pub bytes: &'a [u8],
+    pub life: Life,
+}
+
+impl<'a> Value<'a> {
+    #[inline(always)]
+    pub fn endless(bytes: &'a [u8]) -> Self {
+        Self { bytes, life: Life::ENDLESS }
+    }
+}

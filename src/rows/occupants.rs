@@ -1,0 +1,44 @@
+//! The rows that begin in a page of an in-memory region, as eviction sees them: from the page, with
+//! no link to lead there.
+
+use super::row::{Link, Reader, Shape};
+use super::{NO_PAGE, data_page};
+use crate::memory::{Kind, Memory, Owner, retry};
+
+/// A row that was in a page a moment ago.
+#[derive(Clone, Copy)]
+pub struct Occupant {
+    pub link: Link,
+    /// The first fragment of a long row.
+    pub fragment: Option<u32>,
+}
+
+/// The owner and the rows of the page in `frame`, if that is a data page and nobody is changing it.
+pub fn occupants(memory: &Memory, frame: u32) -> Option<(Owner, Vec<Occupant>)> {
+    let page = memory.try_read_frame(frame).filter(|page| Kind::Data.matches(page.view))?;
+    page.view.warm();
+    let latch = page.try_latch()?;
+    let view = latch.view();
+    let occupant = |item| {
+        let next = Shape::read(view, data_page::row_offset(view, item)?).next;
+        Some(Occupant {
+            link: Link::bare(frame, item),
+            fragment: (next != NO_PAGE).then_some(next),
+        })
+    };
+    Some((Owner::of(view), data_page::items(view).into_iter().filter_map(occupant).collect()))
+}
+
+impl Occupant {
+    /// Appends the key of the row that is in this place now. Tells whether there is one.
+    pub fn append_key(self, reader: Reader<'_>, out: &mut Vec<u8>) -> bool {
+        let start = out.len();
+        let read = retry(|_| {
+            out.truncate(start);
+            // Fragments are freed after their head, so the head's page vouches for them.
+            let page = reader.memory.read(reader.key(self.link.index()))?;
+            reader.row(&page, self.link)?.append(false, out)
+        });
+        read.inspect_err(|_| out.truncate(start)).is_ok()
+    }
+}
