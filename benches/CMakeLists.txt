@@ -29,4 +29,10 @@ pagemem_link_peer(rocksdb rocksdb/db.h)
 pagemem_link_peer(tkrzw tkrzw_dbm_hash.h)
 pagemem_link_peer(wiredtiger wiredtiger.h)
 
+find_package(LibLZMA REQUIRED)
+add_executable(pagemem-eviction dataset.cpp eviction/main.cpp eviction/trace.cpp)
+target_include_directories(pagemem-eviction PRIVATE "${CMAKE_CURRENT_SOURCE_DIR}")
+target_link_libraries(pagemem-eviction PRIVATE pagemem::cpp LibLZMA::LibLZMA)
+set_target_properties(pagemem-eviction PROPERTIES RUNTIME_OUTPUT_DIRECTORY "${PROJECT_BINARY_DIR}")
+
 add_custom_target(bench COMMAND pagemem-bench USES_TERMINAL VERBATIM)
