@@ -187,11 +187,14 @@ fn no_byte_of_a_dropped_cache_reaches_the_file_of_one_that_gets_its_frames() {
     const MARK: u8 = 0xAA;
     let disk = SimDisk::new(0);
     let engine = Setup::roomy(WalMode::None).open(&disk).unwrap();
-    open_cache(&engine, "key1").unwrap().write(b"", &vec![MARK; 400 * PAGE_SIZE]).unwrap();
+    open_cache(&engine, "key1")
+        .unwrap()
+        .write(b"", &vec![MARK; 400 * PAGE_SIZE], Owner::NOBODY)
+        .unwrap();
     engine.drop_cache("key1").unwrap();
     let cache = open_cache(&engine, "hash1").unwrap();
     for len in PAGE_SIZE - 100..PAGE_SIZE {
-        cache.write(&(len as u16).to_be_bytes(), &vec![0; len]).unwrap();
+        cache.write(&(len as u16).to_be_bytes(), &vec![0; len], Owner::NOBODY).unwrap();
     }
     engine.close().unwrap();
     for (name, bytes) in image(&disk) {

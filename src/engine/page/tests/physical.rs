@@ -363,7 +363,7 @@ fn after_a_failed_sync_in_place_no_read_shows_the_older_pages() {
         let disk = disk_with(&closed);
         let engine = setup.open(&disk).unwrap();
         let (cache, keys) = (open_cache(&engine, "hash1").unwrap(), before.0["hash1"].keys());
-        keys.clone().take(8).for_each(|key| cache.write(key, &[7; 900]).unwrap());
+        keys.clone().take(8).for_each(|key| cache.write(key, &[7; 900], Owner::NOBODY).unwrap());
         disk.inject(disk.operations() + at, Fault::FailedSync);
         let _may_fail = engine.checkpoint();
         // This pushes the written pages out of memory.
