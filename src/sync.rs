@@ -10,14 +10,32 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{self, PoisonError};
 use std::time::Duration;
 
-pub use std::sync::{MutexGuard, RwLockReadGuard, RwLockWriteGuard};
+pub use std::sync::{RwLockReadGuard, RwLockWriteGuard};
+
+pub use self::primitives::MutexGuard;
+
+/// What the models replace with a model checker's own. Code that they run takes these from here.
+#[cfg(not(all(test, loom)))]
+pub mod primitives {
+    pub use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, compiler_fence, fence};
+    pub use std::sync::{Condvar, Mutex, MutexGuard, OnceLock};
+    pub use std::thread::sleep;
+    pub use std::thread_local;
+}
+#[cfg(all(test, loom))]
+pub use self::model as primitives;
+#[cfg(all(test, loom))]
+pub mod model;
+
+/// Makes limits small enough for a model to reach them.
+pub const IS_MODEL: bool = cfg!(all(test, loom));
 
 #[derive(Debug, Default)]
-pub struct Mutex<T>(sync::Mutex<T>);
+pub struct Mutex<T>(primitives::Mutex<T>);
 
 impl<T> Mutex<T> {
     pub const fn new(value: T) -> Self {
-        Self(sync::Mutex::new(value))
+        Self(primitives::Mutex::new(value))
     }
 
     #[inline]
@@ -44,7 +62,7 @@ impl<T> RwLock<T> {
 }
 
 #[derive(Debug, Default)]
-pub struct Condvar(sync::Condvar);
+pub struct Condvar(primitives::Condvar);
 
 impl Condvar {
     pub fn wait<'a, T>(&self, guard: MutexGuard<'a, T>) -> MutexGuard<'a, T> {

@@ -1,5 +1,8 @@
 //! `include/pagemem.h` and the shared library agree with the source, and with each other.
 
+// The models are built without cbindgen.
+#![cfg(not(loom))]
+
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::process::Command;

@@ -1,4 +1,5 @@
-//! A module of `src/` uses only modules of the groups that follow its own in `src/lib.rs`.
+//! A module of `src/` uses only modules of the groups that follow its own in `src/lib.rs`, and only
+//! `sys` knows the system and the processor.
 //!
 //! The source is read as text, so this relies on rustfmt's layout.
 
@@ -6,13 +7,16 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-/// The lines of a file with their numbers, without comment lines and `#[cfg(test)]` items.
+/// How the attributes of items that only tests have begin.
+const FOR_TESTS: [&str; 3] = ["#[cfg(test)]", "#[cfg(all(test,", "#[cfg(any(test, feature"];
+
+/// The lines of a file with their numbers, without comment lines and items for tests.
 fn product_lines(source: &str) -> Vec<(usize, &str)> {
     let indent = |line: &str| line.len() - line.trim_start().len();
     let mut lines = (1..).zip(source.lines()).filter(|(_, line)| !line.trim().starts_with("//"));
     let mut kept = Vec::new();
     while let Some((number, line)) = lines.next() {
-        if line.trim() == "#[cfg(test)]" {
+        if FOR_TESTS.iter().any(|start| line.trim().starts_with(start)) {
             lines.find(|(_, last)| indent(last) == indent(line) && last.ends_with([';', '}', ',']));
         } else {
             kept.push((number, line));
@@ -83,4 +87,27 @@ fn a_module_uses_only_those_of_lower_groups() {
     }
     assert!(faults.is_empty(), "these name no module of a lower group:\n{}", faults.join("\n"));
     assert!(downward > 0, "no module was seen to use another");
+}
+
+#[test]
+fn only_sys_knows_the_system_and_the_processor() {
+    let signs = ["libc::", "memmap2", "target_arch", "target_os", "arch::", "os::linux", "\"/proc"];
+    let src = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+    let root = read(&src.join("lib.rs"));
+    let (mut in_sys, mut faults) = (0, Vec::new());
+    for module in groups(&root).into_keys() {
+        for (file, _) in files_of(&src, module, 1) {
+            for (number, line) in product_lines(&read(&file)) {
+                // A sign counts only at the start of a word.
+                let is_at_start = |(at, _)| !line[..at].ends_with(char::is_alphanumeric);
+                match signs.iter().any(|sign| line.match_indices(sign).any(is_at_start)) {
+                    true if module == "sys" => in_sys += 1,
+                    true => faults.push(format!("{}:{number}: {}", file.display(), line.trim())),
+                    false => {}
+                }
+            }
+        }
+    }
+    assert!(faults.is_empty(), "these belong in src/sys:\n{}", faults.join("\n"));
+    assert!(in_sys > 0, "not even src/sys was seen to use the system");
 }

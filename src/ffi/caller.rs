@@ -4,17 +4,18 @@
 //! pays for both sides: it runs the heavy barrier, and then reads every record.
 
 use std::cell::Cell;
-use std::ffi::{c_char, c_void};
+use std::ffi::c_char;
 use std::marker::PhantomData;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
-use std::{ptr, thread};
 
 use crate::error::{Error, Result};
 use crate::sync::Mutex;
+use crate::sync::primitives::{AtomicU64, sleep, thread_local};
 use crate::sys::barrier;
 use crate::sys::fork::{PerProcess, Process};
+use crate::sys::thread::{ExitHook, Remains};
 
 /// How many handles one thread's calls can use at once, counting calls made from callbacks.
 const MAX_PINS: usize = 32;
@@ -39,6 +40,7 @@ struct Registry {
 }
 
 static REGISTRY: PerProcess<Mutex<Registry>> = PerProcess::new();
+static AT_EXIT: ExitHook<Record> = ExitHook::new();
 
 thread_local! {
     /// It has no destructor, so it can be used from the destructors of the host's thread-locals.
@@ -131,7 +133,7 @@ pub fn wait_while(is_busy: impl Fn() -> bool) {
     const LONGEST_PAUSE: Duration = Duration::from_millis(1);
     let mut pause = Duration::from_micros(10);
     while is_busy() {
-        thread::sleep(pause);
+        sleep(pause);
         pause = (pause * 2).min(LONGEST_PAUSE);
     }
 }
@@ -152,54 +154,40 @@ pub fn last_error() -> *const c_char {
 /// The record that a forking thread takes into the child is not in the child's registry.
 #[inline(always)]
 fn current() -> Option<&'static Record> {
-    CURRENT.get().filter(|record| record.process.is_current())
+    CURRENT.with(Cell::get).filter(|record| record.process.is_current())
 }
 
 #[cold]
 fn register() -> Option<&'static Record> {
     barrier::prepare();
     let mut registry = REGISTRY.get().lock();
-    let key = registry.exit_key()?;
     let record = registry.spare.pop().unwrap_or_else(|| registry.add_record());
-    // SAFETY: the key exists, and its destructor expects a record.
-    if unsafe { libc::pthread_setspecific(key, ptr::from_ref(record).cast()) } != 0 {
+    if !AT_EXIT.set(record) {
         registry.spare.push(record);
         return None;
     }
-    CURRENT.set(Some(record));
+    CURRENT.with(|current| current.set(Some(record)));
     Some(record)
 }
 
-/// Runs when a thread ends. A call from a later destructor registers the thread again, and the
-/// C library then runs this once more.
-unsafe extern "C" fn unregister(record: *mut c_void) {
-    // SAFETY: the key's values are records, which are never freed.
-    let record: &'static Record = unsafe { &*record.cast() };
-    if record.process.is_current() {
-        CURRENT.set(None);
-        *record.last_error.lock() = String::new();
-        REGISTRY.get().lock().spare.push(record);
+impl Remains for Record {
+    /// A call from a later destructor registers the thread again.
+    fn clean_up(&'static self) {
+        if self.process.is_current() {
+            CURRENT.with(Cell::take);
+            *self.last_error.lock() = String::new();
+            REGISTRY.get().lock().spare.push(self);
+        }
     }
 }
 
 impl Registry {
-    /// A forked child goes on with its parent's key, as a process has few of them.
-    fn exit_key(&mut self) -> Option<libc::pthread_key_t> {
-        static KEY: AtomicU64 = AtomicU64::new(u64::MAX);
-        libc::pthread_key_t::try_from(KEY.load(Relaxed)).ok().or_else(|| {
-            let mut key = 0;
-            // SAFETY: `key` is a valid place, and the library is never unloaded.
-            let status = unsafe { libc::pthread_key_create(&mut key, Some(unregister)) };
-            (status == 0).then_some(key).inspect(|&key| KEY.store(key.into(), Relaxed))
-        })
-    }
-
     fn add_record(&mut self) -> &'static Record {
         let record = Box::leak(Box::new(Record {
             process: Process::current(),
             calls: AtomicUsize::new(0),
             pin_count: AtomicUsize::new(0),
-            pins: [const { AtomicU64::new(0) }; MAX_PINS],
+            pins: Default::default(),
             last_error: Mutex::default(),
         }));
         self.all.push(record);

@@ -4,10 +4,14 @@
 //! at least one of them sees the other's store. The heavy half is `membarrier(2)`, which makes every
 //! running thread of the process execute a fence. Without it, both halves are ordinary fences.
 
+use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU8, compiler_fence, fence};
 use std::thread;
 use std::time::Duration;
+
+#[cfg(all(test, loom))]
+use crate::sync::model::membarrier;
+use crate::sync::primitives::{compiler_fence, fence};
 
 /// Only ever moves down this list.
 static MODE: AtomicU8 = AtomicU8::new(UNPREPARED);
@@ -54,6 +58,7 @@ fn fall_back_to_fences() {
     MODE.store(FENCES, SeqCst);
 }
 
+#[cfg(not(all(test, loom)))]
 fn membarrier(command: libc::c_int) -> bool {
     // SAFETY: the call takes no pointers, and changes nothing but the order of memory accesses.
     unsafe { libc::syscall(libc::SYS_membarrier, command, 0, 0) == 0 }

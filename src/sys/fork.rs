@@ -28,6 +28,12 @@ impl Process {
         Self(FORKS.load(Ordering::Relaxed))
     }
 
+    /// Makes every [`PerProcess`] start afresh.
+    #[cfg(all(test, loom))]
+    pub fn pretend_to_fork() {
+        FORKS.fetch_add(1, Ordering::Relaxed);
+    }
+
     #[inline]
     pub fn is_current(self) -> bool {
         self.0 == FORKS.load(Ordering::Relaxed)

@@ -7,7 +7,10 @@ pub mod files;
 
 pub mod fork;
 
+#[cfg(not(all(test, loom)))]
 pub mod futex;
+#[cfg(all(test, loom))]
+pub use crate::sync::model::futex;
 
 pub mod limits;
 

@@ -6,11 +6,12 @@
 //! wait is at most half as long as a sync, and a lone writer never waits.
 
 use std::mem;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use super::LogPointer;
 use crate::error::Result;
+use crate::sync::primitives::AtomicU64;
 use crate::sync::{Condvar, Mutex};
 
 const MAX_PATIENCE: Duration = Duration::from_millis(1);
@@ -37,6 +38,12 @@ impl GroupCommit {
     pub fn new(synced: LogPointer) -> Self {
         let synced = AtomicU64::new(synced.0);
         Self { synced, rounds: Mutex::default(), round_ended: Condvar::default() }
+    }
+
+    /// As if the last round had seen this many callers.
+    #[cfg(all(test, loom))]
+    pub fn expect(&self, callers: usize) {
+        self.rounds.lock().expected = callers;
     }
 
     pub fn synced(&self) -> LogPointer {

@@ -6,11 +6,12 @@
 //! files. The flag needs no sync: what loses it empties the cache too.
 
 use std::panic::{self, AssertUnwindSafe};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use super::segment;
 use crate::disk::Disk;
 use crate::error::{Error, ErrorKind, Result};
+use crate::sync::primitives::OnceLock;
 
 pub const FLAG_NAME: &str = "log-failed";
 pub const COPY_NAME: &str = "log-copy";

@@ -4,8 +4,7 @@ use std::collections::VecDeque;
 use std::mem;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::thread::JoinHandle;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::commit::GroupCommit;
@@ -17,15 +16,19 @@ use super::writer::SegmentWriter;
 use super::{LogPointer, MAX_RECORD_LEN};
 use crate::disk::File;
 use crate::error::{Error, Result};
-use crate::sync::{Condvar, Mutex, Padded};
+#[cfg(all(test, loom))]
+use crate::sync::model::{JoinHandle, thread};
+use crate::sync::primitives::AtomicU64;
+use crate::sync::{Condvar, IS_MODEL, Mutex, Padded};
 use crate::sys::fork::Process;
-use crate::sys::thread;
+#[cfg(not(all(test, loom)))]
+use {crate::sys::thread, std::thread::JoinHandle};
 
 /// Up to this length, joining a record's parts is faster than hashing them one by one.
 const SHORT_LEN: usize = 256;
 
 /// How many sealed segments may wait for a sync. Each holds a descriptor.
-const MAX_UNSYNCED: usize = 32;
+const MAX_UNSYNCED: usize = if IS_MODEL { 1 } else { 32 };
 
 /// The log of an open region. It touches no file and has no thread until the first append.
 ///

@@ -20,6 +20,8 @@ mod commit;
 mod frame;
 mod health;
 mod log;
+#[cfg(all(test, loom))]
+mod models;
 mod reader;
 mod replay;
 mod segment;

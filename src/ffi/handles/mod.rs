@@ -16,19 +16,20 @@
 
 use std::cell::UnsafeCell;
 use std::ptr;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
 
 use super::caller::{self, Caller};
 use crate::error::{self, Error, ErrorKind, Result};
-use crate::sync::Mutex;
+use crate::sync::primitives::{AtomicBool, AtomicPtr, AtomicU64};
+use crate::sync::{IS_MODEL, Mutex};
 use crate::sys::fork::{PerProcess, Process};
 
-const SLOT_BITS: u32 = 22;
+const SLOT_BITS: u32 = if IS_MODEL { 1 } else { 22 };
 const KIND_SHIFT: u32 = 60;
 /// How many handles of one kind can be open.
 const MAX_HANDLES: usize = 1 << SLOT_BITS;
-const CHUNK_LEN: usize = 256;
+const CHUNK_LEN: usize = if IS_MODEL { 1 } else { 256 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -265,5 +266,7 @@ fn invalid(expected: Kind, handle: u64) -> Error {
     Error::new(ErrorKind::Closed, format_args!("the {} handle {problem}", expected.name()))
 }
 
-#[cfg(test)]
+#[cfg(all(test, loom))]
+mod models;
+#[cfg(all(test, not(loom)))]
 mod tests;

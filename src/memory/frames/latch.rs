@@ -8,12 +8,13 @@
 use std::hint;
 use std::ops::Range;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU64, fence};
 use std::time::Duration;
 
 use super::View;
 use crate::memory::attempt::{Attempt, Interrupt};
 use crate::store::PageKey;
+use crate::sync::IS_MODEL;
+use crate::sync::primitives::{AtomicU64, fence};
 use crate::sys::{futex, thread};
 
 // A frame's state word: | version 60 | dirty in odd checkpoint | in even | waiters | latched |
@@ -26,7 +27,7 @@ const VERSION_STEP: u64 = 16;
 const INCIDENTAL: u64 = WAITERS | DIRTY;
 
 /// How often a waiter looks before it sleeps: about as long as a latch is held without I/O.
-const SPINS: usize = 100;
+const SPINS: usize = if IS_MODEL { 1 } else { 100 };
 /// A sleeper looks again after this long, since nothing wakes it when the frame's key changes.
 const SLEEPS: Range<Duration> = Duration::from_millis(1)..Duration::from_millis(64);
 
@@ -67,6 +68,7 @@ fn is_own_latch(state: u64) -> bool {
 }
 
 /// Kept apart from the pages, where they would all compete for the same few cache sets.
+#[derive(Default)]
 #[repr(C, align(16))]
 pub struct Header {
     state: AtomicU64,
@@ -74,9 +76,10 @@ pub struct Header {
 }
 
 impl Header {
+    /// Whoever finds a page gone also sees what was done before it was taken away.
     #[inline(always)]
     pub fn key(&self) -> PageKey {
-        PageKey(self.key.load(Relaxed))
+        PageKey(self.key.load(Acquire))
     }
 
     #[inline(always)]
@@ -144,7 +147,7 @@ pub struct Page<'a, V = View<'a>> {
 impl<'a, V: Copy> Page<'a, V> {
     #[inline(always)]
     pub fn key(&self) -> PageKey {
-        self.header.key()
+        PageKey(self.header.key.load(Relaxed))
     }
 
     pub fn dirty(&self) -> Option<Parity> {
@@ -204,7 +207,7 @@ pub struct Latch<'a, V = View<'a>> {
 impl<V: Copy> Latch<'_, V> {
     #[inline]
     pub fn key(&self) -> PageKey {
-        self.page.header.key()
+        self.page.key()
     }
 
     /// Makes every read under way fail its check.

@@ -17,6 +17,8 @@
 #![allow(unsafe_code)]
 
 mod latch;
+#[cfg(all(test, loom))]
+mod models;
 mod view;
 
 use std::marker::PhantomData;
