@@ -29,7 +29,7 @@ const SLOT_BITS: u32 = if IS_MODEL { 1 } else { 22 };
 const KIND_SHIFT: u32 = 60;
 /// How many handles of one kind can be open.
 const MAX_HANDLES: usize = 1 << SLOT_BITS;
-const CHUNK_LEN: usize = if IS_MODEL { 1 } else { 256 };
+const CHUNK_LEN: usize = if IS_MODEL { 2 } else { 256 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
