@@ -1,6 +1,6 @@
 //! A directory of the operating system.
 
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{self, Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, io};
@@ -36,7 +36,11 @@ impl RealDisk {
         directory.check_writable().map_err(|cause| {
             Error::io(format_args!("the directory {path:?} is read-only"), &cause)
         })?;
-        Ok(Self { path, held: Mutex::new(Some((Arc::new(directory), lock))) })
+        let disk = Self { path, held: Mutex::new(Some((Arc::new(directory), lock))) };
+        if disk.list()?.is_empty() {
+            sync_ancestors(&disk.path)?;
+        }
+        Ok(disk)
     }
 
     fn directory(&self) -> Result<Arc<Directory>> {
@@ -49,16 +53,25 @@ impl RealDisk {
 }
 
 fn open_or_create(path: &Path) -> Result<Directory> {
-    let missing = path.ancestors().take_while(|path| matches!(path.try_exists(), Ok(false)));
-    let missing: Vec<&Path> = missing.collect();
-    if !missing.is_empty() {
+    if matches!(path.try_exists(), Ok(false)) {
         fs::create_dir_all(path).map_err(|cause| failure("create the directory", path, &cause))?;
     }
-    for parent in missing.iter().filter_map(|created| created.parent()) {
-        let synced = Directory::open(parent).and_then(|parent| parent.sync());
+    Directory::open(path).map_err(|cause| failure("open the directory", path, &cause))
+}
+
+/// Makes the names that lead to a directory durable, as far as this process may read them. Any on
+/// its file system may be new: from this opening, from one that was killed, or from the host.
+fn sync_ancestors(path: &Path) -> Result<()> {
+    let path = path.canonicalize().map_err(|cause| failure("find", path, &cause))?;
+    let device = |path: &Path| path.metadata().map(|facts| facts.dev()).ok();
+    for parent in path.ancestors().skip(1).take_while(|parent| device(parent) == device(&path)) {
+        let synced = match Directory::open(parent) {
+            Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => continue,
+            opened => opened.and_then(|parent| parent.sync()),
+        };
         synced.map_err(|cause| sync_failure(parent, &cause))?;
     }
-    Directory::open(path).map_err(|cause| failure("open the directory", path, &cause))
+    Ok(())
 }
 
 impl Disk for RealDisk {
