@@ -14,7 +14,7 @@ function(add_harness name under_leak_checker)
   target_compile_definitions(${name} PUBLIC
     _GNU_SOURCE UNDER_LEAK_CHECKER=${under_leak_checker} PROJECT_VERSION="${PROJECT_VERSION}")
   target_compile_options(${name} PRIVATE -O1)
-  target_link_libraries(${name} PUBLIC pagemem::shared Threads::Threads)
+  target_link_libraries(${name} PUBLIC pagemem::shared Threads::Threads ${CMAKE_DL_LIBS})
 endfunction()
 
 function(add_suite name source harness)

@@ -2,13 +2,23 @@
 
 #include "support/fixtures.h"
 
+#include <errno.h>
 #include <fcntl.h>
 #include <ftw.h>
+#include <limits.h>
+#include <linux/capability.h>
+#include <pthread.h>
+#include <sched.h>
 #include <signal.h>
+#include <stdatomic.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/mount.h>
 #include <sys/resource.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 static const char MARKER[] = "a value that is easy to find in a file";
@@ -73,4 +83,204 @@ TEST(a_full_disk_refuses_writes_and_loses_nothing) {
   store = open_store("path=data max_size=4MiB", "");
   CHECK(holds_exactly(store.cache, stored));
   close_store(store);
+}
+
+static bool write_file(const char *path, const char *contents) {
+  FILE *file = fopen(path, "w");
+  if (file == NULL)
+    return false;
+  const bool written = fputs(contents, file) >= 0;
+  return fclose(file) == 0 && written;
+}
+
+// Mounts 32 MiB that only this process sees, where the system allows it.
+static bool mount_small_disk(const char *path) {
+  char user[32];
+  char group[32];
+  snprintf(user, sizeof user, "0 %u 1", geteuid());
+  snprintf(group, sizeof group, "0 %u 1", getegid());
+  return mkdir(path, 0700) == 0 && unshare(CLONE_NEWUSER | CLONE_NEWNS) == 0 &&
+         write_file("/proc/self/setgroups", "deny") && write_file("/proc/self/uid_map", user) &&
+         write_file("/proc/self/gid_map", group) &&
+         mount("none", path, "tmpfs", 0, "size=32m") == 0;
+}
+
+static void fill_disk_but_for(off_t room) {
+  static const char block[4 * KIB];
+  const int file = open("disk/filler", O_WRONLY | O_CREAT | O_EXCL, 0600);
+  off_t size = 0;
+  while (write(file, block, sizeof block) > 0)
+    size += sizeof block;
+  CHECK(errno == ENOSPC && ftruncate(file, size - room) == 0 && close(file) == 0);
+}
+
+// A checkpoint that has found the disk full may need a moment to notice the room.
+static void free_disk_and_put(pagemem_cache *cache, uint32_t number) {
+  CHECK(unlink("disk/filler") == 0);
+  pagemem_status status;
+  for (int waits = 0; (status = put_entry(cache, number)) == PAGEMEM_DISK_FULL; waits++) {
+    CHECK(waits < 30 * 1000);
+    usleep(1000);
+  }
+  CHECK_OK(status);
+}
+
+static void check_full_file_system(const char *options) {
+  struct store store = open_store(options, "order=key");
+  fill_disk_but_for(3 * MIB);
+  const uint32_t stored = put_until(store.cache, PAGEMEM_DISK_FULL);
+  CHECK(stored > 0 && holds_exactly(store.cache, stored));
+  free_disk_and_put(store.cache, stored);
+  close_store(store);
+
+  fill_disk_but_for(0);
+  store = open_store("path=disk/data max_size=4MiB", "");
+  CHECK(holds_exactly(store.cache, stored + 1));
+  CHECK_ERROR(put_entry(store.cache, stored + 1), PAGEMEM_DISK_FULL, "disk/data");
+  free_disk_and_put(store.cache, stored + 1);
+  CHECK_OK(pagemem_cache_drop(store.region, "test"));
+  close_store(store);
+}
+
+TEST(on_a_full_file_system_a_region_opens_and_reads_and_writes_again_once_there_is_room) {
+  if (!mount_small_disk("disk")) {
+    perror("skipped: cannot mount a small file system");
+    return;
+  }
+  check_full_file_system("path=disk/data max_size=4MiB");
+  check_full_file_system("path=disk/data max_size=4MiB wal_mode=fsync");
+  check_full_file_system("path=disk/data max_size=4MiB wal_mode=none");
+  check_full_file_system("path=disk/data max_size=4MiB checkpoint_mode=physical");
+}
+
+static int backdate(const char *path, const struct stat *info, int kind, struct FTW *walk) {
+  (void)info, (void)kind, (void)walk;
+  return utimensat(AT_FDCWD, path, (struct timespec[2]){{0}, {0}}, 0);
+}
+
+static int was_changed(const char *path, const struct stat *info, int kind, struct FTW *walk) {
+  (void)path, (void)kind, (void)walk;
+  return info->st_mtime != 0;
+}
+
+static void check_refused_and_untouched(pagemem_status status, const char *mention) {
+  pagemem_region *region;
+  CHECK(nftw("data", backdate, 16, FTW_PHYS) == 0);
+  CHECK_ERROR(try_open_region("path=data max_size=4MiB", &region), status, mention);
+  CHECK(nftw("data", was_changed, 16, FTW_PHYS) == 0);
+}
+
+TEST(a_directory_with_other_files_is_refused_and_untouched) {
+  CHECK(mkdir("data", 0700) == 0 && write_file("data/log-book", "") &&
+        write_file("data/thesis", "text"));
+  check_refused_and_untouched(PAGEMEM_INVALID_ARGUMENT, "other files, such as \"thesis\"");
+}
+
+// Without them, root too is bound by a file's mode.
+static void give_up_capabilities(void) {
+  struct __user_cap_header_struct header = {.version = _LINUX_CAPABILITY_VERSION_3};
+  struct __user_cap_data_struct none[_LINUX_CAPABILITY_U32S_3] = {0};
+  CHECK(syscall(SYS_capset, &header, none) == 0);
+}
+
+TEST(a_read_only_directory_is_refused_and_untouched) {
+  close_store(open_store("path=data max_size=4MiB", ""));
+  give_up_capabilities();
+  CHECK(chmod("data", 0500) == 0);
+  check_refused_and_untouched(PAGEMEM_IO_ERROR, "read-only");
+  CHECK(chmod("data", 0700) == 0);
+}
+
+static uint32_t crc32_of(const uint8_t *bytes, size_t len) {
+  uint32_t crc = UINT32_MAX;
+  for (size_t bit = 0; bit < 8 * len; bit++)
+    crc = crc >> 1 ^ ((crc ^ bytes[bit / 8] >> bit % 8) & 1 ? 0xEDB88320 : 0);
+  return ~crc;
+}
+
+TEST(a_directory_of_a_newer_format_is_refused_and_untouched) {
+  enum { VERSION_AT = 8, CRC_LEN = 4 };
+  close_store(open_store("path=data max_size=4MiB", ""));
+  uint8_t manifest[KIB];
+  const int file = open("data/manifest", O_RDWR);
+  const ssize_t len = read(file, manifest, sizeof manifest);
+  CHECK(len > VERSION_AT + CRC_LEN && len < KIB);
+  manifest[VERSION_AT] = 99;
+  const uint32_t crc = htole32(crc32_of(manifest, len - CRC_LEN));
+  memcpy(manifest + len - CRC_LEN, &crc, CRC_LEN);
+  CHECK(pwrite(file, manifest, len, 0) == len && close(file) == 0);
+  // An opening would take this for a leftover.
+  CHECK(write_file("data/manifest.tmp", ""));
+  check_refused_and_untouched(PAGEMEM_INVALID_ARGUMENT, "version 99");
+}
+
+// The library's syncs come here, since a program's symbols go before the C library's.
+static pthread_mutex_t synced_lock = PTHREAD_MUTEX_INITIALIZER;
+static char synced[64 * KIB];
+static atomic_bool syncs_fail;
+
+static int note_sync(long call, int file) {
+  char link[32];
+  char path[PATH_MAX] = "";
+  snprintf(link, sizeof link, "/proc/self/fd/%d", file);
+  CHECK(readlink(link, path, sizeof path - 1) > 0);
+  pthread_mutex_lock(&synced_lock);
+  const size_t len = strlen(synced);
+  snprintf(synced + len, sizeof synced - len, "%s\n", path);
+  pthread_mutex_unlock(&synced_lock);
+  return (int)syscall(call, syncs_fail ? -1 : file);
+}
+
+// NOLINTBEGIN(readability-inconsistent-declaration-parameter-name)
+int fsync(int file) {
+  return note_sync(SYS_fsync, file);
+}
+
+int fdatasync(int file) {
+  return note_sync(SYS_fdatasync, file);
+}
+// NOLINTEND(readability-inconsistent-declaration-parameter-name)
+
+static bool was_synced(const char *part_of_path) {
+  pthread_mutex_lock(&synced_lock);
+  const bool found = strstr(synced, part_of_path) != NULL;
+  pthread_mutex_unlock(&synced_lock);
+  return found;
+}
+
+TEST(syncs_reach_the_system_and_a_failed_one_ends_writing_but_not_reading) {
+  const struct store store = open_store("path=outer/inner/data max_size=4MiB wal_mode=fsync", "");
+  CHECK(was_synced("/outer\n") && was_synced("/inner\n") && was_synced("/data\n"));
+  CHECK(was_synced("/data/manifest") && was_synced("/data/log-"));
+  CHECK_OK(put_entry(store.cache, 0));
+
+  syncs_fail = true;
+  CHECK_ERROR(put_entry(store.cache, 1), PAGEMEM_IO_ERROR, "cannot sync");
+  syncs_fail = false;
+  CHECK_ERROR(put_entry(store.cache, 2), PAGEMEM_IO_ERROR, "reopened");
+  CHECK(holds_exactly(store.cache, 1));
+  CHECK_OK(pagemem_cache_close(store.cache));
+  CHECK_STATUS(pagemem_region_close(store.region), PAGEMEM_IO_ERROR);
+
+  const struct store reopened = open_store("path=outer/inner/data max_size=4MiB", "");
+  CHECK(holds_exactly(reopened.cache, 1) || holds_exactly(reopened.cache, 2));
+  close_store(reopened);
+}
+
+TEST(a_new_region_syncs_the_directories_that_a_failed_opening_has_made) {
+  pagemem_region *region;
+  syncs_fail = true;
+  CHECK_ERROR(try_open_region("path=outer/inner/data max_size=4MiB", &region), PAGEMEM_IO_ERROR,
+              "cannot sync");
+  syncs_fail = false;
+  synced[0] = '\0';
+  close_store(open_store("path=outer/inner/data max_size=4MiB", ""));
+  CHECK(was_synced("/outer\n") && was_synced("/inner\n"));
+}
+
+TEST(a_new_region_may_lie_under_a_directory_that_cannot_be_read) {
+  CHECK(mkdir("outer", 0300) == 0);
+  give_up_capabilities();
+  close_store(open_store("path=outer/data max_size=4MiB", ""));
+  CHECK(chmod("outer", 0700) == 0);
 }

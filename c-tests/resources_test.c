@@ -4,7 +4,13 @@
 #include "support/handle_set.h"
 #include "support/process.h"
 
+#include <dlfcn.h>
+#include <fcntl.h>
+#include <glob.h>
 #include <malloc.h>
+#include <sys/resource.h>
+#include <sys/sendfile.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 enum { ROUNDS = 30 };
@@ -37,6 +43,45 @@ TEST(a_failed_open_keeps_no_thread_or_descriptor) {
   check_only_this_thread_is_left();
 }
 
+// It syncs thousands of files, so once is enough.
+#if !UNDER_LEAK_CHECKER
+TEST(four_mebibytes_with_1024_partitions_keep_going_on_256_descriptors) {
+  const char *const options[] = {"path=delta max_size=4MiB",
+                                 "path=physical max_size=4MiB checkpoint_mode=physical"};
+  CHECK(setrlimit(RLIMIT_NOFILE, &(struct rlimit){256, 256}) == 0);
+  for (size_t i = 0; i < COUNT_OF(options); i++) {
+    struct store store = open_store(options[i], "partitions=1024");
+    put_entries(store.cache, 0, 1500);
+    close_store(store);
+    store = open_store(options[i], "");
+    CHECK(holds_exactly(store.cache, 1500));
+    close_store(store);
+  }
+  CHECK(entries_in("delta") > 2 * 256 && entries_in("physical") > 2 * 256);
+}
+#endif
+
+static size_t archived_bytes(void) {
+  size_t bytes = 0;
+  glob_t files;
+  CHECK(glob("data/log-archive-*", 0, NULL, &files) == 0);
+  for (size_t i = 0; i < files.gl_pathc; i++) {
+    struct stat file;
+    CHECK(stat(files.gl_pathv[i], &file) == 0);
+    bytes += file.st_size;
+  }
+  globfree(&files);
+  return bytes;
+}
+
+TEST(the_archive_fills_wal_archive_size_and_no_more) {
+  const struct store store =
+      open_store("path=data max_size=8MiB wal_size=1MiB wal_archive_size=256KiB", "");
+  put_entries(store.cache, 0, 10000);
+  close_store(store);
+  CHECK_EQUAL(archived_bytes(), 256 * KIB);
+}
+
 // The rest measures memory, which a leak checker holds back and adds to.
 #if !UNDER_LEAK_CHECKER
 static void use_and_close_regions(void) {
@@ -57,6 +102,64 @@ TEST(closed_regions_leave_no_memory_behind) {
   use_and_close_regions();
   CHECK_AT_MOST(process_bytes("VmSize"), mapped + 16 * MIB);
   CHECK_AT_MOST(mallinfo2().uordblks, allocated + ROUNDS * KIB);
+}
+
+// This program is linked to the library, so only a copy could be unloaded.
+static void copy_library(const char *path) {
+  Dl_info library;
+  CHECK(dladdr(pagemem_version(), &library) != 0);
+  const int from = open(library.dli_fname, O_RDONLY);
+  const int to = open(path, O_WRONLY | O_CREAT, 0700);
+  while (sendfile(to, from, NULL, 64 * MIB) > 0)
+    continue;
+  CHECK(close(from) == 0 && close(to) == 0);
+}
+
+#define CALL(library, function) (__extension__(__typeof__(&(function))) dlsym(library, #function))
+
+// The region's threads are at work while the host has let go of the library.
+static void *load_use_and_unload(void *path) {
+  pagemem_options *options;
+  struct store store;
+  void *library = dlopen(path, RTLD_NOW);
+  CHECK(library != NULL && CALL(library, pagemem_version)() != pagemem_version());
+  CHECK_OK(CALL(library, pagemem_options_new)(&options));
+  CHECK_OK(CALL(library, pagemem_options_set)(options, "path", "data"));
+  CHECK_OK(CALL(library, pagemem_options_set)(options, "checkpoint_interval", "1ms"));
+  CHECK_OK(CALL(library, pagemem_region_open)(options, &store.region));
+  CHECK_OK(CALL(library, pagemem_options_free)(options));
+  CHECK_OK(CALL(library, pagemem_cache_open)(store.region, "test", NULL, &store.cache));
+  CHECK_OK(CALL(library, pagemem_cache_put)(store.cache, "key", 3, "value", 5));
+  CHECK(dlclose(library) == 0);
+
+  library = dlopen(path, RTLD_NOW);
+  CHECK_OK(CALL(library, pagemem_cache_close)(store.cache));
+  CHECK_OK(CALL(library, pagemem_region_close)(store.region));
+  CHECK(dlclose(library) == 0);
+  return NULL;
+}
+
+static void load_on_one_thread_after_another(void) {
+  for (int round = 0; round < ROUNDS; round++)
+    join_thread(start_thread(load_use_and_unload, "./copy.so"));
+}
+
+TEST(loading_and_unloading_the_library_leaves_memory_descriptors_and_threads_flat) {
+  CHECK(mallopt(M_ARENA_MAX, 1) == 1);
+  copy_library("copy.so");
+  const size_t descriptors = entries_in("/proc/self/fd");
+  load_on_one_thread_after_another();
+  const size_t mapped = process_bytes("VmSize");
+  const size_t allocated = mallinfo2().uordblks;
+  load_on_one_thread_after_another();
+  CHECK_AT_MOST(process_bytes("VmSize"), mapped + 16 * MIB);
+  CHECK_AT_MOST(mallinfo2().uordblks, allocated + ROUNDS * KIB);
+  CHECK_EQUAL(entries_in("/proc/self/fd"), descriptors);
+  check_only_this_thread_is_left();
+
+  const struct store store = open_store("path=data max_size=4MiB", "");
+  CHECK(holds_text(store.cache, "key", "value"));
+  close_store(store);
 }
 
 // What does not grow with the data: stacks, buffers, and rounding to huge pages.
