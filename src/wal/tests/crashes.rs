@@ -240,6 +240,18 @@ fn a_new_log_survives_a_power_cut_once_it_is_reported() {
 }
 
 #[test]
+fn closing_makes_every_segment_durable_and_not_only_the_last() {
+    let records: Vec<_> = (0..20).map(|seed| record(seed, 700)).collect();
+    for mapped in MODES {
+        let disk = SimDisk::new(0);
+        let (log, from) = start(&disk, config(mapped));
+        append_all(&log, &records);
+        log.close().unwrap();
+        (0..16).for_each(|_| assert!(read(disk.power_cut(), from).unwrap() == records));
+    }
+}
+
+#[test]
 fn a_sync_during_replay_makes_the_replayed_records_durable() {
     let records: Vec<_> = (0..20).map(|seed| record(seed, 700)).collect();
     let disk = SimDisk::new(0);
