@@ -4,6 +4,8 @@ use std::fmt::Display;
 use std::io;
 use std::sync::Arc;
 
+const QUOTED_CHARS: usize = 64;
+
 /// The result of any call that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -33,6 +35,8 @@ pub enum ErrorKind {
     LockTimeout,
     /// Transactions were waiting for each other's keys. This one has lost its locks and writes.
     Deadlock,
+    /// Two entries would be equal in a unique index. The write changed nothing.
+    UniqueViolation,
 }
 
 /// A failure, with a message that names the option, file, page or limit involved.
@@ -109,4 +113,15 @@ pub(crate) fn copy_of(bytes: &[u8]) -> Result<Vec<u8>> {
     reserve(&mut copy, bytes.len())?;
     copy.extend_from_slice(bytes);
     Ok(copy)
+}
+
+/// A caller's text in quotes, with control characters escaped, and cut short if it is long.
+pub(crate) fn quoted(text: &str) -> String {
+    let shown = quoted_part(text);
+    format!("{shown:?}{}", if shown.len() < text.len() { "..." } else { "" })
+}
+
+/// As much of a caller's text as a message repeats.
+pub(crate) fn quoted_part(text: &str) -> &str {
+    text.char_indices().nth(QUOTED_CHARS).map_or(text, |(end, _)| &text[..end])
 }

@@ -7,10 +7,13 @@ mod api;
 
 mod engine;
 
+mod indexing;
+
 mod storage;
 
 mod listeners;
 mod locks;
+mod schema;
 mod tree;
 
 mod rows;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::{limits, panics};
 use crate::error::{Error, Result};
-use crate::storage::{Engine, Order, Scan, ScanRange};
+use crate::storage::{Engine, Order, Scan, ScanRange, end_of_prefix};
 use crate::sys::fork::ProcessBound;
 
 /// The keys that a [`Cursor`] covers, and its direction.
@@ -75,14 +75,6 @@ impl<'a> KeyRange<'a> {
             }
         }
     }
-}
-
-/// The lowest key above all that begin with `prefix`. There is none above a run of 0xFF.
-fn end_of_prefix(prefix: &[u8]) -> Option<Vec<u8>> {
-    let last = prefix.iter().rposition(|&byte| byte != u8::MAX)?;
-    let mut end = prefix[..=last].to_vec();
-    end[last] += 1;
-    Some(end)
 }
 
 /// A walk over a cache that blocks no writer.
@@ -154,18 +146,5 @@ impl Scan for CacheNames {
         let Some(name) = self.names.get(self.next) else { return Ok(None) };
         self.next += 1;
         Ok(Some((name.as_bytes(), b"")))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::end_of_prefix;
-
-    #[test]
-    fn a_prefix_ends_at_the_lowest_key_above_it() {
-        assert_eq!(end_of_prefix(b"usr/"), Some(b"usr0".to_vec()));
-        assert_eq!(end_of_prefix(b"\xffa\xff\xff"), Some(b"\xffb".to_vec()));
-        assert_eq!(end_of_prefix(b"\xff\xff"), None);
-        assert_eq!(end_of_prefix(b""), None);
     }
 }

@@ -5,6 +5,7 @@ mod batch;
 mod cache;
 mod cursor;
 mod expiry;
+mod index;
 pub(crate) mod limits;
 mod listener;
 mod lock;
@@ -19,6 +20,7 @@ pub use atomic::Change;
 pub use batch::Batch;
 pub use cache::Cache;
 pub use cursor::{Cursor, KeyRange};
+pub use index::IndexRange;
 pub use listener::{Event, Listener};
 pub use lock::KeyLock;
 pub use options::Options;
@@ -28,4 +30,7 @@ pub use transaction::Transaction;
 pub use crate::error::{Error, ErrorKind, Result};
 pub use crate::listeners::Cause;
 pub use crate::metrics::Metric;
+pub use crate::schema::{
+    Column, ColumnType, Field, IndexColumn, IndexDefinition, Row, RowBuilder, Schema,
+};
 pub use crate::storage::{CheckpointMode, Eviction, Lookup, Order, TtlFrom, WalMode};

@@ -2,11 +2,8 @@
 
 use std::str::FromStr;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, quoted, quoted_part};
 use crate::metrics::Metric;
-
-/// How much of a caller's text a message repeats.
-const QUOTED_CHARS: usize = 64;
 
 /// Reads a metric's name in the C ABI, such as `pages_used`.
 impl FromStr for Metric {
@@ -27,21 +24,11 @@ pub fn find<T>(
         return Ok(item);
     }
     let names: Vec<&str> = known.map(|(name, _)| name).collect();
-    let help = match nearest(&start(name).to_lowercase(), &names) {
+    let help = match nearest(&quoted_part(name).to_lowercase(), &names) {
         Some(nearest) => format!("did you mean {nearest:?}?"),
         None => format!("the {what}s are {}", names.join(", ")),
     };
     Err(Error::invalid_argument(format_args!("unknown {what} {}; {help}", quoted(name))))
-}
-
-/// A caller's text in quotes, with control characters escaped, and cut short if it is long.
-pub fn quoted(text: &str) -> String {
-    let shown = start(text);
-    format!("{shown:?}{}", if shown.len() < text.len() { "..." } else { "" })
-}
-
-fn start(text: &str) -> &str {
-    text.char_indices().nth(QUOTED_CHARS).map_or(text, |(end, _)| &text[..end])
 }
 
 fn nearest<'a>(wrong: &str, names: &[&'a str]) -> Option<&'a str> {

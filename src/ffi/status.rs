@@ -41,6 +41,8 @@ pub const PAGEMEM_LOCK_TIMEOUT: pagemem_status = 13;
 /// Transactions were waiting for each other's keys. This one has lost its locks and writes: roll it
 /// back, and run it again.
 pub const PAGEMEM_DEADLOCK: pagemem_status = 14;
+/// Two entries would be equal in a unique index. The write changed nothing.
+pub const PAGEMEM_UNIQUE_VIOLATION: pagemem_status = 15;
 
 pub fn of_failure(kind: ErrorKind) -> pagemem_status {
     match kind {
@@ -55,6 +57,7 @@ pub fn of_failure(kind: ErrorKind) -> pagemem_status {
         ErrorKind::Internal => PAGEMEM_INTERNAL_ERROR,
         ErrorKind::LockTimeout => PAGEMEM_LOCK_TIMEOUT,
         ErrorKind::Deadlock => PAGEMEM_DEADLOCK,
+        ErrorKind::UniqueViolation => PAGEMEM_UNIQUE_VIOLATION,
     }
 }
 
@@ -88,6 +91,7 @@ pub extern "C" fn pagemem_status_name(status: pagemem_status) -> *const c_char {
         PAGEMEM_INTERNAL_ERROR => c"PAGEMEM_INTERNAL_ERROR",
         PAGEMEM_LOCK_TIMEOUT => c"PAGEMEM_LOCK_TIMEOUT",
         PAGEMEM_DEADLOCK => c"PAGEMEM_DEADLOCK",
+        PAGEMEM_UNIQUE_VIOLATION => c"PAGEMEM_UNIQUE_VIOLATION",
         _ => c"unknown status",
     };
     name.as_ptr()

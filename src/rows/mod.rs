@@ -31,6 +31,9 @@ use crate::sync::Mutex;
 /// Stands for no page where an index is stored.
 pub const NO_PAGE: u32 = u32::MAX;
 
+/// The number of the partition that holds a cache's indexes.
+pub const INDEX_PARTITION: u16 = 0xFFFF;
+
 /// The most pages of a partition that are being filled at once.
 pub const MAX_STRIPES: usize = 8;
 

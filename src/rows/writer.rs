@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::free_list::{Buckets, Listing};
 use super::row::{FRAGMENT_BYTES, LONG_HEADER, Link, NEXT_FRAGMENT, Reader, Shape};
-use super::{Heap, NO_PAGE, Timing, Value, data_page};
+use super::{Heap, INDEX_PARTITION, NO_PAGE, Timing, Value, data_page};
 use crate::error::{Error, ErrorKind, Result};
-use crate::memory::{Edit, Fields, Kind, Latch, Memory, PageId, damaged};
+use crate::memory::{Accesses, Edit, Fields, Kind, Latch, Memory, PageId, damaged};
 use crate::sync::Stripe;
 
 /// Changes the pages of one partition. Its user holds the checkpoint lock.
@@ -41,6 +41,12 @@ impl<'a> Writer<'a> {
     #[inline]
     pub fn new(memory: &'a Memory, heap: &'a Heap, stripe: Stripe, guard: &'a dyn Guard) -> Self {
         Self { reader: Reader { memory, space: heap.owner().space }, heap, stripe, guard }
+    }
+
+    /// When pages were used, if this partition's rows may be evicted.
+    #[inline]
+    pub fn accesses(&self) -> Option<&'a Accesses> {
+        self.reader.memory.accesses().filter(|_| self.heap.partition != INDEX_PARTITION)
     }
 
     /// Makes an empty page. A failure changes nothing.
@@ -121,7 +127,7 @@ impl<'a> Writer<'a> {
         let (item, place) = data_page::insert(&mut page, len);
         let link = Link::new(page.id().index(), item, &place);
         copy_joined(key, value.bytes, 0, shape.write(&mut page[place], value.life));
-        self.reader.memory.accesses().inspect(|accesses| accesses.note_row(link.index()));
+        self.accesses().inspect(|accesses| accesses.note_row(link.index()));
         Ok(link)
     }
 
@@ -203,7 +209,7 @@ impl<'a> Writer<'a> {
         if shape.is_timed {
             page.set(place.start + shape.timing_at(), &value.life.to_bytes());
         }
-        self.reader.memory.accesses().inspect(|accesses| accesses.note_use(link.index()));
+        self.accesses().inspect(|accesses| accesses.note_use(link.index()));
         Ok(())
     }
 

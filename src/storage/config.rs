@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::{Clocks, Ttl, TtlFrom};
 use crate::disk::Disk;
 use crate::error::{Error, Result};
+use crate::schema::Schema;
 
 #[derive(Clone)]
 pub struct RegionConfig {
@@ -117,12 +118,13 @@ impl CacheConfig {
 }
 
 /// The settings that a caller named when opening a cache.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct CacheRequest {
     pub order: Option<Order>,
     pub partitions: Option<u16>,
     pub ttl: Option<Ttl>,
     pub ttl_from: Option<TtlFrom>,
+    pub schema: Option<Schema>,
 }
 
 impl CacheRequest {

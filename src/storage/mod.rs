@@ -11,6 +11,7 @@
 //! 2. [`Storage::settle`] waits for the writes that have passed that check.
 
 mod config;
+mod index;
 mod time;
 
 use std::ops::Bound;
@@ -19,12 +20,14 @@ use std::sync::Arc;
 pub use config::{
     CacheConfig, CacheRequest, CheckpointMode, Eviction, Order, Persistence, RegionConfig, WalMode,
 };
+pub use index::{IndexEntry, IndexQuery, IndexSource, IndexUpdate, SortedIndex, Version};
 pub use time::{Clocks, SystemClocks, Ttl, TtlFrom, whole_ms};
 
 use crate::error::{Error, Result};
 use crate::listeners::Listeners;
 use crate::locks::{LockTable, Owner};
 use crate::metrics::Metric;
+use crate::schema::{Column, IndexDefinition, Schema};
 
 /// The longest key, in bytes.
 pub const MAX_KEY_LEN: usize = 65_535;
@@ -139,6 +142,22 @@ pub trait Storage: Send + Sync {
 
     /// Removes every entry, or none. A read may see one partition empty before another.
     fn clear(&self, owner: Owner) -> Result<()>;
+
+    /// If there is one, every write refuses a value that does not fit it.
+    fn schema(&self) -> Result<Option<Schema>>;
+
+    fn add_column(&self, column: &Column) -> Result<()>;
+
+    /// Sorted by name.
+    fn indexes(&self) -> Result<Vec<(String, IndexDefinition)>>;
+
+    /// Reads go on meanwhile. A failure or a crash leaves the index whole or absent.
+    fn create_index(&self, name: &str, definition: &IndexDefinition) -> Result<()>;
+
+    /// Tells whether there was such an index.
+    fn drop_index(&self, name: &str) -> Result<bool>;
+
+    fn scan_index(self: Arc<Self>, name: &str, query: IndexQuery<'_>) -> Result<Box<dyn Scan>>;
 }
 
 /// A walk over a cache that blocks no writer.
@@ -153,6 +172,18 @@ pub struct ScanRange<'a> {
     pub lower: Bound<&'a [u8]>,
     pub upper: Bound<&'a [u8]>,
     pub reverse: bool,
+}
+
+impl ScanRange<'_> {
+    pub const ALL: Self = Self { lower: Bound::Unbounded, upper: Bound::Unbounded, reverse: false };
+}
+
+/// The lowest key above all that begin with `prefix`. There is none above a run of 0xFF.
+pub fn end_of_prefix(prefix: &[u8]) -> Option<Vec<u8>> {
+    let last = prefix.iter().rposition(|&byte| byte != u8::MAX)?;
+    let mut end = prefix[..=last].to_vec();
+    end[last] += 1;
+    Some(end)
 }
 
 /// One write of a batch: a put, or without a value a remove.
@@ -194,4 +225,17 @@ pub struct Outcome {
     /// The value that the condition saw.
     pub found: Option<Vec<u8>>,
     pub is_written: bool,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::end_of_prefix;
+
+    #[test]
+    fn a_prefix_ends_at_the_lowest_key_above_it() {
+        assert_eq!(end_of_prefix(b"usr/"), Some(b"usr0".to_vec()));
+        assert_eq!(end_of_prefix(b"\xffa\xff\xff"), Some(b"\xffb".to_vec()));
+        assert_eq!(end_of_prefix(b"\xff\xff"), None);
+        assert_eq!(end_of_prefix(b""), None);
+    }
 }

@@ -61,10 +61,6 @@ impl Filing {
     }
 }
 
-fn probe(key: &[u8]) -> Probe<'_> {
-    Probe { hash: 0, key }
-}
-
 /// Where the tree is. It is made with the first timed row.
 pub struct Deadlines {
     root: AtomicU32,
@@ -113,7 +109,7 @@ impl Deadlines {
     pub fn after(&self, reader: Reader<'_>, last: Option<Filing>) -> Result<Vec<Filing>> {
         let (mut batch, key) = (Batch::default(), last.map(Filing::key));
         if let Some(tree) = self.tree(reader) {
-            let from = key.as_ref().map_or(Unbounded, |key| Excluded(probe(key)));
+            let from = key.as_ref().map_or(Unbounded, |key| Excluded(Probe::by_key(key)));
             tree.scan(from, false, FILINGS_AT_ONCE * KEY_LEN, &mut batch)?;
         }
         // Only filings that go on make a round end.
@@ -128,8 +124,8 @@ impl Deadlines {
         let filed_as = filing.key();
         retry(|_| {
             key.clear();
-            let leaf = tree.leaf_of(probe(&filed_as))?;
-            let is_filed = KeyOrder::search(reader, &leaf, probe(&filed_as))?.is_found;
+            let leaf = tree.leaf_of(Probe::by_key(&filed_as))?;
+            let is_filed = KeyOrder::search(reader, &leaf, Probe::by_key(&filed_as))?.is_found;
             if is_filed {
                 reader.row(&leaf, Link::bare(filing.index, filing.item))?.append(false, key)?;
             }
@@ -169,7 +165,12 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         self.rows.make_room()?;
         let tree = self.filings(self.deadlines.root().map_or_else(|| self.create_filings(), Ok)?);
         let key = filing.key();
-        tree.apply(&tree.find(probe(&key))?, probe(&key), Value::endless(&[]), Plan::Inline)?;
+        tree.apply(
+            &tree.find(Probe::by_key(&key))?,
+            Probe::by_key(&key),
+            Value::endless(&[]),
+            Plan::Inline,
+        )?;
         self.deadlines.expect(filing.due_ms);
         Ok(())
     }
@@ -181,7 +182,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
             return Ok(());
         };
         let key = filing.key();
-        tree.remove(&tree.find(probe(&key))?, probe(&key))
+        tree.remove(&tree.find(Probe::by_key(&key))?, Probe::by_key(&key))
     }
 
     /// Gives a timed entry another timed life, once `log` has succeeded. Up to there a failure

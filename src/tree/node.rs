@@ -43,6 +43,14 @@ pub struct Probe<'k> {
     pub key: &'k [u8],
 }
 
+impl<'k> Probe<'k> {
+    /// For a tree in key order.
+    #[inline(always)]
+    pub fn by_key(key: &'k [u8]) -> Self {
+        Self { hash: 0, key }
+    }
+}
+
 /// Where a key is in a node, or would go.
 #[derive(Clone, Copy, Debug)]
 pub struct Position {

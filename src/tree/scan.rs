@@ -3,11 +3,12 @@
 //! Nodes have no links to their neighbours, which a split would have to latch. The next leaf is
 //! found from the parents on the way down.
 
+use std::cmp::Ordering;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 
 use super::node::{self, Held, Layout, Place, Probe};
 use super::{Step, Tree};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::memory::{Attempt, Page, Upcoming, damage, retry};
 use crate::sys::cpu::Trickle;
 
@@ -53,6 +54,23 @@ impl Batch {
         self.confirmed = 0;
         self.lacks_a_value = false;
         self.first_deadline_ms = None;
+    }
+
+    /// Refuses and forgets entries that do not lead on `from` where they were asked for, with which
+    /// a walk would never end.
+    pub fn check_goes_on(
+        &mut self,
+        from: Bound<Probe<'_>>,
+        reverse: bool,
+        probe: impl for<'k> Fn(&'k [u8]) -> Probe<'k>,
+    ) -> Result<()> {
+        let onward = if reverse { Ordering::Less } else { Ordering::Greater };
+        let last = self.len().checked_sub(1).map(|last| probe(self.get(last).0));
+        if matches!((from, last), (Excluded(from), Some(last)) if last.cmp(&from) != onward) {
+            self.clear();
+            return Err(Error::corrupted("a leaf's keys are out of order"));
+        }
+        Ok(())
     }
 
     /// Makes an entry like one whose value was too long.

@@ -5,10 +5,10 @@
 
 use super::deadlines::{Deadlines, Filing};
 use super::items::{Entry, Items, Traits};
-use super::node::{Held, Layout, Place, Position, Probe};
+use super::node::{self, Held, Layout, Place, Position, Probe};
 use super::{Origin, Tree};
 use crate::error::Result;
-use crate::memory::{Edit, Interrupt, Page, PageId, retry};
+use crate::memory::{Edit, Interrupt, Page, PageId, damage, retry};
 use crate::rows::{Life, Link, Timing, Value, Writer};
 
 /// Changes a tree.
@@ -87,6 +87,25 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         Ok(root.id().index())
     }
 
+    /// Frees a tree without entries, which nothing leads to any more.
+    pub fn free_empty(&self) {
+        self.rows.or_leak(retry(|_| {
+            let root = self.tree.read_root()?;
+            if node::level(root.view) > 0 {
+                return Err(damage(
+                    root,
+                    root,
+                    "it is the root of an empty tree, and has children",
+                ));
+            }
+            self.edit(&root).map(|root| self.rows.free(root))
+        }));
+    }
+
+    pub fn reader(&self) -> Tree<'a, L> {
+        self.tree
+    }
+
     #[inline]
     pub(super) fn page_size(&self) -> usize {
         self.tree.reader.memory.page_size()
@@ -124,7 +143,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         let keeps_filing =
             life.is_timed() == spot.life().is_timed() && life.deadline_ms >= spot.timing.due_ms;
         // Deadlines and eviction find an entry by its row.
-        let needs_row = || life.is_timed() || self.tree.reader.memory.accesses().is_some();
+        let needs_row = || life.is_timed() || self.rows.accesses().is_some();
         match spot.old_link() {
             Some(link) if spot.short_row_value_len == Some(bytes.len()) && keeps_filing => {
                 Ok(Plan::Overwrite(link))
@@ -139,6 +158,17 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
                 filed.inspect_err(|_| self.rows.remove(link)).map(|()| Plan::Row(link, filing))
             }
         }
+    }
+
+    /// All three stages of a put. A failure changes nothing.
+    pub fn put(&self, probe: Probe<'_>, value: Value<'_>) -> Result<()> {
+        self.put_at(&self.find(probe)?, probe, value)
+    }
+
+    /// The last two.
+    pub fn put_at(&self, spot: &Spot<'a>, probe: Probe<'_>, value: Value<'_>) -> Result<()> {
+        let plan = self.plan(spot, probe.key, value)?;
+        self.apply(spot, probe, value, plan).inspect_err(|_| self.abandon(plan))
     }
 
     /// Gives up a plan that was neither applied nor given room.

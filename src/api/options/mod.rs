@@ -15,6 +15,7 @@ use self::syntax::{Declaration, Value};
 use self::table::Choice;
 use super::names;
 use crate::error::Result;
+use crate::schema::Schema;
 use crate::storage::{CheckpointMode, Eviction, Order, TtlFrom, WalMode, whole_ms};
 
 /// Settings for [`Region::open`](crate::Region::open), or for
@@ -141,6 +142,11 @@ impl Options {
     /// What the life of the cache's entries is counted from.
     pub fn ttl_from(self, from: TtlFrom) -> Self {
         self.with(table::TTL_FROM, Value::Word(from.word()))
+    }
+
+    /// Makes the cache's values rows with these columns, which can be indexed.
+    pub fn schema(self, schema: Schema) -> Self {
+        self.with(table::SCHEMA, Value::Schema(schema))
     }
 
     fn with(mut self, option: &Declaration, value: Value) -> Self {

@@ -62,6 +62,10 @@ impl Options {
             partitions: self.number(table::PARTITIONS).map(|count| count as u16),
             ttl: self.number(table::TTL).map(Ttl::from_ms),
             ttl_from: self.choice(table::TTL_FROM),
+            schema: match self.values.get(table::SCHEMA.name) {
+                Some(Value::Schema(schema)) => Some(schema.clone()),
+                _ => None,
+            },
         })
     }
 

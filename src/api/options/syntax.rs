@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use super::units::Unit;
 use crate::api::limits::not_offered;
-use crate::api::names::quoted;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, quoted};
+use crate::schema::Schema;
 
 /// One option.
 pub struct Declaration {
@@ -39,6 +39,7 @@ pub enum Syntax {
     },
     /// A duration above zero, or `none` for the longest.
     Lifetime,
+    Schema,
 }
 
 #[derive(Clone, Debug)]
@@ -46,11 +47,15 @@ pub enum Value {
     Path(PathBuf),
     Number(u64),
     Word(&'static str),
+    Schema(Schema),
 }
 
 impl Declaration {
     pub fn parse(&self, text: &str) -> Result<Value> {
         let value = match self.syntax {
+            Syntax::Schema => {
+                Some(Value::Schema(text.parse().map_err(|it: Error| it.context(self.name))?))
+            }
             Syntax::Path => Some(Value::Path(text.into())),
             Syntax::Range(unit, ..) | Syntax::PowerOfTwo(unit, ..) => {
                 unit.parse(text).map(Value::Number)
@@ -79,6 +84,7 @@ impl Declaration {
             Value::Path(path) => path.to_string_lossy().into_owned(),
             Value::Number(number) => self.syntax.unit().show(*number),
             Value::Word(word) => (*word).to_owned(),
+            Value::Schema(schema) => schema.to_string(),
         }))
     }
 
@@ -94,6 +100,7 @@ impl Declaration {
             }
             (Syntax::Word { offered, .. }, Value::Word(word)) => offered.contains(word),
             (Syntax::Lifetime, Value::Number(ms)) => *ms > 0,
+            (Syntax::Schema, Value::Schema(_)) => true,
             _ => false,
         }
     }
@@ -128,6 +135,7 @@ impl Display for Syntax {
                 write!(formatter, "a power of two from {} to {}", unit.show(min), unit.show(max))
             }
             Self::Word { offered, .. } => formatter.write_str(&offered.join(" or ")),
+            Self::Schema => formatter.write_str("columns, such as name string, age int32 null"),
             Self::Lifetime => formatter.write_str("a duration from 1ms, or none"),
         }
     }

@@ -159,4 +159,8 @@ declare! {
         Syntax::Word { offered: &["create", "update", "access"], absent: &[] },
         "update",
         "What an entry's life is counted from: its first put, its last put, or its last put or get.";
+    SCHEMA = "schema", Cache, Syntax::Schema,
+        "none",
+        "Makes the values [rows](indexes.md), which can be indexed. Opening may name fewer columns \
+         than the cache has.";
 }

@@ -16,8 +16,8 @@ use super::write::Session;
 use crate::error::{Error, ErrorKind, Result, reserve};
 use crate::locks::Owner;
 use crate::rows::{Guard, Value};
-use crate::storage::{CacheId, Ttl, Write};
-use crate::tree::{Layout, Plan, Probe};
+use crate::storage::{CacheId, Order, Ttl, Write};
+use crate::tree::{Layout, Plan, Probe, TreeWriter};
 
 /// About how many pages a small write dirties.
 const PAGES_PER_WRITE: usize = 2;
@@ -29,25 +29,52 @@ const PAGES_PER_PARTITION: usize = 2;
 
 /// A write, with where it goes.
 #[derive(Clone, Copy)]
-struct Step<'a> {
-    cache: &'a Cache,
-    place: usize,
-    probe: Probe<'a>,
+pub struct Step<'a> {
+    pub cache: &'a Cache,
+    target: Target,
+    pub probe: Probe<'a>,
     /// Its life is settled once the key is locked.
-    value: Option<Value<'a>>,
+    pub value: Option<Value<'a>>,
     ttl: Option<Ttl>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Target {
+    Entries { place: usize },
+    Index { root: u32 },
+}
+
 impl<'a> Step<'a> {
+    pub fn new(cache: &'a Cache, probe: Probe<'a>, value: Option<Value<'a>>) -> Self {
+        let target = Target::Entries { place: cache.place_of(probe.key) };
+        Self { cache, target, probe, value, ttl: None }
+    }
+
+    pub fn in_index(cache: &'a Cache, root: u32, key: &'a [u8], value: Option<&'a [u8]>) -> Self {
+        let (probe, value) = (Probe::by_key(key), value.map(Value::endless));
+        Self { cache, target: Target::Index { root }, probe, value, ttl: None }
+    }
+
+    fn order(&self) -> Order {
+        match self.target {
+            Target::Entries { .. } => self.cache.order(),
+            Target::Index { .. } => Order::Key,
+        }
+    }
+
     /// Steps in this order go through each tree once.
-    fn rank(&self) -> (CacheId, usize, Probe<'a>) {
-        (self.cache.id(), self.place, self.probe)
+    fn rank(&self) -> (CacheId, Target, Probe<'a>) {
+        (self.cache.id(), self.target, self.probe)
+    }
+
+    fn bytes(&self) -> usize {
+        self.probe.key.len() + self.value.map_or(0, |value| value.bytes.len())
     }
 
     fn room(&self) -> usize {
         let is_timed = self.ttl.unwrap_or(self.cache.settings.config.ttl) != Ttl::NEVER;
         let overhead = ENTRY_OVERHEAD_BYTES + usize::from(is_timed) * DEADLINE_BYTES;
-        self.value.map_or(0, |value| self.probe.key.len() + value.bytes.len() + overhead)
+        self.value.map_or(0, |_| self.bytes() + overhead)
     }
 
     fn as_write(&self) -> record::Write<'a> {
@@ -63,17 +90,15 @@ impl Region {
                 vacant.insert(self.cache_by_id(write.cache)?);
             }
         }
-        let (mut steps, mut locks, mut bytes) = (Vec::new(), BTreeSet::new(), 0);
+        let (mut steps, mut locks) = (Vec::new(), BTreeSet::new());
         reserve(&mut steps, writes.len())?;
         for &Write { cache, key, value, ttl } in writes.iter().rev() {
             let cache = &*caches[&cache];
             value.map_or(Ok(()), |_| self.prepare_for(cache, ttl))?;
             let hash = cache.hash(key);
             locks.insert(self.key_locks.number_of(hash));
-            bytes += key.len() + value.map_or(0, <[u8]>::len);
-            let (probe, value) = (cache.probe_with(key, hash), value.map(Value::endless));
-            steps
-                .push((Step { cache, place: cache.place_of(key), probe, value, ttl }, steps.len()));
+            let step = Step::new(cache, cache.probe_with(key, hash), value.map(Value::endless));
+            steps.push((Step { ttl, ..step }, steps.len()));
         }
         // The last write to a key comes first, and is the one that stays.
         steps.sort_unstable_by(|left, right| {
@@ -81,10 +106,14 @@ impl Region {
         });
         steps.dedup_by_key(|(step, _)| step.rank());
         let mut steps: Vec<_> = steps.into_iter().map(|(step, _)| step).collect();
+        let rows =
+            Vec::from_iter(steps.iter().filter(|step| step.cache.indexes.is_some()).copied());
 
-        let pages = steps.len() * PAGES_PER_WRITE + bytes / self.memory.page_size();
-        self.checkpointer.as_ref().map_or(Ok(()), |it| it.make_way(&**self, pages))?;
-        self.inside_with_room(self.room_for(&steps), |session| {
+        let bytes = self.room_for(&steps);
+        self.checkpointer
+            .as_ref()
+            .map_or(Ok(()), |it| it.make_way(&**self, self.pages_for(&steps)))?;
+        let mut commit = |session: &Session<'_>| {
             caches.values().try_for_each(|cache| cache.check_usable())?;
             let _keys =
                 locks.iter().map(|&number| self.lock_key(number)).collect::<Result<Vec<_>>>()?;
@@ -95,65 +124,98 @@ impl Region {
                     *value = self.value_for(cache, probe.key, value.bytes, *ttl)?;
                 }
             }
-            session.commit(&steps, pages)?.inspect_err(|error| {
-                let fence = error.context("the cache holds part of a batch");
-                caches.values().for_each(|cache| cache.bar(Some(fence.clone())));
-            })
-        })
+            session.commit(&steps)
+        };
+        self.writing_rows(&rows, || self.inside_with_room(bytes, &mut commit))
     }
 
     /// About the least memory that the steps take, which are sorted.
     fn room_for(&self, steps: &[Step<'_>]) -> usize {
         let mut bytes = 0;
         for steps in steps.chunk_by(|left, right| {
-            (left.cache.id(), left.place) == (right.cache.id(), right.place)
+            (left.cache.id(), left.target) == (right.cache.id(), right.target)
         }) {
+            let Step { cache, probe, .. } = steps[0];
             let put_bytes: usize = steps.iter().map(Step::room).sum();
-            let is_new = put_bytes > 0 && steps[0].cache.slots()[steps[0].place].root().is_none();
+            let is_new = put_bytes > 0 && cache.slots()[cache.place_of(probe.key)].root().is_none();
             bytes +=
                 put_bytes.max(usize::from(is_new) * PAGES_PER_PARTITION * self.memory.page_size());
         }
         bytes
     }
+
+    fn pages_for(&self, steps: &[Step<'_>]) -> usize {
+        let bytes: usize = steps.iter().map(Step::bytes).sum();
+        steps.len() * PAGES_PER_WRITE + bytes / self.memory.page_size()
+    }
 }
 
 impl Session<'_> {
-    /// An outer error is a refusal, and an inner one has left the batch half applied.
-    fn commit(&self, steps: &[Step<'_>], pages: usize) -> Result<Result<()>> {
-        let applied = match self.region.checkpointer {
-            _ if steps.is_empty() => Ok(()),
-            Some(_) => {
-                self.log_batch(steps, pages)?;
-                steps
-                    .iter()
-                    .try_for_each(|step| self.write(step.cache, step.probe, step.value).map(drop))
+    /// Logs the steps unless the log has them, and takes them along with those for their indexes.
+    /// They are sorted by cache, and the caller has their keys to itself.
+    pub fn commit(&self, entries: &[Step<'_>]) -> Result<()> {
+        let region = self.region;
+        if entries.is_empty() {
+            return Ok(());
+        }
+        let updates = region.index_updates(entries)?;
+        let checks_values = !updates.is_empty() && !region.is_replaying();
+        let _values = checks_values.then(|| region.claim_values(&updates)).transpose()?;
+        let with_indexes = (!updates.is_empty()).then(|| self.with_index_steps(entries, &updates));
+        let with_indexes = with_indexes.transpose()?;
+        let steps = with_indexes.as_deref().unwrap_or(entries);
+        if region.checkpointer.is_none() {
+            return self.finish(steps, &self.keep_room(steps)?);
+        }
+        if !region.is_replaying() {
+            self.try_out(steps)?;
+            if self.has_log() {
+                self.log(&[&record::batch(entries.iter().map(Step::as_write))?])?;
             }
-            None => self.fill_room(steps, &self.keep_room(steps)?),
-        };
-        Ok(applied.map_err(|cause| {
-            let error =
-                self.region.gate.check_sound().err().unwrap_or_else(|| self.unfinished(cause));
-            Error::new(ErrorKind::Io, error)
-        }))
+        }
+        self.finish(steps, &[])
     }
 
-    /// Meets what would refuse the batch, as far as that can be foreseen, and logs it.
-    fn log_batch(&self, steps: &[Step<'_>], pages: usize) -> Result<()> {
+    /// Meets what would refuse the steps in a persistent region, as far as that can be foreseen.
+    pub fn try_out(&self, steps: &[Step<'_>]) -> Result<()> {
         for step in steps {
-            with_layout!(step.cache, L => self.try_out::<L>(step))
-                .map_err(|it| step.cache.blame(&it))?;
+            let found = with_layout!(step, L => self.tree_of::<L>(step).and_then(|tree| {
+                tree.map_or(Ok(()), |tree| tree.find(step.probe).map(drop))
+            }));
+            found.map_err(|error| step.cache.blame(&error))?;
         }
-        self.make_room_for(pages)?;
-        if self.has_log() {
-            self.log(&[&record::batch(steps.iter().map(Step::as_write))?])?;
-        }
-        self.commit_to_finishing();
-        Ok(())
+        self.make_room_for(self.region.pages_for(steps))
     }
 
-    fn try_out<L: Layout>(&self, step: &Step<'_>) -> Result<()> {
-        let tree = self.tree::<L>(step.cache, step.place, step.value.is_some())?;
-        tree.map_or(Ok(()), |tree| tree.find(step.probe).map(drop))
+    /// Takes steps that can no longer be refused, by their `plans` if they have any. A failure ends
+    /// all writing, and all use of their caches.
+    pub fn finish(&self, steps: &[Step<'_>], plans: &[Option<Plan>]) -> Result<()> {
+        self.commit_to_finishing();
+        let applied = steps.iter().enumerate().try_for_each(|(at, step)| {
+            let plan = plans.get(at).copied().flatten();
+            with_layout!(step, L => self.apply::<L>(step, plan)).map_err(|it| step.cache.blame(&it))
+        });
+        if self.region.is_replaying() {
+            return applied;
+        }
+        applied.map_err(|cause| {
+            let failure = self.region.gate.check_sound().err();
+            let error =
+                Error::new(ErrorKind::Io, failure.unwrap_or_else(|| self.unfinished(cause)));
+            let fence = error.context("the cache holds part of a batch");
+            steps.iter().for_each(|step| step.cache.bar(Some(fence.clone())));
+            error
+        })
+    }
+
+    fn tree_of<'s, L: Layout>(&'s self, step: &Step<'s>) -> Result<Option<TreeWriter<'s, L>>> {
+        let cache = step.cache;
+        match step.target {
+            Target::Entries { place } => self.tree(cache, place, step.value.is_some()),
+            Target::Index { root } => {
+                Ok(Some(self.tree_at(cache.partition(cache.index_place()), root)))
+            }
+        }
     }
 
     /// Plans each put, with room for it. A failure gives all the room back.
@@ -161,24 +223,22 @@ impl Session<'_> {
         let mut plans = Vec::new();
         reserve(&mut plans, steps.len())?;
         for step in steps {
-            match with_layout!(step.cache, L => self.keep_room_for::<L>(step)) {
+            match with_layout!(step, L => self.keep_room_for::<L>(step)) {
                 Ok(plan) => plans.push(plan),
                 Err(refusal) => {
                     for (step, plan) in steps.iter().zip(plans) {
-                        with_layout!(step.cache, L => self.release_room::<L>(step, plan))
+                        with_layout!(step, L => self.release_room::<L>(step, plan))
                             .unwrap_or_else(|cause| self.leaked(cause));
                     }
                     return Err(refusal);
                 }
             }
         }
-        self.commit_to_finishing();
         Ok(plans)
     }
 
     fn keep_room_for<L: Layout>(&self, step: &Step<'_>) -> Result<Option<Plan>> {
-        let tree = self.tree::<L>(step.cache, step.place, step.value.is_some())?;
-        let Some((tree, value)) = tree.zip(step.value) else { return Ok(None) };
+        let Some((tree, value)) = self.tree_of::<L>(step)?.zip(step.value) else { return Ok(None) };
         let spot = tree.find(step.probe)?;
         let plan = tree.plan(&spot, step.probe.key, value)?;
         tree.keep_room(&spot, step.probe, value.bytes, plan).inspect_err(|_| tree.abandon(plan))?;
@@ -186,24 +246,22 @@ impl Session<'_> {
     }
 
     fn release_room<L: Layout>(&self, step: &Step<'_>, plan: Option<Plan>) -> Result<()> {
-        let tree = self.tree::<L>(step.cache, step.place, false)?;
-        tree.zip(plan).map_or(Ok(()), |(tree, plan)| tree.release_room(step.probe, plan))
+        let Some(plan) = plan else { return Ok(()) };
+        self.tree_of::<L>(step)?.map_or(Ok(()), |tree| tree.release_room(step.probe, plan))
     }
 
-    fn fill_room(&self, steps: &[Step<'_>], plans: &[Option<Plan>]) -> Result<()> {
-        steps.iter().zip(plans).try_for_each(|(step, plan)| match plan.zip(step.value) {
-            Some((plan, value)) => {
-                with_layout!(step.cache, L => self.apply::<L>(step, value, plan))
-            }
-            None => self.write(step.cache, step.probe, None).map(drop),
-        })
-    }
-
-    fn apply<L: Layout>(&self, step: &Step<'_>, value: Value<'_>, plan: Plan) -> Result<()> {
-        if let Some(tree) = self.tree::<L>(step.cache, step.place, true)? {
-            let spot = tree.find(step.probe)?;
-            tree.apply(&spot, step.probe, value, plan)?;
-            self.count(step.cache, step.place, spot.is_present(), true);
+    fn apply<L: Layout>(&self, step: &Step<'_>, plan: Option<Plan>) -> Result<()> {
+        let Some(tree) = self.tree_of::<L>(step)? else { return Ok(()) };
+        self.make_room()?;
+        let spot = tree.find(step.probe)?;
+        match (step.value, plan) {
+            (Some(value), Some(plan)) => tree.apply(&spot, step.probe, value, plan)?,
+            (Some(value), None) => tree.put_at(&spot, step.probe, value)?,
+            (None, _) if spot.is_present() => tree.remove(&spot, step.probe)?,
+            (None, _) => return Ok(()),
+        }
+        if let Target::Entries { place } = step.target {
+            self.count(step.cache, place, spot.is_present(), step.value.is_some());
         }
         Ok(())
     }

@@ -6,26 +6,26 @@ use std::sync::{Arc, OnceLock};
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
+use super::indexes::Indexes;
 use super::partition::Partition;
 use crate::disk::codec::{Reader, Writer};
 use crate::error::{Error, ErrorKind, Result};
+use crate::indexing::Table;
 use crate::listeners::Listeners;
 use crate::locks::LockTable;
 use crate::metrics::Counter;
-use crate::rows::MAX_STRIPES;
+use crate::rows::{INDEX_PARTITION, MAX_STRIPES};
 use crate::storage::{CacheConfig, CacheId, MAX_PARTITIONS, Order, Ttl, TtlFrom};
 use crate::store::PageKey;
 use crate::sync::Mutex;
 use crate::tree::Probe;
 
-/// The number of the partition that holds a cache's indexes.
-const INDEX_PARTITION: u16 = 0xFFFF;
-
 /// In the order of their codes.
 const TTL_FROM: [TtlFrom; 3] = [TtlFrom::Update, TtlFrom::Create, TtlFrom::Access];
 
 /// What the catalog keeps of a cache:
-/// `| id 4 | order 1 | hash bits 1 | partitions 2 | seed 8 | ttl 8 | ttl from 1 |`.
+/// `| id 4 | order 1 | hash bits 1 | partitions 2 | seed 8 | ttl 8 | ttl from 1 |`, and then its
+/// [`Table`] if it has a schema.
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
     pub id: CacheId,
@@ -40,7 +40,7 @@ impl Settings {
     pub const CATALOG: Self =
         Self { id: CacheId(0), config: CacheConfig::new(Order::Key, 1), hash_bits: 0, seed: 0 };
 
-    pub fn encode(&self) -> Vec<u8> {
+    pub fn encode(&self, table: Option<&Table>) -> Vec<u8> {
         let mut bytes = Vec::new();
         let order = u8::from(self.config.order == Order::Key);
         let mut writer = Writer::new(&mut bytes);
@@ -52,15 +52,16 @@ impl Settings {
             .u64(self.seed);
         let ttl_from = TTL_FROM.iter().take_while(|&&from| from != self.config.ttl_from).count();
         writer.u64(self.config.ttl.ms().unwrap_or(0)).u8(ttl_from as u8);
+        table.inspect(|table| table.encode(&mut bytes));
         bytes
     }
 
-    pub fn decode(bytes: &[u8]) -> Result<Self> {
+    pub fn decode(bytes: &[u8]) -> Result<(Self, Option<Table>)> {
         let mut reader = Reader::new(bytes);
         let (id, order, hash_bits) = (CacheId(reader.u32()?), reader.u8()?, reader.u8()?);
         let (partitions, seed) = (reader.u16()?, reader.u64()?);
         let (ttl_ms, ttl_from) = (reader.u64()?, TTL_FROM.get(usize::from(reader.u8()?)));
-        reader.finish()?;
+        let table = Some(reader.rest()).filter(|rest| !rest.is_empty()).map(Table::decode);
         let is_known = id.0 != 0
             && order <= 1
             && hash_bits <= 32
@@ -70,7 +71,8 @@ impl Settings {
         };
         let order = if order == 1 { Order::Key } else { Order::Hash };
         let ttl = if ttl_ms == 0 { Ttl::NEVER } else { Ttl::from_ms(ttl_ms) };
-        Ok(Self { id, config: CacheConfig { order, partitions, ttl, ttl_from }, hash_bits, seed })
+        let config = CacheConfig { order, partitions, ttl, ttl_from };
+        Ok((Self { id, config, hash_bits, seed }, table.transpose()?))
     }
 }
 
@@ -97,6 +99,7 @@ pub struct Cache {
     pub name: String,
     pub settings: Settings,
     hash_mask: u32,
+    /// With a schema, the index partition's comes last.
     slots: Box<[Slot]>,
     is_barred: AtomicBool,
     barred_by: Mutex<Option<Error>>,
@@ -104,20 +107,24 @@ pub struct Cache {
     /// Users' locks. An answer about a key holds for as long as that key's internal lock is held.
     pub locks: LockTable,
     pub listeners: Listeners,
+    /// It is there if the cache has a schema.
+    pub indexes: Option<Box<Indexes>>,
 }
 
 impl Cache {
-    pub fn new(name: String, settings: Settings) -> Self {
+    pub fn new(name: String, settings: Settings, table: Option<Table>) -> Self {
+        let slots = usize::from(settings.config.partitions) + usize::from(table.is_some());
         Self {
             name,
             settings,
             hash_mask: (u64::MAX << 32 >> settings.hash_bits) as u32,
-            slots: (0..settings.config.partitions).map(|_| Slot::default()).collect(),
+            slots: (0..slots).map(|_| Slot::default()).collect(),
             is_barred: AtomicBool::new(false),
             barred_by: Mutex::new(None),
             entries: Counter::default(),
             locks: LockTable::default(),
             listeners: Listeners::default(),
+            indexes: table.map(|table| Box::new(Indexes::new(table))),
         }
     }
 
@@ -131,11 +138,25 @@ impl Cache {
         self.settings.config.order
     }
 
-    /// Whether a put that names no time to live can leave its entry with a deadline.
+    /// Whether a put that names no time to live concerns its entry alone, and leaves no deadline.
     #[inline(always)]
-    pub fn times_plain_puts(&self) -> bool {
+    pub fn has_plain_puts(&self) -> bool {
         let CacheConfig { ttl, ttl_from, .. } = self.settings.config;
-        ttl != Ttl::NEVER || ttl_from == TtlFrom::Create
+        ttl == Ttl::NEVER && ttl_from != TtlFrom::Create && self.indexes.is_none()
+    }
+
+    /// Fails if the cache has no schema.
+    pub fn indexes(&self) -> Result<&Indexes> {
+        self.indexes.as_deref().ok_or_else(|| Table::lacking(&self.name))
+    }
+
+    /// Fails if the cache is dropped, or its region is closed.
+    #[inline]
+    pub fn check_open(&self) -> Result<()> {
+        self.check_usable().or_else(|why| match why.kind() {
+            ErrorKind::Closed => Err(why),
+            _ => Ok(()),
+        })
     }
 
     /// Fails if the cache is dropped or damaged, or its region is closed.
@@ -190,7 +211,7 @@ impl Cache {
     /// The slot of a key's partition. This function is part of the format.
     #[inline(always)]
     pub fn place_of(&self, key: &[u8]) -> usize {
-        match self.slots.len() as u64 {
+        match self.partition_count() as u64 {
             1 => 0,
             partitions => (((xxh3_64(key) >> 32) * partitions) >> 32) as usize,
         }
@@ -201,22 +222,40 @@ impl Cache {
         &self.slots
     }
 
-    fn first_partition(&self) -> u16 {
-        if self.id() == Settings::CATALOG.id { INDEX_PARTITION } else { 0 }
+    /// How many partitions its entries are spread over.
+    #[inline(always)]
+    pub fn partition_count(&self) -> usize {
+        self.settings.config.partitions.into()
+    }
+
+    /// The slot of the index partition, if there is one.
+    #[inline]
+    pub fn index_place(&self) -> usize {
+        self.partition_count()
+    }
+
+    /// The cache must have a schema.
+    pub fn index_slot(&self) -> &Slot {
+        &self.slots[self.index_place()]
     }
 
     /// The slot of the partition with this number.
     pub fn place_of_partition(&self, number: u16) -> Option<usize> {
-        let place = usize::from(number.wrapping_sub(self.first_partition()));
-        (place < self.slots.len()).then_some(place)
+        let place = if number == INDEX_PARTITION { self.slots.len() - 1 } else { number.into() };
+        (place < self.slots.len() && self.number_of(place) == number).then_some(place)
+    }
+
+    fn number_of(&self, place: usize) -> u16 {
+        let is_index = self.id() == Settings::CATALOG.id || place == self.index_place();
+        if is_index { INDEX_PARTITION } else { place as u16 }
     }
 
     #[inline]
     pub fn partition(&self, place: usize) -> &Arc<Partition> {
         self.slots[place].partition.get_or_init(|| {
             // Partitions keep writers apart as well as stripes do.
-            let stripes = (MAX_STRIPES / self.slots.len().next_power_of_two()).max(1);
-            Arc::new(Partition::new(self.id().0, self.first_partition() + place as u16, stripes))
+            let stripes = (MAX_STRIPES / self.partition_count().next_power_of_two()).max(1);
+            Arc::new(Partition::new(self.id().0, self.number_of(place), stripes))
         })
     }
 
@@ -227,7 +266,7 @@ impl Cache {
     }
 }
 
-/// Evaluates `$body` with `$layout` as the node layout of a cache.
+/// Evaluates `$body` with `$layout` as the node layout of a cache, or of a step.
 macro_rules! with_layout {
     ($cache:expr, $layout:ident => $body:expr) => {
         match $cache.order() {
@@ -254,7 +293,7 @@ mod tests {
         let place = |partitions, key: &[u8]| {
             let config = CacheConfig::new(Order::Hash, partitions);
             let settings = Settings { id: CacheId(1), config, hash_bits: 32, seed: 7 };
-            Cache::new(String::new(), settings).place_of(key)
+            Cache::new(String::new(), settings, None).place_of(key)
         };
         let long = [b'x'; 300];
         let keys: [&[u8]; 4] = [b"", b"a", b"a key of twenty bytes", &long];

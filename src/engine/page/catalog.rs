@@ -16,11 +16,13 @@ use super::region::Region;
 use super::write::Session;
 use crate::checkpoint::Shut;
 use crate::error::{Error, ErrorKind, Result};
+use crate::indexing::Table;
 use crate::locks::Owner;
-use crate::rows::Value;
+use crate::rows::{INDEX_PARTITION, Value};
+use crate::schema::Schema;
 use crate::storage::{CacheConfig, CacheId, CacheRequest, Order};
 use crate::store::{Space, SpaceId, Store};
-use crate::sync::{RwLock, Stripe};
+use crate::sync::RwLock;
 
 pub struct Catalog {
     pub stored: Arc<Cache>,
@@ -35,7 +37,7 @@ struct Caches {
 
 impl Catalog {
     pub fn new() -> Self {
-        let stored = Arc::new(Cache::new(String::new(), Settings::CATALOG));
+        let stored = Arc::new(Cache::new(String::new(), Settings::CATALOG, None));
         Self { stored, caches: RwLock::default() }
     }
 
@@ -58,7 +60,8 @@ impl Catalog {
 
     /// Makes a cache from its entry in the catalog.
     pub fn register(&self, name: &[u8], settings: &[u8]) -> Result<Arc<Cache>> {
-        let settings = Settings::decode(settings).map_err(|error| self.stored.blame(&error))?;
+        let (settings, table) =
+            Settings::decode(settings).map_err(|error| self.stored.blame(&error))?;
         let mut caches = self.caches.write();
         let name = str::from_utf8(name)
             .ok()
@@ -66,7 +69,7 @@ impl Catalog {
                 !caches.by_name.contains_key(name) && !caches.by_id.contains_key(&settings.id)
             })
             .ok_or_else(|| Error::corrupted("in the catalog: a cache's name or id is wrong"))?;
-        let cache = Arc::new(Cache::new(name.to_owned(), settings));
+        let cache = Arc::new(Cache::new(name.to_owned(), settings, table));
         caches.by_name.insert(name.to_owned(), cache.clone());
         caches.by_id.insert(settings.id, cache.clone());
         Ok(cache)
@@ -102,17 +105,19 @@ impl Spaces {
         }
     }
 
-    /// The store also knows those whose meta page could not be read.
-    fn of(&self, cache: &Cache) -> FxHashSet<SpaceId> {
+    /// Those of a cache's partitions whose numbers are `chosen`. The store also knows those whose
+    /// meta page could not be read.
+    fn of(&self, cache: &Cache, chosen: fn(u16) -> bool) -> FxHashSet<SpaceId> {
         match self {
             Self::Stored(store) => {
-                let spaces = store.spaces().into_iter();
-                spaces
-                    .filter(|space| space.cache() == cache.id().0)
-                    .map(|space| space.id())
-                    .collect()
+                let is_chosen =
+                    |it: &&Arc<Space>| it.cache() == cache.id().0 && chosen(it.partition());
+                store.spaces().iter().filter(is_chosen).map(|space| space.id()).collect()
             }
-            Self::InMemory { .. } => cache.partitions().map(|(_, root, _)| root.space()).collect(),
+            Self::InMemory { .. } => {
+                let owners = cache.partitions().map(|(_, _, partition)| partition.heap.owner());
+                owners.filter(|owner| chosen(owner.partition)).map(|owner| owner.space).collect()
+            }
         }
     }
 }
@@ -120,11 +125,11 @@ impl Spaces {
 impl Region {
     /// Runs a drop or a clear. They are the way out of damage and of a full disk, and so are let in
     /// when other writes are not.
-    fn discarding<T>(&self, work: impl Fn(&Session<'_>, &Shut<'_>) -> Result<T>) -> Result<T> {
+    pub fn discarding<T>(&self, work: impl Fn(&Session<'_>, &Shut<'_>) -> Result<T>) -> Result<T> {
         let _ = self.admit(0);
         let shut = self.gate.shut();
         self.gate.check_not_failed()?;
-        let work = || work(&Session::new(self, Stripe::current()), &shut);
+        let work = || work(&Session::on_this_thread(self), &shut);
         let Some(checkpointer) = &self.checkpointer else { return work() };
         self.log().inspect(|log| log.allow_small_segment());
         let mut tries = 0;
@@ -151,8 +156,11 @@ impl Region {
         let config = request.or_defaults();
         let hash_bits = if config.order == Order::Hash { 32 } else { 0 };
         let existing = self.catalog.by_name(name);
-        let cache = existing.map_or_else(|| self.create_cache(name, config, hash_bits), Ok)?;
-        request.check_against(name, cache.settings.config).map(|()| cache)
+        let create = || self.create_cache(name, config, hash_bits, request.schema.clone());
+        let cache = existing.map_or_else(create, Ok)?;
+        request.check_against(name, cache.settings.config)?;
+        let table = cache.indexes.as_ref().map(|indexes| indexes.table());
+        Table::check_request(table.as_deref(), name, request.schema.as_ref()).map(|()| cache)
     }
 
     /// Gives the cache of that name if another thread was first.
@@ -161,6 +169,7 @@ impl Region {
         name: &str,
         config: CacheConfig,
         hash_bits: u8,
+        schema: Option<Schema>,
     ) -> Result<Arc<Cache>> {
         self.admit(0)?;
         let shut = self.gate.shut();
@@ -174,8 +183,9 @@ impl Region {
         let id = id.map(CacheId).map_err(|_| {
             Error::invalid_argument("a region can create and drop caches 2^32 times at most")
         })?;
-        let settings = Settings { id, config, hash_bits, seed: random_seed() }.encode();
-        self.shut_with_room(&shut, name.len(), &mut |session| {
+        let settings = Settings { id, config, hash_bits, seed: random_seed() };
+        let settings = settings.encode(schema.map(Table::new).as_ref());
+        self.shut_with_room(&shut, name.len() + settings.len(), &mut |session| {
             session.write(stored, stored.probe(name.as_bytes()), Some(Value::endless(&settings)))
         })?;
         self.catalog.register(name.as_bytes(), &settings)
@@ -216,22 +226,32 @@ impl Region {
         cache.bar(None);
     }
 
-    /// Takes all pages away from a cache. Readers find its roots gone before anything else is.
-    fn discard(&self, _: &Shut<'_>, cache: &Cache) {
+    /// Takes all pages away from a cache.
+    fn discard(&self, shut: &Shut<'_>, cache: &Cache) {
+        self.discard_partitions(shut, cache, |_| true);
+        cache.entries.reset();
+        self.gate.release(cache.id().0);
+    }
+
+    pub fn discard_index_partition(&self, shut: &Shut<'_>, cache: &Cache) {
+        self.discard_partitions(shut, cache, |number| number == INDEX_PARTITION);
+    }
+
+    /// Readers find the roots gone before anything else is.
+    fn discard_partitions(&self, _: &Shut<'_>, cache: &Cache, chosen: fn(u16) -> bool) {
         let mut spaces = self.spaces.lock();
-        let dropped = spaces.of(cache);
-        for (place, _, partition) in cache.partitions() {
+        let dropped = spaces.of(cache, chosen);
+        for (place, _, partition) in cache.partitions().filter(|it| dropped.contains(&it.1.space()))
+        {
             cache.slots()[place].set_root(None);
             partition.reset(SpaceId(0), None, Meta::default());
         }
-        cache.entries.reset();
         if !dropped.is_empty() {
             dropped.iter().for_each(|&id| spaces.remove(id));
             self.memory.purge(|id| dropped.contains(&id));
             // The next checkpoint must happen, even if nothing else changes.
             self.catalog.stored.partition(0).touch();
         }
-        self.gate.release(cache.id().0);
     }
 
     /// Takes the roots from the partitions of an in-memory region that have no entries.

@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::cache::{Cache, with_layout};
 use super::read::copy_value;
 use super::region::Region;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::storage::{Order, ScanRange};
 use crate::tree::Batch;
 
@@ -82,13 +82,15 @@ pub struct Cursor {
     unopened: Range<usize>,
     /// A value that was too long for its batch, or may have expired since it was copied.
     long_value: Vec<u8>,
+    /// It gives expired entries too, and values that mean nothing.
+    is_for_keys: bool,
 }
 
 impl Cursor {
     pub fn new(cache: &Cache, range: ScanRange<'_>) -> Self {
         let ScanRange { lower, upper, reverse } = range;
         let (start, end) = if reverse { (upper, lower) } else { (lower, upper) };
-        let lanes_at_once = if cache.order() == Order::Key { cache.slots().len() } else { 1 };
+        let lanes_at_once = if cache.order() == Order::Key { cache.partition_count() } else { 1 };
         Self {
             start: start.map(<[u8]>::to_vec),
             end: end.map(<[u8]>::to_vec),
@@ -96,9 +98,15 @@ impl Cursor {
             budget: (MERGE_BUDGET / lanes_at_once).clamp(LANE_BUDGET.start, LANE_BUDGET.end),
             current: None,
             waiting: BinaryHeap::new(),
-            unopened: 0..cache.slots().len(),
+            unopened: 0..cache.partition_count(),
             long_value: Vec::new(),
+            is_for_keys: false,
         }
+    }
+
+    /// A walk over all keys, whether their entries have expired or not.
+    pub fn over_stored_keys(cache: &Cache) -> Self {
+        Self { is_for_keys: true, ..Self::new(cache, ScanRange::ALL) }
     }
 
     #[inline(always)]
@@ -129,8 +137,9 @@ impl Cursor {
                 return Ok(false);
             }
             let peek = |buffer: &mut [u8]| Ok(region.peek(cache, key, buffer)?.map(|it| it.len));
-            let is_there =
-                value.is_some() || copy_value(peek)?.map(|long| self.long_value = long).is_some();
+            let is_there = self.is_for_keys
+                || value.is_some()
+                || copy_value(peek)?.map(|long| self.long_value = long).is_some();
             lane.at += 1;
             if is_there {
                 if self.waiting.is_empty() {
@@ -181,23 +190,17 @@ impl Cursor {
             with_layout!(cache, L => region.tree::<L>(root).scan(from, reverse, budget, batch))
                 .map(Some)
         })?;
-        let Some(last) = lane.batch.len().checked_sub(1) else {
+        let goes_on = lane.batch.check_goes_on(from, self.reverse, |key| cache.probe(key));
+        goes_on.map_err(|error| cache.blame(&error))?;
+        if lane.batch.len() == 0 {
             self.current = None;
-            return Ok(());
-        };
-        // Only keys that go on make a walk end.
-        let onward = if self.reverse { Ordering::Less } else { Ordering::Greater };
-        if matches!(from, Excluded(from) if cache.probe(lane.batch.get(last).0).cmp(&from) != onward)
-        {
-            lane.batch.clear();
-            return Err(cache.blame(&Error::corrupted("a leaf's keys are out of order")));
         }
         Ok(())
     }
 }
 
 #[inline]
-fn is_within(key: &[u8], end: &Bound<Vec<u8>>, reverse: bool) -> bool {
+pub fn is_within(key: &[u8], end: &Bound<Vec<u8>>, reverse: bool) -> bool {
     let before = if reverse { Ordering::Greater } else { Ordering::Less };
     match end {
         Unbounded => true,

@@ -15,9 +15,8 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::listeners::Cause;
 use crate::locks::Owner;
 use crate::memory::{Accesses, HEADER_LEN};
-use crate::rows::{self, Occupant, Reader};
+use crate::rows::{self, INDEX_PARTITION, Occupant, Reader};
 use crate::storage::CacheId;
-use crate::sync::Stripe;
 use crate::tree::Layout;
 
 /// How often a writer evicts beside the others, before it keeps them out.
@@ -95,7 +94,7 @@ impl Region {
         bytes: usize,
         work: &mut Work<'_, T>,
     ) -> Result<T> {
-        let outcome = work(&Session::new(self, Stripe::current()));
+        let outcome = work(&Session::on_this_thread(self));
         match Evictor::new(self, bytes).filter(|_| is_full(&outcome)) {
             Some(evictor) => evictor.insist(shut, work),
             None => outcome,
@@ -144,7 +143,7 @@ impl<'a> Evictor<'a> {
 
     /// Evicts ever more, until `work` has room or nothing is left to evict.
     fn insist<T>(mut self, shut: &Shut<'_>, work: &mut Work<'_, T>) -> Result<T> {
-        let session = || Session::new(self.region, Stripe::current());
+        let session = || Session::on_this_thread(self.region);
         if self.region.has_many_empty_partitions() {
             self.region.free_empty_partitions(shut);
         }
@@ -194,8 +193,9 @@ impl<'a> Evictor<'a> {
         // The heads of many long rows can share a page, so they go one by one, the coldest first.
         let coldness = |row: &Occupant| row.fragment.map(|frame| self.accesses.coldness(frame));
         rows.sort_by_cached_key(|row| std::cmp::Reverse(coldness(row)));
-        // The catalog's own rows have no cache here.
+        // The rows of indexes and of the catalog are no entries.
         let cache = self.region.catalog.by_id(CacheId(owner.cache));
+        let cache = cache.filter(|_| owner.partition != INDEX_PARTITION);
         let place = cache.as_ref().and_then(|cache| cache.place_of_partition(owner.partition));
         let mut evicted = 0;
         if let Some((cache, place)) = cache.zip(place) {

@@ -165,7 +165,7 @@ impl Region {
         self.with_claimed_key(cache, key, value.map_or(0, <[u8]>::len), owner, |session, probe| {
             let found = self.copy_stored(cache, key)?;
             let is_written = condition(found.as_deref());
-            if is_written {
+            if is_written && (value.is_some() || found.is_some()) {
                 let value = value.map(|bytes| self.value_for(cache, key, bytes, None));
                 session.write(cache, probe, value.transpose()?)?;
             }

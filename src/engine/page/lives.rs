@@ -65,7 +65,7 @@ impl Region {
     ) -> Result<()> {
         self.prepare_for(cache, ttl)?;
         self.with_claimed_key(cache, key, bytes.len(), owner, |session, probe| {
-            session.write(cache, probe, Some(self.value_for(cache, key, bytes, ttl)?)).map(drop)
+            session.write(cache, probe, Some(self.value_for(cache, key, bytes, ttl)?))
         })
     }
 

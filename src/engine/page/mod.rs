@@ -7,6 +7,9 @@ mod clock;
 mod cursor;
 mod eviction;
 mod expiry;
+mod index_trees;
+mod indexed;
+mod indexes;
 mod keys;
 mod lives;
 mod open;
@@ -15,6 +18,7 @@ mod read;
 mod record;
 mod redo;
 mod region;
+mod storage;
 #[cfg(test)]
 mod tests;
 mod verify;
@@ -23,18 +27,14 @@ mod write;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use self::cache::{Cache, with_layout};
-use self::cursor::Cursor;
+use self::cache::Cache;
 use self::region::Region;
+use self::storage::PageStorage;
 use crate::disk::Disk;
-use crate::error::{Error, ErrorKind, Result};
-use crate::listeners::Listeners;
-use crate::locks::{LockTable, Owner};
+use crate::error::{Error, Result};
+use crate::locks::Owner;
 use crate::metrics::Metric;
-use crate::storage::{
-    CacheConfig, CacheId, CacheRequest, Condition, Engine, Lookup, Outcome, RegionConfig, Scan,
-    ScanRange, Storage, Ttl, Write,
-};
+use crate::storage::{CacheId, CacheRequest, Engine, RegionConfig, Storage, Write};
 use crate::sync::Mutex;
 use crate::sys::thread;
 
@@ -62,6 +62,7 @@ impl PageEngine {
             to_close = Some((thread::spawn("pagemem-ckpt", run)?, persistence.disk));
         }
         let engine = Self { region, to_close: Mutex::new(to_close) };
+        engine.region.sweep_garbage();
         engine.region.resume_expiry().map(|()| engine)
     }
 
@@ -147,109 +148,5 @@ impl Drop for PageEngine {
         if let Err(error) = self.close() {
             log::error!("closing a region failed: {error}");
         }
-    }
-}
-
-struct PageStorage {
-    region: Arc<Region>,
-    cache: Arc<Cache>,
-}
-
-impl Storage for PageStorage {
-    fn id(&self) -> CacheId {
-        self.cache.id()
-    }
-
-    fn config(&self) -> CacheConfig {
-        self.cache.settings.config
-    }
-
-    fn check_open(&self) -> Result<()> {
-        self.cache.check_usable().or_else(|why| match why.kind() {
-            ErrorKind::Closed => Err(why),
-            _ => Ok(()),
-        })
-    }
-
-    fn read(&self, key: &[u8], buffer: &mut [u8]) -> Result<Option<usize>> {
-        self.region.read(&self.cache, key, buffer)
-    }
-
-    fn read_to_vec(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        read::copy_value(|buffer| self.read(key, buffer))
-    }
-
-    fn read_many(&self, keys: &[&[u8]], buffer: &mut [u8], answers: &mut [Lookup]) -> Result<()> {
-        with_layout!(self.cache, L => self.region.read_many::<L>(&self.cache, keys, buffer, answers))
-    }
-
-    fn write(&self, key: &[u8], value: &[u8], owner: Owner) -> Result<()> {
-        match self.cache.times_plain_puts() {
-            true => self.region.write_timed(&self.cache, key, value, None, owner),
-            false => self.region.write(&self.cache, key, Some(value), owner).map(drop),
-        }
-    }
-
-    fn write_with_ttl(&self, key: &[u8], value: &[u8], ttl: Ttl, owner: Owner) -> Result<()> {
-        self.region.write_timed(&self.cache, key, value, Some(ttl), owner)
-    }
-
-    fn ttl(&self, key: &[u8]) -> Result<Option<Ttl>> {
-        self.region.ttl(&self.cache, key)
-    }
-
-    fn set_ttl(&self, key: &[u8], ttl: Ttl, owner: Owner) -> Result<bool> {
-        self.region.set_ttl(&self.cache, key, ttl, owner)
-    }
-
-    fn remove(&self, key: &[u8], owner: Owner) -> Result<bool> {
-        self.region.write(&self.cache, key, None, owner)
-    }
-
-    fn write_if(
-        &self,
-        key: &[u8],
-        value: Option<&[u8]>,
-        owner: Owner,
-        condition: &Condition<'_>,
-    ) -> Result<Outcome> {
-        self.region.write_if(&self.cache, key, value, owner, condition)
-    }
-
-    fn locks(&self) -> &LockTable {
-        &self.cache.locks
-    }
-
-    fn listeners(&self) -> &Listeners {
-        &self.cache.listeners
-    }
-
-    fn settle(&self, key: &[u8]) -> Result<()> {
-        self.region.settle(&self.cache, key)
-    }
-
-    fn scan(self: Arc<Self>, range: ScanRange<'_>) -> Result<Box<dyn Scan>> {
-        self.cache.check_usable()?;
-        Ok(Box::new(PageScan { cursor: Cursor::new(&self.cache, range), storage: self }))
-    }
-
-    fn count(&self) -> Result<u64> {
-        let count = self.cache.entries.sum();
-        self.cache.check_usable().map(|()| count)
-    }
-
-    fn clear(&self, owner: Owner) -> Result<()> {
-        self.region.clear(&self.cache, owner)
-    }
-}
-
-struct PageScan {
-    storage: Arc<PageStorage>,
-    cursor: Cursor,
-}
-
-impl Scan for PageScan {
-    fn next(&mut self) -> Result<Option<(&[u8], &[u8])>> {
-        self.cursor.next(&self.storage.region, &self.storage.cache)
     }
 }

@@ -2,7 +2,6 @@
 //! from there.
 
 use std::collections::BTreeSet;
-use std::ops::Bound::Unbounded;
 use std::sync::Arc;
 
 use super::cache::Cache;
@@ -136,6 +135,7 @@ impl Region {
             gate: Gate::default(),
             leaked_by: Mutex::default(),
             key_locks: KeyLocks::new(memory.frame_count()),
+            value_locks: KeyLocks::new(memory.frame_count()),
             catalog: Catalog::new(),
             spaces: Mutex::new(spaces),
             memory,
@@ -155,8 +155,7 @@ impl Region {
         let (own, others): (Vec<_>, Vec<_>) =
             store.spaces().into_iter().partition(|space| space.cache() == stored.id().0);
         own.into_iter().try_for_each(|space| attach(stored, store, space))?;
-        let mut cursor =
-            Cursor::new(stored, ScanRange { lower: Unbounded, upper: Unbounded, reverse: false });
+        let mut cursor = Cursor::new(stored, ScanRange::ALL);
         while let Some((name, settings)) = cursor.next(self, stored)? {
             if name != Mark::KEY {
                 self.catalog.register(name, settings)?;
@@ -243,7 +242,9 @@ fn attach(cache: &Cache, store: &Store, space: Arc<Space>) -> Result<()> {
     let loaded = place.ok_or_else(unexpected).and_then(load);
     let loaded = loaded.and_then(|loaded| space.check_file().map(|()| loaded));
     let (place, meta) = loaded.map_err(|error| cache.blame(&error))?;
-    cache.entries.add(Stripe::current(), meta.entries as i64);
+    if place != cache.index_place() {
+        cache.entries.add(Stripe::current(), meta.entries as i64);
+    }
     cache.slots()[place].set_root(Some(PageKey::new(space.id(), meta.root)));
     cache.partition(place).reset(space.id(), Some(space), meta);
     Ok(())

@@ -31,7 +31,7 @@ impl<'a> Redo<'a> {
                 if let Some(value) = value.filter(|value| value.life.is_timed()) {
                     self.latest_ms = self.latest_ms.max(value.life.start_ms());
                 }
-                return self.change(cache, |it| session.write(it, it.probe(key), value).map(drop));
+                return self.change(cache, |it| session.write(it, it.probe(key), value));
             }
             Action::Retime(Retime { cache, key, life, is_local }) => {
                 self.latest_ms = self.latest_ms.max(life.start_ms());
@@ -43,7 +43,7 @@ impl<'a> Redo<'a> {
             }
             Action::Write(Write { key, value: Some(settings), .. }) => {
                 session.write(stored, stored.probe(key), Some(settings))?;
-                region.catalog.register(key, settings.bytes)?;
+                self.define(shut, key, settings.bytes)?;
             }
             Action::Write(Write { key, .. }) => {
                 region.drop_with(&session, shut, &String::from_utf8_lossy(key))?;
@@ -52,6 +52,17 @@ impl<'a> Redo<'a> {
         }
         self.last_cache = None;
         Ok(())
+    }
+
+    /// Creates a cache, or changes its table.
+    fn define(&self, shut: &Shut<'_>, name: &[u8], entry: &[u8]) -> Result<()> {
+        let catalog = &self.region.catalog;
+        let (settings, table) = Settings::decode(entry).map_err(|it| catalog.stored.blame(&it))?;
+        let is_same = |cache: &Arc<Cache>| cache.name.as_bytes() == name && cache.indexes.is_some();
+        match catalog.by_id(settings.id).filter(is_same).zip(table) {
+            Some((cache, table)) => self.region.adopt_table(shut, &cache, table),
+            None => catalog.register(name, entry).map(drop),
+        }
     }
 
     /// Damage strands the one cache, and the replay goes on.

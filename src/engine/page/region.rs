@@ -20,6 +20,8 @@ pub struct Region {
     pub memory: Memory,
     pub gate: Gate,
     pub key_locks: KeyLocks,
+    /// For the values of unique indexes.
+    pub value_locks: KeyLocks,
     pub catalog: Catalog,
     pub spaces: Mutex<Spaces>,
     /// Absent in an in-memory region.

@@ -1,12 +1,19 @@
 //! Checking every page, tree and list of a region, while writers wait.
 
+use std::ops::Bound::Included;
+use std::sync::Arc;
+
 use super::cache::{Cache, with_layout};
+use super::cursor::Cursor;
+use super::index_trees::{IndexWalk, LEAF_BUDGET};
 use super::partition::{META_PAGE, Meta, Partition};
 use super::region::Region;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, quoted};
+use crate::indexing::Index;
 use crate::rows::Audit;
+use crate::storage::{Scan, ScanRange};
 use crate::store::PageKey;
-use crate::tree::Census;
+use crate::tree::{Census, KeyOrder};
 
 impl Region {
     pub fn verify(&self) -> Result<()> {
@@ -42,7 +49,11 @@ impl Region {
         let (mut pages, mut entries) = (0, 0);
         for (place, root, partition) in cache.partitions() {
             pages += self.verify_partition(cache, place, root, partition)?;
-            entries += partition.entries();
+            entries += if place == cache.index_place() { 0 } else { partition.entries() };
+        }
+        for index in cache.indexes.iter().flat_map(|indexes| indexes.table().indexes.clone()) {
+            self.verify_index(cache, &index, entries)
+                .map_err(|fault| fault.context(format_args!("in index {:?}", index.name)))?;
         }
         match cache.entries.sum() {
             counted if counted == entries => Ok(pages),
@@ -67,8 +78,11 @@ impl Region {
             }
         }
         let placement = |key: &[u8]| (cache.place_of(key) == place).then(|| cache.probe(key).hash);
-        let Census { entries, filings } =
-            with_layout!(cache, L => self.tree::<L>(root).audit(&mut audit, &placement))?;
+        let Census { entries, filings } = if place == cache.index_place() {
+            self.audit_index_trees(cache, root, &mut audit)?
+        } else {
+            with_layout!(cache, L => self.tree::<L>(root).audit(&mut audit, &placement))?
+        };
         let counted = partition.entries();
         if counted != entries {
             let fault = format_args!("its tree has {entries} entries, and {counted} are counted");
@@ -79,5 +93,68 @@ impl Region {
             return Err(audit.fault(index, "the tree of deadlines differs from the rows"));
         }
         audit.finish()
+    }
+
+    /// Claims the pages of the tree of `names`, whose census it gives, and of each tree that it names.
+    fn audit_index_trees<'a>(
+        &'a self,
+        cache: &Cache,
+        names: PageKey,
+        audit: &mut Audit<'a>,
+    ) -> Result<Census> {
+        let census = self.tree::<KeyOrder>(names).audit(audit, &|_| Some(0))?;
+        for name in self.tree_names(cache)? {
+            let root = self.index_root(names, &name)?;
+            root.map(|root| self.tree::<KeyOrder>(root).audit(audit, &|_| Some(0))).transpose()?;
+        }
+        Ok(census)
+    }
+
+    /// An index must have what each of the cache's `entries` calls for, and no more.
+    fn verify_index(&self, cache: &Cache, index: &Arc<Index>, entries: u64) -> Result<()> {
+        let mut keys = Cursor::over_stored_keys(cache);
+        while let Some((key, _)) = keys.next(self, cache)? {
+            self.verify_index_entry(cache, index, key)?;
+        }
+        let (mut walk, mut found) =
+            (IndexWalk::new(self, cache, index, ScanRange::ALL, LEAF_BUDGET), 0);
+        while walk.next()?.is_some() {
+            found += 1;
+        }
+        match found == entries {
+            true => Ok(()),
+            false => {
+                Err(Error::corrupted(format_args!("it has {found} entries for {entries} rows")))
+            }
+        }
+    }
+
+    fn verify_index_entry(&self, cache: &Cache, index: &Arc<Index>, key: &[u8]) -> Result<()> {
+        let fault = |what: &str| {
+            Error::corrupted(format_args!(
+                "the row of key {} {what}",
+                quoted(&String::from_utf8_lossy(key))
+            ))
+        };
+        let Some(stored) = self.stored_row(cache, key)? else {
+            return Err(fault("cannot be found"));
+        };
+        let fits = cache.indexes()?.table().schema.check(stored.version().row);
+        let entry = fits.and_then(|()| index.entry_of(key, stored.version()));
+        let entry = entry.map_err(|cause| fault(&format!("is wrong: {cause}")))?;
+        let (open, place) = (self.opener(cache, index), Included(&entry.key[..]));
+        let mut walk = open(ScanRange { lower: place, upper: place, reverse: false })?;
+        if walk.next()?.is_none_or(|(_, value)| value != entry.value) {
+            return Err(fault("is missing"));
+        }
+        // A replay can bring back an entry that had expired, and whose values another has taken.
+        let is_live = |key: &[u8]| self.read_locked(cache, key, &mut []).map(|it| it.is_some());
+        entry.claim().map_or(Ok(()), |claim| {
+            Index::visit_equals(claim, open, |other| {
+                let other = &other[claim.len()..];
+                let is_rival = other != key && is_live(other)? && is_live(key)?;
+                if is_rival { Err(fault("is not unique")) } else { Ok(()) }
+            })
+        })
     }
 }

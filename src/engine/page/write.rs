@@ -11,6 +11,7 @@
 use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::batch::Step;
 use super::cache::{Cache, with_layout};
 use super::keys::Claim;
 use super::partition::{META_PAGE, Partition};
@@ -58,6 +59,10 @@ impl<'a> Session<'a> {
         Self { region, stripe, is_committed: Cell::new(false), is_local: false }
     }
 
+    pub fn on_this_thread(region: &'a Region) -> Self {
+        Self::new(region, Stripe::current())
+    }
+
     /// The same, for the region's own upkeep.
     pub fn local(&self) -> Self {
         Self { is_committed: self.is_committed.clone(), is_local: true, ..*self }
@@ -65,7 +70,7 @@ impl<'a> Session<'a> {
 
     /// A session for records that are in the log already.
     pub fn replaying(region: &'a Region) -> Self {
-        Self { is_committed: Cell::new(true), ..Self::new(region, Stripe::current()) }
+        Self { is_committed: Cell::new(true), ..Self::on_this_thread(region) }
     }
 
     #[inline]
@@ -132,7 +137,7 @@ impl<'a> Session<'a> {
     }
 
     #[inline]
-    fn rows<'s>(&'s self, partition: &'s Partition) -> Writer<'s> {
+    pub fn rows<'s>(&'s self, partition: &'s Partition) -> Writer<'s> {
         Writer::new(&self.region.memory, &partition.heap, self.stripe, self)
     }
 
@@ -149,9 +154,17 @@ impl<'a> Session<'a> {
             None if is_put => self.create_tree::<L>(cache, place)?,
             None => return Ok(None),
         };
-        let partition = cache.partition(place);
+        Ok(Some(self.tree_at(cache.partition(place), root.index())))
+    }
+
+    #[inline]
+    pub fn tree_at<'s, L: Layout>(
+        &'s self,
+        partition: &'s Partition,
+        root: u32,
+    ) -> TreeWriter<'s, L> {
         partition.touch();
-        Ok(Some(TreeWriter::new(self.rows(partition), root.index(), &partition.deadlines)))
+        TreeWriter::new(self.rows(partition), root, &partition.deadlines)
     }
 
     #[cold]
@@ -197,6 +210,11 @@ impl<'a> Session<'a> {
         }
     }
 
+    /// The entries of an index partition are its names.
+    pub fn count_names(&self, cache: &Cache, growth: i64) {
+        cache.partition(cache.index_place()).count_entries(self.stripe, growth);
+    }
+
     /// Removes an entry that is evicted or has expired. That is not logged, and is no update. The
     /// caller has the key to itself.
     pub fn let_go<'s, L: Layout>(
@@ -209,8 +227,15 @@ impl<'a> Session<'a> {
         cause: Cause,
     ) -> Result<()> {
         let notice = cache.listeners.are_there().then(|| self.notice(cache, probe.key, cause));
-        tree.remove(spot, probe)?;
-        self.count_entries(cache, place, -1);
+        if cache.indexes.is_none() {
+            tree.remove(spot, probe)?;
+            self.count_entries(cache, place, -1);
+        } else {
+            let updates = self.region.leaving_updates(cache, probe.key)?;
+            let steps = self.with_index_steps(&[Step::new(cache, probe, None)], &updates)?;
+            self.region.checkpointer.as_ref().map_or(Ok(()), |_| self.try_out(&steps))?;
+            self.local().finish(&steps, &[])?;
+        }
         self.region.gone(cause).add(self.stripe, 1);
         notice.into_iter().for_each(|notice| cache.listeners.tell(notice));
         Ok(())
@@ -259,13 +284,18 @@ impl<'a> Session<'a> {
         tree.find(probe)
     }
 
-    /// Puts a value, or without one removes the key, and logs that unless the log has it. Tells
-    /// whether the key was present. The caller has the key to itself.
+    /// Puts a value, or without one removes the key, and logs that unless the log has it. The caller
+    /// has the key to itself.
     #[inline]
-    pub fn write(&self, cache: &Cache, probe: Probe<'_>, value: Option<Value<'_>>) -> Result<bool> {
-        self.lock_and_write(cache, probe, value, None)
+    pub fn write(&self, cache: &Cache, probe: Probe<'_>, value: Option<Value<'_>>) -> Result<()> {
+        match cache.indexes {
+            None => self.lock_and_write(cache, probe, value, None).map(drop),
+            Some(_) => self.commit(&[Step::new(cache, probe, value)]),
+        }
     }
 
+    /// The same in a cache without a schema, but it may have yet to take the key's lock. Tells whether
+    /// the key was present.
     #[inline(always)]
     pub fn lock_and_write(
         &self,

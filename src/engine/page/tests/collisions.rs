@@ -29,8 +29,8 @@ fn change(rng: &mut Rng, number: u32, is_put: bool) -> Change {
 
 fn create(engine: &PageEngine, hash_bits: u8) -> Model {
     let config = CacheConfig::new(Order::Hash, 1);
-    engine.region.create_cache(NAME, config, hash_bits).unwrap();
-    Model([(NAME.into(), Default::default())].into())
+    engine.region.create_cache(NAME, config, hash_bits, None).unwrap();
+    Model([(NAME.into(), Default::default())].into(), Default::default())
 }
 
 /// Puts or removes every key in random order, alone and in batches. One change in eight is the

@@ -233,6 +233,7 @@ fn random_calls_agree_with_a_model_as_time_passes_and_across_restarts() {
             order: Some([Order::Hash, Order::Key][choose(12, 2)]),
             ttl: Some([Ttl::from_ms(1000), Ttl::NEVER][choose(24, 2)]),
             partitions: Some(1 + choose(5, 2) as u16),
+            schema: None,
         };
         let engine = clocks.open(setup, disk.as_ref()).unwrap();
         let (rng, entries) = (Rng::with_seed(seed), BTreeMap::new());

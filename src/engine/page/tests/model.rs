@@ -17,10 +17,17 @@ pub type Entries = BTreeMap<Bytes, Bytes>;
 /// A cache's name begins with its order, and ends with its number of partitions.
 pub type Name = &'static str;
 
+/// The schema of a cache with `rows` in its name.
+pub const SCHEMA: &str = "id int64, text string null, filler bytes";
+
 pub fn open_cache(engine: &PageEngine, name: &str) -> Result<Arc<dyn Storage>> {
     let order = if name.starts_with("key") { Order::Key } else { Order::Hash };
     let partitions = name.trim_start_matches(|it: char| !it.is_ascii_digit()).parse().ok();
-    engine.open_cache(name, &CacheRequest { order: Some(order), partitions, ..Default::default() })
+    let schema = name.contains("rows").then(|| SCHEMA.parse().unwrap());
+    engine.open_cache(
+        name,
+        &CacheRequest { order: Some(order), partitions, schema, ..Default::default() },
+    )
 }
 
 pub fn noise(seed: u64, len: usize) -> Bytes {
@@ -70,6 +77,9 @@ pub enum Step {
     Create(Name),
     Drop(Name),
     Clear(Name),
+    /// With the index's name and definition.
+    CreateIndex(Name, (Name, &'static str)),
+    DropIndex(Name, Name),
     Write(Change),
     Batch(Vec<Change>),
     Sync,
@@ -100,6 +110,10 @@ impl Step {
                 }
                 engine.commit(&writes, Owner::NOBODY)
             }
+            Self::CreateIndex(cache, (name, definition)) => {
+                open_cache(engine, cache)?.create_index(name, &definition.parse()?)
+            }
+            Self::DropIndex(cache, name) => open_cache(engine, cache)?.drop_index(name).map(drop),
             Self::Sync => engine.sync(),
             Self::Checkpoint => engine.checkpoint(),
         }
@@ -114,22 +128,32 @@ impl Step {
     }
 }
 
-/// The entries of each cache.
+/// The entries of each cache, and the definition of each index, by its cache and its name.
 #[derive(Clone, Default, PartialEq)]
-pub struct Model(pub BTreeMap<String, Entries>);
+pub struct Model(pub BTreeMap<String, Entries>, pub BTreeMap<(String, String), String>);
 
 impl Model {
     /// Reads a whole region.
     pub fn of(engine: &PageEngine) -> Result<Self> {
-        let read = |name: String| Ok((name.clone(), scan(&open_cache(engine, &name)?)?));
-        engine.cache_names()?.into_iter().map(read).collect::<Result<_>>().map(Self)
+        let mut model = Self::default();
+        for name in engine.cache_names()? {
+            let cache = open_cache(engine, &name)?;
+            for (index, definition) in cache.indexes()? {
+                model.1.insert((name.clone(), index), definition.to_string());
+            }
+            model.0.insert(name, scan(&cache)?);
+        }
+        Ok(model)
     }
 
-    /// Whether the caches that `step` needs exist, and the one that it creates does not.
+    /// Whether what `step` needs exists, and the cache that it creates does not.
     pub fn allows(&self, step: &Step) -> bool {
         match step {
             Step::Create(name) => !self.0.contains_key(*name),
-            Step::Clear(name) => self.0.contains_key(*name),
+            Step::Clear(name) | Step::CreateIndex(name, _) => self.0.contains_key(*name),
+            Step::DropIndex(cache, name) => {
+                self.1.contains_key(&(cache.to_string(), name.to_string()))
+            }
             _ => step.changes().iter().all(|change| self.0.contains_key(change.cache)),
         }
     }
@@ -137,7 +161,16 @@ impl Model {
     pub fn apply(&mut self, step: &Step) {
         match step {
             Step::Create(name) => _ = self.0.entry(name.to_string()).or_default(),
-            Step::Drop(name) => _ = self.0.remove(*name),
+            Step::Drop(name) => {
+                self.0.remove(*name);
+                self.1.retain(|(cache, _), _| cache != name);
+            }
+            Step::CreateIndex(cache, (name, definition)) => {
+                self.1.insert((cache.to_string(), name.to_string()), definition.to_string());
+            }
+            Step::DropIndex(cache, name) => {
+                _ = self.1.remove(&(cache.to_string(), name.to_string()))
+            }
             Step::Clear(name) => _ = self.0.insert(name.to_string(), Entries::new()),
             _ => {}
         }

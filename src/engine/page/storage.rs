@@ -1,0 +1,181 @@
+//! One cache, as the storage API sees it.
+
+use std::sync::Arc;
+
+use super::batch::Step;
+use super::cache::{Cache, with_layout};
+use super::cursor::Cursor;
+use super::index_trees::{IndexWalk, LEAF_BUDGET};
+use super::read;
+use super::region::Region;
+use crate::error::Result;
+use crate::listeners::Listeners;
+use crate::locks::{LockTable, Owner};
+use crate::rows::Value;
+use crate::schema::{Column, IndexDefinition, Schema};
+use crate::storage::{
+    CacheConfig, CacheId, Condition, IndexQuery, IndexSource, Lookup, Outcome, Scan, ScanRange,
+    SortedIndex, Storage, Ttl,
+};
+
+pub struct PageStorage {
+    pub region: Arc<Region>,
+    pub cache: Arc<Cache>,
+}
+
+impl PageStorage {
+    /// Runs a write to one key that is not a plain one.
+    fn writing<T>(
+        &self,
+        key: &[u8],
+        value: Option<&[u8]>,
+        write: impl Fn() -> Result<T>,
+    ) -> Result<T> {
+        let Self { region, cache } = self;
+        if cache.indexes.is_none() {
+            return write();
+        }
+        region.writing_rows(&[Step::new(cache, cache.probe(key), value.map(Value::endless))], write)
+    }
+
+    #[inline(never)]
+    fn put(&self, key: &[u8], value: &[u8], ttl: Option<Ttl>, owner: Owner) -> Result<()> {
+        self.writing(key, Some(value), || {
+            self.region.write_timed(&self.cache, key, value, ttl, owner)
+        })
+    }
+}
+
+impl Storage for PageStorage {
+    fn id(&self) -> CacheId {
+        self.cache.id()
+    }
+
+    fn config(&self) -> CacheConfig {
+        self.cache.settings.config
+    }
+
+    fn check_open(&self) -> Result<()> {
+        self.cache.check_open()
+    }
+
+    fn read(&self, key: &[u8], buffer: &mut [u8]) -> Result<Option<usize>> {
+        self.region.read(&self.cache, key, buffer)
+    }
+
+    fn read_to_vec(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        read::copy_value(|buffer| self.read(key, buffer))
+    }
+
+    fn read_many(&self, keys: &[&[u8]], buffer: &mut [u8], answers: &mut [Lookup]) -> Result<()> {
+        with_layout!(self.cache, L => self.region.read_many::<L>(&self.cache, keys, buffer, answers))
+    }
+
+    fn write(&self, key: &[u8], value: &[u8], owner: Owner) -> Result<()> {
+        match self.cache.has_plain_puts() {
+            true => self.region.write(&self.cache, key, Some(value), owner).map(drop),
+            false => self.put(key, value, None, owner),
+        }
+    }
+
+    fn write_with_ttl(&self, key: &[u8], value: &[u8], ttl: Ttl, owner: Owner) -> Result<()> {
+        self.put(key, value, Some(ttl), owner)
+    }
+
+    fn ttl(&self, key: &[u8]) -> Result<Option<Ttl>> {
+        self.region.ttl(&self.cache, key)
+    }
+
+    fn set_ttl(&self, key: &[u8], ttl: Ttl, owner: Owner) -> Result<bool> {
+        self.writing(key, None, || self.region.set_ttl(&self.cache, key, ttl, owner))
+    }
+
+    fn remove(&self, key: &[u8], owner: Owner) -> Result<bool> {
+        match self.cache.indexes {
+            None => self.region.write(&self.cache, key, None, owner),
+            Some(_) => Ok(self.write_if(key, None, owner, &|_| true)?.found.is_some()),
+        }
+    }
+
+    fn write_if(
+        &self,
+        key: &[u8],
+        value: Option<&[u8]>,
+        owner: Owner,
+        condition: &Condition<'_>,
+    ) -> Result<Outcome> {
+        self.writing(key, value, || self.region.write_if(&self.cache, key, value, owner, condition))
+    }
+
+    fn locks(&self) -> &LockTable {
+        &self.cache.locks
+    }
+
+    fn listeners(&self) -> &Listeners {
+        &self.cache.listeners
+    }
+
+    fn settle(&self, key: &[u8]) -> Result<()> {
+        self.region.settle(&self.cache, key)
+    }
+
+    fn scan(self: Arc<Self>, range: ScanRange<'_>) -> Result<Box<dyn Scan>> {
+        self.cache.check_usable()?;
+        Ok(Box::new(PageScan { cursor: Cursor::new(&self.cache, range), storage: self }))
+    }
+
+    fn count(&self) -> Result<u64> {
+        let count = self.cache.entries.sum();
+        self.cache.check_usable().map(|()| count)
+    }
+
+    fn clear(&self, owner: Owner) -> Result<()> {
+        self.region.clear(&self.cache, owner)
+    }
+
+    fn schema(&self) -> Result<Option<Schema>> {
+        self.check_open()?;
+        Ok(self.cache.indexes.as_ref().map(|indexes| indexes.table().schema.clone()))
+    }
+
+    fn add_column(&self, column: &Column) -> Result<()> {
+        self.region.add_column(&self.cache, column)
+    }
+
+    fn indexes(&self) -> Result<Vec<(String, IndexDefinition)>> {
+        self.check_open()?;
+        Ok(self.cache.indexes.as_ref().map_or(Vec::new(), |it| it.table().definitions()))
+    }
+
+    fn create_index(&self, name: &str, definition: &IndexDefinition) -> Result<()> {
+        self.region.create_index(&self.cache, name, definition)
+    }
+
+    fn drop_index(&self, name: &str) -> Result<bool> {
+        self.region.drop_index(&self.cache, name)
+    }
+
+    fn scan_index(self: Arc<Self>, name: &str, query: IndexQuery<'_>) -> Result<Box<dyn Scan>> {
+        let Self { region, cache } = &*self;
+        cache.check_usable()?;
+        let table = cache.indexes()?.table();
+        let index = table.index(name)?;
+        let open = |range: ScanRange<'_>| -> Result<Box<dyn Scan>> {
+            Ok(Box::new(IndexWalk::new(region.clone(), cache.clone(), index, range, LEAF_BUDGET)))
+        };
+        index
+            .clone()
+            .scan(IndexSource { schema: &table.schema, storage: self.clone(), open: &open }, query)
+    }
+}
+
+struct PageScan {
+    storage: Arc<PageStorage>,
+    cursor: Cursor,
+}
+
+impl Scan for PageScan {
+    fn next(&mut self) -> Result<Option<(&[u8], &[u8])>> {
+        self.cursor.next(&self.storage.region, &self.storage.cache)
+    }
+}

@@ -1,0 +1,259 @@
+//! Indexes through crashes, damage and restarts, and what they cost in pages.
+
+use fastrand::Rng;
+
+use super::client::{Client, Crash};
+use super::lives::SetClocks;
+use super::model::{Bytes, Change, Model, Step, open_cache};
+use super::*;
+use crate::engine::page::write::Session;
+use crate::metrics::Metric;
+use crate::rows::Value;
+use crate::schema::RowBuilder;
+use crate::storage::{Engine, IndexQuery, Storage, Ttl};
+use crate::tree::Probe;
+
+const NAMES: [&str; 2] = ["key-rows1", "hash-rows2"];
+
+fn key(number: u64) -> Bytes {
+    number.to_be_bytes().into()
+}
+
+/// A row of [`super::model::SCHEMA`]. Some texts are too long for a node, and some rows for a page.
+fn row(id: u64, group: u64) -> Bytes {
+    let text = "x".repeat([0, 5, 300, 20][group as usize % 4]) + &group.to_string();
+    let filler = vec![7; if id.is_multiple_of(9) { 1500 } else { 60 }];
+    let text = (!group.is_multiple_of(5)).then_some(&*text);
+    RowBuilder::new().field(id as i64).field(text).field(&*filler).build().into()
+}
+
+fn create(cache: &dyn Storage, name: &str, definition: &str) -> Result<()> {
+    cache.create_index(name, &definition.parse().unwrap())
+}
+
+fn filled(engine: &PageEngine, rows: u64) -> Arc<dyn Storage> {
+    let cache = open_cache(engine, NAMES[1]).unwrap();
+    (0..rows).for_each(|id| cache.write(&key(id), &row(id, id % 50), Owner::NOBODY).unwrap());
+    cache
+}
+
+/// How many entries have `id` in index `by_id`, or any id from that one on.
+fn count_from(
+    cache: &Arc<dyn Storage>,
+    id: i64,
+    is_alone: bool,
+    projection: &[&str],
+) -> Result<usize> {
+    use std::ops::Bound::{Included, Unbounded};
+    let bound = RowBuilder::new().field(id).build();
+    let upper = if is_alone { Included(&*bound) } else { Unbounded };
+    let query =
+        IndexQuery { lower: Included(&bound), upper, reverse: false, projection: Some(projection) };
+    let (mut cursor, mut count) = (cache.clone().scan_index("by_id", query)?, 0);
+    while cursor.next()?.is_some() {
+        count += 1;
+    }
+    Ok(count)
+}
+
+/// Few ids, so that the unique index refuses many writes.
+fn script() -> Vec<Step> {
+    let rng = &mut Rng::with_seed(5);
+    let mut change = || {
+        let value = (rng.u8(..5) > 0).then(|| row(rng.u64(..150), rng.u64(..20)));
+        Change { cache: NAMES[rng.usize(..2)], key: key(rng.u64(..50)), value }
+    };
+    let mut writes = |count| {
+        let step = |at: usize| match at % 5 {
+            0 => Step::Batch(vec![change(), change(), change()]),
+            _ => Step::Write(change()),
+        };
+        Vec::from_iter((0..count).map(step))
+    };
+    let ([keyed, hashed], by_text) = (NAMES, ("by_text", "text desc, id"));
+    let parts = [
+        NAMES.map(Step::Create).to_vec(),
+        NAMES.map(|name| Step::CreateIndex(name, ("by_id", "unique (id)"))).to_vec(),
+        writes(60),
+        vec![Step::CreateIndex(hashed, by_text)],
+        writes(20),
+        vec![
+            Step::Sync,
+            Step::DropIndex(hashed, "by_text"),
+            Step::CreateIndex(hashed, ("by_text", "text")),
+        ],
+        writes(10),
+        vec![Step::Clear(hashed), Step::DropIndex(keyed, "by_id")],
+        writes(10),
+    ];
+    parts.concat()
+}
+
+/// Each reopening verifies the indexes against the rows, and compares their list with the model's.
+fn sweep_script(setup: Setup, fault: Fault) {
+    let (script, mut violations) = (script(), 0);
+    sweep(fault, SimDisk::new, |disk| {
+        let mut client = Client::new(setup.wal_mode, Model::default());
+        if let Ok(engine) = setup.open(disk) {
+            client.run(&engine, disk, &script);
+            client.close(&engine, disk);
+        }
+        violations +=
+            client.errors.iter().filter(|it| it.kind() == ErrorKind::UniqueViolation).count();
+        if fault == Fault::Kill {
+            client.reopen(setup, &disk.restart(), Crash::Kill);
+        }
+        let disk = if fault == Fault::Kill { disk.power_cut() } else { disk.restart() };
+        let (engine, _) = client.reopen(setup, &disk, Crash::PowerCut);
+        for cache in engine.region.catalog.all().iter().filter(|cache| cache.indexes.is_some()) {
+            let table = cache.indexes().unwrap().table();
+            let names = engine.region.tree_names(cache).unwrap();
+            assert!(names.iter().all(|name| table.find(str::from_utf8(name).unwrap()).is_some()));
+        }
+    });
+    assert!(violations > 0);
+}
+
+#[test]
+fn a_crash_at_any_operation_leaves_each_index_whole_or_absent() {
+    for wal_mode in [WalMode::Fsync, WalMode::LogOnly, WalMode::None] {
+        sweep_script(Setup::tiny(wal_mode), Fault::Kill);
+    }
+    sweep_script(
+        Setup { wal_size: 256 << 10, ..Setup::tiny(WalMode::LogOnly).physical() },
+        Fault::Kill,
+    );
+}
+
+#[test]
+fn so_does_a_full_or_failing_disk() {
+    for fault in [Fault::NoSpace, Fault::Io] {
+        sweep_script(Setup::tiny(WalMode::LogOnly), fault);
+    }
+}
+
+#[test]
+fn an_index_far_larger_than_memory_is_built_and_dropped_with_all_its_pages() {
+    let engine = Setup::tiny(WalMode::LogOnly).open(&SimDisk::new(0)).unwrap();
+    let cache = filled(&engine, 3000);
+    let pages = || engine.metric(Metric::PagesUsed).unwrap();
+    let bare = pages();
+    create(&*cache, "by_id", "id").unwrap();
+    let with_one = pages();
+    create(&*cache, "by_text", "text, id").unwrap();
+    assert!(pages() > with_one + 4 * engine.region.memory.frame_count() as u64);
+    engine.verify().unwrap();
+
+    assert_fails(
+        create(&*cache, "refused", "unique (text)"),
+        ErrorKind::UniqueViolation,
+        "\"refused\"",
+    );
+    assert!(cache.drop_index("by_text").unwrap());
+    // Each stripe of writers may keep a data page that it is filling.
+    assert!(pages() <= with_one + 2, "{} pages are left of {with_one}", pages());
+    assert_eq!(count_from(&cache, 0, false, &[]).unwrap(), 3000);
+    assert!(cache.drop_index("by_id").unwrap());
+    assert!(pages() <= bare + 1);
+    engine.verify().unwrap();
+}
+
+#[test]
+fn after_a_restart_a_scan_reads_only_the_pages_that_it_needs() {
+    let (disk, setup) = (SimDisk::new(0), Setup::roomy(WalMode::LogOnly));
+    create(&*filled(&setup.open(&disk).unwrap(), 3000), "by_id", "id").unwrap();
+    let pages_read = |is_alone, projection: &[&str]| {
+        let engine = setup.open(&disk).unwrap();
+        let found = count_from(&open_cache(&engine, NAMES[1]).unwrap(), 1000, is_alone, projection);
+        assert_eq!(found.unwrap(), if is_alone { 1 } else { 2000 });
+        engine.metric(Metric::PagesRead).unwrap()
+    };
+    let (one_row, covered, rows) =
+        (pages_read(true, &["text"]), pages_read(false, &["id"]), pages_read(false, &["text"]));
+    assert!(one_row <= 9 && covered < 70 && rows > 500, "{one_row}, {covered} and {rows}");
+}
+
+#[test]
+fn a_write_that_leaves_the_indexed_columns_alone_changes_no_page_of_the_index() {
+    let engine = Setup::roomy(WalMode::LogOnly).open(&SimDisk::new(0)).unwrap();
+    let cache = filled(&engine, 100);
+    create(&*cache, "by_id", "unique (id)").unwrap();
+    let inner = engine.region.catalog.by_id(cache.id()).unwrap();
+    let is_changed_by = |id, group| {
+        engine.checkpoint().unwrap();
+        cache.write(&key(1), &row(id, group), Owner::NOBODY).unwrap();
+        inner.partition(inner.index_place()).is_changed()
+    };
+    assert_eq!([is_changed_by(1, 2), is_changed_by(1000, 2)], [false, true]);
+}
+
+#[test]
+fn an_expired_entry_leaves_scans_and_frees_its_unique_values_at_once() {
+    for disk in [None, Some(SimDisk::new(0))] {
+        let (clocks, setup) = (SetClocks::new(), Setup::roomy(WalMode::LogOnly));
+        let engine = clocks.open(setup, disk.as_ref()).unwrap();
+        let cache = filled(&engine, 3);
+        create(&*cache, "by_id", "unique (id)").unwrap();
+        cache.set_ttl(&key(1), Ttl::from_ms(10), Owner::NOBODY).unwrap();
+        cache.write_with_ttl(&key(2), &row(2, 0), Ttl::from_ms(10), Owner::NOBODY).unwrap();
+        let take_over = || cache.write(&key(9), &row(1, 0), Owner::NOBODY);
+        assert_fails(take_over(), ErrorKind::UniqueViolation, "\"by_id\"");
+        clocks.pass(10);
+        assert_eq!(count_from(&cache, 0, false, &["id"]).unwrap(), 1);
+        take_over().unwrap();
+
+        let restarted = disk.map(|disk| clocks.open(setup, Some(&disk.restart())).unwrap());
+        let engine = restarted.unwrap_or(engine);
+        engine.verify().unwrap();
+        while engine.region.reclaim_some() {}
+        engine.verify().unwrap();
+        assert_eq!(count_from(&open_cache(&engine, NAMES[1]).unwrap(), 0, false, &[]).unwrap(), 2);
+    }
+}
+
+#[test]
+fn verify_names_an_index_that_differs_from_the_rows() {
+    let id_key = |id: u64, number: u64| [&(id | 1 << 63).to_be_bytes()[..], &key(number)].concat();
+    let plants = [
+        (id_key(1, 1), None, "is missing"),
+        (id_key(1, 1), Some(&[1][..]), "is missing"),
+        (id_key(77, 1), Some(&[][..]), "has 4 entries for 3 rows"),
+        (id_key(1, 2), Some(&[][..]), "is not unique"),
+    ];
+    for (planted, value, words) in plants {
+        let engine = Setup::roomy(WalMode::None).in_memory().unwrap();
+        let cache = filled(&engine, 3);
+        create(&*cache, "by_id", "unique (id)").unwrap();
+        let (cache, session) = (
+            engine.region.catalog.by_id(cache.id()).unwrap(),
+            Session::on_this_thread(&engine.region),
+        );
+        let root = session.root_of(&cache, &cache.indexes().unwrap().table().indexes[0], false);
+        let (tree, probe) =
+            (session.index_tree(&cache, root.unwrap().unwrap()), Probe::by_key(&planted));
+        match value {
+            Some(value) => tree.put(probe, Value::endless(value)).unwrap(),
+            None => tree.remove(&tree.find(probe).unwrap(), probe).unwrap(),
+        }
+        assert_fails(engine.verify(), ErrorKind::Corrupted, words);
+        assert_fails(engine.verify(), ErrorKind::Corrupted, "in index \"by_id\"");
+    }
+}
+
+#[test]
+fn dropping_its_indexes_brings_back_a_cache_whose_index_file_is_lost() {
+    let (disk, setup) = (SimDisk::new(0), Setup::roomy(WalMode::LogOnly));
+    create(&*filled(&setup.open(&disk).unwrap(), 300), "by_id", "id").unwrap();
+    let name = image(&disk).into_keys().find(|name| name.starts_with("part-1-65535-")).unwrap();
+    disk.set_contents(&name, None);
+    {
+        let engine = setup.open(&disk).unwrap();
+        let cache = open_cache(&engine, NAMES[1]).unwrap();
+        assert_fails(count_from(&cache, 0, false, &[]), ErrorKind::Corrupted, &name);
+        assert!(cache.drop_index("by_id").unwrap());
+    }
+    let engine = setup.open(&disk).unwrap();
+    let cache = open_cache(&engine, NAMES[1]).unwrap();
+    create(&*cache, "by_id", "id").unwrap();
+    assert_eq!(count_from(&cache, 0, false, &[]).unwrap(), 300);
+}

@@ -1,0 +1,178 @@
+//! Turning index entries into keys and projected rows.
+//!
+//! An entry may change after its index entry was copied. So a row that is read counts only if it
+//! still has the indexed fields that it was found by.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::Index;
+use crate::error::Result;
+use crate::schema::{IndexDefinition, RawFields};
+use crate::storage::{Lookup, Scan, Storage};
+
+/// This many rows are read at once, which overlaps their cache misses.
+const GROUP: usize = 16;
+const GROUP_BYTES: usize = GROUP * 512;
+
+/// An index entry that has been copied.
+struct Hit {
+    /// Where `bytes` has the indexed fields, and then the entry's key.
+    fields: Range<usize>,
+    key: Range<usize>,
+    /// Its row is read when its turn comes, and no sooner, since it may expire.
+    must_ask_the_row: bool,
+    /// Where `rows` has its row, if that was read with the group.
+    row: Option<Lookup>,
+}
+
+pub struct IndexCursor {
+    index: Arc<Index>,
+    entries: Box<dyn Scan>,
+    storage: Arc<dyn Storage>,
+    /// Positions in a row. Without them a row is given whole.
+    projection: Option<Vec<usize>>,
+    /// The part of the index that has each projected column, if it has them all.
+    covering: Option<Vec<usize>>,
+    hits: Vec<Hit>,
+    /// The hit that is next.
+    at: usize,
+    bytes: Vec<u8>,
+    rows: Vec<u8>,
+    answer: Vec<u8>,
+}
+
+/// Takes the indexed fields from the front of an index entry's key, and leaves the entry's key.
+#[inline]
+fn take_fields<'k>(
+    index: &Index,
+    key: &mut &'k [u8],
+    mut found: impl FnMut(usize, Option<&'k [u8]>),
+) -> Result<()> {
+    let mut parts = index.parts.iter().enumerate();
+    parts.try_for_each(|(number, part)| part.take(key).map(|value| found(number, value)))
+}
+
+impl IndexCursor {
+    pub fn new(
+        index: Arc<Index>,
+        entries: Box<dyn Scan>,
+        storage: Arc<dyn Storage>,
+        projection: Option<Vec<usize>>,
+    ) -> Self {
+        let part_of = |&position: &usize| index.parts.iter().position(|it| it.position == position);
+        let covering = projection.as_ref().and_then(|it| it.iter().map(part_of).collect());
+        let (hits, bytes) = (Vec::with_capacity(GROUP), Vec::with_capacity(GROUP * 64));
+        let (rows, answer) = (Vec::new(), Vec::with_capacity(128));
+        Self { index, entries, storage, projection, covering, hits, at: 0, bytes, rows, answer }
+    }
+
+    /// Copies the next index entries. There are none only at the end.
+    fn refill(&mut self) -> Result<()> {
+        self.hits.clear();
+        self.bytes.clear();
+        self.at = 0;
+        let mut outcome = Ok(true);
+        while self.hits.len() < GROUP && matches!(outcome, Ok(true)) {
+            outcome = self.copy_entry();
+        }
+        // The pages of a dropped index may be another's by now.
+        self.index.check_not_dropped()?;
+        if self.hits.is_empty() {
+            return outcome.map(drop);
+        }
+        if self.covering.is_none() {
+            self.read_rows();
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn copy_entry(&mut self) -> Result<bool> {
+        let Some((whole, value)) = self.entries.next()? else { return Ok(false) };
+        let (mut key, start) = (whole, self.bytes.len());
+        take_fields(&self.index, &mut key, |_, _| {})?;
+        self.bytes.extend_from_slice(whole);
+        let (middle, end) = (self.bytes.len() - key.len(), self.bytes.len());
+        let must_ask_the_row = !value.is_empty();
+        self.hits.push(Hit {
+            fields: start..middle,
+            key: middle..end,
+            must_ask_the_row,
+            row: None,
+        });
+        Ok(true)
+    }
+
+    /// If it fails, each row is read by itself, and the one at fault reports it.
+    fn read_rows(&mut self) {
+        let (mut keys, mut answers, mut count) = ([&[][..]; GROUP], [Lookup::Absent; GROUP], 0);
+        for hit in self.hits.iter().filter(|hit| !hit.must_ask_the_row) {
+            keys[count] = &self.bytes[hit.key.clone()];
+            count += 1;
+        }
+        self.rows.resize(GROUP_BYTES, 0);
+        if self.storage.read_many(&keys[..count], &mut self.rows, &mut answers[..count]).is_ok() {
+            let hits = self.hits.iter_mut().filter(|hit| !hit.must_ask_the_row);
+            hits.zip(answers).for_each(|(hit, answer)| hit.row = Some(answer));
+        }
+    }
+
+    /// Sets `answer` for the next hit, and tells whether it counts.
+    #[inline]
+    fn project(&mut self) -> Result<bool> {
+        let Self { index, answer, .. } = self;
+        let hit = &self.hits[self.at];
+        let mut fields = &self.bytes[hit.fields.clone()];
+        answer.clear();
+        if let Some(covering) = self.covering.as_ref().filter(|_| !hit.must_ask_the_row) {
+            let mut values = [None; IndexDefinition::MAX_COLUMNS];
+            take_fields(index, &mut fields, |number, value| values[number] = value)?;
+            covering.iter().for_each(|&number| index.parts[number].decode(values[number], answer));
+            return Ok(true);
+        }
+        let copy;
+        let row = match hit.row {
+            Some(Lookup::Found { offset, len }) => Some(&self.rows[offset..][..len]),
+            Some(Lookup::Absent) => None,
+            _ => {
+                copy = self.storage.read_to_vec(&self.bytes[hit.key.clone()])?;
+                copy.as_deref()
+            }
+        };
+        let Some(row) = row else { return Ok(false) };
+        if index.encode(row, answer).map(|_| answer != fields)? {
+            return Ok(false);
+        }
+        answer.clear();
+        match &self.projection {
+            None => answer.extend_from_slice(row),
+            Some(positions) => {
+                for &position in positions {
+                    RawFields::new(row).at(position)?.append_to(answer);
+                }
+            }
+        }
+        Ok(true)
+    }
+}
+
+impl Scan for IndexCursor {
+    fn next(&mut self) -> Result<Option<(&[u8], &[u8])>> {
+        self.storage.check_open()?;
+        self.index.check_not_dropped()?;
+        loop {
+            if self.at == self.hits.len() {
+                self.refill()?;
+                if self.hits.is_empty() {
+                    return Ok(None);
+                }
+            }
+            let counts = self.project()?;
+            self.at += 1;
+            if counts {
+                return Ok(Some((&self.bytes[self.hits[self.at - 1].key.clone()], &self.answer)));
+            }
+        }
+    }
+}
