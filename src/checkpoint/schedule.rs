@@ -190,7 +190,8 @@ impl Checkpointer {
         Ok(())
     }
 
-    fn wait_while(&self, subject: &impl Subject, must_wait: impl Fn() -> bool) -> Result<()> {
+    /// Waits for something that checkpoints bring about.
+    pub fn wait_while(&self, subject: &impl Subject, must_wait: impl Fn() -> bool) -> Result<()> {
         let mut state = self.schedule.state.lock();
         // An earlier failure may be out of date, so only a later round's counts.
         let begun_before = state.rounds_begun;
@@ -199,7 +200,8 @@ impl Checkpointer {
             if let Some(error) = state.failure_after(begun_before).filter(|_| state.is_failing) {
                 return Err(error.context("writes wait for a checkpoint, which failed"));
             }
-            state.is_requested |= state.is_failing;
+            // A round that fails uses a request up, and the next may succeed without a checkpoint.
+            state.is_requested |= state.is_failing || !self.schedule.is_awake.load(Relaxed);
             self.schedule.work_arrived.notify_all();
             state = self.schedule.round_ended.wait_for(state, RETRY_AFTER);
         }

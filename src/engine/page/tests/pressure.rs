@@ -327,3 +327,15 @@ fn keep_going_with_1024_partitions(setup: Setup) {
     assert!(disk.most_bytes_closed_unsynced() < setup.page_size);
     model.assert_is_in(&setup.open(&disk.restart()).unwrap());
 }
+
+#[test]
+fn a_writer_whose_request_for_a_checkpoint_was_used_up_asks_again() {
+    let engine = Setup::roomy(WalMode::LogOnly).physical().open(&SimDisk::new(0)).unwrap();
+    let (region, began) = (&*engine.region, Instant::now());
+    let checkpointer = region.checkpointer.as_ref().unwrap();
+    let has_none = || {
+        assert!(began.elapsed() < Duration::from_secs(120), "it never happened");
+        checkpointer.finished() == 0
+    };
+    checkpointer.wait_while(region, has_none).unwrap();
+}
