@@ -2,6 +2,9 @@
 
 // From the top layer down: a module uses only those in later groups, as tests/layers.rs checks.
 mod ffi;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
 
 mod api;
 

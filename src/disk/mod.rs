@@ -6,7 +6,8 @@
 pub mod codec;
 pub mod header;
 mod real;
-#[cfg(test)]
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
 pub mod sim;
 #[cfg(test)]
 mod tests;

@@ -139,6 +139,8 @@ impl Region {
         if self.expiry.is_started() {
             self.try_to_mark(true);
         }
+        // A fuzz target's region does not live until the thread's next look.
+        while cfg!(feature = "fuzzing") && self.reclaim_some() {}
         Ok(())
     }
 
