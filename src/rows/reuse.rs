@@ -85,7 +85,7 @@ impl ReuseList {
         let Some(space) = &self.space else { return memory.allocate(kind, owner) };
         let Some(trunk) = self.first_trunk(memory, owner)? else {
             let page =
-                memory.create(kind, owner, PageId::new(0, owner.partition, space.pages()))?;
+                memory.create(kind, owner, PageId::new(0, owner.partition, space.next_index()?))?;
             space.allocate()?;
             return Ok(page);
         };

@@ -14,7 +14,7 @@ use std::sync::Arc;
 
 use super::files::{Files, Output, PageFile};
 use super::index::Index;
-use super::manifest::DeltaRecord;
+use super::manifest::{DeltaRecord, Manifest};
 use super::names::PageFileName;
 use super::space::{PageKey, SpaceId};
 use crate::disk::codec::{Reader, Writer};
@@ -103,8 +103,8 @@ impl Delta {
         *self.output.lock() = None;
     }
 
-    /// Reads the index of a committed delta.
-    pub fn load(files: &Files, record: DeltaRecord) -> Result<Self> {
+    /// Reads the index of a delta that `manifest` lists.
+    pub fn load(files: &Files, manifest: &Manifest, record: DeltaRecord) -> Result<Self> {
         let delta = Self::new(record.checkpoint);
         let (file, path) = (files.open(&delta.file)?, files.path(&delta.file));
         let damaged = |fault: &str| Error::corrupted(format_args!("{path:?} {fault}"));
@@ -134,6 +134,10 @@ impl Delta {
                 let (key, slot) = (PageKey(entry.u64()?), entry.u32()?);
                 if slot >= record.pages || !index.insert(key, slot) {
                     return Err(damaged("has an impossible entry in its index"));
+                }
+                if manifest.space(key.space()).is_some_and(|space| key.index() >= space.pages) {
+                    let page = key.index();
+                    return Err(damaged(&format!("has page {page}, which its partition lacks")));
                 }
             }
         }

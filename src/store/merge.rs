@@ -9,7 +9,7 @@ use super::files::Output;
 use super::main_file::write_merge_begun;
 use super::manifest::Manifest;
 use super::{PageKey, Space, SpaceId, Store};
-use crate::error::{Error, Result};
+use crate::error::Result;
 
 /// How many main files are written before they are synced, so that their writeback overlaps.
 pub const FILES_AT_ONCE: usize = 8;
@@ -77,11 +77,8 @@ impl Store {
         let mut sources = newest_sources(deltas, space.id());
         loop {
             let batch: Vec<_> = sources.by_ref().take(buffer.len() / self.page_size()).collect();
-            let Some(Source { key: last, delta, .. }) = batch.last() else { return Ok(()) };
-            if last.index() >= space.pages() {
-                let (path, index) = (self.files.path(&delta.file), last.index());
-                let cause = format_args!("{path:?} has page {index}, which {space} lacks");
-                return Err(Error::corrupted(cause));
+            if batch.is_empty() {
+                return Ok(());
             }
             self.copy_pages(&batch, output, buffer)?;
         }

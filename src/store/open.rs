@@ -59,8 +59,10 @@ impl Store {
         let leftovers = recovery.find_leftovers(names)?;
         let spaces = manifest.spaces.iter().map(|record| recovery.load_space(record));
         let spaces = spaces.map(|space| space.map(|it| (it.id(), it))).collect::<Result<_>>()?;
-        let deltas =
-            manifest.deltas.iter().map(|record| Delta::load(&files, *record).map(Arc::new));
+        let deltas = manifest
+            .deltas
+            .iter()
+            .map(|record| Delta::load(&files, &manifest, *record).map(Arc::new));
         let deltas = deltas.collect::<Result<_>>()?;
         recovery.discard(&leftovers)?;
         Ok(Self::new(files, manifest, spaces, deltas))

@@ -90,13 +90,20 @@ impl Space {
         self.main.check_undamaged().map_err(|damage| damage.context(self))
     }
 
+    /// The index that [`Self::allocate`] will give next.
+    pub fn next_index(&self) -> Result<u32> {
+        Some(self.pages()).filter(|&pages| pages < u32::MAX).ok_or_else(|| self.full())
+    }
+
     /// The next page index. The allocation becomes durable with the next checkpoint.
     pub fn allocate(&self) -> Result<u32> {
         let next = |pages: u32| pages.checked_add(1);
-        self.pages.fetch_update(Ordering::AcqRel, Ordering::Acquire, next).map_err(|pages| {
-            let cause = format_args!("{self} has {pages} pages, the most that a partition can");
-            Error::new(ErrorKind::RegionFull, cause)
-        })
+        self.pages.fetch_update(Ordering::AcqRel, Ordering::Acquire, next).map_err(|_| self.full())
+    }
+
+    fn full(&self) -> Error {
+        let cause = format_args!("{self} has {} pages, the most that a partition can", u32::MAX);
+        Error::new(ErrorKind::RegionFull, cause)
     }
 }
 

@@ -9,6 +9,7 @@ mod support;
 mod crashes;
 mod endings;
 mod eviction;
+mod forged;
 mod full;
 mod growth;
 mod large;

@@ -177,10 +177,11 @@ impl Region {
         if let Some(cache) = self.catalog.by_name(name) {
             return Ok(cache);
         }
-        // The catalog's update counter never repeats itself.
+        // The catalog's update counter never repeats itself, unless it is damaged.
         let stored = &self.catalog.stored;
-        let id = u32::try_from(stored.partition(0).meta().updates.saturating_add(1));
-        let id = id.map(CacheId).map_err(|_| {
+        let ids = stored.partition(0).meta().updates.saturating_add(1)..=u32::MAX.into();
+        let mut ids = ids.map(|id| CacheId(id as u32));
+        let id = ids.find(|&id| self.catalog.by_id(id).is_none()).ok_or_else(|| {
             Error::invalid_argument("a region can create and drop caches 2^32 times at most")
         })?;
         let settings = Settings { id, config, hash_bits, seed: random_seed() };

@@ -196,13 +196,13 @@ fn a_manifest_with_a_good_checksum_and_impossible_fields_is_refused() {
 }
 
 #[test]
-fn a_merge_refuses_a_page_that_its_space_lacks() {
+fn a_delta_with_a_page_that_its_space_lacks_is_refused() {
     let disk = SimDisk::new(0);
     let store = open(&disk).unwrap();
     fill_space(&store, 3, 1);
     checkpoint(&store);
     edit_manifest(&disk, |manifest| manifest.spaces[0].pages = 2);
-    assert_fails(open(&disk).unwrap().merge(), Corrupted, "delta-1\" has page 2");
+    assert_refused_untouched(&disk, Corrupted, "delta-1\" has page 2");
 }
 
 #[test]

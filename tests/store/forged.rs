@@ -1,0 +1,75 @@
+//! Files whose fields are wrong and whose checksums are right, of the kinds that `fuzz/` makes.
+
+use std::fs;
+use std::path::PathBuf;
+
+use pagemem::{ErrorKind, Options, Order};
+
+use crate::support::*;
+
+const PAGE_SIZE: usize = KIB;
+
+/// A closed region with one cache of a few entries, in hash order.
+fn closed() -> Site {
+    let site = Site::on_disk(sized(4 * MIB, PAGE_SIZE));
+    let cache = site.cache_in(Order::Hash);
+    (0..3).for_each(|number| cache.put(key(0, number), [number as u8; 20]).unwrap());
+    site.close().unwrap();
+    site
+}
+
+fn file_of(site: &Site, prefix: &str) -> PathBuf {
+    let mut files = fs::read_dir(site.directory.as_ref().unwrap()).unwrap().map(Result::unwrap);
+    files.find(|file| file.file_name().to_string_lossy().starts_with(prefix)).unwrap().path()
+}
+
+fn set(bytes: &mut [u8], at: usize, field: &[u8]) {
+    bytes[at..at + field.len()].copy_from_slice(field);
+}
+
+/// Edits a page of the cache with this id. The catalog's is 0.
+fn forge_page(site: &Site, cache: u32, index: usize, edit: impl FnOnce(&mut [u8])) {
+    let path = file_of(site, &format!("part-{cache}-"));
+    let mut file = fs::read(&path).unwrap();
+    let page = &mut file[(index + 1) * PAGE_SIZE..][..PAGE_SIZE];
+    edit(page);
+    set(page, 4, &crc32fast::hash(&[&page[..4], &page[8..]].concat()).to_le_bytes());
+    fs::write(path, file).unwrap();
+}
+
+fn forge_manifest(site: &Site, edit: impl FnOnce(&mut [u8])) {
+    let path = site.directory.as_ref().unwrap().path().join("manifest");
+    let mut file = fs::read(&path).unwrap();
+    let (checked, crc) = file.split_last_chunk_mut().unwrap();
+    edit(checked);
+    *crc = crc32fast::hash(checked).to_le_bytes();
+    fs::write(path, file).unwrap();
+}
+
+#[test]
+fn a_new_cache_never_takes_the_id_of_another_whatever_the_catalog_has_counted() {
+    const UPDATES: usize = 64;
+    let mut site = closed();
+    forge_page(&site, 0, 0, |meta| set(meta, UPDATES, &0u64.to_le_bytes()));
+    site.reopen();
+    site.cache("new", &Options::new()).unwrap().put("key", "value").unwrap();
+    site.reopen();
+    assert_eq!(site.cache_in(Order::Hash).count().unwrap(), 3);
+    assert_eq!(site.cache("new", &Options::new()).unwrap().count().unwrap(), 1);
+    site.verify().unwrap();
+}
+
+#[test]
+fn a_partition_with_the_most_pages_refuses_another_and_goes_on() {
+    /// In the manifest's record of the second space.
+    const PAGES: usize = 56 + 22 + 10;
+    let mut site = closed();
+    forge_manifest(&site, |manifest| set(manifest, PAGES, &u32::MAX.to_le_bytes()));
+    site.reopen();
+    let cache = site.cache_in(Order::Hash);
+    let refusal = cache.put("long", [0; 3 * PAGE_SIZE]).unwrap_err();
+    assert_eq!(refusal.kind(), ErrorKind::RegionFull, "{refusal}");
+    cache.put("short", "value").unwrap();
+    site.reopen();
+    assert_eq!(site.cache_in(Order::Hash).count().unwrap(), 4);
+}
