@@ -83,18 +83,18 @@ impl FromStr for IndexDefinition {
         let unique = within_unique(text);
         let mut columns = Vec::new();
         for column in unique.unwrap_or(text).split(',').take(Self::MAX_COLUMNS + 1) {
-            let (name, is_descending) = match Vec::from_iter(column.split_ascii_whitespace().take(3))[..]
-            {
-                [name] => (name, false),
-                [name, word] if word.eq_ignore_ascii_case("asc") => (name, false),
-                [name, word] if word.eq_ignore_ascii_case("desc") => (name, true),
-                _ => {
-                    return Err(Error::invalid_argument(format_args!(
-                        "{} defines no index, as \"city, age desc\" or \"unique (email)\" does",
-                        quoted(text)
-                    )));
-                }
-            };
+            let (name, is_descending) =
+                match Vec::from_iter(column.split_ascii_whitespace().take(3))[..] {
+                    [name] => (name, false),
+                    [name, word] if word.eq_ignore_ascii_case("asc") => (name, false),
+                    [name, word] if word.eq_ignore_ascii_case("desc") => (name, true),
+                    _ => {
+                        return Err(Error::invalid_argument(format_args!(
+                            "{} defines no index, as \"city, age desc\" or \"unique (email)\" does",
+                            quoted(text)
+                        )));
+                    }
+                };
             check_name(name)?;
             columns.push(IndexColumn { name: name.to_owned(), is_descending });
         }

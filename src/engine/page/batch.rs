@@ -151,7 +151,7 @@ impl Region {
 }
 
 impl Session<'_> {
-    /// Logs the steps unless the log has them, and takes them along with those for their indexes.
+    /// Logs the steps, and takes them along with those for their indexes.
     /// They are sorted by cache, and the caller has their keys to itself.
     pub fn commit(&self, entries: &[Step<'_>]) -> Result<()> {
         let region = self.region;
@@ -159,19 +159,16 @@ impl Session<'_> {
             return Ok(());
         }
         let updates = region.index_updates(entries)?;
-        let checks_values = !updates.is_empty() && !region.is_replaying();
-        let _values = checks_values.then(|| region.claim_values(&updates)).transpose()?;
+        let _values = (!updates.is_empty()).then(|| region.claim_values(&updates)).transpose()?;
         let with_indexes = (!updates.is_empty()).then(|| self.with_index_steps(entries, &updates));
         let with_indexes = with_indexes.transpose()?;
         let steps = with_indexes.as_deref().unwrap_or(entries);
         if region.checkpointer.is_none() {
             return self.finish(steps, &self.keep_room(steps)?);
         }
-        if !region.is_replaying() {
-            self.try_out(steps)?;
-            if self.has_log() {
-                self.log(&[&record::batch(entries.iter().map(Step::as_write))?])?;
-            }
+        self.try_out(steps)?;
+        if self.has_log() {
+            self.log(&[&record::batch(entries.iter().map(Step::as_write))?])?;
         }
         self.finish(steps, &[])
     }

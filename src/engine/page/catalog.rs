@@ -236,9 +236,13 @@ impl Region {
 
     pub fn discard_index_partition(&self, shut: &Shut<'_>, cache: &Cache) {
         self.discard_partitions(shut, cache, |number| number == INDEX_PARTITION);
+        // Unless the cache itself is stranded, only its indexes can have held the gate.
+        if cache.check_usable().is_ok() {
+            self.gate.release(cache.id().0);
+        }
     }
 
-    /// Readers find the roots gone before anything else is.
+    /// The index partition is always among them. Readers find the roots gone before anything else is.
     fn discard_partitions(&self, _: &Shut<'_>, cache: &Cache, chosen: fn(u16) -> bool) {
         let mut spaces = self.spaces.lock();
         let dropped = spaces.of(cache, chosen);
@@ -247,6 +251,7 @@ impl Region {
             cache.slots()[place].set_root(None);
             partition.reset(SpaceId(0), None, Meta::default());
         }
+        cache.indexes.iter().for_each(|indexes| indexes.bar(None));
         if !dropped.is_empty() {
             dropped.iter().for_each(|&id| spaces.remove(id));
             self.memory.purge(|id| dropped.contains(&id));

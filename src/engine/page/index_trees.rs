@@ -76,10 +76,14 @@ impl Session<'_> {
 
     /// The root of an index's tree. A put makes it, if there is none.
     pub fn root_of(&self, cache: &Cache, index: &Index, is_put: bool) -> Result<Option<u32>> {
-        match self.known_root(cache, index.name.as_bytes())? {
-            None if is_put => self.create_index_tree(cache, index.name.as_bytes()),
-            root => Ok(root),
+        if cache.index_slot().root().is_none() {
+            cache.indexes()?.check_usable()?;
         }
+        let root = match self.known_root(cache, index.name.as_bytes()) {
+            Ok(None) if is_put => self.create_index_tree(cache, index.name.as_bytes()),
+            root => root,
+        };
+        root.map_err(|error| cache.blame(&error))
     }
 
     #[cold]

@@ -10,10 +10,11 @@ use std::sync::Arc;
 use super::batch::Step;
 use super::cache::Cache;
 use super::index_trees::{IndexWalk, POINT_BUDGET};
+use super::indexes::Indexes;
 use super::read::copy_value;
 use super::region::Region;
 use super::write::Session;
-use crate::error::{ErrorKind, Result, reserve};
+use crate::error::{Error, ErrorKind, Result, reserve};
 use crate::indexing::{self, Index};
 use crate::storage::{IndexUpdate, ScanRange, SortedIndex, Version};
 use crate::sync::MutexGuard;
@@ -71,17 +72,23 @@ impl Region {
     fn let_expired_rivals_go(&self, step: &Step<'_>) -> Result<()> {
         let Step { cache, probe, value, .. } = *step;
         let Some((indexes, value)) = cache.indexes.as_ref().zip(value) else { return Ok(()) };
-        for index in &indexes.table().indexes {
-            let entry = index.entry_of(probe.key, Version { row: value.bytes, is_timed: false })?;
-            let Some(claim) = entry.claim() else { continue };
-            Index::visit_equals(claim, self.opener(cache, index), |rival| {
-                self.with_key(cache, &rival[claim.len()..], 0, |session, probe, lock| {
-                    let _key = self.lock_key(lock)?;
-                    session.let_go_if_expired(cache, probe)
+        let (version, mut rivals) = (Version { row: value.bytes, is_timed: false }, Vec::new());
+        // Outside the gate an index may be dropped, and its pages reused, under the walk.
+        self.inside(0, |_| {
+            indexes.table().indexes.iter().try_for_each(|index| {
+                let entry = index.entry_of(probe.key, version)?;
+                let Some(claim) = entry.claim() else { return Ok(()) };
+                Index::visit_equals(claim, self.opener(cache, index), |rival| {
+                    key_behind(claim, rival).map(|key| rivals.push(key.to_vec()))
                 })
-            })?;
-        }
-        Ok(())
+            })
+        })?;
+        rivals.iter().try_for_each(|rival| {
+            self.with_key(cache, rival, 0, |session, probe, lock| {
+                let _key = self.lock_key(lock)?;
+                session.let_go_if_expired(cache, probe)
+            })
+        })
     }
 
     /// Opens short walks over an index.
@@ -168,11 +175,33 @@ impl Region {
     }
 }
 
+/// The key of the entry that a walk over the equals of `claim` has found.
+pub fn key_behind<'k>(claim: &[u8], found: &'k [u8]) -> Result<&'k [u8]> {
+    found.strip_prefix(claim).ok_or_else(|| Error::corrupted("an index's keys are out of order"))
+}
+
 fn by_cache<'s, 'a>(steps: &'s [Step<'a>]) -> impl Iterator<Item = &'s [Step<'a>]> {
     steps.chunk_by(|left, right| left.cache.id() == right.cache.id())
 }
 
 impl Session<'_> {
+    /// Replays a write. Damage to the indexes strands them, and does not keep it from its entry.
+    pub fn redo_row(&self, indexes: &Indexes, entry: Step<'_>) -> Result<()> {
+        let updates = self.region.index_updates(&[entry])?;
+        self.finish(&[entry], &[])?;
+        if updates.is_empty() {
+            return Ok(());
+        }
+        let steps = indexes.check_usable().and_then(|()| self.with_index_steps(&[], &updates));
+        match steps.and_then(|steps| self.finish(&steps, &[])) {
+            Err(damage) if damage.kind() == ErrorKind::Corrupted => {
+                self.region.strand_indexes(entry.cache, indexes, damage);
+                Ok(())
+            }
+            outcome => outcome,
+        }
+    }
+
     /// Puts the steps for `updates` around those of their entries: what is new first, and what is old
     /// last. So an entry that a get finds is in its indexes.
     pub fn with_index_steps<'a>(
@@ -189,7 +218,7 @@ impl Session<'_> {
             let puts = list.iter().filter_map(|update| update.put.as_ref());
             let keys = list.iter().filter_map(|update| update.remove.as_deref());
             let root = self.root_of(cache, index, puts.clone().next().is_some());
-            let Some(root) = root.map_err(|error| cache.blame(&error))? else { continue };
+            let Some(root) = root? else { continue };
             let (first_put, first_remove) = (steps.len(), removes.len());
             steps.extend(puts.map(|it| Step::in_index(cache, root, &it.key, Some(it.value))));
             removes.extend(keys.map(|key| Step::in_index(cache, root, key, None)));

@@ -4,6 +4,7 @@
 //! 2. Building is not logged. So a checkpoint takes the finished tree to the disk before that put,
 //!    and users' writes to the cache wait from the start until after it.
 //! 3. A tree whose name the catalog lacks is garbage, and is swept away.
+//! 4. Damage to the indexes costs no entry: dropping them all ends it, also in a replay.
 
 use std::sync::Arc;
 
@@ -12,7 +13,7 @@ use super::cursor::Cursor;
 use super::region::Region;
 use super::write::Session;
 use crate::checkpoint::Shut;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::indexing::{Index, Table};
 use crate::rows::Value;
 use crate::schema::{Column, IndexDefinition};
@@ -32,6 +33,8 @@ pub struct Indexes {
     pub turn: RwLock<()>,
     /// Held to change the tree of names.
     pub naming: Mutex<()>,
+    /// The damage that the opening has found in their partition, until that is discarded.
+    barred_by: Mutex<Option<Error>>,
 }
 
 impl Indexes {
@@ -42,6 +45,7 @@ impl Indexes {
             altering: Mutex::default(),
             turn: RwLock::default(),
             naming: Mutex::default(),
+            barred_by: Mutex::default(),
         }
     }
 
@@ -51,6 +55,15 @@ impl Indexes {
 
     pub fn building(&self) -> Option<Arc<Index>> {
         self.building.lock().clone()
+    }
+
+    /// Makes every use of the trees fail with `damage`, or with none lifts that.
+    pub fn bar(&self, damage: Option<Error>) {
+        *self.barred_by.lock() = damage;
+    }
+
+    pub fn check_usable(&self) -> Result<()> {
+        self.barred_by.lock().clone().map_or(Ok(()), Err)
     }
 }
 
@@ -70,7 +83,7 @@ impl Region {
     ) -> Result<()> {
         let indexes = cache.indexes()?;
         let _altering = indexes.altering.lock();
-        cache.check_usable()?;
+        cache.check_usable().and_then(|()| indexes.check_usable())?;
         let table = indexes.table();
         let Some(index) = table.plan_index(name, definition)? else { return Ok(()) };
         self.sweep_tree(cache, name.as_bytes())?;
@@ -151,9 +164,16 @@ impl Region {
         let table = indexes.table();
         let is_garbage =
             |name: &&Vec<u8>| table.indexes.iter().all(|it| it.name.as_bytes() != *name);
-        let swept = self.tree_names(cache).and_then(|names| {
-            names.iter().filter(is_garbage).try_for_each(|name| self.sweep_tree(cache, name))
-        });
+        let has_partition = cache.index_slot().root().is_some() || indexes.check_usable().is_err();
+        let swept = if table.indexes.is_empty() && has_partition {
+            self.discarding(|_, shut| {
+                cache.check_open().map(|()| self.discard_index_partition(shut, cache))
+            })
+        } else {
+            self.tree_names(cache).and_then(|names| {
+                names.iter().filter(is_garbage).try_for_each(|name| self.sweep_tree(cache, name))
+            })
+        };
         swept.unwrap_or_else(|cause| log::warn!("an index's pages are left for later: {cause}"));
     }
 }

@@ -8,6 +8,7 @@ use super::cache::Cache;
 use super::catalog::{Catalog, Spaces};
 use super::clock::{Clock, Mark};
 use super::cursor::Cursor;
+use super::indexes::Indexes;
 use super::keys::KeyLocks;
 use super::partition::Meta;
 use super::record;
@@ -16,7 +17,7 @@ use super::region::Region;
 use crate::checkpoint::{self, Checkpointer, Gate};
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory::{Backing, Kind, Memory, MemoryConfig, Ranking, View};
-use crate::rows;
+use crate::rows::{self, INDEX_PARTITION};
 use crate::storage::{
     CacheId, CheckpointMode, Eviction, Persistence, RegionConfig, ScanRange, WalMode,
 };
@@ -149,7 +150,8 @@ impl Region {
         }
     }
 
-    /// Reads the catalog and the meta pages. A damaged file or meta page bars its cache alone.
+    /// Reads the catalog and the meta pages. A damaged file or meta page bars its cache alone, or
+    /// only the cache's indexes.
     fn load_caches(&self, store: &Store, unrepaired: &BTreeSet<SpaceId>) -> Result<()> {
         let stored = &self.catalog.stored;
         let (own, others): (Vec<_>, Vec<_>) =
@@ -163,13 +165,20 @@ impl Region {
         }
         for space in others {
             let cache = self.known_cache(CacheId(space.cache()))?;
+            let indexes = cache.indexes.as_deref().filter(|_| space.partition() == INDEX_PARTITION);
             if let Err(damage) = space.check_file()
                 && (store.has_unmerged_of(space.id()) || unrepaired.contains(&space.id()))
             {
-                self.strand(&cache, cache.blame(&damage));
+                match indexes {
+                    Some(indexes) => self.strand_indexes(&cache, indexes, cache.blame(&damage)),
+                    None => self.strand(&cache, cache.blame(&damage)),
+                }
             }
             match attach(&cache, store, space) {
-                Err(damage) if damage.kind() == ErrorKind::Corrupted => cache.bar(Some(damage)),
+                Err(damage) if damage.kind() == ErrorKind::Corrupted => match indexes {
+                    Some(indexes) => indexes.bar(Some(damage)),
+                    None => cache.bar(Some(damage)),
+                },
                 outcome => outcome?,
             }
         }
@@ -185,6 +194,16 @@ impl Region {
         );
         self.gate.hold(cache.id().0, damage.context(meaning));
         cache.bar(Some(damage));
+    }
+
+    /// The same for its indexes alone. A replay goes on with its entries.
+    pub fn strand_indexes(&self, cache: &Cache, indexes: &Indexes, damage: Error) {
+        let meaning = format_args!(
+            "the region takes no writes until all indexes of cache {:?} are dropped or restored",
+            cache.name
+        );
+        self.gate.hold(cache.id().0, damage.context(meaning));
+        indexes.bar(Some(damage));
     }
 
     pub fn known_cache(&self, id: CacheId) -> Result<Arc<Cache>> {

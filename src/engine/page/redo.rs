@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::batch::Step;
 use super::cache::{Cache, Settings};
 use super::clock::Mark;
 use super::record::{Action, Retime, Write};
@@ -31,7 +32,10 @@ impl<'a> Redo<'a> {
                 if let Some(value) = value.filter(|value| value.life.is_timed()) {
                     self.latest_ms = self.latest_ms.max(value.life.start_ms());
                 }
-                return self.change(cache, |it| session.write(it, it.probe(key), value));
+                return self.change(cache, |it| match &it.indexes {
+                    None => session.write(it, it.probe(key), value),
+                    Some(indexes) => session.redo_row(indexes, Step::new(it, it.probe(key), value)),
+                });
             }
             Action::Retime(Retime { cache, key, life, is_local }) => {
                 self.latest_ms = self.latest_ms.max(life.start_ms());

@@ -158,7 +158,9 @@ impl Storage for PageStorage {
     fn scan_index(self: Arc<Self>, name: &str, query: IndexQuery<'_>) -> Result<Box<dyn Scan>> {
         let Self { region, cache } = &*self;
         cache.check_usable()?;
-        let table = cache.indexes()?.table();
+        let indexes = cache.indexes()?;
+        indexes.check_usable()?;
+        let table = indexes.table();
         let index = table.index(name)?;
         let open = |range: ScanRange<'_>| -> Result<Box<dyn Scan>> {
             Ok(Box::new(IndexWalk::new(region.clone(), cache.clone(), index, range, LEAF_BUDGET)))

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::cache::{Cache, with_layout};
 use super::cursor::Cursor;
 use super::index_trees::{IndexWalk, LEAF_BUDGET};
+use super::indexed::key_behind;
 use super::partition::{META_PAGE, Meta, Partition};
 use super::region::Region;
 use crate::error::{Error, Result, quoted};
@@ -22,6 +23,7 @@ impl Region {
         let mut pages = 0;
         for cache in self.catalog.all() {
             cache.check_usable()?;
+            cache.indexes.iter().try_for_each(|indexes| indexes.check_usable())?;
             pages +=
                 self.verify_cache(&cache).map_err(|fault| self.add_leak(cache.blame(&fault)))?;
         }
@@ -151,7 +153,7 @@ impl Region {
         let is_live = |key: &[u8]| self.read_locked(cache, key, &mut []).map(|it| it.is_some());
         entry.claim().map_or(Ok(()), |claim| {
             Index::visit_equals(claim, open, |other| {
-                let other = &other[claim.len()..];
+                let other = key_behind(claim, other)?;
                 let is_rival = other != key && is_live(other)? && is_live(key)?;
                 if is_rival { Err(fault("is not unique")) } else { Ok(()) }
             })

@@ -6,6 +6,7 @@ use super::client::{Client, Crash};
 use super::lives::SetClocks;
 use super::model::{Bytes, Change, Model, Step, open_cache};
 use super::*;
+use crate::checkpoint::Subject;
 use crate::engine::page::write::Session;
 use crate::metrics::Metric;
 use crate::rows::Value;
@@ -240,20 +241,178 @@ fn verify_names_an_index_that_differs_from_the_rows() {
     }
 }
 
+fn index_file(disk: &SimDisk) -> Option<String> {
+    image(disk).into_keys().find(|name| name.starts_with("part-1-65535-"))
+}
+
+fn put_row(id: u64, group: u64) -> Step {
+    Step::Write(Change { cache: NAMES[1], key: key(id), value: Some(row(id, group)) })
+}
+
+/// A region with two indexes, and with nothing in its log.
+fn indexed(disk: &Arc<SimDisk>, rows: u64) -> (PageEngine, Model) {
+    let engine = Setup::roomy(WalMode::LogOnly).open(disk).unwrap();
+    filled(&engine, rows);
+    for index in [("by_id", "id"), ("by_text", "text, filler")] {
+        Step::CreateIndex(NAMES[1], index).run(&engine).unwrap();
+    }
+    engine.checkpoint().unwrap();
+    let model = Model::of(&engine).unwrap();
+    engine.close().unwrap();
+    (Setup::roomy(WalMode::LogOnly).open(disk).unwrap(), model)
+}
+
+const DROPS: [Step; 2] = [Step::DropIndex(NAMES[1], "by_id"), Step::DropIndex(NAMES[1], "by_text")];
+
 #[test]
 fn dropping_its_indexes_brings_back_a_cache_whose_index_file_is_lost() {
     let (disk, setup) = (SimDisk::new(0), Setup::roomy(WalMode::LogOnly));
-    create(&*filled(&setup.open(&disk).unwrap(), 300), "by_id", "id").unwrap();
-    let name = image(&disk).into_keys().find(|name| name.starts_with("part-1-65535-")).unwrap();
-    disk.set_contents(&name, None);
-    {
-        let engine = setup.open(&disk).unwrap();
-        let cache = open_cache(&engine, NAMES[1]).unwrap();
-        assert_fails(count_from(&cache, 0, false, &[]), ErrorKind::Corrupted, &name);
-        assert!(cache.drop_index("by_id").unwrap());
-    }
+    let (_, mut model) = indexed(&disk, 300);
+    let (disk, file) = (disk.restart(), index_file(&disk).unwrap());
+    disk.set_contents(&file, None);
     let engine = setup.open(&disk).unwrap();
     let cache = open_cache(&engine, NAMES[1]).unwrap();
-    create(&*cache, "by_id", "id").unwrap();
-    assert_eq!(count_from(&cache, 0, false, &[]).unwrap(), 300);
+    assert_fails(count_from(&cache, 0, false, &[]), ErrorKind::Corrupted, &file);
+    assert_fails(put_row(0, 1).run(&engine), ErrorKind::Corrupted, &file);
+    assert_fails(create(&*cache, "by_id", "id"), ErrorKind::Corrupted, &file);
+    assert_fails(engine.verify(), ErrorKind::Corrupted, &file);
+    assert!(Model::of(&engine).unwrap() == model);
+
+    DROPS.iter().chain([&put_row(300, 1)]).for_each(|step| model.run(&engine, step));
+    model.assert_is_in(&engine);
+    let engine = setup.open(&disk.restart()).unwrap();
+    model.run(&engine, &Step::CreateIndex(NAMES[1], ("by_id", "id")));
+    model.assert_is_in(&engine);
+}
+
+#[test]
+fn writes_that_cannot_reach_damaged_indexes_are_kept_until_those_are_dropped_or_restored() {
+    let setup = Setup::roomy(WalMode::LogOnly);
+    for (is_file_lost, is_restored) in [(true, true), (true, false), (false, false)] {
+        let disk = SimDisk::new(0);
+        let (engine, mut model) = indexed(&disk, 100);
+        (90..110).for_each(|id| model.run(&engine, &put_row(id, 3)));
+        let (disk, file) = (disk.restart(), index_file(&disk).unwrap());
+        let whole = disk.contents(&file).unwrap();
+        let mut damaged = whole.clone();
+        damaged[3 * PAGE_SIZE..].fill(1);
+        disk.set_contents(&file, (!is_file_lost).then_some(damaged));
+
+        let engine = setup.open(&disk).unwrap();
+        let words = "no writes until all indexes of cache \"hash-rows2\" are dropped or restored";
+        assert_fails(engine.checkpoint(), ErrorKind::Corrupted, words);
+        assert!(Model::of(&engine).unwrap() == model);
+        if !is_restored {
+            model.run(&engine, &DROPS[0]);
+            assert_fails(put_row(0, 1).run(&engine), ErrorKind::Corrupted, words);
+            model.run(&engine, &DROPS[1]);
+            model.run(&engine, &put_row(0, 1));
+        }
+        let disk = disk.restart();
+        if is_restored {
+            disk.set_contents(&file, Some(whole));
+        }
+        let engine = setup.open(&disk).unwrap();
+        model.run(&engine, &Step::Checkpoint);
+        model.assert_is_in(&engine);
+    }
+}
+
+#[test]
+fn dropping_indexes_leaves_a_cache_stranded_whose_entries_are() {
+    let disk = SimDisk::new(0);
+    let (engine, _) = indexed(&disk, 100);
+    (0..20).for_each(|id| put_row(id, 3).run(&engine).unwrap());
+    let disk = disk.restart();
+    disk.set_contents(&main_file(&image(&disk), 1), None);
+    let engine = Setup::roomy(WalMode::LogOnly).open(&disk).unwrap();
+    DROPS.iter().for_each(|step| step.run(&engine).unwrap());
+    assert_fails(engine.checkpoint(), ErrorKind::Corrupted, "is cleared, dropped or restored");
+}
+
+/// The checkpoint removes the file of the indexes before its commit, and a replay misses it.
+#[test]
+fn a_crash_does_no_harm_while_a_checkpoint_takes_the_room_of_dropped_indexes() {
+    let mut times_missed = 0;
+    let is_done_before = |at| {
+        let (disk, _case) = (SimDisk::new(at), Case(format!("operation {at}")));
+        let (engine, mut model) = indexed(&disk, 250);
+        (0..250).for_each(|id| model.run(&engine, &put_row(id, id % 50 + 1)));
+        engine.sync().unwrap();
+        disk.set_capacity(disk.used_bytes() + (2 << 10));
+        assert_fails(engine.checkpoint(), ErrorKind::DiskFull, "the checkpoint failed");
+        let mut client = Client::new(WalMode::LogOnly, model);
+        disk.inject(disk.operations() + at, Fault::Kill);
+        client.run(&engine, &disk, &DROPS);
+        eventually(|| disk.is_down() || engine.checkpoint().is_ok());
+        let is_done = !disk.is_down();
+
+        let disk = disk.restart();
+        disk.set_capacity(u64::MAX);
+        let is_missed = index_file(&disk).is_none();
+        let (engine, _) = client.reopen(Setup::roomy(WalMode::LogOnly), &disk, Crash::Kill);
+        times_missed += usize::from(is_missed && engine.region.has_changed());
+        engine.close().unwrap();
+        is_done
+    };
+    assert!((0..).step_by(3).any(is_done_before));
+    assert!(times_missed > 0);
+}
+
+#[test]
+fn a_first_index_that_is_refused_or_cut_short_leaves_no_file_that_the_cache_needs() {
+    let (disk, setup) = (SimDisk::new(0), Setup::roomy(WalMode::LogOnly));
+    let engine = setup.open(&disk).unwrap();
+    let cache = filled(&engine, 100);
+    assert_fails(create(&*cache, "refused", "unique (text)"), ErrorKind::UniqueViolation, "");
+    engine.close().unwrap();
+    assert_eq!(index_file(&disk), None);
+
+    // A power cut takes the put in the catalog, and leaves the tree.
+    let engine = setup.open(&disk).unwrap();
+    let mut model = Model::of(&engine).unwrap();
+    Step::CreateIndex(NAMES[1], ("by_id", "id")).run(&engine).unwrap();
+    let cuts = std::iter::repeat_with(|| image(&disk.power_cut()));
+    let is_absent = |it: &Image| Model::of(&setup.open(&disk_with(it)).unwrap()).unwrap() == model;
+    let disk = disk_with(&cuts.take(100).find(is_absent).unwrap());
+    disk.set_contents(&index_file(&disk).unwrap(), None);
+    let engine = setup.open(&disk).unwrap();
+    model.run(&engine, &Step::CreateIndex(NAMES[1], ("by_id", "id")));
+    model.assert_is_in(&engine);
+}
+
+#[test]
+fn writers_scans_eviction_and_expiry_go_on_beside_builds_drops_and_clears() {
+    let small = Setup { max_size: 80 << 10, ..Setup::tiny(WalMode::None) }.config(None);
+    let evicting = RegionConfig { eviction: Eviction::RandomLru, ..small.clone() };
+    let (setup, disk) = (Setup::tiny(WalMode::LogOnly), SimDisk::new(0));
+    for config in [small, evicting, setup.config(Some(&disk))] {
+        let clocks = SetClocks::new();
+        let engine = PageEngine::open(RegionConfig { clocks: clocks.clone(), ..config }).unwrap();
+        let cache = filled(&engine, 0);
+        let work = |seed| {
+            let rng = &mut Rng::with_seed(seed);
+            for _ in 0..1500 {
+                let (key, row) = (key(rng.u64(..400)), row(rng.u64(..400), rng.u64(..20)));
+                let outcome = match rng.u16(..400) {
+                    0 => cache.clear(Owner::NOBODY),
+                    1..4 => cache.drop_index(["by_id", "by_text"][rng.usize(..2)]).map(drop),
+                    4..10 => create(&*cache, "by_text", "text"),
+                    10..30 => create(&*cache, "by_id", "unique (id)"),
+                    30..36 => engine.verify(),
+                    36..60 => count_from(&cache, 0, false, &["text"]).map(drop),
+                    60..100 => cache.remove(&key, Owner::NOBODY).map(drop),
+                    100..250 => cache.write(&key, &row, Owner::NOBODY),
+                    _ => cache.write_with_ttl(&key, &row, Ttl::from_ms(100), Owner::NOBODY),
+                };
+                clocks.pass(1);
+                let excuses = ["would be equal", "is full", "was dropped", "there is no index"];
+                if let Err(error) = outcome {
+                    assert!(excuses.iter().any(|it| error.to_string().contains(it)), "{error}");
+                }
+            }
+        };
+        thread::scope(|scope| (0..3).for_each(|seed| drop(scope.spawn(move || work(seed)))));
+        engine.verify().unwrap();
+    }
 }
