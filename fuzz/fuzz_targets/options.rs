@@ -1,12 +1,14 @@
-//! Options and metric names as text, and the regions and caches that they open.
+//! Options, metric names, schemas and indexes as text, and the regions and caches that they open.
 
 #![no_main]
 
+use std::fmt::Display;
+use std::str::FromStr;
 use std::sync::LazyLock;
 
 use arbitrary::Arbitrary;
 use libfuzzer_sys::fuzz_target;
-use pagemem::{ErrorKind, Metric, Options, Region, Result};
+use pagemem::{Error, ErrorKind, IndexDefinition, Metric, Options, Region, Result, Schema};
 use pagemem_fuzz::{Few, pick};
 
 /// A larger region is not opened, since it may commit all that memory.
@@ -22,6 +24,11 @@ static WORDS: LazyLock<Vec<&str>> = LazyLock::new(|| {
     words
 });
 
+const COLUMN_WORDS: [&str; 14] = [
+    "a", "b", "bool", "int32", "int64", "double", "string", "bytes", "null", ",", "desc", "unique",
+    "(", ")",
+];
+
 const SIZES: [(&str, u128); 6] =
     [("", 1), ("b", 1), ("KiB", 1 << 10), ("m", 1 << 20), (" GB", 1 << 30), ("T", 1 << 40)];
 const DURATIONS: [(&str, u128); 5] =
@@ -30,7 +37,7 @@ const DURATIONS: [(&str, u128); 5] =
 #[derive(Arbitrary, Debug)]
 struct Input<'a> {
     settings: Few<(Text<'a>, Text<'a>)>,
-    metric: Text<'a>,
+    text: Text<'a>,
     /// Its value is known, so the parser's answer can be checked.
     number: Number,
 }
@@ -40,6 +47,8 @@ enum Text<'a> {
     Any(&'a str),
     Word(u8),
     Joined(u8, &'a str),
+    /// Of a schema or an index.
+    Columns([u8; 8], u8),
     Size(Number),
     Duration(Number),
 }
@@ -71,6 +80,10 @@ impl Text<'_> {
             Self::Any(text) => text.to_owned(),
             Self::Word(number) => pick(&WORDS, number).to_string(),
             Self::Joined(number, text) => format!("{}{text}", pick(&WORDS, number)),
+            Self::Columns(words, len) => {
+                let words = words.map(|number| *pick(&COLUMN_WORDS, number));
+                words[..=usize::from(len % 8)].join(" ")
+            }
             Self::Size(number) => number.in_units(&SIZES).0,
             Self::Duration(number) => number.in_units(&DURATIONS).0,
         }
@@ -101,6 +114,13 @@ fn check_number(name: &str, (text, value): (String, Option<u128>), min: u128, ma
     assert_eq!(number_of(&options, name), expected, "{name}={text}");
 }
 
+/// The catalog stores these as they are shown.
+fn check_that_it_reads_back<T: FromStr<Err = Error> + Display + PartialEq>(text: &str) {
+    if let Some(parsed) = judge(text.parse::<T>()) {
+        assert!(parsed.to_string().parse::<T>().unwrap() == parsed, "{text:?}");
+    }
+}
+
 fn open_and_use(mut options: Options, for_cache: &Options) {
     // The input never chooses the directory.
     let is_persistent = format!("{options:?}").contains("Path(");
@@ -109,7 +129,9 @@ fn open_and_use(mut options: Options, for_cache: &Options) {
         options = options.path(directory.path());
     }
     let Some(region) = judge(Region::open(&options)) else { return };
-    if let Some(cache) = judge(region.cache("cache", for_cache)) {
+    if let Some(cache) = judge(region.cache("cache", for_cache))
+        && cache.schema().unwrap().is_none()
+    {
         cache.put("key", "value").unwrap();
         let may_expire = number_of(for_cache, "ttl").is_some();
         assert!(cache.get("key").unwrap().map_or(may_expire, |value| value == b"value"));
@@ -118,7 +140,10 @@ fn open_and_use(mut options: Options, for_cache: &Options) {
 }
 
 fuzz_target!(|input: Input| {
-    judge(input.metric.spell().parse::<Metric>());
+    let text = input.text.spell();
+    judge(text.parse::<Metric>());
+    check_that_it_reads_back::<Schema>(&text);
+    check_that_it_reads_back::<IndexDefinition>(&text);
     check_number("max_size", input.number.in_units(&SIZES), 4 << 20, 64 << 40);
     let century = 36_500 * 86_400_000;
     check_number("checkpoint_interval", input.number.in_units(&DURATIONS), 1, century);

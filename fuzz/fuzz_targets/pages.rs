@@ -1,5 +1,5 @@
-//! The pages of a closed region: meta pages, nodes of both orders, rows, fragments, free lists and
-//! deadlines.
+//! The pages of a closed region: meta pages, nodes of both orders, rows, fragments, free lists,
+//! deadlines and an index.
 
 #![no_main]
 

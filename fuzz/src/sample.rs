@@ -7,7 +7,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use pagemem::fuzzing::{self, Fault, Setup, SimDisk};
-use pagemem::{CheckpointMode, Options, Order, Region, WalMode};
+use pagemem::{CheckpointMode, Options, Order, Region, RowBuilder, WalMode};
 
 use crate::format::{self, Files, MANIFEST, PAGE_SIZE};
 
@@ -22,6 +22,9 @@ pub const CACHES: [(&str, Order, u8, u8); 4] = [
     ("colliding", Order::Hash, 1, 1),
     ("parted", Order::Key, 0, 2),
 ];
+
+/// This one of the caches has a schema, and an index.
+const INDEXED: &str = "parted";
 
 pub const ROOMY: Setup = Setup {
     max_size: 4 << 20,
@@ -38,8 +41,8 @@ pub struct Sample {
     pub states: Vec<Model>,
 }
 
-/// Closed, with pages of every kind: trees of up to three levels, long rows, free lists, and
-/// deadlines.
+/// Closed, with pages of every kind: trees of up to three levels, long rows, free lists,
+/// deadlines and an index.
 pub static CLOSED: LazyLock<Sample> = LazyLock::new(|| {
     let mut author = Author::new(&empty_caches(), Setup { wal_mode: WalMode::None, ..ROOMY });
     for ((name, ..), count) in CACHES.into_iter().zip([100, 120, 80, 21]) {
@@ -77,14 +80,15 @@ pub fn key(number: u8) -> Vec<u8> {
     [vec![b'A' + number / 7], vec![b'.'; filler], vec![number]].concat()
 }
 
-/// Mostly short, sometimes too long for a leaf, and now and then for a page.
+/// A row. It is mostly short, sometimes too long for a leaf, and now and then for a page.
 pub fn value(number: u8) -> Vec<u8> {
     let len = match usize::from(number) {
         number if number % 35 < 2 => 2000 + 9 * number,
         number if number % 11 == 0 => 230 + number,
         number => number % 40,
     };
-    (0..len).map(|at| number.wrapping_add(at as u8)).collect()
+    let filling: Vec<_> = (0..len).map(|at| number.wrapping_add(at as u8)).collect();
+    RowBuilder::new().field(i32::from(number % 16)).field(&filling[..]).build()
 }
 
 /// From one minute to about four hours.
@@ -105,9 +109,13 @@ fn empty_caches() -> Sample {
     let nothing = Sample { files: Files::new(), states: vec![Model::new()] };
     let author = Author::new(&nothing, Setup { page_size: Some(PAGE_SIZE), ..ROOMY });
     for (name, order, _, partitions) in CACHES {
-        let options = Options::new().order(order).partitions(partitions.into());
+        let mut options = Options::new().order(order).partitions(partitions.into());
+        if name == INDEXED {
+            options.set("schema", "group int32, filling bytes null").unwrap();
+        }
         author.region.cache(name, &options).unwrap();
     }
+    author.cache(INDEXED).create_index("groups", &"group desc".parse().unwrap()).unwrap();
     author.region.close().unwrap();
     let mut files = author.kill().files;
     let catalog = format::names_with(&files, "part-0-").remove(0);

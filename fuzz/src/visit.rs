@@ -7,14 +7,20 @@
 //! 3. If `verify` passes, the region behaves as a map from then on: all ways of reading agree, no
 //!    call fails, and `verify` passes again, also after a reopen.
 
+use std::cell::Cell;
 use std::ops::Bound::{Included, Unbounded};
 use std::sync::Arc;
 use std::time::Duration;
 
 use arbitrary::Arbitrary;
-use pagemem::ErrorKind::{Corrupted, DiskFull, InvalidArgument, Io, OutOfMemory, RegionFull};
+use pagemem::ErrorKind::{
+    Corrupted, DiskFull, InvalidArgument, Io, OutOfMemory, RegionFull, UniqueViolation,
+};
 use pagemem::fuzzing::{Setup, SimDisk};
-use pagemem::{Cache, CheckpointMode, KeyRange, Lookup, Options, Order, Region, Result, WalMode};
+use pagemem::{
+    Cache, CheckpointMode, Cursor, IndexRange, KeyRange, Lookup, Options, Order, Region, Result,
+    WalMode,
+};
 
 use crate::format::{Files, PAGE_SIZE};
 use crate::sample::{self, Entries, Model, key, ttl, value};
@@ -77,8 +83,14 @@ impl Visit {
         let mut names = region.cache_names().unwrap();
         names.retain(|name| only.is_none_or(|only| only == name));
         let is_sound = tolerate(region.verify()).is_some();
-        let mut visitor =
-            Visitor { disk, setup, region, is_sound, model: Model::new(), is_over: false };
+        let mut visitor = Visitor {
+            disk,
+            setup,
+            region,
+            is_sound: is_sound.into(),
+            model: Model::new(),
+            is_over: false,
+        };
         names.iter().for_each(|name| visitor.explore(name, truths));
         if let Some(truths) = truths.filter(|_| is_sound) {
             let is_it = |truth: &Model| {
@@ -122,15 +134,21 @@ fn tolerate<T>(result: Result<T>) -> Option<T> {
     if let Err(error) = &result {
         let is_expected = matches!(
             error.kind(),
-            Corrupted | InvalidArgument | Io | DiskFull | OutOfMemory | RegionFull
+            Corrupted
+                | InvalidArgument
+                | Io
+                | DiskFull
+                | OutOfMemory
+                | RegionFull
+                | UniqueViolation
         );
         assert!(is_expected, "{:?}: {error}", error.kind());
     }
     result.ok()
 }
 
-fn scan(cache: &Cache, range: KeyRange<'_>) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-    let (mut cursor, mut entries) = (cache.cursor(range)?, Vec::new());
+fn scan(cursor: Result<Cursor>) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+    let (mut cursor, mut entries) = (cursor?, Vec::new());
     while let Some((key, value)) = cursor.next_entry()? {
         entries.push((key.to_vec(), value.to_vec()));
         assert!(entries.len() < MAX_ENTRIES, "a scan does not end");
@@ -142,8 +160,8 @@ struct Visitor {
     disk: Arc<SimDisk>,
     setup: Setup,
     region: Region,
-    /// `verify` has passed, so the model counts.
-    is_sound: bool,
+    /// `verify` has passed and nothing was refused, so the model counts.
+    is_sound: Cell<bool>,
     model: Model,
     /// The region did not open again.
     is_over: bool,
@@ -152,30 +170,35 @@ struct Visitor {
 impl Visitor {
     #[track_caller]
     fn judge<T>(&self, result: Result<T>) -> Option<T> {
-        match result {
-            // A forged count may have reached a stated limit.
-            Err(error) if self.is_sound && error.kind() != InvalidArgument => {
-                panic!("verify passed, and then: {error}")
-            }
-            result => tolerate(result),
+        if let Err(error) = &result {
+            // A forged count may have reached a stated limit, and a forged schema may fit no row.
+            let is_refusal = matches!(error.kind(), InvalidArgument | UniqueViolation);
+            assert!(
+                !self.is_sound.replace(false) || is_refusal,
+                "verify passed, and then: {error}"
+            );
         }
+        tolerate(result)
     }
 
     #[track_caller]
     fn expect<T: PartialEq>(&self, result: Result<T>, expected: T) {
         if let Some(answer) = self.judge(result) {
-            assert!(!self.is_sound || answer == expected, "verify passed, and an answer is wrong");
+            assert!(
+                !self.is_sound.get() || answer == expected,
+                "verify passed, and an answer is wrong"
+            );
         }
     }
 
     /// Reads all of a cache in each way, and takes that for the model.
     fn explore(&mut self, name: &str, truths: Option<&[Model]>) {
         let Some(cache) = self.judge(self.region.cache(name, &Options::new())) else { return };
-        let scanned = self.judge(scan(&cache, KeyRange::all())).map(Entries::from_iter);
+        let scanned = self.judge(scan(cache.cursor(KeyRange::all()))).map(Entries::from_iter);
         if let Some(truths) = truths {
             let truths = || truths.iter().filter_map(|truth| truth.get(name));
             assert!(scanned.iter().all(|it| truths().any(|truth| truth == it)), "a scan is wrong");
-            for key in Keys::ALL.numbers().map(key).filter(|_| !self.is_sound) {
+            for key in Keys::ALL.numbers().map(key).filter(|_| !self.is_sound.get()) {
                 let Some(found) = tolerate(cache.get(&key)) else { continue };
                 assert!(truths().any(|truth| truth.get(&key) == found.as_ref()), "a get is wrong");
             }
@@ -284,12 +307,20 @@ impl Visitor {
     fn scan_from(&self, cache: &Cache, entries: &Entries, first: u8, reverse: bool) {
         // An expired entry may still count.
         self.expect(cache.count().map(|count| count >= entries.len() as u64), true);
-        if cache.order() == Order::Hash {
-            let sorted = scan(cache, KeyRange::all()).map(|mut found| {
+        let expect_all = |cursor| {
+            let sorted = scan(cursor).map(|mut found| {
                 found.sort();
                 found
             });
-            return self.expect(sorted, entries.clone().into_iter().collect());
+            self.expect(sorted, entries.clone().into_iter().collect());
+        };
+        if self.judge(cache.schema()).flatten().is_some() {
+            for (name, _) in self.judge(cache.indexes()).unwrap_or_default() {
+                expect_all(cache.scan_index(&name, IndexRange::all()));
+            }
+        }
+        if cache.order() == Order::Hash {
+            return expect_all(cache.cursor(KeyRange::all()));
         }
         let first = key(first);
         let (lower, upper) = match reverse {
@@ -300,8 +331,8 @@ impl Visitor {
         let within = entries.range::<[u8], _>((lower, upper));
         let within = within.map(|(key, value)| (key.clone(), value.clone()));
         match reverse {
-            true => self.expect(scan(cache, range.reverse()), within.rev().collect()),
-            false => self.expect(scan(cache, range), within.collect()),
+            true => self.expect(scan(cache.cursor(range.reverse())), within.rev().collect()),
+            false => self.expect(scan(cache.cursor(range)), within.collect()),
         }
     }
 
