@@ -7,4 +7,4 @@ cd "$(dirname "$0")/.."
 target=$(rustc +nightly --print host-tuple)
 export RUSTFLAGS=-Zsanitizer=address
 cargo +nightly test --locked --target "$target" --target-dir build/sanitize --no-fail-fast \
-  --lib --test store -- threads:: ffi::handles:: memory::tests:: schedules::
+  --lib --test store -- threads:: locks::tests:: ffi::handles:: memory::tests:: schedules::
