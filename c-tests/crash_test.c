@@ -101,8 +101,8 @@ TEST(log_only_keeps_every_acknowledged_batch_and_no_part_of_another) {
 }
 
 TEST(physical_checkpoints_keep_every_acknowledged_batch_and_no_part_of_another) {
-  check_nothing_acknowledged_is_lost((struct workload){
-      "path=data max_size=4MiB checkpoint_mode=physical checkpoint_interval=1ms", 100, 20});
+  check_nothing_acknowledged_is_lost(
+      (struct workload){"path=data max_size=4MiB checkpoint_mode=physical", 100, 20});
 }
 
 TEST(fsync_keeps_every_acknowledged_put) {

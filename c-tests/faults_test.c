@@ -1,6 +1,7 @@
 // The statuses that a caller sees when the disk or the system lets it down.
 
 #include "support/fixtures.h"
+#include "support/process.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -19,6 +20,7 @@
 #include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 static const char MARKER[] = "a value that is easy to find in a file";
@@ -218,8 +220,11 @@ TEST(a_directory_of_a_newer_format_is_refused_and_untouched) {
 static pthread_mutex_t synced_lock = PTHREAD_MUTEX_INITIALIZER;
 static char synced[64 * KIB];
 static atomic_bool syncs_fail;
+static atomic_int syncs_until_kill;
 
 static int note_sync(long call, int file) {
+  if (syncs_until_kill > 0 && --syncs_until_kill == 0)
+    raise(SIGKILL);
   char link[32];
   char path[PATH_MAX] = "";
   snprintf(link, sizeof link, "/proc/self/fd/%d", file);
@@ -283,4 +288,36 @@ TEST(a_new_region_may_lie_under_a_directory_that_cannot_be_read) {
   give_up_capabilities();
   close_store(open_store("path=outer/data max_size=4MiB", ""));
   CHECK(chmod("outer", 0700) == 0);
+}
+
+// Tells whether the checkpoint got as far as that sync.
+static bool kill_in_checkpoint(const char *options, uint32_t first, uint32_t end, int sync) {
+  const pid_t writer = fork_child();
+  if (writer == 0) {
+    const struct store store = open_store(options, "");
+    put_entries(store.cache, first, end);
+    syncs_until_kill = sync;
+    CHECK_OK(pagemem_region_checkpoint(store.region));
+    _exit(0);
+  }
+  int status = 0;
+  CHECK(waitpid(writer, &status, 0) == writer);
+  CHECK(status == 0 || status == W_EXITCODE(0, SIGKILL));
+  return status != 0;
+}
+
+TEST(a_kill_at_any_sync_of_a_checkpoint_loses_nothing) {
+  enum { ENTRIES = 100 };
+  const char *const options[] = {"path=delta max_size=4MiB",
+                                 "path=physical max_size=4MiB checkpoint_mode=physical"};
+  for (size_t i = 0; i < COUNT_OF(options); i++) {
+    int sync = 0;
+    for (bool was_killed = true; was_killed; sync++) {
+      was_killed = kill_in_checkpoint(options[i], sync * ENTRIES, (sync + 1) * ENTRIES, sync + 1);
+      const struct store store = open_store(options[i], "");
+      CHECK(holds_exactly(store.cache, (sync + 1) * ENTRIES));
+      close_store(store);
+    }
+    CHECK(sync > 5);
+  }
 }
