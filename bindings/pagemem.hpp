@@ -7,9 +7,9 @@
 //   for (auto [name, born] : users.scan())
 //     std::cout << name << ' ' << born << '\n';
 //
-// Region, Cache, Cursor and Batch each own a handle. They move and do not copy, and may be closed
-// or destroyed in any order. Every failure is a pagemem::Error, and so is the use of an object
-// that was closed or moved from. An absent key is no failure.
+// A Region, and each object that comes from it, owns a handle. They move and do not copy, and may
+// be closed or destroyed in any order. Every failure is a pagemem::Error, and so is the use of an
+// object that was closed or moved from. An absent key is no failure.
 #ifndef PAGEMEM_HPP
 #define PAGEMEM_HPP
 
@@ -17,10 +17,14 @@
 
 #include "pagemem/batch.hpp"
 #include "pagemem/cache.hpp"
+#include "pagemem/change.hpp"
 #include "pagemem/cursor.hpp"
 #include "pagemem/error.hpp"
+#include "pagemem/listener.hpp"
+#include "pagemem/lock.hpp"
 #include "pagemem/options.hpp"
 #include "pagemem/region.hpp"
+#include "pagemem/transaction.hpp"
 
 #include <string_view>
 

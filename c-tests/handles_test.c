@@ -38,48 +38,61 @@ TEST(a_closed_handle_stays_invalid_however_many_are_opened_after_it) {
   }
 }
 
-TEST(closing_a_region_ends_its_caches_cursors_and_batches) {
+TEST(closing_a_region_ends_all_that_came_from_it) {
   const struct handle_set other = open_handle_set("max_size=4MiB");
   const struct handle_set set = open_handle_set("max_size=4MiB path=data");
   CHECK_OK(close_handle(REGION, set.handles[REGION]));
-  for (enum kind kind = CACHE; kind <= BATCH; kind++) {
+  for (enum kind kind = CACHE; kind <= TRANSACTION; kind++) {
     check_handle_is_ended(kind, set.handles[kind], &other);
     CHECK_OK(close_handle(kind, set.handles[kind]));
   }
+  CHECK_OK(close_handle(LISTENER, set.handles[LISTENER]));
   CHECK_OK(close_handle(OPTIONS, set.handles[OPTIONS]));
   close_handle_set(&other);
 }
 
-TEST(a_cursor_and_a_batch_outlive_the_handle_of_their_cache) {
+TEST(what_came_from_a_cache_outlives_its_handle) {
   const struct handle_set set = open_handle_set("max_size=4MiB");
   CHECK_OK(close_handle(CACHE, set.handles[CACHE]));
   CHECK_KEYS(set.handles[CURSOR], "stored,");
   CHECK_OK(pagemem_batch_commit(set.handles[BATCH]));
+  CHECK_OK(pagemem_lock_put(set.handles[LOCK], "value", 5));
+  CHECK_OK(pagemem_transaction_commit(set.handles[TRANSACTION]));
 
   pagemem_cache *cache = open_cache(set.handles[REGION], "test", "");
-  CHECK(holds_text(cache, "pending", "value"));
+  CHECK(holds_text(cache, "pending", "value") && holds_text(cache, "locked", "value"));
   close_store((struct store){set.handles[REGION], cache});
-  CHECK_OK(close_handle(BATCH, set.handles[BATCH]));
+  for (enum kind kind = BATCH; kind < KINDS; kind++)
+    CHECK_OK(close_handle(kind, set.handles[kind]));
   CHECK_OK(close_handle(OPTIONS, set.handles[OPTIONS]));
 }
 
-// `order` is a number below 5!, whose digits in the factorial base pick the next handle to close.
-static void close_in_order(const struct handle_set *set, int order) {
-  enum kind open[KINDS] = {OPTIONS, REGION, CACHE, CURSOR, BATCH};
-  for (int left = KINDS; left > 0; order /= left, left--) {
-    const enum kind kind = open[order % left];
-    open[order % left] = open[left - 1];
-    CHECK_OK(close_handle(kind, set->handles[kind]));
-    CHECK_STATUS(close_handle(kind, set->handles[kind]), PAGEMEM_INVALID_HANDLE);
+static void close_twice(const struct handle_set *set, enum kind kind) {
+  CHECK_OK(close_handle(kind, set->handles[kind]));
+  CHECK_STATUS(close_handle(kind, set->handles[kind]), PAGEMEM_INVALID_HANDLE);
+}
+
+// Only the region and the cache have others that depend on them. So each other kind is closed
+// before, between or after these two, as its digit of `order` in base 3 says.
+static void close_in_order(const struct handle_set *set, int order, bool region_first) {
+  for (int stage = 0; stage < 3; stage++) {
+    int digits = order;
+    for (enum kind kind = CURSOR; kind < KINDS; kind++, digits /= 3)
+      if (digits % 3 == stage)
+        close_twice(set, kind);
+    close_twice(set, stage == 2 ? OPTIONS : (stage == 0) == region_first ? REGION : CACHE);
   }
 }
 
 TEST(handles_close_in_every_order_and_only_once) {
   const char *const options[] = {"max_size=4MiB", "max_size=4MiB path=data"};
+  int orders = 1;
+  for (enum kind kind = CURSOR; kind < KINDS; kind++)
+    orders *= 3;
   for (size_t i = 0; i < COUNT_OF(options); i++) {
-    for (int order = 0; order < 5 * 4 * 3 * 2; order++) {
+    for (int order = 0; order < 2 * orders; order++) {
       const struct handle_set set = open_handle_set(options[i]);
-      close_in_order(&set, order);
+      close_in_order(&set, order / 2, order % 2 == 0);
     }
   }
 }
@@ -122,6 +135,10 @@ TEST(a_null_pointer_where_one_is_needed_is_refused) {
   CHECK_NULL_REFUSED(pagemem_cache_get_many(cache, &key, 1, NULL, 0, &value, NULL));
   CHECK_NULL_REFUSED(pagemem_cache_remove(cache, NULL, 1));
   CHECK_NULL_REFUSED(pagemem_cache_count(cache, NULL));
+  CHECK_NULL_REFUSED(pagemem_cache_put_ttl(cache, "k", 1, NULL, 1, 1000));
+  CHECK_NULL_REFUSED(pagemem_cache_get_ttl(cache, key.data, key.len, NULL));
+  CHECK_NULL_REFUSED(pagemem_cache_set_ttl(cache, NULL, 1, 1000));
+  CHECK_NULL_REFUSED(pagemem_listener_lost(set.handles[LISTENER], NULL));
   CHECK_NULL_REFUSED(pagemem_cursor_open(cache, &broken, NULL, 0, &cursor));
   CHECK_NULL_REFUSED(pagemem_cursor_open(cache, NULL, &broken, 0, &cursor));
   CHECK_NULL_REFUSED(pagemem_cursor_open(cache, NULL, NULL, 0, NULL));
@@ -134,6 +151,47 @@ TEST(a_null_pointer_where_one_is_needed_is_refused) {
 
   CHECK_OK(pagemem_region_list_caches(region, &cursor));
   CHECK_KEYS(cursor, "test,");
+  CHECK_EQUAL(count_of(cache), 1);
+  close_handle_set(&set);
+}
+
+TEST(a_null_pointer_is_refused_by_atomic_writes_locks_and_transactions) {
+  const struct handle_set set = open_handle_set("max_size=4MiB");
+  pagemem_cache *cache = set.handles[CACHE];
+  pagemem_transaction *transaction = set.handles[TRANSACTION];
+  const pagemem_bytes broken = {NULL, 1};
+  pagemem_lock *lock;
+  uint64_t number;
+  size_t len;
+  bool done;
+
+  CHECK_NULL_REFUSED(pagemem_cache_put_if_absent(cache, NULL, 1, "v", 1, &done));
+  CHECK_NULL_REFUSED(pagemem_cache_put_if_absent(cache, "k", 1, NULL, 1, &done));
+  CHECK_NULL_REFUSED(pagemem_cache_put_if_absent(cache, "k", 1, "v", 1, NULL));
+  CHECK_NULL_REFUSED(pagemem_cache_compare_and_swap(cache, "k", 1, &broken, NULL, &done));
+  CHECK_NULL_REFUSED(pagemem_cache_compare_and_swap(cache, "k", 1, NULL, &broken, &done));
+  CHECK_NULL_REFUSED(pagemem_cache_compare_and_swap(cache, "k", 1, NULL, NULL, NULL));
+  CHECK_NULL_REFUSED(pagemem_cache_get_and_put(cache, "k", 1, "v", 1, NULL, 100, &len));
+  CHECK_NULL_REFUSED(pagemem_cache_get_and_put(cache, "k", 1, "v", 1, NULL, 0, NULL));
+  CHECK_NULL_REFUSED(pagemem_cache_get_and_remove(cache, "stored", 6, NULL, 100, &len));
+  CHECK_NULL_REFUSED(pagemem_cache_get_and_remove(cache, "stored", 6, NULL, 0, NULL));
+  CHECK_NULL_REFUSED(pagemem_cache_update(cache, "k", 1, NULL, NULL));
+  CHECK_NULL_REFUSED(pagemem_cache_remove_range(cache, &broken, NULL, 0, &number));
+  CHECK_NULL_REFUSED(pagemem_cache_remove_range(cache, NULL, NULL, 0, NULL));
+  CHECK_NULL_REFUSED(pagemem_cache_remove_prefix(cache, NULL, 1, &number));
+  CHECK_NULL_REFUSED(pagemem_cache_remove_prefix(cache, "s", 1, NULL));
+  CHECK_NULL_REFUSED(pagemem_lock_acquire(cache, NULL, 1, 0, &lock));
+  CHECK_NULL_REFUSED(pagemem_lock_acquire(cache, "k", 1, 0, NULL));
+  CHECK_NULL_REFUSED(pagemem_lock_put(set.handles[LOCK], NULL, 1));
+  CHECK_NULL_REFUSED(pagemem_transaction_new(set.handles[REGION], NULL));
+  CHECK_NULL_REFUSED(pagemem_transaction_get(transaction, cache, "k", 1, NULL, 100, &len));
+  CHECK_NULL_REFUSED(pagemem_transaction_get(transaction, cache, "k", 1, NULL, 0, NULL));
+  CHECK_NULL_REFUSED(pagemem_transaction_put(transaction, cache, "k", 1, NULL, 1));
+  CHECK_NULL_REFUSED(pagemem_transaction_remove(transaction, cache, NULL, 1));
+  CHECK_NULL_REFUSED(pagemem_transaction_lock(transaction, cache, NULL, 1, 0));
+
+  CHECK_OK(pagemem_lock_acquire(cache, "k", 1, 0, &lock));
+  CHECK_OK(pagemem_lock_release(lock));
   CHECK_EQUAL(count_of(cache), 1);
   close_handle_set(&set);
 }
@@ -161,6 +219,12 @@ TEST(an_absurd_length_is_refused_before_any_byte_is_read) {
     CHECK_STATUS(pagemem_batch_put(batch, cache, "k", lens[i], "v", 1), refused);
     CHECK_STATUS(pagemem_batch_put(batch, cache, "k", 1, "v", lens[i]), refused);
     CHECK_STATUS(pagemem_batch_remove(batch, cache, "k", lens[i]), refused);
+    CHECK_STATUS(pagemem_cache_compare_and_swap(cache, "k", 1, &key, NULL, &(bool){0}), refused);
+    CHECK_STATUS(pagemem_cache_get_and_put(cache, "k", 1, "v", lens[i], NULL, 0, &value.len),
+                 refused);
+    CHECK_STATUS(pagemem_lock_put(set.handles[LOCK], "v", lens[i]), refused);
+    CHECK_STATUS(pagemem_transaction_put(set.handles[TRANSACTION], cache, "k", 1, "v", lens[i]),
+                 refused);
   }
   close_handle_set(&set);
 }

@@ -173,6 +173,33 @@ TEST(a_full_region_in_memory_stays_within_max_size) {
   close_store(store);
 }
 
+// It measures the whole process at its peak, with a listener's queue and values of many sizes.
+static void write_twenty_times_over(const char *region_options, const char *cache_options) {
+  enum { MAX_SIZE = 16 * MIB };
+  static const uint8_t value[200 * KIB];
+  const struct store store = open_store(region_options, cache_options);
+  pagemem_listener *listener;
+  CHECK_OK(pagemem_listener_open(store.cache, 0, ignore_event, NULL, NULL, &listener));
+  size_t written = 0;
+  for (uint32_t key = 0; written < 20 * MAX_SIZE; key++) {
+    const size_t len = key % 1000 == 0 ? sizeof value : key % 2000;
+    CHECK_OK(pagemem_cache_put(store.cache, &key, sizeof key, value, len));
+    written += len;
+  }
+  CHECK_AT_MOST(process_bytes("VmHWM"), MAX_SIZE + FIXED_COST);
+  CHECK(metric_of(store.region, "entries_evicted") > 10 * count_of(store.cache));
+  CHECK_OK(pagemem_listener_close(listener));
+  close_store(store);
+}
+
+TEST(random_lru_keeps_the_process_within_max_size_under_twenty_times_as_much) {
+  write_twenty_times_over("max_size=16MiB eviction=random-lru", "order=hash");
+}
+
+TEST(random_2_lru_keeps_the_process_within_max_size_under_twenty_times_as_much) {
+  write_twenty_times_over("max_size=16MiB eviction=random-2-lru", "order=key ttl=1h");
+}
+
 TEST(a_region_on_disk_stays_within_max_size_under_more_data) {
   const size_t before = process_bytes("RssAnon");
   const struct store store = open_store("path=data max_size=16MiB", "order=key");
@@ -180,6 +207,20 @@ TEST(a_region_on_disk_stays_within_max_size_under_more_data) {
     put_entries(store.cache, stored, stored + 10000);
     CHECK_AT_MOST(process_bytes("RssAnon"), before + 16 * MIB + FIXED_COST);
   }
+  close_store(store);
+}
+
+TEST(removing_a_range_takes_no_memory_for_its_keys) {
+  enum { KEYS = 20000 };
+  const struct store store = open_store("max_size=128MiB initial_size=128MiB", "order=key");
+  uint32_t key[400] = {0};
+  for (key[0] = 0; key[0] < KEYS; key[0]++)
+    CHECK_OK(pagemem_cache_put(store.cache, key, sizeof key, NULL, 0));
+  const size_t peak = process_bytes("VmHWM");
+  uint64_t removed = 0;
+  CHECK_OK(pagemem_cache_remove_range(store.cache, NULL, NULL, 0, &removed));
+  CHECK_EQUAL(removed, KEYS);
+  CHECK_AT_MOST(process_bytes("VmHWM"), peak + KEYS * sizeof key / 8);
   close_store(store);
 }
 #endif

@@ -15,12 +15,19 @@ add_custom_target(pagemem_rust_tests ALL
   USES_TERMINAL VERBATIM)
 
 add_test(NAME rust.tests
-  COMMAND ${cargo_test} --no-fail-fast --tests
+  COMMAND ${cargo_test} --no-fail-fast --tests -- --skip locks::tests::
   WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}")
+add_test(NAME rust.transactions
+  COMMAND ${cargo_test} --lib locks::tests::
+  WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}")
+# A filter that matches nothing would pass.
+set_tests_properties(rust.transactions PROPERTIES
+  LABELS transactions FAIL_REGULAR_EXPRESSION "running 0 tests")
 add_test(NAME rust.docs
   COMMAND ${cargo_test} --doc
   WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}")
 
-# The longest test starts first. The two take turns, as cargo locks its folder.
+# The longest test starts first. They take turns, as cargo locks its folder.
 set_tests_properties(rust.tests PROPERTIES COST 1000)
-set_tests_properties(rust.tests rust.docs PROPERTIES RESOURCE_LOCK cargo TIMEOUT 900)
+set_tests_properties(rust.tests rust.transactions rust.docs
+  PROPERTIES RESOURCE_LOCK cargo TIMEOUT 900)

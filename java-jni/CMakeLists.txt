@@ -21,8 +21,9 @@ if(NOT EXISTS "${jdk}/include/jni.h")
 endif()
 
 set(shim "${CMAKE_CURRENT_SOURCE_DIR}/core/src/main/c")
-add_library(pagemem_jni MODULE
-  "${shim}/batch.c" "${shim}/cache.c" "${shim}/cursor.c" "${shim}/region.c" "${shim}/shim.c")
+set(sources atomic.c batch.c cache.c cursor.c expiry.c listener.c region.c shim.c transaction.c)
+list(TRANSFORM sources PREPEND "${shim}/")
+add_library(pagemem_jni MODULE ${sources})
 target_include_directories(pagemem_jni SYSTEM PRIVATE "${jdk}/include" "${jdk}/include/linux")
 target_link_libraries(pagemem_jni PRIVATE pagemem::static)
 # nodelete: the JVM unloads a library with its class loader, but threads' destructors point into it.

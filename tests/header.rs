@@ -44,7 +44,8 @@ fn the_committed_header_is_the_generated_one() {
 #[test]
 fn the_library_exports_the_calls_of_the_header_and_nothing_else() {
     let header = generated_header();
-    let code = header.lines().filter(|line| !line.starts_with([' ', '/']));
+    let code =
+        header.lines().filter(|line| !line.starts_with([' ', '/']) && !line.starts_with("typedef"));
     let declared: BTreeSet<&str> =
         code.filter_map(|line| line.split_once('(')?.0.rsplit([' ', '*']).next()).collect();
     let symbols = inspect_library("nm", &["--dynamic", "--defined-only"]);

@@ -4,6 +4,7 @@
 
 #include "cache.hpp"
 #include "detail.hpp"
+#include "options.hpp"
 
 #include <string_view>
 #include <utility>
@@ -18,6 +19,14 @@ public:
   Batch &put(Cache &cache, std::string_view key, std::string_view value) {
     detail::check(pagemem_batch_put(handle_.get(), cache.native_handle(), key.data(), key.size(),
                                     value.data(), value.size()));
+    return *this;
+  }
+
+  /// A put whose entry expires `ttl` after the commit.
+  Batch &put(Cache &cache, std::string_view key, std::string_view value, Duration ttl) {
+    detail::check(pagemem_batch_put_ttl(handle_.get(), cache.native_handle(), key.data(),
+                                        key.size(), value.data(), value.size(),
+                                        detail::to_milliseconds(ttl, "ttl")));
     return *this;
   }
 

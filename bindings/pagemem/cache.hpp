@@ -2,12 +2,17 @@
 #ifndef PAGEMEM_CACHE_HPP
 #define PAGEMEM_CACHE_HPP
 
+#include "change.hpp"
 #include "cursor.hpp"
 #include "detail.hpp"
+#include "listener.hpp"
+#include "lock.hpp"
 #include "options.hpp"
 
+#include <chrono>
 #include <cstddef>
 #include <cstdint>
+#include <exception>
 #include <initializer_list>
 #include <optional>
 #include <string>
@@ -27,10 +32,31 @@ public:
         pagemem_cache_put(handle_.get(), key.data(), key.size(), value.data(), value.size()));
   }
 
-  /// A put of an entry that expires. This version has no expiry, and refuses it.
+  /// A put of an entry that expires. A century or more is `never`.
   void put(std::string_view key, std::string_view value, Duration ttl) {
     detail::check(pagemem_cache_put_ttl(handle_.get(), key.data(), key.size(), value.data(),
                                         value.size(), detail::to_milliseconds(ttl, "ttl")));
+  }
+
+  /// The time that the key's entry has left, which may be `never`, or nothing without an entry.
+  [[nodiscard]] std::optional<std::chrono::milliseconds> ttl(std::string_view key) const {
+    std::uint64_t left = 0;
+    if (detail::check(pagemem_cache_get_ttl(handle_.get(), key.data(), key.size(), &left)) !=
+        PAGEMEM_OK)
+      return std::nullopt;
+    return left == PAGEMEM_NEVER ? never : std::chrono::milliseconds(left);
+  }
+
+  /// Makes the key's entry expire `time` from now, and says whether there is one.
+  bool set_ttl(std::string_view key, Duration time) {
+    return detail::check(pagemem_cache_set_ttl(handle_.get(), key.data(), key.size(),
+                                               detail::to_milliseconds(time, "ttl"))) == PAGEMEM_OK;
+  }
+
+  /// Keeps the key's entry from expiring, and says whether there is one.
+  bool remove_ttl(std::string_view key) {
+    return detail::check(pagemem_cache_remove_ttl(handle_.get(), key.data(), key.size())) ==
+           PAGEMEM_OK;
   }
 
   /// Says whether the key was there.
@@ -52,11 +78,7 @@ public:
   }
 
   [[nodiscard]] std::optional<std::string> get(std::string_view key) const {
-    char buffer[short_value_size];
-    const std::optional<std::size_t> length = get_into(key, buffer, sizeof buffer);
-    if (!length)
-      return std::nullopt;
-    return *length <= sizeof buffer ? std::string(buffer, *length) : get_long(key, *length);
+    return detail::read_value(Get{handle_.get(), key});
   }
 
   /// A get that allocates nothing. It gives the value's length, and the value is in `buffer` only
@@ -106,14 +128,10 @@ public:
 
   /// The entries in a range. Bounds need Order::key.
   [[nodiscard]] Cursor scan(const Range &range, Direction direction = Direction::forward) const {
-    const Range::End &low = range.lower_;
-    const Range::End &high = range.upper_;
-    const pagemem_bytes lower = detail::to_bytes(low.key);
-    const pagemem_bytes upper = detail::to_bytes(high.key);
-    const auto flags = low.flags | high.flags | static_cast<pagemem_scan_flags>(direction);
-    return Cursor(Cursor::Handle::make(pagemem_cursor_open, handle_.get(),
-                                       low.bounded ? &lower : nullptr,
-                                       high.bounded ? &upper : nullptr, flags));
+    return range.pass_to([&](const pagemem_bytes *lower, const pagemem_bytes *upper, auto flags) {
+      return Cursor(Cursor::Handle::make(pagemem_cursor_open, handle_.get(), lower, upper,
+                                         flags | static_cast<pagemem_scan_flags>(direction)));
+    });
   }
 
   /// The entries whose keys begin with `prefix`. Needs Order::key.
@@ -121,6 +139,90 @@ public:
                                    Direction direction = Direction::forward) const {
     return Cursor(Cursor::Handle::make(pagemem_cursor_open_prefix, handle_.get(), prefix.data(),
                                        prefix.size(), static_cast<pagemem_scan_flags>(direction)));
+  }
+
+  /// Stores a value unless the key has one, and says whether it did. This call and the next four
+  /// are atomic against every other writer.
+  bool put_if_absent(std::string_view key, std::string_view value) {
+    bool stored = false;
+    detail::check(pagemem_cache_put_if_absent(handle_.get(), key.data(), key.size(), value.data(),
+                                              value.size(), &stored));
+    return stored;
+  }
+
+  /// Makes `value` the key's value if that is now `expected`, and says whether it did. For either,
+  /// std::nullopt stands for an absent entry.
+  bool compare_and_swap(std::string_view key, std::optional<std::string_view> expected,
+                        std::optional<std::string_view> value) {
+    const pagemem_bytes from = detail::to_bytes(expected.value_or(""));
+    const pagemem_bytes to = detail::to_bytes(value.value_or(""));
+    bool swapped = false;
+    detail::check(pagemem_cache_compare_and_swap(handle_.get(), key.data(), key.size(),
+                                                 expected ? &from : nullptr, value ? &to : nullptr,
+                                                 &swapped));
+    return swapped;
+  }
+
+  /// Stores a value, and gives the one that it replaced.
+  std::optional<std::string> get_and_put(std::string_view key, std::string_view value) {
+    return detail::read_value([&](void *buffer, std::size_t capacity, std::size_t *length) {
+      return pagemem_cache_get_and_put(handle_.get(), key.data(), key.size(), value.data(),
+                                       value.size(), buffer, capacity, length);
+    });
+  }
+
+  /// Removes an entry, and gives its value.
+  std::optional<std::string> get_and_remove(std::string_view key) {
+    return detail::read_value([&](void *buffer, std::size_t capacity, std::size_t *length) {
+      return pagemem_cache_get_and_remove(handle_.get(), key.data(), key.size(), buffer, capacity,
+                                          length);
+    });
+  }
+
+  /// Applies the Change that `decide(optional<string_view>)` makes of the key's value. It runs
+  /// again if the value has changed meanwhile, and may use the region. If it throws, nothing
+  /// changes, and the exception passes on.
+  template <class Decide> void update(std::string_view key, Decide decide) {
+    detail::Update<Decide> context{decide};
+    const pagemem_status status = pagemem_cache_update(handle_.get(), key.data(), key.size(),
+                                                       detail::Update<Decide>::call, &context);
+    if (context.thrown)
+      std::rethrow_exception(context.thrown);
+    detail::check(status);
+  }
+
+  /// Removes the entries that `scan(range)` finds, in small batches, and gives their number. It is
+  /// not atomic.
+  std::uint64_t remove_range(const Range &range) {
+    std::uint64_t removed = 0;
+    range.pass_to([&](const pagemem_bytes *lower, const pagemem_bytes *upper, auto flags) {
+      detail::check(pagemem_cache_remove_range(handle_.get(), lower, upper, flags, &removed));
+    });
+    return removed;
+  }
+
+  /// The same, for the keys that begin with `prefix`.
+  std::uint64_t remove_prefix(std::string_view prefix) {
+    std::uint64_t removed = 0;
+    detail::check(
+        pagemem_cache_remove_prefix(handle_.get(), prefix.data(), prefix.size(), &removed));
+    return removed;
+  }
+
+  /// Locks a key, present or not, or throws with Status::lock_timeout after `timeout`.
+  [[nodiscard]] KeyLock lock(std::string_view key, Duration timeout) {
+    return KeyLock(KeyLock::Handle::make(pagemem_lock_acquire, handle_.get(), key.data(),
+                                         key.size(), detail::to_milliseconds(timeout, "timeout")));
+  }
+
+  /// Has `hear(Event)` called for each entry that is evicted or expires from now on, on a thread of
+  /// the listener's own. It may use the region, and what it throws is dropped. Events wait in a
+  /// queue of `queue_size` bytes, or for zero 1 MiB, and one that does not fit is counted as lost.
+  template <class Hear> [[nodiscard]] Listener listen(Hear hear, std::size_t queue_size = 0) {
+    // The library owns the copy from here on, even if it fails.
+    return Listener(Listener::Handle::make(pagemem_listener_open, handle_.get(), queue_size,
+                                           Listener::call<Hear>, Listener::release<Hear>,
+                                           new Hear(std::move(hear))));
   }
 
   /// Frees the handle. The entries stay, and cursors and batches go on working.
@@ -134,23 +236,19 @@ private:
   using Handle = detail::Handle<pagemem_cache, pagemem_cache_close>;
 
   // These size the buffers on the stack. A value that does not fit costs a second look-up.
-  static constexpr std::size_t short_value_size = 4096;
   static constexpr std::size_t group_size = 32;
   static constexpr std::size_t group_buffer_size = 16384;
 
   explicit Cache(Handle handle) noexcept : handle_(std::move(handle)) {}
 
-  // Another thread may change the value after its length was read. Only a longer one repeats this.
-  [[nodiscard]] std::optional<std::string> get_long(std::string_view key, std::size_t size) const {
-    std::string value(size, '\0');
-    while (const std::optional<std::size_t> length = get_into(key, value.data(), value.size())) {
-      const bool fitted = *length <= value.size();
-      value.resize(*length);
-      if (fitted)
-        return value;
+  struct Get {
+    pagemem_cache *cache;
+    std::string_view key;
+
+    pagemem_status operator()(void *buffer, std::size_t capacity, std::size_t *length) const {
+      return pagemem_cache_get(cache, key.data(), key.size(), buffer, capacity, length);
     }
-    return std::nullopt;
-  }
+  };
 
   template <class Visit>
   void get_group(const pagemem_bytes *keys, std::size_t size, std::size_t first,
@@ -163,7 +261,8 @@ private:
         pagemem_cache_get_many(handle_.get(), keys, size, buffer, sizeof buffer, values, statuses));
     for (std::size_t i = 0; i < size; i++) {
       if (statuses[i] == PAGEMEM_BUFFER_TOO_SMALL)
-        visit(first + i, Found(get_long(detail::to_view(keys[i]), values[i].len)));
+        visit(first + i, Found(detail::read_long_value(Get{handle_.get(), detail::to_view(keys[i])},
+                                                       values[i].len)));
       else
         visit(first + i, statuses[i] == PAGEMEM_OK ? Found(detail::to_view(values[i])) : Found());
     }

@@ -37,6 +37,14 @@ private:
     return *this;
   }
 
+  // Calls `use(lower, upper, flags)` with the range as pagemem.h takes it.
+  template <class Use> auto pass_to(Use use) const {
+    const pagemem_bytes lower = detail::to_bytes(lower_.key);
+    const pagemem_bytes upper = detail::to_bytes(upper_.key);
+    return use(lower_.bounded ? &lower : nullptr, upper_.bounded ? &upper : nullptr,
+               lower_.flags | upper_.flags);
+  }
+
   End lower_;
   End upper_;
 };

@@ -7,7 +7,9 @@
 #include <atomic>
 #include <chrono>
 #include <cmath>
+#include <cstddef>
 #include <cstdint>
+#include <optional>
 #include <string>
 #include <string_view>
 #include <utility>
@@ -60,6 +62,34 @@ inline std::string_view to_view(pagemem_bytes bytes) noexcept {
   return {reinterpret_cast<const char *>(bytes.data), bytes.len};
 }
 
+/// A value that is longer than this costs a second look-up.
+inline constexpr std::size_t short_value_size = 4096;
+
+/// The value that `read(buffer, capacity, &length)` gives, which answers as pagemem_cache_get does.
+/// Another thread may change it after its length was read. Only a longer one repeats the call.
+template <class Read> std::optional<std::string> read_long_value(Read read, std::size_t length) {
+  std::string value;
+  pagemem_status status = PAGEMEM_BUFFER_TOO_SMALL;
+  while (status == PAGEMEM_BUFFER_TOO_SMALL) {
+    value.resize(length);
+    status = check(read(value.data(), value.size(), &length));
+  }
+  if (status == PAGEMEM_NOT_FOUND)
+    return std::nullopt;
+  value.resize(length);
+  return value;
+}
+
+/// The same, for a value of unknown length.
+template <class Read> std::optional<std::string> read_value(Read read) {
+  char buffer[short_value_size];
+  std::size_t length = 0;
+  const pagemem_status status = check(read(buffer, sizeof buffer, &length));
+  if (status == PAGEMEM_NOT_FOUND)
+    return std::nullopt;
+  return status == PAGEMEM_OK ? std::string(buffer, length) : read_long_value(read, length);
+}
+
 /// Refuses a NUL, at which C would cut the text short and so name something else.
 inline std::string to_text(std::string_view text, std::string_view what) {
   if (text.find('\0') != std::string_view::npos)
@@ -75,7 +105,7 @@ inline std::uint64_t to_milliseconds(Duration duration, std::string_view what) {
   if (std::isnan(duration.count()) || duration.count() < 0)
     throw Error(Status::invalid_argument, std::string(what) + " must be a duration from zero up");
   const double whole = std::ceil(duration.count());
-  return whole < 0x1p64 ? static_cast<std::uint64_t>(whole) : UINT64_MAX;
+  return whole < 0x1p64 ? static_cast<std::uint64_t>(whole) : PAGEMEM_NEVER;
 }
 
 } // namespace pagemem::detail

@@ -4,6 +4,7 @@
 
 #include "detail.hpp"
 
+#include <chrono>
 #include <cstdint>
 #include <filesystem>
 #include <string>
@@ -15,6 +16,9 @@ namespace pagemem {
 
 /// Takes any std::chrono duration. It is rounded up to whole milliseconds.
 using Duration = detail::Duration;
+
+/// As a time to live or a timeout: one without end.
+inline constexpr std::chrono::milliseconds never = std::chrono::milliseconds::max();
 
 /// What a write survives once it has returned.
 enum class WalMode {
@@ -32,6 +36,20 @@ enum class CheckpointMode {
 enum class Order {
   hash, ///< The fastest look-ups.
   key,  ///< Sorted as by memcmp, which allows ranges, prefixes and reverse scans.
+};
+
+/// What a full region without a directory does.
+enum class Eviction {
+  none,         ///< It refuses the put.
+  random_lru,   ///< It removes entries that were not used for long.
+  random_2_lru, ///< The same, but first those that were used only once.
+};
+
+/// What an entry's life is counted from.
+enum class TtlFrom {
+  create, ///< Its first put.
+  update, ///< Its last put.
+  access, ///< Its last put or get.
 };
 
 class Region;
@@ -111,6 +129,30 @@ inline std::string_view to_word(Order order) noexcept {
   return "?";
 }
 
+inline std::string_view to_word(Eviction eviction) noexcept {
+  switch (eviction) {
+  case Eviction::none:
+    return "none";
+  case Eviction::random_lru:
+    return "random-lru";
+  case Eviction::random_2_lru:
+    return "random-2-lru";
+  }
+  return "?";
+}
+
+inline std::string_view to_word(TtlFrom from) noexcept {
+  switch (from) {
+  case TtlFrom::create:
+    return "create";
+  case TtlFrom::update:
+    return "update";
+  case TtlFrom::access:
+    return "access";
+  }
+  return "?";
+}
+
 } // namespace detail
 
 class RegionOptions : public detail::Options<RegionOptions> {
@@ -144,6 +186,7 @@ public:
     return set_number("checkpoint_buffer_size", bytes);
   }
   RegionOptions &lock_timeout(Duration timeout) { return set_duration("lock_timeout", timeout); }
+  RegionOptions &eviction(Eviction policy) { return set("eviction", detail::to_word(policy)); }
 };
 
 /// A cache keeps the settings that it was created with, and refuses to open with others.
@@ -151,6 +194,9 @@ class CacheOptions : public detail::Options<CacheOptions> {
 public:
   CacheOptions &order(Order of_keys) { return set("order", detail::to_word(of_keys)); }
   CacheOptions &partitions(std::uint64_t count) { return set_number("partitions", count); }
+  /// How long an entry lives, unless its put names another time.
+  CacheOptions &ttl(Duration time) { return set_duration("ttl", time); }
+  CacheOptions &ttl_from(TtlFrom from) { return set("ttl_from", detail::to_word(from)); }
 };
 
 } // namespace pagemem

@@ -1,4 +1,4 @@
-// Opening a region, and its caches and batches.
+// Opening a region, and its caches, batches and transactions.
 #ifndef PAGEMEM_REGION_HPP
 #define PAGEMEM_REGION_HPP
 
@@ -7,6 +7,7 @@
 #include "cursor.hpp"
 #include "detail.hpp"
 #include "options.hpp"
+#include "transaction.hpp"
 
 #include <cstdint>
 #include <string>
@@ -17,8 +18,7 @@
 namespace pagemem {
 
 /// Named caches that share one budget of memory and at most one directory. For any number of
-/// threads at once. Destroying it closes it, and its caches, cursors and batches throw from then
-/// on.
+/// threads at once. Destroying it closes it, and all that came from it throws from then on.
 class Region {
 public:
   /// With a path, creates the directory if it is missing, and recovers a region that was not
@@ -50,6 +50,10 @@ public:
     return Batch(Batch::Handle::make(pagemem_batch_new, handle_.get()));
   }
 
+  [[nodiscard]] Transaction transaction() & {
+    return Transaction(Transaction::Handle::make(pagemem_transaction_new, handle_.get()));
+  }
+
   /// Makes all writes that have returned safe from a power cut.
   void sync() { detail::check(pagemem_region_sync(handle_.get())); }
 
@@ -58,6 +62,12 @@ public:
 
   /// Reads the whole region and checks its structure. A fault throws with Status::corrupted.
   void verify() const { detail::check(pagemem_region_verify(handle_.get())); }
+
+  /// Makes `time` pass at once for every entry, so that a test need not sleep.
+  void advance_clock(Duration time) {
+    detail::check(
+        pagemem_region_advance_clock(handle_.get(), detail::to_milliseconds(time, "time")));
+  }
 
   /// One of the figures that pagemem_region_metric lists, such as "pages_used".
   [[nodiscard]] std::uint64_t metric(std::string_view name) const {

@@ -172,7 +172,6 @@ TEST(a_refused_write_throws_its_status_and_message) {
   Cache cache = region.cache("test");
   const std::string value = pattern(1 << 20);
   CHECK_THROWS(cache.put(value, ""), invalid_argument, "key");
-  CHECK_THROWS(cache.put("key", "value", 5s), invalid_argument, "expir");
   CHECK_THROWS(cache.put("key", "value", -5s), invalid_argument, "ttl must be");
 
   Batch batch = region.batch();

@@ -11,7 +11,7 @@ template <class... T>
 constexpr bool
     move_only = ((std::is_nothrow_move_constructible_v<T> && std::is_nothrow_move_assignable_v<T> &&
                   !std::is_copy_constructible_v<T> && !std::is_copy_assignable_v<T>)&&...);
-static_assert(move_only<Region, Cache, Cursor, Batch>);
+static_assert(move_only<Region, Cache, Cursor, Batch, KeyLock, Transaction, Listener>);
 static_assert(std::is_nothrow_copy_constructible_v<Error>);
 
 // A temporary region would be closed before its cache could be used.

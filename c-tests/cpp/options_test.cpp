@@ -41,6 +41,7 @@ TEST(each_setter_sets_the_option_of_its_name) {
   CHECK_NO_REGION(checkpoint_mode(static_cast<CheckpointMode>(7)), "checkpoint_mode cannot");
   CHECK_NO_REGION(checkpoint_interval(0s), "checkpoint_interval cannot");
   CHECK_NO_REGION(checkpoint_buffer_size(UINT64_MAX), "checkpoint_buffer_size cannot");
+  CHECK_NO_REGION(lock_timeout(std::chrono::hours::max()), "lock_timeout cannot");
   CHECK_NO_REGION(set("max_sise", "1g"), "max_sise");
   CHECK(detail::to_word(CheckpointMode::delta) == "delta");
   CHECK(detail::to_word(CheckpointMode::physical) == "physical");

@@ -190,6 +190,10 @@ uint32_t put_until(pagemem_cache *cache, pagemem_status refusal) {
   return count;
 }
 
+void ignore_event(void *context, pagemem_cause cause, pagemem_bytes key, pagemem_bytes value) {
+  (void)context, (void)cause, (void)key, (void)value;
+}
+
 void check_keys(struct site site, pagemem_cursor *cursor, const char *expected) {
   char keys[KIB] = "";
   size_t len = 0;

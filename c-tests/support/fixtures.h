@@ -59,6 +59,9 @@ bool holds_exactly(pagemem_cache *cache, uint32_t end);
 // Puts entries from 0 on until a put answers `refusal`, and returns how many went in.
 uint32_t put_until(pagemem_cache *cache, pagemem_status refusal);
 
+// A listener's function that does nothing.
+void ignore_event(void *context, pagemem_cause cause, pagemem_bytes key, pagemem_bytes value);
+
 // Reads the cursor to its end and closes it. Its keys, each followed by a comma, are `expected`.
 #define CHECK_KEYS(cursor, expected) check_keys(SITE(#cursor), cursor, expected)
 void check_keys(struct site site, pagemem_cursor *cursor, const char *expected);

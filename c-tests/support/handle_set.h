@@ -4,14 +4,14 @@
 
 #include "fixtures.h"
 
-enum kind { OPTIONS, REGION, CACHE, CURSOR, BATCH, KINDS };
+enum kind { OPTIONS, REGION, CACHE, CURSOR, BATCH, LOCK, TRANSACTION, LISTENER, KINDS };
 
 struct handle_set {
   void *handles[KINDS];
 };
 
 // The cache is in key order and holds "stored", the cursor is at its start, and the batch holds a
-// put of "pending".
+// put of "pending". The lock is on "locked", and the transaction has locked "read".
 struct handle_set open_handle_set(const char *region_options);
 void close_handle_set(const struct handle_set *set);
 pagemem_status close_handle(enum kind kind, void *handle);

@@ -18,7 +18,8 @@ add_test(NAME java.package
   COMMAND ${maven} "-Dpagemem.cmake=${CMAKE_COMMAND}"
     "-Dpagemem.cargoTarget=${PAGEMEM_CARGO_TARGET_DIR}" -Dmaven.compiler.failOnWarning package)
 # A first run downloads Maven's plugins.
-set_tests_properties(java.package PROPERTIES FIXTURES_SETUP jar COST 500 TIMEOUT 900)
+set_tests_properties(java.package PROPERTIES
+  FIXTURES_SETUP jar COST 500 TIMEOUT 900 LABELS transactions)
 
 add_executable(read_entry read_entry.c)
 target_link_libraries(read_entry PRIVATE pagemem::shared)

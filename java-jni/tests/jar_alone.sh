@@ -34,6 +34,19 @@ public class Names {
   }
 }
 JAVA
+cat >src/app/Near.java <<'JAVA'
+package app;
+
+import io.pagemem.*;
+
+public class Near {
+  public static void main(String[] arguments) {
+    try (Region region = Region.builder().maxSize(8L << 20).open()) {
+      region.cache("c").asMap(Codec.STRING, Codec.STRING).withNearCache(10);
+    }
+  }
+}
+JAVA
 echo 'module app { requires io.pagemem; }' >src/module-info.java
 "$jdk/bin/javac" -Xlint:all -Werror --module-path pagemem.jar -d classes \
   src/module-info.java src/app/*.java
@@ -44,12 +57,14 @@ expect 0 '^hello, world $' "${java[@]}" --enable-native-access=io.pagemem \
   --module-path pagemem.jar:classes --module app/app.Readme
 rm -r data
 expect 0 '^ ?$' "${on_class_path[@]}" app.Manual
+expect 1 'UnsupportedOperationException: a near cache needs' "${on_class_path[@]}" app.Near
 
 expect 0 '^ ?$' "${on_class_path[@]}" app.Names
 expect 0 '^значение 🎁 $' "$read_entry" 'данные 🦀' 'кэш 🐘' 'ключ 🔑'
 
 expect 0 '^ ?$' ls -A unpacked
-expect 0 ' exports io.pagemem requires java.base mandated( contains [^ ]+)* $' \
+requires='requires com.github.benmanes.caffeine static requires java.base mandated'
+expect 0 " exports io.pagemem $requires( contains [^ ]+)* \$" \
   "$jdk/bin/jar" --describe-module --file pagemem.jar
 
 # The jar's library stays loaded, needs only the system's own, and shows only its native methods.

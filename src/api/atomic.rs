@@ -74,7 +74,9 @@ impl Cache {
     /// Changes an entry by what `decide` makes of its value. If `decide` panics, nothing changes.
     ///
     /// `decide` may use the region. It runs again if the value has changed meanwhile. After a
-    /// thousand such runs and then `lock_timeout`, the update fails with `LockTimeout`.
+    /// thousand such runs and then `lock_timeout`, the update fails with `LockTimeout`. An update
+    /// that had to wait for the key's lock holds it to its end, and then a write to that key by
+    /// `decide` times out.
     ///
     /// ```
     /// use pagemem::{Change, Options, Region};

@@ -37,7 +37,7 @@ pub struct Cache {
 }
 
 #[derive(Clone)]
-pub(super) struct Parts {
+pub(crate) struct Parts {
     pub storage: Arc<dyn Storage>,
     pub engine: Arc<dyn Engine>,
     pub waits: Arc<Waits>,
@@ -170,7 +170,7 @@ impl Cache {
     }
 
     #[inline(always)]
-    pub(super) fn with_parts<T>(&self, work: impl FnOnce(&Parts) -> Result<T>) -> Result<T> {
+    pub(crate) fn with_parts<T>(&self, work: impl FnOnce(&Parts) -> Result<T>) -> Result<T> {
         let parts = self.parts.get()?;
         panics::contain(&parts.engine, || work(parts))
     }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
-use std::thread::{self, JoinHandle, ThreadId};
+use std::thread::{self, JoinHandle};
 
 use super::Cache;
 use crate::error::Result;
@@ -14,6 +14,7 @@ use crate::sys::fork::ProcessBound;
 use crate::sys::thread::spawn;
 
 const DEFAULT_QUEUE_SIZE: usize = 1 << 20;
+const THREAD_NAME: &str = "pagemem-listen";
 
 /// An entry that a cache has let go.
 #[derive(Clone, Copy, Debug)]
@@ -50,7 +51,6 @@ pub struct Listener(ProcessBound<Parts>);
 struct Parts {
     storage: Arc<dyn Storage>,
     queue: Arc<Queue>,
-    thread_id: ThreadId,
     /// Closing holds it throughout, so that no call to close returns before the end.
     thread: Mutex<Option<JoinHandle<()>>>,
 }
@@ -73,7 +73,7 @@ impl Cache {
             let queue =
                 Arc::new(Queue::new(if queue_size == 0 { DEFAULT_QUEUE_SIZE } else { queue_size }));
             let events = ProcessBound::new(queue.clone());
-            let thread = spawn("pagemem-listen", move || {
+            let thread = spawn(THREAD_NAME, move || {
                 // The function may have forked, and returned in the child.
                 while let Some(notice) = events.get().ok().and_then(|events| events.pop()) {
                     let Notice { cause, key, value } = &*notice;
@@ -84,9 +84,8 @@ impl Cache {
                 }
             })?;
             parts.storage.listeners().add(queue.clone());
-            let (storage, thread_id) = (parts.storage.clone(), thread.thread().id());
-            let thread = Mutex::new(Some(thread));
-            Ok(Listener(ProcessBound::new(Parts { storage, queue, thread_id, thread })))
+            let (storage, thread) = (parts.storage.clone(), Mutex::new(Some(thread)));
+            Ok(Listener(ProcessBound::new(Parts { storage, queue, thread })))
         })
     }
 }
@@ -98,13 +97,14 @@ impl Listener {
     }
 
     /// Waits until the function has heard what is in the queue, after which it is not called again.
-    /// Called by the function itself, it forgets the queue and does not wait. Closing again does
-    /// nothing, and closing the region does not wait for listeners.
+    /// Called by the function of any listener, it forgets the queue and does not wait, so that two
+    /// may close each other. Closing again does nothing, and closing the region does not wait for
+    /// listeners.
     pub fn close(&self) -> Result<()> {
-        let Parts { storage, queue, thread_id, thread } = self.0.get()?;
+        let Parts { storage, queue, thread } = self.0.get()?;
         storage.listeners().remove(queue);
         queue.close();
-        if thread::current().id() == *thread_id {
+        if thread::current().name() == Some(THREAD_NAME) {
             queue.clear();
             return Ok(());
         }

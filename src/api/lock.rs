@@ -4,7 +4,8 @@ use std::fmt;
 use std::time::Duration;
 
 use super::cache::Parts;
-use super::{Cache, limits, waiting};
+use super::limits::{self, WriteLimit};
+use super::{Cache, waiting};
 use crate::error::Result;
 use crate::locks::{Deadline, Locker};
 use crate::sys::fork::ProcessBound;
@@ -57,8 +58,17 @@ impl KeyLock {
     pub fn put(&self, value: impl AsRef<[u8]>) -> Result<()> {
         let (value, owner) = (value.as_ref(), self.locker.get()?.owner());
         self.cache.with_parts(|parts| {
-            self.cache.write_limit().check_value(value.len())?;
+            self.write_limit().check_value(value.len())?;
             parts.storage.write(&self.key, value, owner)
+        })
+    }
+
+    /// Like [`put`](Self::put), for an entry that expires as in [`Cache::put_with_ttl`].
+    pub fn put_with_ttl(&self, value: impl AsRef<[u8]>, ttl: Duration) -> Result<()> {
+        let (value, owner) = (value.as_ref(), self.locker.get()?.owner());
+        self.cache.with_parts(|parts| {
+            self.write_limit().check_value(value.len())?;
+            parts.storage.write_with_ttl(&self.key, value, ttl.into(), owner)
         })
     }
 
@@ -66,6 +76,10 @@ impl KeyLock {
     pub fn remove(&self) -> Result<bool> {
         let owner = self.locker.get()?.owner();
         self.cache.with_parts(|parts| parts.storage.remove(&self.key, owner))
+    }
+
+    pub(crate) fn write_limit(&self) -> WriteLimit {
+        self.cache.write_limit()
     }
 }
 

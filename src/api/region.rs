@@ -133,7 +133,7 @@ impl Region {
         })
     }
 
-    pub(super) fn waits(&self) -> &Arc<Waits> {
+    pub(crate) fn waits(&self) -> &Arc<Waits> {
         &self.waits
     }
 

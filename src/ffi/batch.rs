@@ -1,6 +1,7 @@
 //! The calls on a batch.
 
 use std::ffi::c_void;
+use std::time::Duration;
 
 use super::cache::{CACHES, pagemem_cache};
 use super::handles::{Handle, Kind, Table};
@@ -46,10 +47,26 @@ pub unsafe extern "C" fn pagemem_batch_put(
 ) -> pagemem_status {
     add(batch, cache, |batch, cache| {
         // SAFETY: the header's rule for pointers.
-        let key = unsafe { pointers::key("key", key, key_len) }?;
-        // SAFETY: the same.
-        let value = unsafe { pointers::value(value, value_len, cache.write_limit()) }?;
+        let (key, value) = unsafe { pointers::entry(key, key_len, value, value_len, cache) }?;
         batch.put(cache, key, value)
+    })
+}
+
+/// Adds a put whose entry expires `ttl_ms` after the commit, as in `pagemem_cache_put_ttl`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_batch_put_ttl(
+    batch: *mut pagemem_batch,
+    cache: *mut pagemem_cache,
+    key: *const c_void,
+    key_len: usize,
+    value: *const c_void,
+    value_len: usize,
+    ttl_ms: u64,
+) -> pagemem_status {
+    add(batch, cache, |batch, cache| {
+        // SAFETY: the header's rule for pointers.
+        let (key, value) = unsafe { pointers::entry(key, key_len, value, value_len, cache) }?;
+        batch.put_with_ttl(cache, key, value, Duration::from_millis(ttl_ms))
     })
 }
 

@@ -8,7 +8,7 @@ use super::options::{self, pagemem_options};
 use super::pointers::{self, Out};
 use super::region::{REGIONS, pagemem_region};
 use super::status::{self, pagemem_status};
-use crate::api::{Cache, Region, limits};
+use crate::api::{Cache, Region};
 
 /// A map from keys to values, both plain bytes. For any number of threads at once.
 pub struct pagemem_cache;
@@ -64,8 +64,8 @@ pub unsafe extern "C" fn pagemem_cache_drop(
     })
 }
 
-/// Stores a value under a key, in place of any earlier one. After a failure the cache is as it was,
-/// unless the status is `PAGEMEM_IO_ERROR`.
+/// Stores a value under a key, in place of any earlier one, with the cache's `ttl` if it has one.
+/// After a failure the cache is as it was, unless the status is `PAGEMEM_IO_ERROR`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cache_put(
     cache: *mut pagemem_cache,
@@ -77,30 +77,9 @@ pub unsafe extern "C" fn pagemem_cache_put(
     boundary::run(|caller| {
         CACHES.with(caller, cache, |cache| {
             // SAFETY: the header's rule for pointers.
-            let key = unsafe { pointers::key("key", key, key_len) }?;
-            // SAFETY: the same.
-            let value = unsafe { pointers::value(value, value_len, cache.write_limit()) }?;
+            let (key, value) = unsafe { pointers::entry(key, key_len, value, value_len, cache) }?;
             cache.put(key, value)
         })
-    })
-}
-
-/// A put of an entry that expires after `ttl_ms` milliseconds. This version has no expiry: it stores
-/// nothing, and answers `PAGEMEM_INVALID_ARGUMENT`.
-#[unsafe(no_mangle)]
-pub extern "C" fn pagemem_cache_put_ttl(
-    cache: *mut pagemem_cache,
-    key: *const c_void,
-    key_len: usize,
-    value: *const c_void,
-    value_len: usize,
-    ttl_ms: u64,
-) -> pagemem_status {
-    // The names are part of the header, so they cannot begin with an underscore.
-    let _ = (key, key_len, value, value_len, ttl_ms);
-    boundary::run(|caller| {
-        CACHES.with(caller, cache, Cache::check_open)?;
-        Err(limits::not_offered("expiry, which pagemem_cache_put_ttl needs"))
     })
 }
 
@@ -127,7 +106,8 @@ pub extern "C" fn pagemem_cache_clear(cache: *mut pagemem_cache) -> pagemem_stat
     boundary::run(|caller| CACHES.with(caller, cache, Cache::clear))
 }
 
-/// Gives the number of entries, in a time that does not depend on it.
+/// Gives the number of entries, in a time that does not depend on it. One that has expired may count
+/// for another second.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cache_count(
     cache: *mut pagemem_cache,

@@ -46,12 +46,8 @@ pub unsafe extern "C" fn pagemem_cursor_open(
     out: *mut *mut pagemem_cursor,
 ) -> pagemem_status {
     let open_in = |cache: &Cache| {
-        let (with_lower, with_upper) = (PAGEMEM_SCAN_LOWER_INCLUSIVE, PAGEMEM_SCAN_UPPER_INCLUSIVE);
         // SAFETY: the header's rule for pointers.
-        let lower = unsafe { bound("lower->data", lower, flags & with_lower != 0) }?;
-        // SAFETY: the same.
-        let upper = unsafe { bound("upper->data", upper, flags & with_upper != 0) }?;
-        open(cache, KeyRange::between(lower, upper), flags & !(with_lower | with_upper))
+        CURSORS.insert(cache.cursor(unsafe { range(lower, upper, flags) }?)?)
     };
     boundary::run(|caller| {
         // SAFETY: the header's rule for pointers.
@@ -72,7 +68,7 @@ pub unsafe extern "C" fn pagemem_cursor_open_prefix(
     let open_in = |cache: &Cache| {
         // SAFETY: the header's rule for pointers.
         let prefix = unsafe { pointers::key("prefix", prefix, prefix_len) }?;
-        open(cache, KeyRange::prefix(prefix), flags)
+        CURSORS.insert(cache.cursor(directed(KeyRange::prefix(prefix), flags)?)?)
     };
     boundary::run(|caller| {
         // SAFETY: the header's rule for pointers.
@@ -106,18 +102,31 @@ pub extern "C" fn pagemem_cursor_close(cursor: *mut pagemem_cursor) -> pagemem_s
     boundary::run(|caller| CURSORS.remove(caller, cursor).map(drop))
 }
 
+/// Each bound is null, or valid along with the bytes that it points at.
+pub unsafe fn range<'a>(
+    lower: *const pagemem_bytes,
+    upper: *const pagemem_bytes,
+    flags: pagemem_scan_flags,
+) -> Result<KeyRange<'a>> {
+    let (with_lower, with_upper) = (PAGEMEM_SCAN_LOWER_INCLUSIVE, PAGEMEM_SCAN_UPPER_INCLUSIVE);
+    // SAFETY: the caller vouches for the bound.
+    let lower = unsafe { bound("lower->data", lower, flags & with_lower != 0) }?;
+    // SAFETY: the same.
+    let upper = unsafe { bound("upper->data", upper, flags & with_upper != 0) }?;
+    directed(KeyRange::between(lower, upper), flags & !(with_lower | with_upper))
+}
+
 /// `flags` are those that the range has not used.
-fn open(cache: &Cache, range: KeyRange<'_>, flags: u32) -> Result<*mut pagemem_cursor> {
-    let range = match flags {
-        0 => range,
-        PAGEMEM_SCAN_REVERSE => range.reverse(),
+fn directed(range: KeyRange<'_>, flags: pagemem_scan_flags) -> Result<KeyRange<'_>> {
+    match flags {
+        0 => Ok(range),
+        PAGEMEM_SCAN_REVERSE => Ok(range.reverse()),
         _ => {
             let bits = flags & !PAGEMEM_SCAN_REVERSE;
             let message = format!("the flags {bits:#x} have no meaning in this call");
-            return Err(Error::invalid_argument(message));
+            Err(Error::invalid_argument(message))
         }
-    };
-    CURSORS.insert(cache.cursor(range)?)
+    }
 }
 
 /// `key` is null, or valid along with the bytes that it points at.

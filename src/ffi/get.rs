@@ -113,6 +113,20 @@ pub unsafe extern "C" fn pagemem_cache_get_many(
     boundary::run(|caller| CACHES.with(caller, cache, get_many))
 }
 
+/// Hands a value over as `pagemem_cache_get` does. No slice that overlaps `buffer` is used again.
+pub unsafe fn answer_with(
+    value: Option<Vec<u8>>,
+    buffer: Buffer,
+    len: Out<usize>,
+) -> pagemem_status {
+    let Some(value) = value else { return PAGEMEM_NOT_FOUND };
+    // SAFETY: the caller has no more use for what may overlap it.
+    let place = unsafe { buffer.into_slice() }.get_mut(..value.len());
+    let copied = place.map(|place| place.copy_from_slice(&value));
+    len.set(value.len());
+    copied.map_or(PAGEMEM_BUFFER_TOO_SMALL, |()| PAGEMEM_OK)
+}
+
 /// `count` items of `few` if it has that many, or else of `many`.
 #[inline(always)]
 fn room_for<'a, T: Clone + Default>(

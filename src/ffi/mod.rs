@@ -18,9 +18,19 @@ mod cache;
 
 mod get;
 
+mod expiry;
+
 mod cursor;
 
 mod batch;
+
+mod atomic;
+
+mod lock;
+
+mod transaction;
+
+mod listener;
 
 mod boundary;
 mod caller;

@@ -45,7 +45,11 @@ pub unsafe extern "C" fn pagemem_options_new(out: *mut *mut pagemem_options) -> 
 /// - `max_size`: all the memory that a region may use. From 4MiB, and by default 20% of RAM.
 /// - `wal_mode`: what a write survives once it has returned. `log-only` (the default): a killed
 ///   process. `fsync`: a power cut. `none`: nothing, until the next checkpoint.
+/// - `eviction`: what a full region without a `path` does. `none` (the default) refuses the put.
+///   `random-lru` and `random-2-lru` remove entries that were not used for long.
 /// - `order`: a cache's `hash` (the default), or `key` for sorted cursors.
+/// - `ttl`: how long a cache's entries live, by default for ever. `ttl_from` says what that is counted
+///   from: `create`, `update` (the default) or `access`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_options_set(
     options: *mut pagemem_options,

@@ -8,6 +8,7 @@ use std::ffi::{CStr, c_char, c_void};
 use std::ptr::{self, NonNull};
 use std::slice;
 
+use crate::api::Cache;
 use crate::api::limits::{self, WriteLimit};
 use crate::error::{Error, Result};
 
@@ -55,6 +56,21 @@ pub unsafe fn value<'a>(data: *const c_void, len: usize, limit: WriteLimit) -> R
     let start = array::<u8>("value", data.cast(), len)?;
     // SAFETY: the caller vouches for `len` bytes at a pointer that is not null.
     Ok(unsafe { slice::from_raw_parts(start.as_ptr(), len) })
+}
+
+/// A [`key`] and a [`value`] for a put into `cache`.
+#[inline(always)]
+pub unsafe fn entry<'a>(
+    key_data: *const c_void,
+    key_len: usize,
+    value_data: *const c_void,
+    value_len: usize,
+    cache: &Cache,
+) -> Result<(&'a [u8], &'a [u8])> {
+    // SAFETY: the caller vouches for both.
+    unsafe {
+        Ok((key("key", key_data, key_len)?, value(value_data, value_len, cache.write_limit())?))
+    }
 }
 
 /// UTF-8 text that ends with a NUL.
@@ -121,7 +137,7 @@ pub unsafe fn new_handle<H>(out: *mut *mut H, open: impl FnOnce() -> Result<*mut
 }
 
 #[cold]
-fn null(name: &str) -> Error {
+pub fn null(name: &str) -> Error {
     Error::invalid_argument(format_args!("the argument `{name}` is a null pointer"))
 }
 

@@ -93,8 +93,9 @@ pub unsafe extern "C" fn pagemem_region_list_caches(
 }
 
 /// Waits for writes under way, takes a last checkpoint, and gives up the memory and the directory.
-/// The region is closed even if this reports a failure. Its caches, cursors and batches answer
-/// `PAGEMEM_INVALID_HANDLE` from then on, and each still needs its own close or free.
+/// The region is closed even if this reports a failure. Its caches, cursors, batches, locks and
+/// transactions answer `PAGEMEM_INVALID_HANDLE` from then on, also to calls that are waiting for a
+/// key, and each still needs its own close or free.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_region_close(region: *mut pagemem_region) -> pagemem_status {
     boundary::run(|caller| REGIONS.remove(caller, region)?.close())

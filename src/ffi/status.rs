@@ -22,7 +22,8 @@ pub const PAGEMEM_INVALID_ARGUMENT: pagemem_status = 4;
 /// The handle is null, closed, of another type or inherited through `fork`; or its region is closed,
 /// or its cache dropped.
 pub const PAGEMEM_INVALID_HANDLE: pagemem_status = 5;
-/// An in-memory region has reached `max_size`. Reading and removing still work.
+/// An in-memory region has reached `max_size`, and nothing may be evicted. Reading and removing still
+/// work.
 pub const PAGEMEM_REGION_FULL: pagemem_status = 6;
 /// Another region has the directory open, in this process or in another.
 pub const PAGEMEM_DIRECTORY_IN_USE: pagemem_status = 7;

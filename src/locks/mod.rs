@@ -11,6 +11,8 @@
 
 mod locker;
 mod table;
+#[cfg(test)]
+mod tests;
 mod waits;
 
 use std::time::{Duration, Instant};

@@ -57,6 +57,12 @@ impl Waits {
         self.by_owner.lock().values().for_each(|wait| wait.bell.notify_all());
     }
 
+    /// How many owners are waiting.
+    #[cfg(test)]
+    pub fn count(&self) -> usize {
+        self.by_owner.lock().values().filter_map(Wait::holder).count()
+    }
+
     pub(super) fn new_owner(&self) -> Owner {
         Owner(self.last_owner.fetch_add(1, Relaxed) + 1)
     }

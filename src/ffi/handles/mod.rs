@@ -38,10 +38,22 @@ pub enum Kind {
     Cache,
     Cursor,
     Batch,
+    Lock,
+    Transaction,
+    Listener,
 }
 
 impl Kind {
-    const ALL: [Self; 5] = [Self::Options, Self::Region, Self::Cache, Self::Cursor, Self::Batch];
+    const ALL: &[Self] = &[
+        Self::Options,
+        Self::Region,
+        Self::Cache,
+        Self::Cursor,
+        Self::Batch,
+        Self::Lock,
+        Self::Transaction,
+        Self::Listener,
+    ];
 
     #[inline(always)]
     fn matches(self, handle: u64) -> bool {
@@ -50,7 +62,7 @@ impl Kind {
 
     /// Tells whether any number of calls may use such an object at once.
     const fn is_shared(self) -> bool {
-        matches!(self, Self::Region | Self::Cache)
+        matches!(self, Self::Region | Self::Cache | Self::Listener)
     }
 
     fn name(self) -> &'static str {
@@ -60,6 +72,9 @@ impl Kind {
             Self::Cache => "pagemem_cache",
             Self::Cursor => "pagemem_cursor",
             Self::Batch => "pagemem_batch",
+            Self::Lock => "pagemem_lock",
+            Self::Transaction => "pagemem_transaction",
+            Self::Listener => "pagemem_listener",
         }
     }
 }
@@ -257,8 +272,8 @@ impl Drop for Checkout<'_> {
 
 #[cold]
 fn invalid(expected: Kind, handle: u64) -> Error {
-    let problem = match Kind::ALL.into_iter().find(|kind| kind.matches(handle)) {
-        Some(kind) if kind == expected => "is closed".to_owned(),
+    let problem = match Kind::ALL.iter().find(|kind| kind.matches(handle)) {
+        Some(&kind) if kind == expected => "is closed".to_owned(),
         Some(kind) => format!("is a {}", kind.name()),
         None if handle == 0 => "is null".to_owned(),
         None => "did not come from pagemem".to_owned(),

@@ -2,7 +2,9 @@
  * The native method of Batch. Java gathers the writes in one array, with numbers in the machine's
  * byte order, and hands them over at the commit:
  *
- *   | cache handle 8 | key length 4 | value length 4, or -1 for a remove | key | value |
+ *   | cache handle 8 | key length 4 | value length 4 | time to live 8 | key | value |
+ *
+ * A remove has a value length of -1, and a put that names no time to live has CACHE_TTL.
  */
 
 #include "shim.h"
@@ -13,7 +15,21 @@ typedef struct {
   jlong cache;
   jint key_len;
   jint value_len;
+  jlong ttl_ms;
 } write_header;
+
+static pagemem_status add_write(pagemem_batch *batch, write_header header, const uint8_t *key) {
+  pagemem_cache *cache = from_java(header.cache);
+  size_t key_len = (uint32_t)header.key_len;
+  if (header.value_len < 0) {
+    return pagemem_batch_remove(batch, cache, key, key_len);
+  }
+  size_t len = (size_t)header.value_len;
+  return header.ttl_ms == CACHE_TTL
+             ? pagemem_batch_put(batch, cache, key, key_len, key + key_len, len)
+             : pagemem_batch_put_ttl(batch, cache, key, key_len, key + key_len, len,
+                                     (uint64_t)header.ttl_ms);
+}
 
 /* Threads that share a batch against its rules can garble it, so no length is trusted. */
 static bool add_writes(JNIEnv *env, pagemem_batch *batch, const uint8_t *writes, size_t left) {
@@ -26,12 +42,7 @@ static bool add_writes(JNIEnv *env, pagemem_batch *batch, const uint8_t *writes,
     if (len > left) {
       break;
     }
-    pagemem_cache *cache = from_java(header.cache);
-    const uint8_t *key = writes + sizeof header;
-    pagemem_status status = header.value_len < 0 ? pagemem_batch_remove(batch, cache, key, key_len)
-                                                 : pagemem_batch_put(batch, cache, key, key_len,
-                                                                     key + key_len, value_len);
-    if (!check(env, status)) {
+    if (!check(env, add_write(batch, header, writes + sizeof header))) {
       return false;
     }
     writes += len;

@@ -2,8 +2,8 @@
 
 #include "shim.h"
 
-/* Cache.java has the same three. */
-enum { ABSENT = -1, PASSED_OVER = -2, KEYS_PER_CALL = 64 };
+/* Cache.java has the same two. */
+enum { PASSED_OVER = -2, KEYS_PER_CALL = 64 };
 
 enum { BULK_VALUE_BYTES = 64 * 1024 };
 
@@ -114,7 +114,7 @@ NATIVE(jbyteArray, Cache, getMany, jlong cache, jbyteArray joined_keys, jintArra
   SCRATCH(keys);
   SCRATCH(values);
   jbyteArray found = NULL;
-  if (scratch_read(env, &keys, whole_array(env, joined_keys)) &&
+  if (scratch_read_array(env, &keys, joined_keys) &&
       scratch_resize(env, &values, BULK_VALUE_BYTES)) {
     jint lens[KEYS_PER_CALL];
     (*env)->GetIntArrayRegion(env, len_array, 0, count, lens);
@@ -186,11 +186,10 @@ NATIVE(jlong, Cache, openRange, jlong cache, jbyteArray lower_array, jbyteArray 
   SCRATCH(lower);
   SCRATCH(upper);
   pagemem_cursor *cursor = NULL;
-  if ((lower_array == NULL || scratch_read(env, &lower, whole_array(env, lower_array))) &&
-      (upper_array == NULL || scratch_read(env, &upper, whole_array(env, upper_array)))) {
-    const pagemem_bytes *from = lower_array ? &(pagemem_bytes){lower.data, lower.len} : NULL;
-    const pagemem_bytes *to = upper_array ? &(pagemem_bytes){upper.data, upper.len} : NULL;
-    check(env, pagemem_cursor_open(from_java(cache), from, to, (pagemem_scan_flags)flags, &cursor));
+  if (scratch_read_array(env, &lower, lower_array) &&
+      scratch_read_array(env, &upper, upper_array)) {
+    check(env, pagemem_cursor_open(from_java(cache), BYTES_OR_NULL(lower), BYTES_OR_NULL(upper),
+                                   (pagemem_scan_flags)flags, &cursor));
   }
   scratch_free(&upper);
   scratch_free(&lower);
@@ -200,7 +199,7 @@ NATIVE(jlong, Cache, openRange, jlong cache, jbyteArray lower_array, jbyteArray 
 NATIVE(jlong, Cache, openPrefix, jlong cache, jbyteArray prefix_array, jint flags) {
   SCRATCH(prefix);
   pagemem_cursor *cursor = NULL;
-  if (scratch_read(env, &prefix, whole_array(env, prefix_array))) {
+  if (scratch_read_array(env, &prefix, prefix_array)) {
     check(env, pagemem_cursor_open_prefix(from_java(cache), prefix.data, prefix.len,
                                           (pagemem_scan_flags)flags, &cursor));
   }

@@ -31,7 +31,7 @@ NATIVE(void, Region, verify, jlong region) {
 NATIVE(jlong, Region, metric, jlong region, jbyteArray name_text) {
   SCRATCH(name);
   uint64_t figure = 0;
-  if (scratch_read(env, &name, whole_array(env, name_text))) {
+  if (scratch_read_array(env, &name, name_text)) {
     check(env, pagemem_region_metric(from_java(region), (const char *)name.data, &figure));
   }
   scratch_free(&name);
@@ -51,7 +51,7 @@ NATIVE(jlong, Region, openCache, jlong region, jbyteArray name_text, jbyteArray 
   }
   SCRATCH(name);
   pagemem_cache *cache = NULL;
-  if (scratch_read(env, &name, whole_array(env, name_text))) {
+  if (scratch_read_array(env, &name, name_text)) {
     check(env, pagemem_cache_open(from_java(region), (const char *)name.data, options, &cache));
   }
   scratch_free(&name);
@@ -62,7 +62,7 @@ NATIVE(jlong, Region, openCache, jlong region, jbyteArray name_text, jbyteArray 
 NATIVE(jboolean, Region, dropCache, jlong region, jbyteArray name_text) {
   SCRATCH(name);
   bool dropped = false;
-  if (scratch_read(env, &name, whole_array(env, name_text))) {
+  if (scratch_read_array(env, &name, name_text)) {
     pagemem_status status = pagemem_cache_drop(from_java(region), (const char *)name.data);
     dropped = check(env, status) && status == PAGEMEM_OK;
   }

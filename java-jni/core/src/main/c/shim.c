@@ -60,6 +60,16 @@ bool scratch_borrow(JNIEnv *env, scratch *memory, span source) {
   return true;
 }
 
+bool scratch_read_array(JNIEnv *env, scratch *memory, jbyteArray array) {
+  if (array == NULL) {
+    memory->data = NULL;
+    memory->len = 0;
+    return true;
+  }
+  return scratch_read(env, memory,
+                      (span){.array = array, .len = (*env)->GetArrayLength(env, array)});
+}
+
 NATIVE(jlong, Staging, addressOf, jobject buffer) {
   SCRATCH(memory);
   return scratch_borrow(env, &memory, (span){.buffer = buffer, .len = 1}) ? to_java(memory.data)
@@ -80,8 +90,7 @@ static bool set_options(JNIEnv *env, pagemem_options *options, const char *text,
 pagemem_options *read_options(JNIEnv *env, jbyteArray text) {
   SCRATCH(pairs);
   pagemem_options *options = NULL;
-  if (scratch_read(env, &pairs, whole_array(env, text)) &&
-      check(env, pagemem_options_new(&options)) &&
+  if (scratch_read_array(env, &pairs, text) && check(env, pagemem_options_new(&options)) &&
       !set_options(env, options, (const char *)pairs.data, pairs.len)) {
     pagemem_options_free(options);
     options = NULL;

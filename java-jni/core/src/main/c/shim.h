@@ -28,6 +28,9 @@
   JNIEXPORT result JNICALL Java_io_pagemem_##class##_##name(                                       \
       JNIEnv *env, __attribute__((unused)) jobject receiver, __VA_ARGS__)
 
+/* Cache.java has the same two: the length of no entry, and the time of a put that names none. */
+enum { ABSENT = -1, CACHE_TTL = -1 };
+
 /* Java keeps handles and addresses as numbers. */
 static inline void *from_java(jlong handle) {
   return (void *)(intptr_t)handle; /* NOLINT(performance-no-int-to-ptr) */
@@ -67,10 +70,6 @@ typedef struct {
   jint offset;
   jint len;
 } span;
-
-static inline span whole_array(JNIEnv *env, jbyteArray array) {
-  return (span){.array = array, .len = (*env)->GetArrayLength(env, array)};
-}
 
 /* Native memory for the length of one call. It is on the stack if it is small. */
 typedef struct {
@@ -118,5 +117,11 @@ static inline bool scratch_read(JNIEnv *env, scratch *memory, span source) {
   (*env)->GetByteArrayRegion(env, source.array, source.offset, source.len, (jbyte *)memory->data);
   return true;
 }
+
+/* Gives `memory` the bytes of a whole array. For a null array its data is null. */
+bool scratch_read_array(JNIEnv *env, scratch *memory, jbyteArray array);
+
+/* What scratch_read_array has read, for a call to which a null pointer means "none". */
+#define BYTES_OR_NULL(memory) ((memory).data ? &(pagemem_bytes){(memory).data, (memory).len} : NULL)
 
 #endif

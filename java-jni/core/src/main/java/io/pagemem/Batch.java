@@ -2,6 +2,7 @@ package io.pagemem;
 
 import java.nio.ByteBuffer;
 import java.nio.ByteOrder;
+import java.time.Duration;
 
 /**
  * Writes to any caches of one region that take effect together. Of several writes to one key, the
@@ -13,7 +14,7 @@ import java.nio.ByteOrder;
  */
 public final class Batch implements AutoCloseable {
   // batch.c describes the layout.
-  private static final int HEADER_BYTES = 16;
+  private static final int HEADER_BYTES = 24;
   private static final int REMOVE = -1;
 
   private static final int FIRST_CAPACITY = 256;
@@ -21,6 +22,7 @@ public final class Batch implements AutoCloseable {
   private static final int MOST_CAPACITY = Integer.MAX_VALUE - 8;
 
   private final Region region;
+  private final PendingWrites pending = new PendingWrites();
   private ByteBuffer writes = allocate(FIRST_CAPACITY);
   private int size;
   private volatile boolean closed;
@@ -36,7 +38,14 @@ public final class Batch implements AutoCloseable {
 
   /** Adds a put of the buffers' remaining bytes. Their positions do not move. */
   public Batch put(Cache cache, ByteBuffer key, ByteBuffer value) {
-    return add(cache, key, value, Limits.value(value.remaining()));
+    return add(cache, key, value, Limits.value(value.remaining()), Cache.CACHE_TTL);
+  }
+
+  /** Adds a put whose entry expires {@code ttl} after the commit. */
+  public Batch put(Cache cache, byte[] key, byte[] value, Duration ttl) {
+    int length = Limits.value(value.length);
+    long ttlMs = Limits.milliseconds(ttl, "ttl");
+    return add(cache, ByteBuffer.wrap(key), ByteBuffer.wrap(value), length, ttlMs);
   }
 
   /** Adds a remove. The key need not exist. */
@@ -46,7 +55,7 @@ public final class Batch implements AutoCloseable {
 
   /** Adds a remove of the buffer's remaining bytes. Its position does not move. */
   public Batch remove(Cache cache, ByteBuffer key) {
-    return add(cache, key, null, REMOVE);
+    return add(cache, key, null, REMOVE, Cache.CACHE_TTL);
   }
 
   /** Returns the number of writes that wait for the commit. */
@@ -65,7 +74,7 @@ public final class Batch implements AutoCloseable {
   public void commit() {
     checkOpen();
     ByteBuffer all = writes;
-    commit(region.handle, all.array(), all.position());
+    pending.around(() -> commit(region.handle, all.array(), all.position()));
     empty();
   }
 
@@ -82,7 +91,7 @@ public final class Batch implements AutoCloseable {
     closed = true;
   }
 
-  private Batch add(Cache cache, ByteBuffer key, ByteBuffer value, int valueLength) {
+  private Batch add(Cache cache, ByteBuffer key, ByteBuffer value, int valueLength, long ttlMs) {
     checkOpen();
     cache.checkOpen();
     if (cache.region != region) {
@@ -93,10 +102,12 @@ public final class Batch implements AutoCloseable {
     ByteBuffer all = withRoomFor(length);
     int at = all.position();
     all.putLong(at, cache.handle).putInt(at + 8, keyLength).putInt(at + 12, valueLength);
+    all.putLong(at + 16, ttlMs);
     all.put(at + HEADER_BYTES, key, key.position(), keyLength);
     if (value != null) {
       all.put(at + HEADER_BYTES + keyLength, value, value.position(), valueLength);
     }
+    pending.add(cache, key);
     all.position(at + length);
     size++;
     return this;
@@ -118,6 +129,7 @@ public final class Batch implements AutoCloseable {
 
   private void empty() {
     writes = writes.capacity() > KEPT_CAPACITY ? allocate(FIRST_CAPACITY) : writes.clear();
+    pending.clear();
     size = 0;
   }
 

@@ -3,8 +3,15 @@ package io.pagemem;
 import java.lang.ref.Cleaner;
 import java.nio.ByteBuffer;
 import java.nio.ReadOnlyBufferException;
+import java.time.Duration;
+import java.time.temporal.ChronoUnit;
 import java.util.Arrays;
 import java.util.List;
+import java.util.Objects;
+import java.util.Set;
+import java.util.concurrent.ConcurrentHashMap;
+import java.util.function.Consumer;
+import java.util.function.Function;
 
 /**
  * A map from keys to values, both plain bytes, for any number of threads at once. It is open until
@@ -15,18 +22,26 @@ import java.util.List;
  *
  * <p>A key or value in a {@link ByteBuffer} is the bytes from its position to its limit, and
  * neither of those moves. No other thread may change or free the bytes during the call.
+ *
+ * <p>Each call on one key is atomic against every other writer. A write to a key that is locked
+ * waits, up to the region's lock timeout, and then throws {@link PagememException.LockTimeout}.
  */
 public final class Cache {
   /** What {@link #get(ByteBuffer, ByteBuffer)} returns if there is no such key. */
   public static final int ABSENT = -1;
 
-  // cache.c has the same two, and ABSENT.
+  /** As a time to live or a timeout: one without end. */
+  public static final Duration NEVER = ChronoUnit.FOREVER.getDuration();
+
+  // The shim has the same three, and ABSENT.
+  static final long CACHE_TTL = -1;
   private static final int PASSED_OVER = -2;
   private static final int KEYS_PER_CALL = 64;
 
   final Region region;
   final long handle;
-  final AtomicWrites atomicWrites = new AtomicWrites(this);
+  final Stamps stamps = new Stamps();
+  final Set<Listener> listeners = ConcurrentHashMap.newKeySet();
 
   private final String name;
   private final Cleaner.Cleanable cleanable;
@@ -142,22 +157,27 @@ public final class Cache {
   }
 
   /**
-   * Stores a value under a key, in place of any earlier one. After a failure the cache is as it
-   * was, unless that is a {@link PagememException.IoError}.
+   * Stores a value under a key, in place of any earlier one, with the cache's time to live if it
+   * has one. After a failure the cache is as it was, unless that is a {@link
+   * PagememException.IoError}.
    */
   public void put(byte[] key, byte[] value) {
     int length = Limits.key(key.length) + Limits.value(value.length);
+    int begun = stamps.begin(stamps.slotOf(key));
     int slot = length <= Staging.SLOT_BYTES ? Staging.take() : Staging.NONE;
-    if (slot == Staging.NONE) {
-      put(openHandle(), key, key.length, value, value.length);
-      return;
-    }
     try {
-      Staging.write(slot, 0, key);
-      Staging.write(slot, key.length, value);
-      putStaged(openHandle(), Staging.address(slot), key.length, value.length);
+      if (slot == Staging.NONE) {
+        put(openHandle(), key, key.length, value, value.length);
+      } else {
+        Staging.write(slot, 0, key);
+        Staging.write(slot, key.length, value);
+        putStaged(openHandle(), Staging.address(slot), key.length, value.length);
+      }
     } finally {
-      Staging.giveBack(slot);
+      if (slot != Staging.NONE) {
+        Staging.giveBack(slot);
+      }
+      stamps.end(begun);
     }
   }
 
@@ -167,15 +187,61 @@ public final class Cache {
     int keyLength = Limits.key(Buffers.length(key, keyAt));
     int at = value.position();
     int length = Limits.value(Buffers.length(value, at));
-    putFrom(
-        openHandle(),
-        Buffers.keyArray(key, keyAt, keyLength), key, Buffers.offset(key, keyAt), keyLength,
-        Buffers.array(value, at, length), value, Buffers.offset(value, at), length);
+    int begun = stamps.begin(stamps.slotOf(key));
+    try {
+      putFrom(
+          openHandle(),
+          Buffers.keyArray(key, keyAt, keyLength), key, Buffers.offset(key, keyAt), keyLength,
+          Buffers.array(value, at, length), value, Buffers.offset(value, at), length);
+    } finally {
+      stamps.end(begun);
+    }
+  }
+
+  /**
+   * Stores a value that expires after {@code ttl}, whatever the cache's own time to live is. Zero
+   * has passed at once, and a century or more is {@link #NEVER}.
+   */
+  public void put(byte[] key, byte[] value, Duration ttl) {
+    long cache = openHandleFor(key);
+    long ttlMs = Limits.milliseconds(ttl, "ttl");
+    Limits.value(value.length);
+    stamps.run(stamps.slotOf(key), () -> putTimed(cache, key, value, ttlMs));
+  }
+
+  /**
+   * Returns the time that the key's entry has left, which may be {@link #NEVER}, or null if there
+   * is no entry. Asking does not count as a use of it.
+   */
+  public Duration ttl(byte[] key) {
+    long leftMs = getTtl(openHandleFor(key), key);
+    if (leftMs == ABSENT) {
+      return null;
+    }
+    return leftMs == Long.MAX_VALUE ? NEVER : Duration.ofMillis(leftMs);
+  }
+
+  /** Makes the key's entry expire {@code ttl} from now, and tells whether there is one. */
+  public boolean setTtl(byte[] key, Duration ttl) {
+    long cache = openHandleFor(key);
+    long ttlMs = Limits.milliseconds(ttl, "ttl");
+    return stamps.call(stamps.slotOf(key), () -> retime(cache, key, ttlMs));
+  }
+
+  /** Keeps the key's entry from expiring, and tells whether there is one. */
+  public boolean removeTtl(byte[] key) {
+    return setTtl(key, NEVER);
   }
 
   /** Removes an entry, and tells whether there was one. It works in a full region too. */
   public boolean remove(byte[] key) {
-    return remove(openHandle(), key, null, 0, Limits.key(key.length));
+    long cache = openHandleFor(key);
+    int begun = stamps.begin(stamps.slotOf(key));
+    try {
+      return remove(cache, key, null, 0, key.length);
+    } finally {
+      stamps.end(begun);
+    }
   }
 
   /** Like {@link #remove(byte[])}. */
@@ -183,15 +249,92 @@ public final class Cache {
     int at = key.position();
     int length = Limits.key(Buffers.length(key, at));
     byte[] array = Buffers.keyArray(key, at, length);
-    return remove(openHandle(), array, key, Buffers.offset(key, at), length);
+    int begun = stamps.begin(stamps.slotOf(key));
+    try {
+      return remove(openHandle(), array, key, Buffers.offset(key, at), length);
+    } finally {
+      stamps.end(begun);
+    }
+  }
+
+  /** Stores a value unless the key has one, and tells whether it did. */
+  public boolean putIfAbsent(byte[] key, byte[] value) {
+    return compareAndSwap(key, null, Objects.requireNonNull(value, "value"));
+  }
+
+  /**
+   * Makes {@code value} the key's value if that is now {@code expected}, and tells whether it did.
+   * For either, null stands for an absent entry.
+   */
+  public boolean compareAndSwap(byte[] key, byte[] expected, byte[] value) {
+    long cache = openHandleFor(key);
+    Limits.value(expected == null ? 0 : expected.length);
+    Limits.value(value == null ? 0 : value.length);
+    return stamps.call(stamps.slotOf(key), () -> swap(cache, key, expected, value));
+  }
+
+  /** Stores a value, and returns the one that it replaced, or null. */
+  public byte[] getAndPut(byte[] key, byte[] value) {
+    long cache = openHandleFor(key);
+    Limits.value(value.length);
+    return stamps.call(stamps.slotOf(key), () -> exchange(cache, key, value));
+  }
+
+  /** Removes an entry, and returns its value, or null if there was none. */
+  public byte[] getAndRemove(byte[] key) {
+    long cache = openHandleFor(key);
+    return stamps.call(stamps.slotOf(key), () -> exchange(cache, key, null));
+  }
+
+  /**
+   * Changes an entry by what {@code decide} makes of its value, which is null if there is none. The
+   * function may use the region, and runs again if the value has changed meanwhile. If it throws,
+   * nothing changes, and the exception passes on. It runs inside a native call, and so keeps a
+   * virtual thread on its carrier.
+   */
+  public void update(byte[] key, Function<byte[], Change> decide) {
+    long cache = openHandleFor(key);
+    Objects.requireNonNull(decide, "decide");
+    stamps.run(stamps.slotOf(key), () -> change(cache, key, decide));
+  }
+
+  /**
+   * Removes the entries that a scan of the range finds, and returns their number. It works in small
+   * batches, and is not atomic: a failure or a crash leaves a first part of the range removed.
+   */
+  public long removeRange(KeyRange<byte[]> range) {
+    return stamps.call(
+        Stamps.EVERY_KEY,
+        () ->
+            range.prefix != null
+                ? removePrefix(openHandle(), range.prefix)
+                : removeBetween(openHandle(), range.lower, range.upper, range.flags));
+  }
+
+  /**
+   * Locks a key, present or not. Waiters are served in turn.
+   *
+   * @throws PagememException.LockTimeout if that takes longer than {@code timeout}
+   */
+  public KeyLock lock(byte[] key, Duration timeout) {
+    long cache = openHandleFor(key);
+    long timeoutMs = Limits.milliseconds(timeout, "timeout");
+    return new KeyLock(
+        this,
+        key.clone(),
+        VirtualThreads.whenLocked(
+            () -> acquire(cache, key, 0), () -> acquire(cache, key, timeoutMs)));
   }
 
   /** Removes every entry: all or none, across errors and crashes. */
   public void clear() {
-    clear(openHandle());
+    stamps.run(Stamps.EVERY_KEY, () -> clear(openHandle()));
   }
 
-  /** Returns the number of entries, in a time that does not depend on it. */
+  /**
+   * Returns the number of entries, in a time that does not depend on it. One that has expired may
+   * count for another second.
+   */
   public long count() {
     return count(openHandle());
   }
@@ -214,10 +357,30 @@ public final class Cache {
     return new Cursor(cursor, this::checkOpen);
   }
 
+  /** Like {@link #listen(long, Consumer)}, with a queue of 1 MiB. */
+  public Listener listen(Consumer<Event<byte[], byte[]>> function) {
+    return listen(0, function);
+  }
+
+  /**
+   * Has a function called for each entry that is evicted or expires from now on. Writers never wait
+   * for it. The events wait in a queue of {@code queueBytes}, or for zero 1 MiB, where each takes
+   * its key, its value and 128 more. One that does not fit is {@linkplain Listener#lost counted}.
+   */
+  public Listener listen(long queueBytes, Consumer<Event<byte[], byte[]>> function) {
+    checkOpen();
+    Listener listener = new Listener(this, queueBytes, function);
+    listeners.add(listener);
+    if (released) {
+      listener.close();
+    }
+    return listener;
+  }
+
   /** Returns a view of this cache as a concurrent map, through the given codecs. */
   public <K, V> TypedCache<K, V> asMap(Codec<K> keys, Codec<V> values) {
     checkOpen();
-    return new TypedCache<>(this, keys, values);
+    return new TypedCache<>(this, keys, values, null);
   }
 
   @Override
@@ -231,11 +394,21 @@ public final class Cache {
     cleanable.clean();
   }
 
+  /** Follows {@link #release}, under no lock that a listener's function could be waiting for. */
+  void closeListeners() {
+    listeners.forEach(Listener::close);
+  }
+
   void checkOpen() {
     if (released) {
       region.checkOpen();
       throw new IllegalStateException("the cache \"" + name + "\" was dropped");
     }
+  }
+
+  long openHandleFor(byte[] key) {
+    Limits.key(key.length);
+    return openHandle();
   }
 
   private long openHandle() {
@@ -267,6 +440,24 @@ public final class Cache {
 
   private native boolean remove(
       long cache, byte[] array, ByteBuffer buffer, int offset, int length);
+
+  private native void putTimed(long cache, byte[] key, byte[] value, long ttlMs);
+
+  private native long getTtl(long cache, byte[] key);
+
+  private native boolean retime(long cache, byte[] key, long ttlMs);
+
+  private native boolean swap(long cache, byte[] key, byte[] expectedOrNull, byte[] valueOrNull);
+
+  private native byte[] exchange(long cache, byte[] key, byte[] valueOrNull);
+
+  private native void change(long cache, byte[] key, Function<byte[], Change> decide);
+
+  private native long removeBetween(long cache, byte[] lower, byte[] upper, int flags);
+
+  private native long removePrefix(long cache, byte[] prefix);
+
+  private native long acquire(long cache, byte[] key, long timeoutMs);
 
   private native void clear(long cache);
 

@@ -1,5 +1,6 @@
 package io.pagemem;
 
+import java.time.Duration;
 import java.util.LinkedHashMap;
 import java.util.Map;
 import java.util.Objects;
@@ -30,6 +31,16 @@ public final class CacheOptions {
   /** Sets how many parts the keys are spread over, each with its own tree and file. */
   public CacheOptions partitions(int count) {
     return option("partitions", Integer.toString(count));
+  }
+
+  /** Sets how long an entry lives, unless its put names another time. */
+  public CacheOptions ttl(Duration time) {
+    return option("ttl", Text.of(time));
+  }
+
+  /** Sets what an entry's life is counted from. */
+  public CacheOptions ttlFrom(TtlFrom from) {
+    return option("ttl_from", from.name());
   }
 
   /** Sets any option by the name and text that it has in C. */

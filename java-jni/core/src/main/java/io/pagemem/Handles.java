@@ -6,7 +6,7 @@ import java.util.function.LongConsumer;
 /**
  * Frees the native handles of abandoned objects.
  *
- * <p>Nothing in use is freed, for two reasons. A cache, cursor or batch refers to its region. And a
+ * <p>Nothing in use is freed, for two reasons. What comes from a region refers to it. And a
  * native method that uses a handle is an instance method of the handle's owner, which JNI keeps
  * reachable until it returns.
  *

@@ -20,7 +20,7 @@ public class PagememException extends RuntimeException {
     return status;
   }
 
-  /** A region without a directory has reached its size. Reading and removing still work. */
+  /** A region in memory is full, and can evict nothing. Reading and removing still work. */
   public static final class RegionFull extends PagememException {
     private static final long serialVersionUID = 1;
 

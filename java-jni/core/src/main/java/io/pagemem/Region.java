@@ -12,6 +12,7 @@ import java.util.Objects;
 import java.util.concurrent.ConcurrentHashMap;
 import java.util.concurrent.locks.Lock;
 import java.util.concurrent.locks.ReentrantLock;
+import java.util.function.Supplier;
 
 /**
  * Named caches that share one budget of memory outside the Java heap. With a directory they are a
@@ -26,8 +27,8 @@ import java.util.concurrent.locks.ReentrantLock;
  * }</pre>
  *
  * <p>Any number of threads may use a region, and any of them may close it. No call heeds or clears
- * an interrupt. A region that is abandoned with all its caches, cursors and batches is closed some
- * time after a garbage collection.
+ * an interrupt. A region that is abandoned with all that came from it is closed some time after a
+ * garbage collection.
  */
 public final class Region implements AutoCloseable {
   final long handle;
@@ -86,18 +87,24 @@ public final class Region implements AutoCloseable {
    * closed for good, even if the name is used again.
    */
   public boolean dropCache(String name) {
+    boolean dropped;
+    Cache known;
     catalogLock.lock();
     try {
       checkOpen();
-      boolean dropped = dropCache(handle, Text.forC(name));
-      Cache known = caches.remove(name);
-      if (known != null) {
-        known.release();
+      known = caches.get(name);
+      Supplier<Boolean> drop = () -> dropCache(handle, Text.forC(name));
+      if (known == null) {
+        return drop.get();
       }
-      return dropped;
+      dropped = known.stamps.call(Stamps.EVERY_KEY, drop);
+      caches.remove(name);
+      known.release();
     } finally {
       catalogLock.unlock();
     }
+    known.closeListeners();
+    return dropped;
   }
 
   /** Returns the names of the caches, sorted by code point. */
@@ -112,6 +119,12 @@ public final class Region implements AutoCloseable {
   public Batch batch() {
     checkOpen();
     return new Batch(this);
+  }
+
+  /** Starts a transaction over this region's caches. */
+  public Transaction transaction() {
+    checkOpen();
+    return new Transaction(this, newTransaction(handle));
   }
 
   /** Makes all writes that returned before this call safe from a power cut. */
@@ -136,6 +149,12 @@ public final class Region implements AutoCloseable {
     verify(handle);
   }
 
+  /** Makes {@code time} pass at once for every entry, so that a test need not sleep. */
+  public void advanceClock(Duration time) {
+    checkOpen();
+    advance(handle, Limits.milliseconds(time, "time"));
+  }
+
   /** Returns one of the figures that pagemem.h lists, such as {@code pages_used}. */
   public long metric(String name) {
     checkOpen();
@@ -144,22 +163,26 @@ public final class Region implements AutoCloseable {
 
   /**
    * Waits for calls under way, takes a last checkpoint, and gives up the memory and the directory.
-   * The region is closed even if this throws. Later calls on it, or on its caches, cursors and
-   * batches, throw {@link IllegalStateException}. A second close only waits for the first.
+   * The region is closed even if this throws. Later calls on it, or on what came from it, throw
+   * {@link IllegalStateException}. It then closes the listeners. A second close only waits for the
+   * first to give up the directory.
    */
   @Override
   public void close() {
+    List<Cache> ended = List.of();
     catalogLock.lock();
     try {
       closed = true;
+      ended = List.copyOf(caches.values());
       try {
         cleanable.clean();
       } finally {
-        caches.values().forEach(Cache::release);
+        ended.forEach(Cache::release);
         caches.clear();
       }
     } finally {
       catalogLock.unlock();
+      ended.forEach(Cache::closeListeners);
     }
   }
 
@@ -173,11 +196,15 @@ public final class Region implements AutoCloseable {
 
   private static native void free(long region);
 
+  private native long newTransaction(long region);
+
   private native void sync(long region);
 
   private native void checkpoint(long region);
 
   private native void verify(long region);
+
+  private native void advance(long region, long timeMs);
 
   private native long metric(long region, byte[] name);
 
@@ -187,7 +214,10 @@ public final class Region implements AutoCloseable {
 
   private native boolean dropCache(long region, byte[] name);
 
-  /** The options of a region. They are checked by {@link #open}. For one thread at a time. */
+  /**
+   * The options of a region. They are checked by {@link #open}, and durations are rounded up to
+   * milliseconds. For one thread at a time.
+   */
   public static final class Builder {
     private final Map<String, String> options = new LinkedHashMap<>();
 
@@ -235,9 +265,9 @@ public final class Region implements AutoCloseable {
       return option("wal_size", Long.toString(bytes));
     }
 
-    /** Sets how often the log is synced in {@link WalMode#LOG_ONLY}, in whole milliseconds. */
+    /** Sets how often the log is synced in {@link WalMode#LOG_ONLY}. */
     public Builder walSyncInterval(Duration interval) {
-      return option("wal_sync_interval", interval.toMillis() + "ms");
+      return option("wal_sync_interval", Text.of(interval));
     }
 
     /** Sets the most that is kept of the log that recovery no longer needs. */
@@ -250,14 +280,24 @@ public final class Region implements AutoCloseable {
       return option("checkpoint_mode", mode.name());
     }
 
-    /** Sets the longest time between checkpoints, in whole milliseconds. */
+    /** Sets the longest time between checkpoints. */
     public Builder checkpointInterval(Duration interval) {
-      return option("checkpoint_interval", interval.toMillis() + "ms");
+      return option("checkpoint_interval", Text.of(interval));
     }
 
     /** Sets the part of the memory that is for copies of pages that change during a checkpoint. */
     public Builder checkpointBufferSize(long bytes) {
       return option("checkpoint_buffer_size", Long.toString(bytes));
+    }
+
+    /** Sets how long a write, or a call of a transaction, waits for locked keys. */
+    public Builder lockTimeout(Duration timeout) {
+      return option("lock_timeout", Text.of(timeout));
+    }
+
+    /** Sets what the region does when it is full. It is for regions without a directory. */
+    public Builder eviction(Eviction policy) {
+      return option("eviction", policy.name().replace('_', '-'));
     }
 
     /** Sets any option by the name and text that it has in C, such as "max_size" and "2GiB". */

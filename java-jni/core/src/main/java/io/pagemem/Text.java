@@ -2,6 +2,7 @@ package io.pagemem;
 
 import java.io.ByteArrayOutputStream;
 import java.nio.charset.StandardCharsets;
+import java.time.Duration;
 import java.util.Arrays;
 import java.util.Map;
 
@@ -29,6 +30,11 @@ final class Text {
     }
     byte[] bytes = utf8(text);
     return Arrays.copyOf(bytes, bytes.length + 1);
+  }
+
+  /** Returns an option's value. The library refuses a negative one, with the option's name. */
+  static String of(Duration time) {
+    return time.isNegative() ? time.toString() : Limits.milliseconds(time, "an option") + "ms";
   }
 
   /** Returns names and values in turn, each ending with a NUL. */

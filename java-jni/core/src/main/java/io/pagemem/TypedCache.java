@@ -2,6 +2,7 @@ package io.pagemem;
 
 import static java.util.Objects.requireNonNull;
 
+import java.time.Duration;
 import java.util.AbstractMap;
 import java.util.ArrayList;
 import java.util.Collection;
@@ -12,6 +13,7 @@ import java.util.Objects;
 import java.util.Set;
 import java.util.concurrent.ConcurrentMap;
 import java.util.function.BiFunction;
+import java.util.function.Consumer;
 import java.util.function.Function;
 import java.util.function.Predicate;
 import java.util.function.UnaryOperator;
@@ -19,11 +21,11 @@ import java.util.stream.Stream;
 
 /**
  * A cache seen through codecs, as a concurrent map. It holds no null, and a null argument throws
- * {@link NullPointerException}. What it returns are copies. Its iterators behave as a {@link
- * Cursor} does.
+ * {@link NullPointerException}. What it returns are copies, unless it has a {@linkplain
+ * #withNearCache near cache}. Its iterators behave as a {@link Cursor} does.
  *
- * <p>Each method on one key is atomic among all the typed views of the cache. It is not atomic
- * against writes through the {@link Cache} itself or a {@link Batch}, which take no lock.
+ * <p>Each method on one key is atomic against every other writer, through whatever view, batch or
+ * transaction.
  *
  * <p>The function given to {@code compute}, {@code merge} and their like runs with no lock held, so
  * it may use the map. It runs again if the entry changes meanwhile.
@@ -33,15 +35,41 @@ import java.util.stream.Stream;
  */
 public final class TypedCache<K, V> extends AbstractMap<K, V> implements ConcurrentMap<K, V> {
   private final Cache cache;
-  private final AtomicWrites writes;
   private final Codec<K> keys;
   private final Codec<V> values;
 
-  TypedCache(Cache cache, Codec<K> keys, Codec<V> values) {
+  /** Null if there is none. */
+  private final NearCache<V> near;
+
+  TypedCache(Cache cache, Codec<K> keys, Codec<V> values, NearCache<V> near) {
     this.cache = cache;
-    this.writes = cache.atomicWrites;
     this.keys = requireNonNull(keys, "keys");
     this.values = requireNonNull(values, "values");
+    this.near = near;
+  }
+
+  /**
+   * Returns a view that keeps up to {@code maxEntries} decoded values on the heap, for {@code get},
+   * {@code getAll} and {@code computeIfAbsent}. It never returns one that was overwritten, removed
+   * or expired, by whatever call on the region, but may return one that was evicted. Callers share
+   * these values, and must not change them.
+   *
+   * @throws UnsupportedOperationException if Caffeine, an optional dependency, is missing
+   */
+  public TypedCache<K, V> withNearCache(long maxEntries) {
+    cache.checkOpen();
+    if (maxEntries < 0) {
+      throw new IllegalArgumentException("a near cache cannot hold " + maxEntries + " entries");
+    }
+    try {
+      NearCache<V> layer = new NearCache<>(cache, this::decodeValue, maxEntries);
+      return new TypedCache<>(cache, keys, values, layer);
+    } catch (NoClassDefFoundError | IllegalAccessError missing) {
+      throw new UnsupportedOperationException(
+          "a near cache needs com.github.ben-manes.caffeine:caffeine, version 3. Put it beside "
+              + "pagemem: on the class path, or as a required module on the module path",
+          missing);
+    }
   }
 
   /** Returns the cache that this is a view of. */
@@ -71,7 +99,10 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
   @Override
   public V get(Object key) {
     byte[] bytes = encodeQuery(key);
-    return bytes == null ? null : decodeValue(cache.get(bytes));
+    if (bytes == null) {
+      return null;
+    }
+    return near != null ? near.get(bytes) : decodeValue(cache.get(bytes));
   }
 
   /** Returns the entries that exist for these keys, in their order, faster than one by one. */
@@ -85,11 +116,12 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
         encoded.add(bytes);
       }
     }
-    List<byte[]> stored = cache.getAll(encoded);
+    List<byte[]> stored = near != null ? null : cache.getAll(encoded);
     Map<K, V> found = new LinkedHashMap<>();
     for (int i = 0; i < asked.size(); i++) {
-      if (stored.get(i) != null) {
-        found.put(asked.get(i), decodeValue(stored.get(i)));
+      V value = near != null ? near.get(encoded.get(i)) : decodeValue(stored.get(i));
+      if (value != null) {
+        found.put(asked.get(i), value);
       }
     }
     return found;
@@ -101,14 +133,56 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
         .map(entry -> Map.entry(decodeKey(entry.key()), decodeValue(entry.value())));
   }
 
+  /** Removes the entries in a range of keys, as {@link Cache#removeRange} does. */
+  public long removeRange(KeyRange<K> range) {
+    return cache.removeRange(range.encode(keys));
+  }
+
   /** A put that is faster because it does not read the earlier value. */
   public void set(K key, V value) {
-    writes.set(encode(keys, key), encode(values, value));
+    cache.put(encodeKey(key), encodeValue(value));
+  }
+
+  /** Like {@link #set(Object, Object)}, for an entry that expires after {@code ttl}. */
+  public void set(K key, V value, Duration ttl) {
+    cache.put(encodeKey(key), encodeValue(value), ttl);
+  }
+
+  /** Like {@link Cache#ttl}. */
+  public Duration ttl(K key) {
+    byte[] bytes = encodeQuery(key);
+    return bytes == null ? null : cache.ttl(bytes);
+  }
+
+  /** Like {@link Cache#setTtl}. */
+  public boolean setTtl(K key, Duration ttl) {
+    byte[] bytes = encodeQuery(key);
+    return bytes != null && cache.setTtl(bytes, ttl);
+  }
+
+  /** Like {@link Cache#removeTtl}. */
+  public boolean removeTtl(K key) {
+    return setTtl(key, Cache.NEVER);
+  }
+
+  /** Like {@link #listen(long, Consumer)}, with a queue of 1 MiB. */
+  public Listener listen(Consumer<Event<K, V>> function) {
+    return listen(0, function);
+  }
+
+  /** Like {@link Cache#listen(long, Consumer)}, through the codecs. */
+  public Listener listen(long queueBytes, Consumer<Event<K, V>> function) {
+    requireNonNull(function, "function");
+    return cache.listen(
+        queueBytes,
+        event ->
+            function.accept(
+                new Event<>(event.cause(), decodeKey(event.key()), decodeValue(event.value()))));
   }
 
   @Override
   public V put(K key, V value) {
-    return decodeValue(writes.getAndSet(encode(keys, key), encode(values, value)));
+    return decodeValue(cache.getAndPut(encodeKey(key), encodeValue(value)));
   }
 
   @Override
@@ -118,24 +192,24 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
 
   @Override
   public V putIfAbsent(K key, V value) {
-    return decodeValue(writeIf(encode(keys, key), Objects::isNull, encode(values, value)).found);
+    return decodeValue(writeIf(encodeKey(key), Objects::isNull, encodeValue(value)).found);
   }
 
   @Override
   public V replace(K key, V value) {
-    return decodeValue(writeIf(encodeQuery(key), Objects::nonNull, encode(values, value)).found);
+    return decodeValue(writeIf(encodeQuery(key), Objects::nonNull, encodeValue(value)).found);
   }
 
   @Override
   public boolean replace(K key, V expected, V value) {
     requireNonNull(expected, "expected");
-    return writeIf(encodeQuery(key), found -> holds(found, expected), encode(values, value)).done;
+    return writeIf(encodeQuery(key), found -> holds(found, expected), encodeValue(value)).done;
   }
 
   @Override
   public V remove(Object key) {
     byte[] bytes = encodeQuery(key);
-    return bytes == null ? null : decodeValue(writes.getAndSet(bytes, null));
+    return bytes == null ? null : decodeValue(cache.getAndRemove(bytes));
   }
 
   @Override
@@ -145,7 +219,7 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
 
   @Override
   public void clear() {
-    writes.clear();
+    cache.clear();
   }
 
   @Override
@@ -172,14 +246,14 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
   @Override
   public V compute(K key, BiFunction<? super K, ? super V, ? extends V> function) {
     requireNonNull(function, "function");
-    return update(encode(keys, key), old -> function.apply(key, old));
+    return update(encodeKey(key), old -> function.apply(key, old));
   }
 
   @Override
   public V merge(K key, V value, BiFunction<? super V, ? super V, ? extends V> function) {
     requireNonNull(value, "value");
     requireNonNull(function, "function");
-    return update(encode(keys, key), old -> old == null ? value : function.apply(old, value));
+    return update(encodeKey(key), old -> old == null ? value : function.apply(old, value));
   }
 
   @Override
@@ -205,6 +279,14 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
     return new Views.Entries<>(this);
   }
 
+  byte[] encodeKey(K key) {
+    return encode(keys, key);
+  }
+
+  byte[] encodeValue(V value) {
+    return encode(values, value);
+  }
+
   K decodeKey(byte[] bytes) {
     return requireNonNull(keys.decode(bytes), "the decoded key");
   }
@@ -219,7 +301,7 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
       byte[] found = cache.get(key);
       // The value may share the array that it is decoded from, and the function may change it.
       V value = change.apply(found == null ? null : decodeValue(found.clone()));
-      if (writes.compareAndSet(key, found, value == null ? null : encode(values, value))) {
+      if (cache.compareAndSwap(key, found, value == null ? null : encodeValue(value))) {
         return value;
       }
     }
@@ -231,7 +313,7 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
       if (!condition.test(found)) {
         return new Outcome(false, found);
       }
-      if (writes.compareAndSet(key, found, value)) {
+      if (cache.compareAndSwap(key, found, value)) {
         return new Outcome(true, found);
       }
     }
@@ -246,7 +328,7 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
   private byte[] encodeQuery(Object key) {
     cache.checkOpen();
     try {
-      byte[] bytes = encode(keys, (K) key);
+      byte[] bytes = encodeKey((K) key);
       return bytes.length <= Limits.KEY_BYTES ? bytes : null;
     } catch (IllegalArgumentException hasNoEncoding) {
       return null;

@@ -26,7 +26,7 @@ final class Views {
 
     /** Removes an entry that was judged by its element, unless that has changed since. */
     boolean removeJudged(Entry entry) {
-      return map.cache().atomicWrites.compareAndSet(entry.key(), entry.value(), null);
+      return map.cache().compareAndSwap(entry.key(), entry.value(), null);
     }
 
     @Override
@@ -53,7 +53,8 @@ final class Views {
         @Override
         public E next() {
           Entry entry = entries.next();
-          lastKey = entry.key();
+          // The element may share the array, and is the caller's to change.
+          lastKey = entry.key().clone();
           return element(entry);
         }
 
@@ -62,7 +63,7 @@ final class Views {
           if (lastKey == null) {
             throw new IllegalStateException("there is no element to remove");
           }
-          map.cache().atomicWrites.set(lastKey, null);
+          map.cache().remove(lastKey);
           lastKey = null;
         }
       };
@@ -143,7 +144,7 @@ final class Views {
 
     @Override
     boolean removeJudged(Entry entry) {
-      return map.cache().atomicWrites.getAndSet(entry.key(), null) != null;
+      return map.cache().remove(entry.key());
     }
 
     @Override

@@ -15,6 +15,7 @@ import static org.junit.jupiter.api.Assertions.assertTrue;
 import com.google.common.collect.Collections2;
 import java.nio.ByteBuffer;
 import java.nio.file.Path;
+import java.time.Duration;
 import java.util.Iterator;
 import java.util.List;
 import java.util.Map;
@@ -50,9 +51,12 @@ class ClosingTest {
     Cursor cursor = cache.scan();
     Batch batch = region.batch();
     Map<String, String> map = cache.asMap(Codec.STRING, Codec.STRING);
-    region.close();
-    region.close();
     byte[] key = numbered(1);
+    KeyLock lock = cache.lock(key, Duration.ZERO);
+    Transaction transaction = region.transaction();
+    Listener listener = cache.listen(event -> {});
+    region.close();
+    region.close();
     List<Executable> uses =
         List.of(
             () -> region.cache("c"),
@@ -78,8 +82,25 @@ class ClosingTest {
             () -> map.get("key"),
             () -> map.put("key", ""),
             map::size,
-            map::clear);
+            map::clear,
+            () -> cache.putIfAbsent(key, key),
+            () -> cache.getAndPut(key, key),
+            () -> cache.update(key, old -> Change.KEEP),
+            () -> cache.removeRange(KeyRange.all()),
+            () -> cache.lock(key, Duration.ZERO),
+            lock::remove,
+            () -> cache.put(key, key, Duration.ZERO),
+            () -> cache.ttl(key),
+            () -> cache.removeTtl(key),
+            () -> cache.listen(event -> {}),
+            listener::lost,
+            () -> region.advanceClock(Duration.ZERO),
+            region::transaction,
+            () -> transaction.get(cache, key),
+            transaction::commit);
     uses.forEach(use -> assertRefused(IllegalStateException.class, "region is closed", use));
+    lock.close();
+    transaction.close();
   }
 
   @Test

@@ -3,6 +3,7 @@ package io.pagemem;
 import static org.junit.jupiter.api.Assertions.assertThrows;
 import static org.junit.jupiter.api.Assertions.assertTrue;
 
+import java.lang.reflect.Method;
 import java.nio.ByteBuffer;
 import java.nio.charset.StandardCharsets;
 import java.util.ArrayList;
@@ -72,6 +73,12 @@ final class Fixtures {
     } finally {
       pool.shutdown();
     }
+  }
+
+  /** Needs Java 21. */
+  static ExecutorService virtualThreads() throws ReflectiveOperationException {
+    Method factory = Executors.class.getMethod("newVirtualThreadPerTaskExecutor");
+    return (ExecutorService) factory.invoke(null);
   }
 
   static void collectUntil(BooleanSupplier done) throws InterruptedException {

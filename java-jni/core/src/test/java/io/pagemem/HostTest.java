@@ -7,6 +7,7 @@ import static io.pagemem.Fixtures.collectUntil;
 import static io.pagemem.Fixtures.numbered;
 import static io.pagemem.Fixtures.pattern;
 import static io.pagemem.Fixtures.text;
+import static io.pagemem.Fixtures.virtualThreads;
 import static org.junit.jupiter.api.Assertions.assertArrayEquals;
 import static org.junit.jupiter.api.Assertions.assertEquals;
 import static org.junit.jupiter.api.Assertions.assertSame;
@@ -21,7 +22,6 @@ import java.util.List;
 import java.util.Set;
 import java.util.concurrent.Callable;
 import java.util.concurrent.ExecutorService;
-import java.util.concurrent.Executors;
 import java.util.concurrent.Future;
 import java.util.concurrent.atomic.AtomicBoolean;
 import java.util.stream.IntStream;
@@ -72,8 +72,7 @@ class HostTest {
   @Test
   @EnabledForJreRange(minVersion = 21)
   void virtualThreadsMayChangeCarrierInTheMiddleOfABatchOrAScan() throws Exception {
-    ExecutorService threads =
-        (ExecutorService) Executors.class.getMethod("newVirtualThreadPerTaskExecutor").invoke(null);
+    ExecutorService threads = virtualThreads();
     try (Region region = onDisk().open()) {
       List<Callable<Boolean>> tasks = new ArrayList<>();
       for (int i = 0; i < 50; i++) {

@@ -68,17 +68,18 @@ class RegionTest {
   @Test
   void everyTypedOptionReachesTheLibraryUnderItsOwnName() {
     Map<String, Region.Builder> bad =
-        Map.of(
-            "max_size", onDisk().maxSize(-1),
-            "initial_size", onDisk().initialSize(-1),
-            "page_size", onDisk().pageSize(1000),
-            "concurrency_level", onDisk().concurrencyLevel(0),
-            "wal_size", onDisk().walSize(1),
-            "wal_sync_interval", onDisk().walSyncInterval(Duration.ZERO),
-            "wal_archive_size", onDisk().walArchiveSize(-1),
-            "checkpoint_interval", onDisk().checkpointInterval(Duration.ofSeconds(-1)),
-            "checkpoint_buffer_size", onDisk().checkpointBufferSize(-1),
-            "max_sise", onDisk().option("max_sise", "8MiB"));
+        Map.ofEntries(
+            Map.entry("max_size", onDisk().maxSize(-1)),
+            Map.entry("initial_size", onDisk().initialSize(-1)),
+            Map.entry("page_size", onDisk().pageSize(1000)),
+            Map.entry("concurrency_level", onDisk().concurrencyLevel(0)),
+            Map.entry("wal_size", onDisk().walSize(1)),
+            Map.entry("wal_sync_interval", onDisk().walSyncInterval(Duration.ZERO)),
+            Map.entry("wal_archive_size", onDisk().walArchiveSize(-1)),
+            Map.entry("checkpoint_interval", onDisk().checkpointInterval(Duration.ofSeconds(-1))),
+            Map.entry("checkpoint_buffer_size", onDisk().checkpointBufferSize(-1)),
+            Map.entry("lock_timeout", onDisk().lockTimeout(Duration.ofSeconds(Long.MAX_VALUE))),
+            Map.entry("max_sise", onDisk().option("max_sise", "8MiB")));
     bad.forEach(
         (name, builder) -> assertRefused(IllegalArgumentException.class, name, builder::open));
 
@@ -87,7 +88,7 @@ class RegionTest {
         .pageSize(1024)
         .concurrencyLevel(3)
         .walSize(64L << 20)
-        .walSyncInterval(Duration.ofMillis(1))
+        .walSyncInterval(Duration.ofNanos(1))
         .checkpointInterval(Duration.ofDays(1))
         .checkpointBufferSize(1L << 20)
         .open()

@@ -149,6 +149,7 @@ enum Scenario {
       cache.getAll(List.of(key, key));
       region.batch().put(cache, key, key).put(cache, bytes("other"), key).commit();
       cache.scan().iterator().next();
+      cache.update(key, old -> Change.put(cache.getAndPut(bytes("other"), old)));
       region.checkpoint();
     }
   },

@@ -10,6 +10,7 @@ import static org.junit.jupiter.api.Assertions.assertNull;
 import static org.junit.jupiter.api.Assertions.assertThrows;
 import static org.junit.jupiter.api.Assertions.assertTrue;
 
+import java.util.Iterator;
 import java.util.List;
 import java.util.Map;
 import java.util.Set;
@@ -43,6 +44,42 @@ class TypedCacheTest {
           }
         });
     assertEquals(Map.of("merged", 40_000L, "replaced", 40_000L), view(Codec.STRING, Codec.LONG));
+  }
+
+  @Test
+  void updatesLoseNothingToWritersThatUseNoView() throws Exception {
+    TypedCache<String, Long> map = view(Codec.STRING, Codec.LONG);
+    map.set("count", 0L);
+    inParallel(
+        3,
+        thread -> {
+          try (Transaction transaction = region.transaction()) {
+            for (int i = 0; i < 2000; i++) {
+              switch (thread) {
+                case 0 -> map.merge("count", 1L, Long::sum);
+                case 1 -> map.cache().update(bytes("count"), TypedCacheTest::increment);
+                default ->
+                    transaction.put(map, "count", transaction.get(map, "count") + 1).commit();
+              }
+            }
+          }
+        });
+    assertEquals(6000, map.get("count"));
+  }
+
+  private static Change increment(byte[] old) {
+    return Change.put(Codec.LONG.encode(Codec.LONG.decode(old) + 1));
+  }
+
+  @Test
+  void anIteratorRemovesItsEntryThoughTheCallerChangedTheKey() {
+    TypedCache<byte[], String> map = view(Codec.BYTES, Codec.STRING);
+    map.set(bytes("a"), "first");
+    map.set(bytes("b"), "second");
+    Iterator<byte[]> keys = map.keySet().iterator();
+    keys.next()[0]++;
+    keys.remove();
+    assertEquals(List.of("second"), List.copyOf(map.values()));
   }
 
   @Test
@@ -116,6 +153,8 @@ class TypedCacheTest {
         List.of(Map.entry(0L, "#0"), Map.entry(-1L, "#-1"), Map.entry(-2L, "#-2")),
         map.scan(KeyRange.from(-2L).before(1L).reversed()).toList());
     assertEquals("{3=#3, -4=#-4}", map.getAll(List.of(3L, 99L, -4L)).toString());
+    assertEquals(9, map.removeRange(KeyRange.after(-5L).before(5L)));
+    assertEquals(Set.of(-5L, 5L), map.keySet());
   }
 
   @Test

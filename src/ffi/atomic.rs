@@ -1,0 +1,239 @@
+//! The writes that depend on what they find, and the removal of a range.
+
+use std::ffi::c_void;
+use std::ptr;
+
+use super::cache::{CACHES, pagemem_cache};
+use super::cursor::{self, pagemem_scan_flags};
+use super::pointers::{self, Buffer, Out, pagemem_bytes};
+use super::status::pagemem_status;
+use super::{boundary, get};
+use crate::api::limits::WriteLimit;
+use crate::api::{Cache, Change, KeyRange};
+use crate::error::{self, Error, Result};
+
+/// Stores a value unless the key has one, and sets `*stored` to whether it did.
+///
+/// This call and the next four are atomic against every other writer. Each waits for the key's lock
+/// as a put does, even if it then changes nothing.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_cache_put_if_absent(
+    cache: *mut pagemem_cache,
+    key: *const c_void,
+    key_len: usize,
+    value: *const c_void,
+    value_len: usize,
+    stored: *mut bool,
+) -> pagemem_status {
+    boundary::run(|caller| {
+        CACHES.with(caller, cache, |cache| {
+            // SAFETY: the header's rule for pointers.
+            let (key, stored) =
+                unsafe { (pointers::key("key", key, key_len)?, Out::new("stored", stored)?) };
+            // SAFETY: the same.
+            let value = unsafe { pointers::value(value, value_len, cache.write_limit()) }?;
+            cache.put_if_absent(key, value).map(|is_stored| stored.set(is_stored))
+        })
+    })
+}
+
+/// Makes `value` the key's value if that is now `expected`, and sets `*swapped` to whether it did.
+/// For either, a null pointer stands for an absent entry.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_cache_compare_and_swap(
+    cache: *mut pagemem_cache,
+    key: *const c_void,
+    key_len: usize,
+    expected: *const pagemem_bytes,
+    value: *const pagemem_bytes,
+    swapped: *mut bool,
+) -> pagemem_status {
+    boundary::run(|caller| {
+        CACHES.with(caller, cache, |cache| {
+            // SAFETY: the header's rule for pointers.
+            let (key, swapped) =
+                unsafe { (pointers::key("key", key, key_len)?, Out::new("swapped", swapped)?) };
+            let limit = cache.write_limit();
+            // SAFETY: the same.
+            let (expected, value) =
+                unsafe { (optional(expected, limit)?, optional(value, limit)?) };
+            cache.compare_and_swap(key, expected, value).map(|is_swapped| swapped.set(is_swapped))
+        })
+    })
+}
+
+/// Stores a value, and gives the one that it replaced as `pagemem_cache_get` does. After
+/// `PAGEMEM_NOT_FOUND` the value is stored too. After `PAGEMEM_BUFFER_TOO_SMALL` nothing has changed.
+/// The key and the value may lie in `buffer`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_cache_get_and_put(
+    cache: *mut pagemem_cache,
+    key: *const c_void,
+    key_len: usize,
+    value: *const c_void,
+    value_len: usize,
+    buffer: *mut c_void,
+    capacity: usize,
+    old_len: *mut usize,
+) -> pagemem_status {
+    let fits = |old: Option<&[u8]>| old.is_none_or(|old| old.len() <= capacity);
+    let exchange = |cache: &Cache| {
+        let buffer = Buffer::new(buffer, capacity)?;
+        // SAFETY: the header's rule for pointers. The answer comes after the arguments' last use.
+        unsafe {
+            let (key, old_len) =
+                (pointers::key("key", key, key_len)?, Out::new("old_len", old_len)?);
+            let value = pointers::value(value, value_len, cache.write_limit())?;
+            Ok(get::answer_with(cache.write_if(key, Some(value), fits)?.found, buffer, old_len))
+        }
+    };
+    boundary::answer(|caller| CACHES.with(caller, cache, exchange))
+}
+
+/// Removes an entry, and gives its value as `pagemem_cache_get` does. After
+/// `PAGEMEM_BUFFER_TOO_SMALL` the entry is still there.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_cache_get_and_remove(
+    cache: *mut pagemem_cache,
+    key: *const c_void,
+    key_len: usize,
+    buffer: *mut c_void,
+    capacity: usize,
+    old_len: *mut usize,
+) -> pagemem_status {
+    let fits = |old: Option<&[u8]>| old.is_some_and(|old| old.len() <= capacity);
+    let take = |cache: &Cache| {
+        let buffer = Buffer::new(buffer, capacity)?;
+        // SAFETY: the header's rule for pointers. The answer comes after the key's last use.
+        unsafe {
+            let (key, old_len) =
+                (pointers::key("key", key, key_len)?, Out::new("old_len", old_len)?);
+            Ok(get::answer_with(cache.write_if(key, None, fits)?.found, buffer, old_len))
+        }
+    };
+    boundary::answer(|caller| CACHES.with(caller, cache, take))
+}
+
+/// What an update does to its entry: one of the `PAGEMEM_CHANGE_` constants.
+pub type pagemem_change = u32;
+
+/// Leaves things as they are.
+pub const PAGEMEM_CHANGE_KEEP: pagemem_change = 0;
+/// Stores the bytes that `*value` was set to.
+pub const PAGEMEM_CHANGE_PUT: pagemem_change = 1;
+/// Removes the entry, if there is one.
+pub const PAGEMEM_CHANGE_REMOVE: pagemem_change = 2;
+
+/// Sees an entry's value, or null if there is none, and says what becomes of it. The bytes of
+/// `*value` are copied right after it returns, so they cannot be its own local variables. They may be
+/// part of `old`. It may make any call of the library, but must return: no `longjmp`, no exception.
+pub type pagemem_decide = Option<
+    unsafe extern "C" fn(
+        context: *mut c_void,
+        old: *const pagemem_bytes,
+        value: *mut pagemem_bytes,
+    ) -> pagemem_change,
+>;
+
+/// Changes an entry by what `decide` makes of its value. `decide` runs on the calling thread, and
+/// runs again if the value has changed meanwhile. After a thousand such runs and then the region's
+/// `lock_timeout`, the answer is `PAGEMEM_LOCK_TIMEOUT`. An update that had to wait for the key's lock
+/// holds it to its end, and then a write to that key by `decide` times out.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_cache_update(
+    cache: *mut pagemem_cache,
+    key: *const c_void,
+    key_len: usize,
+    decide: pagemem_decide,
+    context: *mut c_void,
+) -> pagemem_status {
+    boundary::run(|caller| {
+        // With a cache and a key of its own, the update survives whatever `decide` does to those.
+        let cache = CACHES.with(caller, cache, |cache| Ok(cache.clone()))?;
+        // SAFETY: the header's rule for pointers.
+        let key = unsafe { pointers::key("key", key, key_len) }?.to_vec();
+        let decide = decide.ok_or_else(|| pointers::null("decide"))?;
+        let mut fault = None;
+        let outcome = cache.update(key, |old| {
+            let (old, mut value) = (old.map(pagemem_bytes::from), pagemem_bytes::from(&[][..]));
+            let old = old.as_ref().map_or(ptr::null(), ptr::from_ref);
+            // SAFETY: the caller vouches for the function, and for the bytes that it points at.
+            let change = unsafe { read_change(decide(context, old, &mut value), value, &cache) };
+            change.map_err(|error| fault = Some(error)).unwrap_or(Change::Keep)
+        });
+        fault.map_or(outcome, Err)
+    })
+}
+
+/// Removes the entries that `pagemem_cursor_open` would find with these bounds and flags, and sets
+/// `*removed` to their number. It works in small batches, each of which waits for locks, and so needs
+/// little memory. It is not atomic: a failure or a crash leaves a first part of the range removed.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_cache_remove_range(
+    cache: *mut pagemem_cache,
+    lower: *const pagemem_bytes,
+    upper: *const pagemem_bytes,
+    flags: pagemem_scan_flags,
+    removed: *mut u64,
+) -> pagemem_status {
+    boundary::run(|caller| {
+        CACHES.with(caller, cache, |cache| {
+            // SAFETY: the header's rule for pointers.
+            let (range, removed) =
+                unsafe { (cursor::range(lower, upper, flags)?, Out::new("removed", removed)?) };
+            cache.remove_range(range).map(|count| removed.set(count))
+        })
+    })
+}
+
+/// Like `pagemem_cache_remove_range`, for the keys that begin with `prefix`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_cache_remove_prefix(
+    cache: *mut pagemem_cache,
+    prefix: *const c_void,
+    prefix_len: usize,
+    removed: *mut u64,
+) -> pagemem_status {
+    boundary::run(|caller| {
+        CACHES.with(caller, cache, |cache| {
+            // SAFETY: the header's rule for pointers.
+            let (prefix, removed) = unsafe {
+                (pointers::key("prefix", prefix, prefix_len)?, Out::new("removed", removed)?)
+            };
+            cache.remove_range(KeyRange::prefix(prefix)).map(|count| removed.set(count))
+        })
+    })
+}
+
+/// `value` is null, or valid along with the bytes that it points at.
+unsafe fn optional<'a>(value: *const pagemem_bytes, limit: WriteLimit) -> Result<Option<&'a [u8]>> {
+    if value.is_null() {
+        return Ok(None);
+    }
+    // SAFETY: the caller vouches for both pointers.
+    unsafe {
+        let pagemem_bytes { data, len } = value.read_unaligned();
+        pointers::value(data.cast(), len, limit).map(Some)
+    }
+}
+
+/// For a put, `value` points at valid bytes.
+unsafe fn read_change(
+    change: pagemem_change,
+    value: pagemem_bytes,
+    cache: &Cache,
+) -> Result<Change> {
+    match change {
+        PAGEMEM_CHANGE_KEEP => Ok(Change::Keep),
+        PAGEMEM_CHANGE_REMOVE => Ok(Change::Remove),
+        PAGEMEM_CHANGE_PUT => {
+            // SAFETY: the caller vouches for the bytes.
+            let value =
+                unsafe { pointers::value(value.data.cast(), value.len, cache.write_limit()) };
+            error::copy_of(value?).map(Change::Put)
+        }
+        _ => Err(Error::invalid_argument(format_args!(
+            "an update's function answered {change}, which is no PAGEMEM_CHANGE_ constant"
+        ))),
+    }
+}

@@ -1,0 +1,136 @@
+//! The calls on a listener.
+
+use std::ffi::c_void;
+use std::ptr;
+use std::sync::OnceLock;
+
+use super::boundary;
+use super::cache::{CACHES, pagemem_cache};
+use super::handles::{Handle, Kind, Table};
+use super::pointers::{self, Out, pagemem_bytes};
+use super::status::pagemem_status;
+use crate::api::{Cause, Event, Listener};
+
+/// A thread that calls a function for each entry of a cache that is evicted or expires. For any number
+/// of threads at once.
+pub struct pagemem_listener;
+
+impl Handle for pagemem_listener {
+    const KIND: Kind = Kind::Listener;
+    /// The handle comes first, so that the function can use it from its first call on.
+    type Object = OnceLock<Listener>;
+}
+
+static LISTENERS: Table<pagemem_listener> = Table::new();
+
+/// Why an entry has left its cache: one of the `PAGEMEM_CAUSE_` constants.
+pub type pagemem_cause = u32;
+
+/// It made room for others.
+pub const PAGEMEM_CAUSE_EVICTED: pagemem_cause = 1;
+/// Its time was up.
+pub const PAGEMEM_CAUSE_EXPIRED: pagemem_cause = 2;
+
+/// Hears of an entry, whose bytes last until it returns. It runs under no lock, and may make any call
+/// of the library, but must return: no `longjmp`, no exception.
+pub type pagemem_hear = Option<
+    unsafe extern "C" fn(
+        context: *mut c_void,
+        cause: pagemem_cause,
+        key: pagemem_bytes,
+        value: pagemem_bytes,
+    ),
+>;
+
+/// Learns that the library is done with `context`.
+pub type pagemem_release = Option<unsafe extern "C" fn(context: *mut c_void)>;
+
+/// The caller's context, which is released when this is dropped.
+struct Context {
+    pointer: *mut c_void,
+    release: pagemem_release,
+}
+
+// SAFETY: the header says that both functions get the context on the listener's thread.
+unsafe impl Send for Context {}
+
+impl Drop for Context {
+    fn drop(&mut self) {
+        if let Some(release) = self.release {
+            // SAFETY: the caller vouches for the function, and this is its only call.
+            unsafe { release(self.pointer) }
+        }
+    }
+}
+
+/// Has `hear` called for each entry that is evicted or expires from now on, one at a time, on a thread
+/// of the listener's own. `*out` is set before the first call.
+///
+/// Writers never wait for it. The events wait in a queue of `queue_size` bytes, or for zero 1 MiB,
+/// where each takes its key, its value and 128 more. One that does not fit is counted as lost.
+///
+/// Unless `release` is null, it is called exactly once: on the listener's thread when that ends, or by
+/// this call if it fails.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_listener_open(
+    cache: *mut pagemem_cache,
+    queue_size: usize,
+    hear: pagemem_hear,
+    release: pagemem_release,
+    context: *mut c_void,
+    out: *mut *mut pagemem_listener,
+) -> pagemem_status {
+    let context = Context { pointer: context, release };
+    boundary::run(|caller| {
+        let open = || {
+            let cache = CACHES.with(caller, cache, |cache| Ok(cache.clone()))?;
+            let hear = hear.ok_or_else(|| pointers::null("hear"))?;
+            let tell = move |event: Event<'_>| {
+                let (Context { pointer, .. }, Event { cause, key, value }) = (&context, event);
+                // SAFETY: the caller vouches for the function.
+                unsafe { hear(*pointer, number_of(cause), key.into(), value.into()) }
+            };
+            let handle = LISTENERS.insert(OnceLock::new())?;
+            // SAFETY: the header's rule for pointers.
+            unsafe { Out::new("out", out) }?.set(handle);
+            let start =
+                |place: &OnceLock<_>| cache.listen(queue_size, tell).map(|it| _ = place.set(it));
+            LISTENERS
+                .with(caller, handle, start)
+                .inspect_err(|_| _ = LISTENERS.remove(caller, handle))
+        };
+        // SAFETY: the header's rule for pointers.
+        let place = unsafe { Out::new("out", out) }?;
+        open().inspect_err(|_| place.set(ptr::null_mut()))
+    })
+}
+
+/// Gives the number of events that did not fit the queue.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_listener_lost(
+    listener: *mut pagemem_listener,
+    out: *mut u64,
+) -> pagemem_status {
+    boundary::run(|caller| {
+        LISTENERS.with(caller, listener, |listener| {
+            // SAFETY: the header's rule for pointers.
+            let out = unsafe { Out::new("out", out) }?;
+            listener.get().map_or(Ok(0), Listener::lost).map(|lost| out.set(lost))
+        })
+    })
+}
+
+/// Waits until the listener has heard what is in its queue and its thread has ended, and frees the
+/// handle. From the function of any listener it does not wait, and forgets the queue. Closing the
+/// region does not wait for listeners, and each still needs this call.
+#[unsafe(no_mangle)]
+pub extern "C" fn pagemem_listener_close(listener: *mut pagemem_listener) -> pagemem_status {
+    boundary::run(|caller| LISTENERS.remove(caller, listener).map(drop))
+}
+
+fn number_of(cause: Cause) -> pagemem_cause {
+    match cause {
+        Cause::Evicted => PAGEMEM_CAUSE_EVICTED,
+        Cause::Expired => PAGEMEM_CAUSE_EXPIRED,
+    }
+}

@@ -1,0 +1,175 @@
+//! The calls on a transaction.
+
+use std::ffi::c_void;
+use std::time::Duration;
+
+use super::cache::{CACHES, pagemem_cache};
+use super::handles::{Handle, Kind, Table};
+use super::pointers::{self, Buffer, Out};
+use super::region::{REGIONS, pagemem_region};
+use super::status::{PAGEMEM_OK, pagemem_status};
+use super::{boundary, get};
+use crate::api::{Cache, Region, Transaction};
+use crate::error::Result;
+
+/// Reads and writes across the caches of one region, serializable for the keys that they touch. For
+/// one thread at a time, and tied to none.
+///
+/// Each call locks its key, present or not, and waits for that up to the region's `lock_timeout`. The
+/// locks are held until the commit or the rollback, after which the handle is ready for the next
+/// transaction. A call that fails leaves the writes and locks as they were, except after
+/// `PAGEMEM_DEADLOCK`. Then they are gone, and every call answers so until the rollback.
+pub struct pagemem_transaction;
+
+impl Handle for pagemem_transaction {
+    const KIND: Kind = Kind::Transaction;
+    type Object = Transaction;
+}
+
+static TRANSACTIONS: Table<pagemem_transaction> = Table::new();
+
+/// Starts a transaction. It keeps copies of its keys and written values, outside the region's
+/// `max_size`, and together they hold as many bytes as a batch does.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_transaction_new(
+    region: *mut pagemem_region,
+    out: *mut *mut pagemem_transaction,
+) -> pagemem_status {
+    boundary::run(|caller| {
+        let open = || TRANSACTIONS.insert(REGIONS.with(caller, region, Region::transaction)?);
+        // SAFETY: the header's rule for pointers.
+        unsafe { pointers::new_handle(out, open) }
+    })
+}
+
+/// Locks a key, and gives its value as `pagemem_cache_get` does, with the transaction's own writes
+/// counted in.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_transaction_get(
+    transaction: *mut pagemem_transaction,
+    cache: *mut pagemem_cache,
+    key: *const c_void,
+    key_len: usize,
+    buffer: *mut c_void,
+    capacity: usize,
+    value_len: *mut usize,
+) -> pagemem_status {
+    with_cache(transaction, cache, |transaction, cache| {
+        let buffer = Buffer::new(buffer, capacity)?;
+        // SAFETY: the header's rule for pointers. The answer comes after the key's last use.
+        unsafe {
+            let key = pointers::key("key", key, key_len)?;
+            let value_len = Out::new("value_len", value_len)?;
+            Ok(get::answer_with(transaction.get(cache, key)?, buffer, value_len))
+        }
+    })
+}
+
+/// Locks a key, and notes a put for the commit.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_transaction_put(
+    transaction: *mut pagemem_transaction,
+    cache: *mut pagemem_cache,
+    key: *const c_void,
+    key_len: usize,
+    value: *const c_void,
+    value_len: usize,
+) -> pagemem_status {
+    with_cache(transaction, cache, |transaction, cache| {
+        // SAFETY: the header's rule for pointers.
+        let (key, value) = unsafe { pointers::entry(key, key_len, value, value_len, cache) }?;
+        transaction.put(cache, key, value).map(|()| PAGEMEM_OK)
+    })
+}
+
+/// Like `pagemem_transaction_put`, for an entry that expires `ttl_ms` after the commit.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_transaction_put_ttl(
+    transaction: *mut pagemem_transaction,
+    cache: *mut pagemem_cache,
+    key: *const c_void,
+    key_len: usize,
+    value: *const c_void,
+    value_len: usize,
+    ttl_ms: u64,
+) -> pagemem_status {
+    with_cache(transaction, cache, |transaction, cache| {
+        // SAFETY: the header's rule for pointers.
+        let (key, value) = unsafe { pointers::entry(key, key_len, value, value_len, cache) }?;
+        transaction
+            .put_with_ttl(cache, key, value, Duration::from_millis(ttl_ms))
+            .map(|()| PAGEMEM_OK)
+    })
+}
+
+/// Locks a key, and notes a remove for the commit. The key need not exist.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_transaction_remove(
+    transaction: *mut pagemem_transaction,
+    cache: *mut pagemem_cache,
+    key: *const c_void,
+    key_len: usize,
+) -> pagemem_status {
+    with_cache(transaction, cache, |transaction, cache| {
+        // SAFETY: the header's rule for pointers.
+        let key = unsafe { pointers::key("key", key, key_len) }?;
+        transaction.remove(cache, key).map(|()| PAGEMEM_OK)
+    })
+}
+
+/// Only locks a key, and waits as `pagemem_lock_acquire` does in place of the region's `lock_timeout`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_transaction_lock(
+    transaction: *mut pagemem_transaction,
+    cache: *mut pagemem_cache,
+    key: *const c_void,
+    key_len: usize,
+    timeout_ms: u64,
+) -> pagemem_status {
+    boundary::run(|caller| {
+        TRANSACTIONS.with_mut(transaction, |transaction| {
+            // A wait without end must not keep the cache's handle from being closed.
+            let cache = CACHES.with(caller, cache, |cache| Ok(cache.clone()))?;
+            // SAFETY: the header's rule for pointers.
+            let key = unsafe { pointers::key("key", key, key_len) }?;
+            transaction.lock(&cache, key, Duration::from_millis(timeout_ms))
+        })
+    })
+}
+
+/// Applies the writes as one batch, and unlocks the keys. A failure leaves both in the transaction,
+/// to commit again or to roll back.
+#[unsafe(no_mangle)]
+pub extern "C" fn pagemem_transaction_commit(
+    transaction: *mut pagemem_transaction,
+) -> pagemem_status {
+    boundary::run(|_| TRANSACTIONS.with_mut(transaction, Transaction::commit))
+}
+
+/// Forgets the writes, and unlocks the keys.
+#[unsafe(no_mangle)]
+pub extern "C" fn pagemem_transaction_rollback(
+    transaction: *mut pagemem_transaction,
+) -> pagemem_status {
+    boundary::run(|_| TRANSACTIONS.with_mut(transaction, Transaction::rollback))
+}
+
+/// Rolls back what was not committed, and frees the handle.
+#[unsafe(no_mangle)]
+pub extern "C" fn pagemem_transaction_free(
+    transaction: *mut pagemem_transaction,
+) -> pagemem_status {
+    boundary::run(|caller| TRANSACTIONS.remove(caller, transaction).map(drop))
+}
+
+fn with_cache(
+    transaction: *mut pagemem_transaction,
+    cache: *mut pagemem_cache,
+    work: impl FnOnce(&mut Transaction, &Cache) -> Result<pagemem_status>,
+) -> pagemem_status {
+    boundary::answer(|caller| {
+        TRANSACTIONS.with_mut(transaction, |transaction| {
+            CACHES.with(caller, cache, |cache| work(transaction, cache))
+        })
+    })
+}
