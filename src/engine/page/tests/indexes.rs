@@ -268,7 +268,7 @@ const DROPS: [Step; 2] = [Step::DropIndex(NAMES[1], "by_id"), Step::DropIndex(NA
 fn dropping_its_indexes_brings_back_a_cache_whose_index_file_is_lost() {
     let (disk, setup) = (SimDisk::new(0), Setup::roomy(WalMode::LogOnly));
     let (_, mut model) = indexed(&disk, 300);
-    let (disk, file) = (disk.restart(), index_file(&disk).unwrap());
+    let (file, disk) = (index_file(&disk).unwrap(), disk.restart());
     disk.set_contents(&file, None);
     let engine = setup.open(&disk).unwrap();
     let cache = open_cache(&engine, NAMES[1]).unwrap();
@@ -292,7 +292,7 @@ fn writes_that_cannot_reach_damaged_indexes_are_kept_until_those_are_dropped_or_
         let disk = SimDisk::new(0);
         let (engine, mut model) = indexed(&disk, 100);
         (90..110).for_each(|id| model.run(&engine, &put_row(id, 3)));
-        let (disk, file) = (disk.restart(), index_file(&disk).unwrap());
+        let (file, disk) = (index_file(&disk).unwrap(), disk.restart());
         let whole = disk.contents(&file).unwrap();
         let mut damaged = whole.clone();
         damaged[3 * PAGE_SIZE..].fill(1);
