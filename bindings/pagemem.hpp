@@ -24,6 +24,7 @@
 #include "pagemem/lock.hpp"
 #include "pagemem/options.hpp"
 #include "pagemem/region.hpp"
+#include "pagemem/row.hpp"
 #include "pagemem/transaction.hpp"
 
 #include <string_view>

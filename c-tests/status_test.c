@@ -24,6 +24,7 @@ TEST(every_status_keeps_its_number_and_has_the_name_of_its_constant) {
   CHECK_NAME(12, PAGEMEM_INTERNAL_ERROR);
   CHECK_NAME(13, PAGEMEM_LOCK_TIMEOUT);
   CHECK_NAME(14, PAGEMEM_DEADLOCK);
+  CHECK_NAME(15, PAGEMEM_UNIQUE_VIOLATION);
 }
 
 TEST(an_unknown_status_has_a_name_too) {

@@ -25,6 +25,8 @@
     <!-- Size -->
     <module name="CyclomaticComplexity">
       <property name="max" value="12"/>
+      <!-- A switch reads as a table, however many rows it has. -->
+      <property name="switchBlockAsSingleDecisionPoint" value="true"/>
     </module>
     <module name="MethodLength">
       <property name="max" value="60"/>

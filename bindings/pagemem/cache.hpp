@@ -14,6 +14,7 @@
 #include <cstdint>
 #include <exception>
 #include <initializer_list>
+#include <map>
 #include <optional>
 #include <string>
 #include <string_view>
@@ -22,6 +23,9 @@
 #include <vector>
 
 namespace pagemem {
+
+/// The names of the columns that a scan of an index gives.
+using Columns = std::vector<std::string>;
 
 /// A map from keys to values, both plain bytes. For any number of threads at once.
 class Cache {
@@ -225,6 +229,63 @@ public:
                                            new Hear(std::move(hear))));
   }
 
+  /// The columns of the cache's schema, each like "age int32 null".
+  [[nodiscard]] std::vector<std::string> columns() const {
+    std::vector<std::string> all;
+    for (auto [name, type] :
+         Cursor(Cursor::Handle::make(pagemem_cache_list_columns, handle_.get())))
+      all.push_back(std::string(name).append(" ").append(type));
+    return all;
+  }
+
+  /// Adds a nullable column after the others, and rewrites no row.
+  void add_column(std::string_view column) {
+    detail::check(
+        pagemem_cache_add_column(handle_.get(), detail::to_text(column, "a column").c_str()));
+  }
+
+  /// The definition of each index, by its name.
+  [[nodiscard]] std::map<std::string, std::string> indexes() const {
+    std::map<std::string, std::string> all;
+    for (auto [name, definition] :
+         Cursor(Cursor::Handle::make(pagemem_cache_list_indexes, handle_.get())))
+      all.emplace(name, definition);
+    return all;
+  }
+
+  /// Builds an index such as "city, age desc" or "unique (email)", unless that very one is there.
+  /// Meanwhile reads go on, and writes to this cache wait.
+  void create_index(std::string_view name, std::string_view definition) {
+    detail::check(pagemem_cache_create_index(handle_.get(), index_name(name).c_str(),
+                                             detail::to_text(definition, "a definition").c_str()));
+  }
+
+  /// Says whether there was such an index.
+  bool drop_index(std::string_view name) {
+    return detail::check(pagemem_cache_drop_index(handle_.get(), index_name(name).c_str())) ==
+           PAGEMEM_OK;
+  }
+
+  /// The entries between two rows, in an index's order.
+  [[nodiscard]] Cursor scan_index(std::string_view name, const Range &range = {},
+                                  Direction direction = Direction::forward) const {
+    return open_index(name, range, direction, nullptr, 0);
+  }
+
+  /// The same, but each value is a row of these columns. If the index has them all, the scan need
+  /// not read the entries.
+  [[nodiscard]] Cursor scan_index(std::string_view name, const Range &range, const Columns &columns,
+                                  Direction direction = Direction::forward) const {
+    std::vector<const char *> names;
+    names.reserve(columns.size() + 1);
+    for (const std::string &column : columns) {
+      detail::check_text(column, "a column's name");
+      names.push_back(column.c_str());
+    }
+    names.push_back(nullptr); // so that the array is not null, which would ask for whole rows
+    return open_index(name, range, direction, names.data(), columns.size());
+  }
+
   /// Frees the handle. The entries stay, and cursors and batches go on working.
   void close() { handle_.close(); }
 
@@ -240,6 +301,19 @@ private:
   static constexpr std::size_t group_buffer_size = 16384;
 
   explicit Cache(Handle handle) noexcept : handle_(std::move(handle)) {}
+
+  static std::string index_name(std::string_view name) {
+    return detail::to_text(name, "an index's name");
+  }
+
+  Cursor open_index(std::string_view name, const Range &range, Direction direction,
+                    const char *const *columns, std::size_t count) const {
+    return range.pass_to([&](const pagemem_bytes *lower, const pagemem_bytes *upper, auto flags) {
+      return Cursor(Cursor::Handle::make(
+          pagemem_cursor_open_index, handle_.get(), index_name(name).c_str(), lower, upper,
+          flags | static_cast<pagemem_scan_flags>(direction), columns, count));
+    });
+  }
 
   struct Get {
     pagemem_cache *cache;

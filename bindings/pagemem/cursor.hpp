@@ -15,13 +15,15 @@ namespace pagemem {
 
 enum class Direction : pagemem_scan_flags { forward = 0, reverse = PAGEMEM_SCAN_REVERSE };
 
-/// The keys between two bounds, which it copies. An end without a bound is open.
+/// The keys between two bounds, which it copies. An end without a bound is open. For an index, a
+/// bound is a row with fields for its first columns.
 class Range {
 public:
   Range &at_least(std::string_view key) { return bound(lower_, key, PAGEMEM_SCAN_LOWER_INCLUSIVE); }
   Range &above(std::string_view key) { return bound(lower_, key, 0); }
   Range &at_most(std::string_view key) { return bound(upper_, key, PAGEMEM_SCAN_UPPER_INCLUSIVE); }
   Range &below(std::string_view key) { return bound(upper_, key, 0); }
+  Range &only(std::string_view key) { return at_least(key).at_most(key); }
 
 private:
   friend class Cache;

@@ -91,9 +91,13 @@ template <class Read> std::optional<std::string> read_value(Read read) {
 }
 
 /// Refuses a NUL, at which C would cut the text short and so name something else.
-inline std::string to_text(std::string_view text, std::string_view what) {
+inline void check_text(std::string_view text, std::string_view what) {
   if (text.find('\0') != std::string_view::npos)
     throw Error(Status::invalid_argument, std::string(what) + " cannot contain a NUL");
+}
+
+inline std::string to_text(std::string_view text, std::string_view what) {
+  check_text(text, what);
   return std::string(text);
 }
 

@@ -23,6 +23,7 @@ enum class Status : pagemem_status {
   internal_error = PAGEMEM_INTERNAL_ERROR,
   lock_timeout = PAGEMEM_LOCK_TIMEOUT,
   deadlock = PAGEMEM_DEADLOCK,
+  unique_violation = PAGEMEM_UNIQUE_VIOLATION,
 };
 
 /// The name of the status's C constant, such as "PAGEMEM_REGION_FULL".

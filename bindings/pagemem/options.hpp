@@ -196,6 +196,8 @@ public:
   CacheOptions &partitions(std::uint64_t count) { return set_number("partitions", count); }
   /// How long an entry lives, unless its put names another time.
   CacheOptions &ttl(Duration time) { return set_duration("ttl", time); }
+  /// Makes the values rows with these columns, such as "name string, age int32 null".
+  CacheOptions &schema(std::string_view columns) { return set("schema", columns); }
   CacheOptions &ttl_from(TtlFrom from) { return set("ttl_from", detail::to_word(from)); }
 };
 

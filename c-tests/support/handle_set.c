@@ -99,6 +99,16 @@ static void check_atomic_writes_are_ended(pagemem_cache *cache) {
   CHECK_INVALID(pagemem_lock_acquire(cache, "k", 1, 0, &lock));
 }
 
+static void check_indexes_are_ended(pagemem_cache *cache) {
+  pagemem_cursor *cursor;
+  CHECK_INVALID(pagemem_cache_list_columns(cache, &cursor));
+  CHECK_INVALID(pagemem_cache_add_column(cache, "age int32 null"));
+  CHECK_INVALID(pagemem_cache_list_indexes(cache, &cursor));
+  CHECK_INVALID(pagemem_cache_create_index(cache, "by_age", "age"));
+  CHECK_INVALID(pagemem_cache_drop_index(cache, "by_age"));
+  CHECK_INVALID(pagemem_cursor_open_index(cache, "by_age", NULL, NULL, 0, NULL, 0, &cursor));
+}
+
 // One of the two is ended.
 static void check_transaction_refuses(pagemem_transaction *transaction, pagemem_cache *cache) {
   size_t len;
@@ -154,6 +164,7 @@ void check_handle_is_ended(enum kind kind, void *handle, const struct handle_set
   case CACHE:
     check_cache_is_ended(handle, valid->handles[BATCH]);
     check_atomic_writes_are_ended(handle);
+    check_indexes_are_ended(handle);
     check_transaction_refuses(valid->handles[TRANSACTION], handle);
     break;
   case CURSOR:

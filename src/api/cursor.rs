@@ -111,9 +111,13 @@ impl Cursor {
         Self(ProcessBound::new(Parts { scan, engine }))
     }
 
-    pub(super) fn over_cache_names(engine: &Arc<dyn Engine>) -> Result<Self> {
-        let names = CacheNames { names: engine.cache_names()?, next: 0, engine: engine.clone() };
-        Ok(Self::new(engine.clone(), Box::new(names)))
+    /// A cursor over names, each with a text as its value.
+    pub(super) fn over_list(
+        engine: &Arc<dyn Engine>,
+        items: impl IntoIterator<Item = (String, String)>,
+    ) -> Self {
+        let list = List { items: Vec::from_iter(items), next: 0, engine: engine.clone() };
+        Self::new(engine.clone(), Box::new(list))
     }
 
     /// The next key and value, in the cursor's own memory, or `None` at the end.
@@ -134,17 +138,17 @@ impl fmt::Debug for Cursor {
     }
 }
 
-struct CacheNames {
-    names: Vec<String>,
+struct List {
+    items: Vec<(String, String)>,
     next: usize,
     engine: Arc<dyn Engine>,
 }
 
-impl Scan for CacheNames {
+impl Scan for List {
     fn next(&mut self) -> Result<Option<(&[u8], &[u8])>> {
         self.engine.check_open()?;
-        let Some(name) = self.names.get(self.next) else { return Ok(None) };
+        let Some((name, text)) = self.items.get(self.next) else { return Ok(None) };
         self.next += 1;
-        Ok(Some((name.as_bytes(), b"")))
+        Ok(Some((name.as_bytes(), text.as_bytes())))
     }
 }

@@ -4,9 +4,11 @@ use std::ops::Bound::{self, Included, Unbounded};
 use std::sync::Arc;
 
 use super::{Cache, Cursor};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::schema::{Column, IndexDefinition, Schema};
 use crate::storage::IndexQuery;
+
+const MAX_PROJECTION_LEN: usize = 1024;
 
 /// The entries that a scan of an index covers, its direction, and the columns that it gives.
 ///
@@ -38,10 +40,19 @@ impl<'a> IndexRange<'a> {
         Self(IndexQuery { reverse: true, ..self.0 })
     }
 
-    /// Gives a row of these columns for each entry, in place of its whole value. If the index has
+    /// Gives a row of up to 1,024 columns for each entry, in place of its whole value. If the index has
     /// them all, the scan need not read the entries.
     pub fn project(self, columns: &'a [&'a str]) -> Self {
         Self(IndexQuery { projection: Some(columns), ..self.0 })
+    }
+
+    pub(crate) fn check_projection_len(len: usize) -> Result<()> {
+        let too_long = || {
+            Error::invalid_argument(format_args!(
+                "a projection has {MAX_PROJECTION_LEN} columns at most"
+            ))
+        };
+        if len <= MAX_PROJECTION_LEN { Ok(()) } else { Err(too_long()) }
     }
 }
 
@@ -93,6 +104,20 @@ impl Cache {
         self.with_parts(|parts| parts.storage.indexes())
     }
 
+    /// A cursor whose keys are the names of the columns, and whose values are their types.
+    pub(crate) fn columns_cursor(&self) -> Result<Cursor> {
+        let schema = self.schema()?;
+        let columns = schema.iter().flat_map(Schema::columns);
+        let items = columns.map(|column| (column.name.clone(), column.type_text()));
+        self.with_parts(|parts| Ok(Cursor::over_list(&parts.engine, items)))
+    }
+
+    /// A cursor whose keys are the names of the indexes, and whose values are their definitions.
+    pub(crate) fn indexes_cursor(&self) -> Result<Cursor> {
+        let items = self.indexes()?.into_iter().map(|(name, it)| (name, it.to_string()));
+        self.with_parts(|parts| Ok(Cursor::over_list(&parts.engine, items)))
+    }
+
     /// Opens a cursor that gives entries in an index's order, and equal ones in that of their keys.
     ///
     /// It gives, exactly once, each entry whose indexed fields stay the same for the whole walk. One
@@ -100,6 +125,7 @@ impl Cache {
     /// the fields of that place.
     pub fn scan_index(&self, name: &str, range: IndexRange<'_>) -> Result<Cursor> {
         self.with_parts(|parts| {
+            IndexRange::check_projection_len(range.0.projection.map_or(0, <[_]>::len))?;
             let scan = Arc::clone(&parts.storage).scan_index(name, range.0)?;
             Ok(Cursor::new(Arc::clone(&parts.engine), scan))
         })

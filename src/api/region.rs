@@ -82,7 +82,8 @@ impl Region {
 
     /// A cursor whose keys are [`cache_names`](Self::cache_names), and whose values are empty.
     pub(crate) fn cache_names_cursor(&self) -> Result<Cursor> {
-        self.with_engine(Cursor::over_cache_names)
+        let items = self.cache_names()?.into_iter().map(|name| (name, String::new()));
+        self.with_engine(|engine| Ok(Cursor::over_list(engine, items)))
     }
 
     /// Removes a cache with all its entries, and tells whether there was one. Every [`Cache`] that

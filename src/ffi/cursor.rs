@@ -68,7 +68,7 @@ pub unsafe extern "C" fn pagemem_cursor_open_prefix(
     let open_in = |cache: &Cache| {
         // SAFETY: the header's rule for pointers.
         let prefix = unsafe { pointers::key("prefix", prefix, prefix_len) }?;
-        CURSORS.insert(cache.cursor(directed(KeyRange::prefix(prefix), flags)?)?)
+        CURSORS.insert(cache.cursor(directed(KeyRange::prefix(prefix), is_reverse(flags)?))?)
     };
     boundary::run(|caller| {
         // SAFETY: the header's rule for pointers.
@@ -108,24 +108,39 @@ pub unsafe fn range<'a>(
     upper: *const pagemem_bytes,
     flags: pagemem_scan_flags,
 ) -> Result<KeyRange<'a>> {
+    // SAFETY: the caller vouches for the bounds.
+    let (lower, upper, is_reverse) = unsafe { bounds(lower, upper, flags) }?;
+    Ok(directed(KeyRange::between(lower, upper), is_reverse))
+}
+
+/// The lower bound, the upper one, and whether the scan is in reverse.
+type Bounds<'a> = (Bound<&'a [u8]>, Bound<&'a [u8]>, bool);
+
+/// Each bound is null, or valid along with the bytes that it points at.
+pub unsafe fn bounds<'a>(
+    lower: *const pagemem_bytes,
+    upper: *const pagemem_bytes,
+    flags: pagemem_scan_flags,
+) -> Result<Bounds<'a>> {
     let (with_lower, with_upper) = (PAGEMEM_SCAN_LOWER_INCLUSIVE, PAGEMEM_SCAN_UPPER_INCLUSIVE);
     // SAFETY: the caller vouches for the bound.
     let lower = unsafe { bound("lower->data", lower, flags & with_lower != 0) }?;
     // SAFETY: the same.
     let upper = unsafe { bound("upper->data", upper, flags & with_upper != 0) }?;
-    directed(KeyRange::between(lower, upper), flags & !(with_lower | with_upper))
+    Ok((lower, upper, is_reverse(flags & !(with_lower | with_upper))?))
+}
+
+fn directed(range: KeyRange<'_>, is_reverse: bool) -> KeyRange<'_> {
+    if is_reverse { range.reverse() } else { range }
 }
 
 /// `flags` are those that the range has not used.
-fn directed(range: KeyRange<'_>, flags: pagemem_scan_flags) -> Result<KeyRange<'_>> {
-    match flags {
-        0 => Ok(range),
-        PAGEMEM_SCAN_REVERSE => Ok(range.reverse()),
-        _ => {
-            let bits = flags & !PAGEMEM_SCAN_REVERSE;
-            let message = format!("the flags {bits:#x} have no meaning in this call");
-            Err(Error::invalid_argument(message))
-        }
+fn is_reverse(flags: pagemem_scan_flags) -> Result<bool> {
+    match flags & !PAGEMEM_SCAN_REVERSE {
+        0 => Ok(flags != 0),
+        bits => Err(Error::invalid_argument(format_args!(
+            "the flags {bits:#x} have no meaning in this call"
+        ))),
     }
 }
 

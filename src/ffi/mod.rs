@@ -32,6 +32,10 @@ mod transaction;
 
 mod listener;
 
+mod row;
+
+mod index;
+
 mod boundary;
 mod caller;
 mod handles;

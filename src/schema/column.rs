@@ -78,6 +78,11 @@ impl Column {
         Self { is_nullable: true, ..Self::new(name, kind) }
     }
 
+    /// Its text without its name.
+    pub(crate) fn type_text(&self) -> String {
+        format!("{}{}", self.kind, if self.is_nullable { " null" } else { "" })
+    }
+
     #[inline]
     pub(crate) fn check(&self, field: RawField<'_>) -> Result<()> {
         match field.kind {
@@ -128,8 +133,7 @@ impl FromStr for Column {
 
 impl Display for Column {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let null = if self.is_nullable { " null" } else { "" };
-        write!(formatter, "{} {}{null}", self.name, self.kind)
+        write!(formatter, "{} {}", self.name, self.type_text())
     }
 }
 

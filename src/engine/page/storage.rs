@@ -139,6 +139,7 @@ impl Storage for PageStorage {
     }
 
     fn add_column(&self, column: &Column) -> Result<()> {
+        self.check_open()?;
         self.region.add_column(&self.cache, column)
     }
 
@@ -148,10 +149,12 @@ impl Storage for PageStorage {
     }
 
     fn create_index(&self, name: &str, definition: &IndexDefinition) -> Result<()> {
+        self.check_open()?;
         self.region.create_index(&self.cache, name, definition)
     }
 
     fn drop_index(&self, name: &str) -> Result<bool> {
+        self.check_open()?;
         self.region.drop_index(&self.cache, name)
     }
 

@@ -6,7 +6,10 @@ import java.nio.ReadOnlyBufferException;
 import java.time.Duration;
 import java.time.temporal.ChronoUnit;
 import java.util.Arrays;
+import java.util.Collections;
+import java.util.LinkedHashMap;
 import java.util.List;
+import java.util.Map;
 import java.util.Objects;
 import java.util.Set;
 import java.util.concurrent.ConcurrentHashMap;
@@ -357,6 +360,67 @@ public final class Cache {
     return new Cursor(cursor, this::checkOpen);
   }
 
+  /** Returns the columns of the cache's schema, each like {@code "age int32 null"}. */
+  public List<String> columns() {
+    Map<String, String> types = list(listColumns(openHandle()));
+    return types.keySet().stream().map(column -> column + " " + types.get(column)).toList();
+  }
+
+  /** Adds a nullable column after the others, unless it is there, and rewrites no row. */
+  public void addColumn(String column) {
+    addColumn(openHandle(), Text.forC(column));
+  }
+
+  /** Returns the definition of each index, by its name. */
+  public Map<String, String> indexes() {
+    return list(listIndexes(openHandle()));
+  }
+
+  /**
+   * Builds an index such as {@code "city, age desc"} or {@code "unique (email)"}, unless that very
+   * one is there. Meanwhile reads go on, and writes to this cache wait.
+   */
+  public void createIndex(String index, String definition) {
+    createIndex(openHandle(), Text.forC(index), Text.forC(definition));
+  }
+
+  /** Removes an index, and tells whether there was one. */
+  public boolean dropIndex(String index) {
+    return dropIndex(openHandle(), Text.forC(index));
+  }
+
+  /**
+   * Opens a cursor over entries in an index's order. The range's bounds, or its prefix, are {@link
+   * Row}s with fields for the index's first columns. An entry that changes meanwhile may come at
+   * its old place, its new one, both or neither.
+   */
+  public Cursor scanIndex(String index, KeyRange<byte[]> range) {
+    return indexCursor(Text.forC(index), ABSENT, range);
+  }
+
+  /**
+   * Like {@link #scanIndex(String, KeyRange)}, but each value is a row of these columns. If the
+   * index has them all, the scan need not read the entries.
+   */
+  public Cursor scanIndex(String index, KeyRange<byte[]> range, List<String> columns) {
+    List<String> names = List.copyOf(columns);
+    return indexCursor(Text.forC(index, names), names.size(), range);
+  }
+
+  private Cursor indexCursor(byte[] names, int columns, KeyRange<byte[]> range) {
+    KeyRange<byte[]> rows = range.withPrefixAsBounds();
+    long cursor = openIndex(openHandle(), names, columns, rows.lower, rows.upper, rows.flags);
+    return new Cursor(cursor, this::checkOpen);
+  }
+
+  private Map<String, String> list(long cursor) {
+    Map<String, String> texts = new LinkedHashMap<>();
+    try (Cursor items = new Cursor(cursor, this::checkOpen)) {
+      items.forEach(item -> texts.put(Text.of(item.key()), Text.of(item.value())));
+    }
+    return Collections.unmodifiableMap(texts);
+  }
+
   /** Like {@link #listen(long, Consumer)}, with a queue of 1 MiB. */
   public Listener listen(Consumer<Event<byte[], byte[]>> function) {
     return listen(0, function);
@@ -466,4 +530,17 @@ public final class Cache {
   private native long openRange(long cache, byte[] lower, byte[] upper, int flags);
 
   private native long openPrefix(long cache, byte[] prefix, int flags);
+
+  private native long listColumns(long cache);
+
+  private native long listIndexes(long cache);
+
+  private native void addColumn(long cache, byte[] column);
+
+  private native void createIndex(long cache, byte[] index, byte[] definition);
+
+  private native boolean dropIndex(long cache, byte[] index);
+
+  private native long openIndex(
+      long cache, byte[] names, int columns, byte[] lower, byte[] upper, int flags);
 }

@@ -43,6 +43,11 @@ public final class CacheOptions {
     return option("ttl_from", from.name());
   }
 
+  /** Makes the values {@link Row}s with these columns: {@code "name string, age int32 null"}. */
+  public CacheOptions schema(String columns) {
+    return option("schema", columns);
+  }
+
   /** Sets any option by the name and text that it has in C. */
   public CacheOptions option(String name, String value) {
     Map<String, String> changed = new LinkedHashMap<>(options);

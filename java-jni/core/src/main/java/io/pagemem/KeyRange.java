@@ -67,6 +67,13 @@ public final class KeyRange<K> {
     return new KeyRange<>(prefix, lower, upper, flags ^ REVERSE);
   }
 
+  /** For an index, where an inclusive bound takes in all that begin with it. */
+  KeyRange<K> withPrefixAsBounds() {
+    return prefix == null
+        ? this
+        : new KeyRange<>(null, prefix, prefix, flags | LOWER_INCLUSIVE | UPPER_INCLUSIVE);
+  }
+
   KeyRange<byte[]> encode(Codec<K> codec) {
     Function<K, byte[]> encode =
         key -> key == null ? null : Objects.requireNonNull(codec.encode(key), "the encoded key");

@@ -100,4 +100,13 @@ public class PagememException extends RuntimeException {
       super(Status.DEADLOCK, message);
     }
   }
+
+  /** Two entries would be equal in a unique index. The write changed nothing. */
+  public static final class UniqueViolation extends PagememException {
+    private static final long serialVersionUID = 1;
+
+    UniqueViolation(String message) {
+      super(Status.UNIQUE_VIOLATION, message);
+    }
+  }
 }

@@ -16,6 +16,7 @@ final class Status {
   static final int INTERNAL_ERROR = 12;
   static final int LOCK_TIMEOUT = 13;
   static final int DEADLOCK = 14;
+  static final int UNIQUE_VIOLATION = 15;
 
   private Status() {}
 
@@ -34,6 +35,7 @@ final class Status {
       case INTERNAL_ERROR -> new PagememException.Internal(message);
       case LOCK_TIMEOUT -> new PagememException.LockTimeout(message);
       case DEADLOCK -> new PagememException.Deadlock(message);
+      case UNIQUE_VIOLATION -> new PagememException.UniqueViolation(message);
       default -> new PagememException(status, message);
     };
   }

@@ -4,6 +4,7 @@ import java.io.ByteArrayOutputStream;
 import java.nio.charset.StandardCharsets;
 import java.time.Duration;
 import java.util.Arrays;
+import java.util.List;
 import java.util.Map;
 
 /** Strings as real UTF-8, which those of JNI are not. */
@@ -32,9 +33,21 @@ final class Text {
     return Arrays.copyOf(bytes, bytes.length + 1);
   }
 
+  static String of(byte[] utf8) {
+    return new String(utf8, StandardCharsets.UTF_8);
+  }
+
   /** Returns an option's value. The library refuses a negative one, with the option's name. */
   static String of(Duration time) {
     return time.isNegative() ? time.toString() : Limits.milliseconds(time, "an option") + "ms";
+  }
+
+  /** Returns the texts end to end, each ending with a NUL. */
+  static byte[] forC(String first, List<String> others) {
+    ByteArrayOutputStream texts = new ByteArrayOutputStream();
+    texts.writeBytes(forC(first));
+    others.forEach(text -> texts.writeBytes(forC(text)));
+    return texts.toByteArray();
   }
 
   /** Returns names and values in turn, each ending with a NUL. */

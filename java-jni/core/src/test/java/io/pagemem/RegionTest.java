@@ -225,17 +225,23 @@ class RegionTest {
             Map.entry("OUT_OF_MEMORY", PagememException.OutOfMemory.class),
             Map.entry("INTERNAL_ERROR", PagememException.Internal.class),
             Map.entry("LOCK_TIMEOUT", PagememException.LockTimeout.class),
-            Map.entry("DEADLOCK", PagememException.Deadlock.class));
+            Map.entry("DEADLOCK", PagememException.Deadlock.class),
+            Map.entry("UNIQUE_VIOLATION", PagememException.UniqueViolation.class));
     Map<String, Class<?>> found = new HashMap<>();
-    for (String line : Files.readAllLines(Path.of("../../include/pagemem.h"))) {
-      String[] words = line.split(" ");
-      if (line.matches("#define PAGEMEM_(?!SCAN_)\\w+ \\d+")
-          && Integer.parseInt(words[2]) >= Status.INVALID_ARGUMENT) {
-        RuntimeException exception = Status.exception(Integer.parseInt(words[2]), bytes("why"));
-        found.put(words[1].substring("PAGEMEM_".length()), exception.getClass());
-        if (exception instanceof PagememException failure) {
-          assertEquals(Integer.parseInt(words[2]), failure.status());
-        }
+    List<String[]> constants =
+        Files.readAllLines(Path.of("../../include/pagemem.h")).stream()
+            .filter(line -> line.matches("#define PAGEMEM_\\w+ \\d+"))
+            .map(line -> line.split(" "))
+            .dropWhile(words -> !words[1].equals("PAGEMEM_OK"))
+            .toList();
+    // The statuses end where the numbers no longer count up.
+    for (int status = Status.INVALID_ARGUMENT;
+        Integer.parseInt(constants.get(status)[2]) == status;
+        status++) {
+      RuntimeException exception = Status.exception(status, bytes("why"));
+      found.put(constants.get(status)[1].substring("PAGEMEM_".length()), exception.getClass());
+      if (exception instanceof PagememException failure) {
+        assertEquals(status, failure.status());
       }
     }
     assertEquals(expected, found);

@@ -58,8 +58,10 @@ class TypedCacheTest {
               switch (thread) {
                 case 0 -> map.merge("count", 1L, Long::sum);
                 case 1 -> map.cache().update(bytes("count"), TypedCacheTest::increment);
-                default ->
-                    transaction.put(map, "count", transaction.get(map, "count") + 1).commit();
+                default -> {
+                  long count = transaction.get(map, "count");
+                  transaction.put(map, "count", count + 1).commit();
+                }
               }
             }
           }
