@@ -9,6 +9,7 @@ project(pagemem VERSION ${pagemem_version} DESCRIPTION "${pagemem_description}" 
 
 option(PAGEMEM_EXAMPLES "Build the examples" ${PROJECT_IS_TOP_LEVEL})
 option(PAGEMEM_INSTALL "Make the rules that install and pack the library" ${PROJECT_IS_TOP_LEVEL})
+option(PAGEMEM_ROCKSDB "Include engine=rocksdb, which needs a C++20 compiler and libclang" OFF)
 option(PAGEMEM_TESTS "Build the tests" OFF)
 option(PAGEMEM_BENCHMARKS "Build the benchmarks, which need the stores they compare with" OFF)
 

@@ -74,8 +74,9 @@ TEST(a_bad_cache_option_is_refused_by_name_before_anything_is_created) {
 
 TEST(an_unsupported_feature_is_refused_rather_than_ignored) {
   const struct refusal region_refusals[] = {
-      {"engine=heap", "engine"},
-      {"path=data engine=rocksdb", "engine"},
+      {"path=data engine=heap", "engine=heap"},
+      {"engine=heap eviction=random-lru", "eviction"},
+      {"engine=rocksdb", "engine=rocksdb"},
   };
   check_region_refusals(region_refusals, COUNT_OF(region_refusals));
 }

@@ -17,12 +17,18 @@ set(pagemem_soname "libpagemem.so.${PROJECT_VERSION_MAJOR}")
 # What Rust's standard library needs beside the C library.
 set(pagemem_system_libraries pthread dl m rt util)
 
+set(pagemem_features)
+if(PAGEMEM_ROCKSDB)
+  set(pagemem_features --features rocksdb)
+  list(PREPEND pagemem_system_libraries stdc++)
+endif()
+
 # Cargo knows what is out of date, so it always runs. The rlib is left out because cargo skips
 # link-time optimisation in a build that produces one. The soname is given here because from
 # build.rs it would also reach every shared library that depends on the crate.
 add_custom_target(pagemem_crate ALL
   COMMAND ${pagemem_cargo} rustc --lib --release --locked --crate-type cdylib,staticlib
-    -- -C "link-arg=-Wl,-soname,${pagemem_soname}"
+    ${pagemem_features} -- -C "link-arg=-Wl,-soname,${pagemem_soname}"
   COMMAND "${CMAKE_COMMAND}" -E copy_if_different
     "${PAGEMEM_CARGO_TARGET_DIR}/release/libpagemem.so"
     "${PAGEMEM_CARGO_TARGET_DIR}/release/libpagemem.a"

@@ -1,7 +1,7 @@
 # Hands the crate's own tests to ctest. They are compiled with the build, so that a compiler error
 # is not reported as a failed test.
 
-set(cargo_test ${pagemem_cargo} test --locked)
+set(cargo_test ${pagemem_cargo} test --locked ${pagemem_features})
 # Optimising these takes far longer than the tests and the macros spend in them.
 foreach(crate cbindgen indexmap proc-macro2 quote regex-syntax rustix serde serde_core serde_derive
     serde_json syn tempfile thiserror-impl toml toml_parser winnow)
@@ -14,20 +14,29 @@ add_custom_target(pagemem_rust_tests ALL
   COMMENT "Building the Rust tests"
   USES_TERMINAL VERBATIM)
 
+# A label has the tests of some modules, in any test program, and rust.tests has the others.
+set(transactions_modules locks:: transactions::)
+set(indexes_modules indexes:: indexes_beside_sqlite::)
+set(skips)
+foreach(label transactions indexes)
+  add_test(NAME rust.${label}
+    COMMAND ${cargo_test} --no-fail-fast --tests -- ${${label}_modules}
+    WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}")
+  # Filters that match nothing would pass, so the output decides, in place of the exit status.
+  set_tests_properties(rust.${label} PROPERTIES LABELS ${label}
+    PASS_REGULAR_EXPRESSION "ok\\. [1-9][0-9]* passed" FAIL_REGULAR_EXPRESSION "test failed")
+  list(APPEND skips ${${label}_modules})
+endforeach()
+list(TRANSFORM skips PREPEND --skip=)
+
 add_test(NAME rust.tests
-  COMMAND ${cargo_test} --no-fail-fast --tests -- --skip locks::tests::
+  COMMAND ${cargo_test} --no-fail-fast --tests -- ${skips}
   WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}")
-add_test(NAME rust.transactions
-  COMMAND ${cargo_test} --lib locks::tests::
-  WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}")
-# A filter that matches nothing would pass.
-set_tests_properties(rust.transactions PROPERTIES
-  LABELS transactions FAIL_REGULAR_EXPRESSION "running 0 tests")
 add_test(NAME rust.docs
   COMMAND ${cargo_test} --doc
   WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}")
 
 # The longest test starts first. They take turns, as cargo locks its folder.
 set_tests_properties(rust.tests PROPERTIES COST 1000)
-set_tests_properties(rust.tests rust.transactions rust.docs
+set_tests_properties(rust.tests rust.transactions rust.indexes rust.docs
   PROPERTIES RESOURCE_LOCK cargo TIMEOUT 900)

@@ -66,16 +66,6 @@ fn a_range_includes_its_ends_and_nothing_more() {
 }
 
 #[test]
-fn an_absent_feature_is_refused_by_name_and_its_default_is_accepted() {
-    let features = [("engine", "page", "heap"), ("engine", "page", "rocksdb")];
-    for (name, default, absent) in features {
-        assert!(Options::new().set(name, default).is_ok(), "{name}");
-        let message = refusal(name, absent);
-        assert!(message.contains("does not offer") && message.contains(name), "{message}");
-    }
-}
-
-#[test]
 fn opening_refuses_what_setting_could_not_and_creates_nothing() {
     let parent = tempfile::tempdir().unwrap();
     let path = parent.path().join("data");

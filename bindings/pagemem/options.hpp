@@ -45,6 +45,13 @@ enum class Eviction {
   random_2_lru, ///< The same, but first those that were used only once.
 };
 
+/// What stores a region's entries.
+enum class Engine {
+  page,    ///< Page memory, with or without a directory. It alone has every feature.
+  heap,    ///< Plain collections, in memory only.
+  rocksdb, ///< RocksDB, in a directory. It needs a library that was built with PAGEMEM_ROCKSDB.
+};
+
 /// What an entry's life is counted from.
 enum class TtlFrom {
   create, ///< Its first put.
@@ -141,6 +148,18 @@ inline std::string_view to_word(Eviction eviction) noexcept {
   return "?";
 }
 
+inline std::string_view to_word(Engine engine) noexcept {
+  switch (engine) {
+  case Engine::page:
+    return "page";
+  case Engine::heap:
+    return "heap";
+  case Engine::rocksdb:
+    return "rocksdb";
+  }
+  return "?";
+}
+
 inline std::string_view to_word(TtlFrom from) noexcept {
   switch (from) {
   case TtlFrom::create:
@@ -187,6 +206,7 @@ public:
   }
   RegionOptions &lock_timeout(Duration timeout) { return set_duration("lock_timeout", timeout); }
   RegionOptions &eviction(Eviction policy) { return set("eviction", detail::to_word(policy)); }
+  RegionOptions &engine(Engine kind) { return set("engine", detail::to_word(kind)); }
 };
 
 /// A cache keeps the settings that it was created with, and refuses to open with others.

@@ -56,6 +56,18 @@ TEST(each_setter_sets_the_option_of_its_name) {
                "partitions");
 }
 
+TEST(the_same_program_runs_on_each_engine) {
+  for (const Engine engine : {Engine::page, Engine::heap}) {
+    Region region = Region::open(RegionOptions().max_size(4 << 20).engine(engine));
+    Cache cache = region.cache("test");
+    cache.put("key", "value");
+    CHECK(cache.get("key") == "value");
+  }
+  CHECK(detail::to_word(Engine::page) == "page");
+  CHECK_NO_REGION(engine(Engine::heap).path("data"), "engine=heap");
+  CHECK_NO_REGION(engine(Engine::rocksdb), "engine=rocksdb");
+}
+
 TEST(a_later_setting_replaces_an_earlier_one) {
   Region::open(RegionOptions().max_size(1).set("max_size", "4MiB")).verify();
 }

@@ -12,6 +12,7 @@
 
   <properties>
     <pagemem.cmake>cmake</pagemem.cmake>
+    <pagemem.rocksdb>OFF</pagemem.rocksdb>
     <!-- Shared with the CMake presets, so that the crate is compiled once. -->
     <pagemem.cargoTarget>${project.basedir}/../../build/cargo</pagemem.cargoTarget>
     <pagemem.nativeBuild>${project.build.directory}/native</pagemem.nativeBuild>
@@ -74,6 +75,7 @@
                 <argument>-DCMAKE_BUILD_TYPE=Release</argument>
                 <argument>-DPAGEMEM_EXAMPLES=OFF</argument>
                 <argument>-DPAGEMEM_JNI=ON</argument>
+                <argument>-DPAGEMEM_ROCKSDB=${pagemem.rocksdb}</argument>
                 <argument>-DPAGEMEM_JDK=${java.home}</argument>
                 <argument>-DPAGEMEM_CARGO_TARGET_DIR:PATH=${pagemem.cargoTarget}</argument>
               </arguments>

@@ -1,7 +1,5 @@
 //! Refusing what is past a limit, by its length alone.
 
-use std::fmt::Display;
-
 use crate::error::{Error, Result};
 use crate::storage::{MAX_KEY_LEN, MAX_NAME_LEN};
 
@@ -34,11 +32,6 @@ impl WriteLimit {
     pub fn check_transaction(self, len: usize) -> Result<()> {
         check("transaction", len, self.0, Self::REASON)
     }
-}
-
-/// The answer to a request for a feature that the C ABI names, but the library lacks.
-pub fn not_offered(feature: impl Display) -> Error {
-    Error::invalid_argument(format_args!("this version of pagemem does not offer {feature}"))
 }
 
 #[inline]

@@ -33,4 +33,4 @@ pub use crate::metrics::Metric;
 pub use crate::schema::{
     Column, ColumnType, Field, IndexColumn, IndexDefinition, Row, RowBuilder, Schema,
 };
-pub use crate::storage::{CheckpointMode, Eviction, Lookup, Order, TtlFrom, WalMode};
+pub use crate::storage::{CheckpointMode, EngineKind, Eviction, Lookup, Order, TtlFrom, WalMode};

@@ -7,7 +7,6 @@ use std::time::Duration;
 use super::cache::Parts;
 use super::limits::{self, WriteLimit};
 use super::{Batch, Cache, Cursor, Options, panics};
-use crate::engine;
 use crate::error::Result;
 use crate::locks::Waits;
 use crate::metrics::Metric;
@@ -45,13 +44,10 @@ impl Region {
     /// region if it was not closed. Bad options are refused before anything is created.
     pub fn open(options: &Options) -> Result<Self> {
         panics::catch(|| {
+            let open_engine = options.engine_opener()?;
             let config = options.region_config()?;
             let write_limit = WriteLimit(config.max_value_len());
-            Ok(Self::new(
-                engine::page::open(config)?,
-                write_limit,
-                options.lock_timeout_or_default(),
-            ))
+            Ok(Self::new(open_engine(config)?, write_limit, options.lock_timeout_or_default()))
         })
     }
 

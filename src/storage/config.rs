@@ -47,6 +47,35 @@ pub struct Persistence {
     pub checkpoint_buffer_size: u64,
 }
 
+/// What stores a region's entries. `docs/engines.md` compares them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum EngineKind {
+    /// Page memory, with or without a directory. It alone has every feature.
+    #[default]
+    Page,
+    /// Plain collections on the ordinary heap, in memory only.
+    Heap,
+    /// RocksDB, for write-heavy data far larger than memory. It needs the Cargo feature `rocksdb`.
+    RocksDb,
+}
+
+impl EngineKind {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Page => "page",
+            Self::Heap => "heap",
+            Self::RocksDb => "rocksdb",
+        }
+    }
+}
+
+impl Display for EngineKind {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(self.name())
+    }
+}
+
 /// What a write that has returned survives.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum WalMode {

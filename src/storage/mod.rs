@@ -9,16 +9,21 @@
 //!    caches' [`LockTable`]s. If another has locked a key, it fails with the table's error and
 //!    changes nothing. It never waits for such a lock.
 //! 2. [`Storage::settle`] waits for the writes that have passed that check.
+//!
+//! A method with a body is optional. The body does the work through other methods, or refuses it
+//! with [`page_only`].
 
 mod config;
 mod index;
 mod time;
 
+use std::fmt::Display;
 use std::ops::Bound;
 use std::sync::Arc;
 
 pub use config::{
-    CacheConfig, CacheRequest, CheckpointMode, Eviction, Order, Persistence, RegionConfig, WalMode,
+    CacheConfig, CacheRequest, CheckpointMode, EngineKind, Eviction, Order, Persistence,
+    RegionConfig, WalMode,
 };
 pub use index::{IndexEntry, IndexQuery, IndexSource, IndexUpdate, SortedIndex, Version};
 pub use time::{Clocks, SystemClocks, Ttl, TtlFrom, whole_ms};
@@ -39,6 +44,12 @@ pub const MAX_PARTITIONS: u16 = 65_500;
 /// Names a cache within its region. A dropped cache's id is never given out again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct CacheId(pub u32);
+
+/// How the other engines refuse what the page engine alone can do.
+#[cold]
+pub fn page_only(feature: impl Display) -> Error {
+    Error::invalid_argument(format_args!("only engine=page offers {feature}"))
+}
 
 /// A region: its caches, and what spans them.
 pub trait Engine: Send + Sync {
@@ -66,10 +77,14 @@ pub trait Engine: Send + Sync {
     /// Checks every page, tree and list, and names the first fault.
     fn verify(&self) -> Result<()>;
 
-    fn metric(&self, metric: Metric) -> Result<u64>;
+    fn metric(&self, _metric: Metric) -> Result<u64> {
+        self.check_open().and(Err(page_only("metrics")))
+    }
 
     /// Makes this much time pass at once, for every entry.
-    fn advance_clock(&self, ms: u64) -> Result<()>;
+    fn advance_clock(&self, _ms: u64) -> Result<()> {
+        self.check_open().and(Err(page_only("expiry, whose clock this would advance")))
+    }
 
     /// Fails if the region is closed.
     fn check_open(&self) -> Result<()>;
@@ -93,28 +108,60 @@ pub trait Storage: Send + Sync {
 
     /// Gives the length of the key's value, and copies the value to the front of `buffer` if it
     /// fits. The rest of `buffer` may be overwritten too.
-    fn read(&self, key: &[u8], buffer: &mut [u8]) -> Result<Option<usize>>;
+    fn read(&self, key: &[u8], buffer: &mut [u8]) -> Result<Option<usize>> {
+        let Some(value) = self.read_to_vec(key)? else { return Ok(None) };
+        if let Some(front) = buffer.get_mut(..value.len()) {
+            front.copy_from_slice(&value);
+        }
+        Ok(Some(value.len()))
+    }
 
     /// A copy of the key's value.
     fn read_to_vec(&self, key: &[u8]) -> Result<Option<Vec<u8>>>;
 
     /// Reads many keys at once, and sets one answer for each. Values are packed into `buffer` in
     /// order; one that does not fit is passed over.
-    fn read_many(&self, keys: &[&[u8]], buffer: &mut [u8], answers: &mut [Lookup]) -> Result<()>;
+    fn read_many(&self, keys: &[&[u8]], buffer: &mut [u8], answers: &mut [Lookup]) -> Result<()> {
+        self.check_open()?;
+        let mut offset = 0;
+        for (key, answer) in keys.iter().zip(answers) {
+            *answer = match self.read(key, &mut buffer[offset..])? {
+                None => Lookup::Absent,
+                Some(len) if len > buffer.len() - offset => Lookup::TooLong { len },
+                Some(len) => {
+                    offset += len;
+                    Lookup::Found { offset: offset - len, len }
+                }
+            };
+        }
+        Ok(())
+    }
 
-    fn write(&self, key: &[u8], value: &[u8], owner: Owner) -> Result<()>;
+    fn write(&self, key: &[u8], value: &[u8], owner: Owner) -> Result<()> {
+        self.write_if(key, Some(value), owner, &|_| true).map(drop)
+    }
 
     /// A write that does not go by the cache's time to live.
-    fn write_with_ttl(&self, key: &[u8], value: &[u8], ttl: Ttl, owner: Owner) -> Result<()>;
+    fn write_with_ttl(&self, key: &[u8], value: &[u8], ttl: Ttl, owner: Owner) -> Result<()> {
+        self.check_open().and(ttl.check_is_never())?;
+        self.write(key, value, owner)
+    }
 
     /// The time that the key's entry has left. Asking is no use of the entry.
-    fn ttl(&self, key: &[u8]) -> Result<Option<Ttl>>;
+    fn ttl(&self, key: &[u8]) -> Result<Option<Ttl>> {
+        Ok(self.read(key, &mut [])?.map(|_| Ttl::NEVER))
+    }
 
     /// Starts another life for the key's entry, and tells whether there is one.
-    fn set_ttl(&self, key: &[u8], ttl: Ttl, owner: Owner) -> Result<bool>;
+    fn set_ttl(&self, key: &[u8], ttl: Ttl, owner: Owner) -> Result<bool> {
+        self.check_open().and(ttl.check_is_never())?;
+        Ok(self.write_if(key, None, owner, &|_| false)?.found.is_some())
+    }
 
     /// Tells whether there was such a key.
-    fn remove(&self, key: &[u8], owner: Owner) -> Result<bool>;
+    fn remove(&self, key: &[u8], owner: Owner) -> Result<bool> {
+        Ok(self.write_if(key, None, owner, &|_| true)?.found.is_some())
+    }
 
     /// Reads a key, and if `condition` holds of what it found, puts a value or without one removes
     /// the key. No other write comes between. Every atomic update is made of this.

@@ -3,6 +3,8 @@
 use std::fmt::{self, Display};
 use std::time::{Duration, SystemTime};
 
+use super::page_only;
+use crate::error::Result;
 use crate::sys;
 
 /// A time to live, in whole milliseconds.
@@ -21,6 +23,14 @@ impl Ttl {
     #[inline]
     pub fn ms(self) -> Option<u64> {
         (self != Self::NEVER).then_some(self.0)
+    }
+
+    /// For an engine without expiry.
+    pub fn check_is_never(self) -> Result<()> {
+        match self {
+            Self::NEVER => Ok(()),
+            _ => Err(page_only(format_args!("expiry, which ttl={self} needs"))),
+        }
     }
 }
 

@@ -40,6 +40,9 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 pub use commit::Snapshot;
 pub use index::INDEX_ENTRY_BYTES;
 pub use lineage::{Lineage, Stamp};
+#[cfg(feature = "rocksdb")]
+pub use names::foreign_file;
+pub use names::{FIRST_MANIFEST, MANIFEST};
 pub use open::DEFAULT_PAGE_SIZE;
 pub use space::{PageKey, Space, SpaceId};
 

@@ -3,6 +3,8 @@
 use std::fmt::{self, Display};
 
 use super::space::{Identity, SpaceId};
+use crate::disk::Disk;
+use crate::error::Error;
 
 pub const MANIFEST: &str = "manifest";
 /// The manifest that is being written.
@@ -50,4 +52,12 @@ impl Display for PageFileName {
 
 pub fn is_log(name: &str) -> bool {
     name.starts_with("log-")
+}
+
+/// The refusal to make a region beside a file that is none of ours.
+pub fn foreign_file(disk: &dyn Disk, name: &str) -> Error {
+    Error::invalid_argument(format_args!(
+        "{:?} holds other files, such as {name:?}; a new region needs an empty directory",
+        disk.path("")
+    ))
 }

@@ -11,7 +11,9 @@ use super::delta::Delta;
 use super::files::Files;
 use super::main_file::{Header, MainFile};
 use super::manifest::{Manifest, SpaceRecord, is_page_size};
-use super::names::{FIRST_MANIFEST, MANIFEST, NEXT_MANIFEST, PageFileName, RESERVE, is_log};
+use super::names::{
+    FIRST_MANIFEST, MANIFEST, NEXT_MANIFEST, PageFileName, RESERVE, foreign_file, is_log,
+};
 use super::space::Identity;
 use super::{InPlace, Interval, Lineage, Space, SpaceId, State, Store};
 use crate::disk::Disk;
@@ -116,10 +118,7 @@ fn check_is_new(disk: &dyn Disk, names: &[String]) -> Result<()> {
     let is_foreign =
         |name: &&String| !is_log(name) && *name != FIRST_MANIFEST && *name != "lost+found";
     if let Some(name) = names.iter().find(is_foreign) {
-        return Err(Error::invalid_argument(format_args!(
-            "{:?} holds other files, such as {name:?}; a new region needs an empty directory",
-            disk.path("")
-        )));
+        return Err(foreign_file(disk, name));
     }
     match names.iter().find(|name| is_log(name)) {
         Some(name) if !names.iter().any(|name| name == FIRST_MANIFEST) => lost_manifest(name),

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 use std::{env, fs};
 
-use super::syntax::{Declaration, Scope, Syntax};
+use super::syntax::{Declaration, Scope};
 use super::table;
 
 const START: &str = "cargo test --lib options -->\n";
@@ -17,13 +17,6 @@ fn tables() -> String {
         for option in table::ALL.iter().filter(|option| option.scope == scope) {
             let Declaration { name, syntax, manual: (default, meaning), .. } = option;
             writeln!(text, "| `{name}` | {syntax} | {default} | {meaning} |").unwrap();
-        }
-    }
-    text += "\n## Not in this version\n\nThese values are refused by name, never ignored.\n\n";
-    text += "| name | values |\n| --- | --- |\n";
-    for option in table::ALL {
-        if let Syntax::Word { absent: absent @ [_, ..], .. } = option.syntax {
-            writeln!(text, "| `{}` | {} |", option.name, absent.join(", ")).unwrap();
         }
     }
     text + "\n"

@@ -16,7 +16,7 @@ use self::table::Choice;
 use super::names;
 use crate::error::Result;
 use crate::schema::Schema;
-use crate::storage::{CheckpointMode, Eviction, Order, TtlFrom, WalMode, whole_ms};
+use crate::storage::{CheckpointMode, EngineKind, Eviction, Order, TtlFrom, WalMode, whole_ms};
 
 /// Settings for [`Region::open`](crate::Region::open), or for
 /// [`Region::cache`](crate::Region::cache). Each of the two refuses the other's options.
@@ -122,6 +122,11 @@ impl Options {
     /// What the region does when it is full. It is for regions without a path.
     pub fn eviction(self, eviction: Eviction) -> Self {
         self.with(table::EVICTION, Value::Word(eviction.word()))
+    }
+
+    /// What stores the region's entries.
+    pub fn engine(self, engine: EngineKind) -> Self {
+        self.with(table::ENGINE, Value::Word(engine.word()))
     }
 
     /// How the cache arranges its entries.

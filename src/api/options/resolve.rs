@@ -1,6 +1,7 @@
 //! From options to an engine's settings: the defaults, and the checks that span two options.
 
 use std::num::NonZero;
+use std::path::Path;
 use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
@@ -10,11 +11,36 @@ use super::syntax::{Declaration, Scope, Value};
 use super::table::{self, Choice};
 use super::units::{GIB, MIB, MINUTE_MS, SECOND_MS, Unit};
 use crate::disk::RealDisk;
+use crate::engine::{self, Opener};
 use crate::error::{Error, Result};
-use crate::storage::{CacheRequest, Eviction, Persistence, RegionConfig, SystemClocks, Ttl};
+use crate::storage::{
+    CacheRequest, CheckpointMode, EngineKind, Eviction, Persistence, RegionConfig, SystemClocks,
+    Ttl, page_only,
+};
 use crate::sys;
 
 impl Options {
+    /// Refuses an engine that cannot do what the other options ask for.
+    pub(crate) fn engine_opener(&self) -> Result<Opener> {
+        let kind = self.engine_kind();
+        let open = engine::choose(kind, self.values.contains_key(table::PATH.name))?;
+        let needs_pages = [
+            (
+                table::EVICTION,
+                self.choice(table::EVICTION).is_some_and(|it: Eviction| it != Eviction::None),
+            ),
+            (
+                table::CHECKPOINT_MODE,
+                self.choice(table::CHECKPOINT_MODE) == Some(CheckpointMode::Physical),
+            ),
+            (table::WAL_ARCHIVE_SIZE, self.number(table::WAL_ARCHIVE_SIZE) > Some(0)),
+        ];
+        match needs_pages.iter().find(|(_, is_asked)| *is_asked && kind != EngineKind::Page) {
+            Some((option, _)) => Err(page_only(format_args!("the option {}", option.name))),
+            None => Ok(open),
+        }
+    }
+
     /// Checks everything, and only then creates and locks the directory.
     pub(crate) fn region_config(&self) -> Result<RegionConfig> {
         self.check(Scope::Region)?;
@@ -29,7 +55,7 @@ impl Options {
         let persistence = match self.values.get(table::PATH.name) {
             Some(_) if eviction != Eviction::None => return Err(eviction_with_path(eviction)),
             Some(Value::Path(path)) => Some(Persistence {
-                disk: Arc::new(RealDisk::open(path)?),
+                disk: Arc::new(self.open_directory(path)?),
                 wal_mode: self.choice(table::WAL_MODE).unwrap_or_default(),
                 wal_size: self.number(table::WAL_SIZE).unwrap_or(max_size.clamp(64 * MIB, GIB)),
                 wal_sync_interval: interval(table::WAL_SYNC_INTERVAL, SECOND_MS),
@@ -67,6 +93,15 @@ impl Options {
                 _ => None,
             },
         })
+    }
+
+    fn engine_kind(&self) -> EngineKind {
+        self.choice(table::ENGINE).unwrap_or_default()
+    }
+
+    fn open_directory(&self, path: &Path) -> Result<RealDisk> {
+        let disk = RealDisk::open(path)?;
+        engine::check_directory(self.engine_kind(), &disk).map(|()| disk)
     }
 
     /// Refuses an option of the other scope, and a value out of its range.
@@ -133,7 +168,7 @@ fn cpu_count() -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::storage::{CheckpointMode, WalMode};
+    use crate::storage::WalMode;
 
     fn persistence(options: Options) -> Persistence {
         let directory = tempfile::tempdir().unwrap();
@@ -156,6 +191,7 @@ mod tests {
         assert!(config.max_size.abs_diff(sys::limits::memory_limit() / 5) < MIB);
         assert_eq!((config.initial_size, config.page_size), (4 * MIB, None));
         assert!(config.persistence.is_none());
+        assert_eq!(Options::new().engine_kind(), EngineKind::Page);
         assert_eq!(Options::new().lock_timeout_or_default(), Duration::from_secs(10));
 
         let config = persistence(Options::new());

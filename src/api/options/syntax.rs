@@ -4,7 +4,6 @@ use std::fmt::{self, Display};
 use std::path::PathBuf;
 
 use super::units::Unit;
-use crate::api::limits::not_offered;
 use crate::error::{Error, Result, quoted};
 use crate::schema::Schema;
 
@@ -32,11 +31,8 @@ pub enum Syntax {
     Range(Unit, u64, u64),
     /// The powers of two from the first number to the second.
     PowerOfTwo(Unit, u64, u64),
-    /// One of `offered`. The C ABI also names those in `absent`.
-    Word {
-        offered: &'static [&'static str],
-        absent: &'static [&'static str],
-    },
+    /// One of these.
+    Word(&'static [&'static str]),
     /// A duration above zero, or `none` for the longest.
     Lifetime,
     Schema,
@@ -60,11 +56,8 @@ impl Declaration {
             Syntax::Range(unit, ..) | Syntax::PowerOfTwo(unit, ..) => {
                 unit.parse(text).map(Value::Number)
             }
-            Syntax::Word { offered, absent } => {
+            Syntax::Word(offered) => {
                 let is_text = |word: &&&str| word.eq_ignore_ascii_case(text.trim());
-                if let Some(word) = absent.iter().find(is_text) {
-                    return Err(not_offered(format_args!("{}={word}", self.name)));
-                }
                 offered.iter().find(is_text).map(|word| Value::Word(word))
             }
             Syntax::Lifetime if text.trim().eq_ignore_ascii_case("none") => {
@@ -98,7 +91,7 @@ impl Declaration {
             (Syntax::PowerOfTwo(_, min, max), Value::Number(number)) => {
                 (min..=max).contains(&number) && number.is_power_of_two()
             }
-            (Syntax::Word { offered, .. }, Value::Word(word)) => offered.contains(word),
+            (Syntax::Word(offered), Value::Word(word)) => offered.contains(word),
             (Syntax::Lifetime, Value::Number(ms)) => *ms > 0,
             (Syntax::Schema, Value::Schema(_)) => true,
             _ => false,
@@ -134,7 +127,7 @@ impl Display for Syntax {
             Self::PowerOfTwo(unit, min, max) => {
                 write!(formatter, "a power of two from {} to {}", unit.show(min), unit.show(max))
             }
-            Self::Word { offered, .. } => formatter.write_str(&offered.join(" or ")),
+            Self::Word(offered) => formatter.write_str(&offered.join(" or ")),
             Self::Schema => formatter.write_str("columns, such as name string, age int32 null"),
             Self::Lifetime => formatter.write_str("a duration from 1ms, or none"),
         }

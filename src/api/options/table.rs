@@ -3,7 +3,9 @@
 use super::syntax::{Declaration, Scope, Syntax};
 use super::units::Unit::{Bytes, Count, Milliseconds};
 use super::units::{DAY_MS, KIB, MIB, TIB};
-use crate::storage::{CheckpointMode, Eviction, MAX_PARTITIONS, Order, TtlFrom, WalMode};
+use crate::storage::{
+    CheckpointMode, EngineKind, Eviction, MAX_PARTITIONS, Order, TtlFrom, WalMode,
+};
 
 pub const MIN_REGION_SIZE: u64 = 4 * MIB;
 pub const MAX_CONCURRENCY_LEVEL: u64 = 1024;
@@ -65,6 +67,14 @@ impl Choice for Eviction {
     }
 }
 
+impl Choice for EngineKind {
+    const ALL: &[Self] = &[Self::Page, Self::Heap, Self::RocksDb];
+
+    fn word(self) -> &'static str {
+        self.name()
+    }
+}
+
 impl Choice for TtlFrom {
     const ALL: &[Self] = &[Self::Create, Self::Update, Self::Access];
 
@@ -105,7 +115,7 @@ declare! {
         "the number of CPUs",
         "How many threads should be able to load and replace pages without meeting.";
     WAL_MODE = "wal_mode", Region,
-        Syntax::Word { offered: &["log-only", "fsync", "none"], absent: &[] },
+        Syntax::Word(&["log-only", "fsync", "none"]),
         "log-only",
         "What a write that has returned survives. `log-only`: a killed process. `fsync`: a power \
          cut. `none`: there is no log, and a crash goes back to the last checkpoint.";
@@ -120,7 +130,7 @@ declare! {
         "The most that is kept of the log that recovery no longer needs, in whole segments of a \
          sixteenth of `wal_size`, up to 8MiB. Opening with a lower value removes the excess.";
     CHECKPOINT_MODE = "checkpoint_mode", Region,
-        Syntax::Word { offered: &["delta", "physical"], absent: &[] },
+        Syntax::Word(&["delta", "physical"]),
         "delta",
         "How a checkpoint writes: `delta` puts its pages in a file of their own, merged later. \
          `physical` writes them in place, and logs each change to a page, also with \
@@ -136,16 +146,17 @@ declare! {
         "10s",
         "How long a write, or a call of a transaction, waits for locked keys.";
     EVICTION = "eviction", Region,
-        Syntax::Word { offered: &["none", "random-lru", "random-2-lru"], absent: &[] },
+        Syntax::Word(&["none", "random-lru", "random-2-lru"]),
         "none",
         "What a full in-memory region does. `none` refuses the put. `random-lru` removes entries \
          that were not used for long, and `random-2-lru` first those that were used only once. Not \
          with `path`.";
-    ENGINE = "engine", Region, Syntax::Word { offered: &["page"], absent: &["heap", "rocksdb"] },
+    ENGINE = "engine", Region, Syntax::Word(&["page", "heap", "rocksdb"]),
         "page",
-        "What stores the entries.";
+        "What stores the entries. [Engines](engines.md) says what each offers, and which of these \
+         options it goes by.";
 
-    ORDER = "order", Cache, Syntax::Word { offered: &["hash", "key"], absent: &[] },
+    ORDER = "order", Cache, Syntax::Word(&["hash", "key"]),
         "hash",
         "`hash` has the fastest look-ups. `key` sorts as `memcmp` does, a prefix first, and allows \
          cursors with bounds, by prefix and in reverse.";
@@ -156,7 +167,7 @@ declare! {
         "none",
         "How long an entry lives, unless its put names another time. A century or more is `none`.";
     TTL_FROM = "ttl_from", Cache,
-        Syntax::Word { offered: &["create", "update", "access"], absent: &[] },
+        Syntax::Word(&["create", "update", "access"]),
         "update",
         "What an entry's life is counted from: its first put, its last put, or its last put or get.";
     SCHEMA = "schema", Cache, Syntax::Schema,

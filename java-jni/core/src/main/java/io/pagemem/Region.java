@@ -300,6 +300,11 @@ public final class Region implements AutoCloseable {
       return option("eviction", policy.name().replace('_', '-'));
     }
 
+    /** Sets what stores the region's entries. */
+    public Builder engine(Engine engine) {
+      return option("engine", engine.name());
+    }
+
     /** Sets any option by the name and text that it has in C, such as "max_size" and "2GiB". */
     public Builder option(String name, String value) {
       options.put(Objects.requireNonNull(name, "name"), Objects.requireNonNull(value, "value"));

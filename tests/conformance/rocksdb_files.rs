@@ -1,0 +1,174 @@
+//! What the RocksDB engine leaves in its directory, and what it makes of damage there.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use pagemem::ErrorKind::{Corrupted, UniqueViolation};
+use pagemem::{EngineKind, Options, Region, WalMode};
+use rocksdb::{DB, IteratorMode};
+use tempfile::TempDir;
+
+use crate::setup::{
+    PATIENCE, Setup, assert_fails, people, people_without_indexes, person, plain, snapshot,
+};
+use crate::support::key;
+
+/// A key in RocksDB, and its new value if it is not to be removed.
+type Edit<'a> = (&'a [u8], Option<&'a [u8]>);
+
+fn options(directory: &TempDir) -> Options {
+    Setup { engine: EngineKind::RocksDb, has_path: true }.options().path(directory.path())
+}
+
+/// A closed region, whose cache 1 has the people `a` and `b`.
+fn with_two_people() -> TempDir {
+    let directory = tempfile::tempdir().unwrap();
+    let region = Region::open(&options(&directory)).unwrap();
+    let people = people(&region);
+    people.put("a", person("Ada", 36)).and_then(|()| people.put("b", person("Bob", 36))).unwrap();
+    directory
+}
+
+fn raw(directory: &TempDir) -> DB {
+    let mut options = rocksdb::Options::default();
+    options.set_compression_type(rocksdb::DBCompressionType::None);
+    DB::open(&options, directory.path()).unwrap()
+}
+
+fn raw_keys(directory: &TempDir) -> Vec<Box<[u8]>> {
+    raw(directory).iterator(IteratorMode::Start).map(|entry| entry.unwrap().0).collect()
+}
+
+fn tables(directory: &Path) -> impl Iterator<Item = PathBuf> {
+    let paths = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
+    paths.filter(|path| path.extension().is_some_and(|it| it == "sst"))
+}
+
+#[test]
+fn what_is_dropped_or_was_never_finished_leaves_no_key() {
+    let directory = with_two_people();
+    let before = raw_keys(&directory);
+    // As a crash during a build leaves it.
+    let db = raw(&directory);
+    db.put(b"\0\0\0\0\x07garbage\0\0\0\x01\x04half", []).unwrap();
+    db.put(b"\0\0\0\x01\x04half entry", []).unwrap();
+    drop(db);
+
+    let region = Region::open(&options(&directory)).unwrap();
+    let people = people_without_indexes(&region);
+    people.create_index("passing", &"name desc".parse().unwrap()).unwrap();
+    people.drop_index("passing").unwrap();
+    let outcome = people.create_index("failing", &"unique (age)".parse().unwrap());
+    assert_fails(outcome, UniqueViolation, "failing");
+    plain(&region, "passing").put("key", "").unwrap();
+    region.drop_cache("passing").and_then(|_| region.close()).unwrap();
+    assert_eq!(raw_keys(&directory), before);
+}
+
+#[test]
+fn verify_names_what_differs_from_the_entries() {
+    let (ada, other) = (person("Ada", 36), person("Ada", 37));
+    let forgeries: [(&[Edit<'_>], &str); 6] = [
+        (&[(b"\0\0\0\x01\0a", None)], "it counts 2 entries of 1"),
+        (&[(b"\0\0\0\x01\0a", Some(b"no row"))], "no row"),
+        (&[(b"\0\0\0\x01\0a", Some(&other))], "\"by_age\": the row of key \"a\" lacks its index"),
+        (&[(b"\0\0\0\x01\x06by_age\x80\0\0\0z", Some(b""))], "\"by_age\": it has 3 entries for 2"),
+        (&[(b"\0\0\0\x01\x07by_nameAda\0\0a", Some(b"?"))], "\"a\" lacks its index entry"),
+        (
+            &[
+                (b"\0\0\0\x01\0b", Some(&ada)),
+                (b"\0\0\0\x01\x07by_nameBob\0\0b", None),
+                (b"\0\0\0\x01\x07by_nameAda\0\0b", Some(b"")),
+            ],
+            "\"by_name\": the row of key \"a\" is not unique",
+        ),
+    ];
+    for (edits, fault) in forgeries {
+        let directory = with_two_people();
+        let db = raw(&directory);
+        for (key, value) in edits {
+            value.map_or_else(|| db.delete(key), |value| db.put(key, value)).unwrap();
+        }
+        drop(db);
+        assert_fails(Region::open(&options(&directory)).unwrap().verify(), Corrupted, fault);
+    }
+}
+
+#[test]
+fn a_forged_catalog_is_refused() {
+    let forgeries: [(&[u8], &[u8]); 6] = [
+        (b"\0\0\0\0\x06cachespeople", b"\x01\0\0"),
+        (b"\0\0\0\0\x06cachespeople", b"\x01\0\0\0\x09\x01\0\0"),
+        (b"\0\0\0\0\x06cachestwin", b"\x01\0\0\0\0\x01\0\0"),
+        (b"\0\0\0\0\x07last id", b"\0\0\0\0"),
+        (b"\0\0\0\0\x06counts\0\0\0\x01\xFF", &[0; 8]),
+        (b"\0\0\0\0\x07garbage\0\0\0\x01\0", b""),
+    ];
+    for (key, value) in forgeries {
+        let directory = with_two_people();
+        raw(&directory).put(key, value).unwrap();
+        assert_fails(Region::open(&options(&directory)), Corrupted, "in the catalog");
+    }
+}
+
+#[test]
+fn a_damaged_table_file_is_named() {
+    let directory = tempfile::tempdir().unwrap();
+    let region = Region::open(&options(&directory)).unwrap();
+    let cache = plain(&region, "damaged");
+    (0..200).for_each(|number| cache.put(key(0, number), [number as u8; 500]).unwrap());
+    region.close().unwrap();
+    let table = tables(directory.path()).next().unwrap();
+    let mut bytes = fs::read(&table).unwrap();
+    let at = bytes.windows(500).position(|run| run == [100; 500]).unwrap();
+    bytes[at] ^= 1;
+    fs::write(&table, bytes).unwrap();
+
+    let region = Region::open(&options(&directory)).unwrap();
+    let (cache, name) = (plain(&region, "damaged"), table.file_name().unwrap().to_str().unwrap());
+    assert_fails(cache.get(key(0, 100)), Corrupted, name);
+    assert_fails(region.verify(), Corrupted, name);
+    assert_eq!(cache.get(key(0, 1)).unwrap().unwrap(), [1; 500]);
+}
+
+#[test]
+fn a_directory_that_has_lost_its_root_or_its_mark_is_not_made_anew() {
+    for name in ["CURRENT", "engine-rocksdb"] {
+        let directory = with_two_people();
+        let path = directory.path().join(name);
+        if name == "CURRENT" { fs::remove_file(path) } else { fs::write(path, "torn") }.unwrap();
+        let before = snapshot(directory.path());
+        assert_fails(Region::open(&options(&directory)), Corrupted, name);
+        assert!(snapshot(directory.path()) == before);
+    }
+}
+
+#[test]
+fn a_creation_that_was_cut_short_is_finished() {
+    for has_database in [false, true] {
+        let directory = tempfile::tempdir().unwrap();
+        if has_database {
+            drop(DB::open_default(directory.path()).unwrap());
+        }
+        fs::write(directory.path().join("engine-rocksdb.new"), "").unwrap();
+        for count in 0..2 {
+            let region = Region::open(&options(&directory)).unwrap();
+            assert_eq!(plain(&region, "cache").count().unwrap(), count);
+            plain(&region, "cache").put("key", "").unwrap();
+        }
+    }
+}
+
+#[test]
+fn the_buffers_are_flushed_at_the_checkpoint_interval() {
+    let directory = tempfile::tempdir().unwrap();
+    let options = options(&directory).wal_mode(WalMode::None);
+    let region = Region::open(&options.checkpoint_interval(Duration::from_millis(20))).unwrap();
+    plain(&region, "cache").put("key", "").unwrap();
+    let start = Instant::now();
+    while tables(directory.path()).next().is_none() {
+        assert!(start.elapsed() < PATIENCE);
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
