@@ -17,8 +17,9 @@ add_custom_target(pagemem_rust_tests ALL
 # A label has the tests of some modules, in any test program, and rust.tests has the others.
 set(transactions_modules locks:: transactions::)
 set(indexes_modules indexes:: indexes_beside_sqlite::)
+set(replication_modules raft_log::)
 set(skips)
-foreach(label transactions indexes)
+foreach(label transactions indexes replication)
   add_test(NAME rust.${label}
     COMMAND ${cargo_test} --no-fail-fast --tests -- ${${label}_modules}
     WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}")
@@ -38,5 +39,5 @@ add_test(NAME rust.docs
 
 # The longest test starts first. They take turns, as cargo locks its folder.
 set_tests_properties(rust.tests PROPERTIES COST 1000)
-set_tests_properties(rust.tests rust.transactions rust.indexes rust.docs
+set_tests_properties(rust.tests rust.transactions rust.indexes rust.replication rust.docs
   PROPERTIES RESOURCE_LOCK cargo TIMEOUT 900)

@@ -9,6 +9,7 @@ pub mod fuzzing;
 mod api;
 
 mod engine;
+mod raft_log;
 
 mod indexing;
 

@@ -12,6 +12,8 @@ mod lock;
 mod names;
 mod options;
 pub(crate) mod panics;
+mod raft_batch;
+mod raft_log;
 mod region;
 mod transaction;
 mod waiting;
@@ -24,12 +26,15 @@ pub use index::IndexRange;
 pub use listener::{Event, Listener};
 pub use lock::KeyLock;
 pub use options::Options;
+pub use raft_batch::RaftBatch;
+pub use raft_log::{RaftEntries, RaftLog};
 pub use region::Region;
 pub use transaction::Transaction;
 
 pub use crate::error::{Error, ErrorKind, Result};
 pub use crate::listeners::Cause;
 pub use crate::metrics::Metric;
+pub use crate::raft_log::{RaftBounds, RaftEntry, RaftMetric};
 pub use crate::schema::{
     Column, ColumnType, Field, IndexColumn, IndexDefinition, Row, RowBuilder, Schema,
 };

@@ -29,7 +29,9 @@ impl RealDisk {
         let lock = directory.lock().map_err(|cause| match cause.kind() {
             io::ErrorKind::WouldBlock => Error::new(
                 ErrorKind::DirectoryInUse,
-                format_args!("{path:?} is in use by another region, in this process or another"),
+                format_args!(
+                    "{path:?} is in use by a region or a Raft log, in this process or another"
+                ),
             ),
             _ => failure("lock", &path, &cause),
         })?;

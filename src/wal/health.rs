@@ -46,7 +46,7 @@ impl Health {
     /// The error is never `DiskFull`, which would promise that nothing was logged.
     #[cold]
     fn fail(&self, cause: &Error) -> Error {
-        let message = format_args!("the log takes no writes until the region is reopened: {cause}");
+        let message = format_args!("the log takes no writes until it is reopened: {cause}");
         let failure = Error::new(ErrorKind::Io, message);
         if self.failure.set(failure.clone()).is_ok()
             && let Err(error) = self.disk.create(FLAG_NAME)

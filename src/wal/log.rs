@@ -182,10 +182,20 @@ impl Log {
         self.shared.end()
     }
 
+    /// How far the log is known to be durable.
+    pub fn synced(&self) -> LogPointer {
+        self.shared.commit.synced()
+    }
+
     /// The size of the segments that are full and not yet released.
     #[inline]
     pub fn live_bytes(&self) -> u64 {
         self.shared.supply.sealed_bytes()
+    }
+
+    /// The size of a segment that the log has left since its replay began, and has not released.
+    pub fn sealed_size(&self, index: u64) -> Result<usize> {
+        self.shared.supply.sealed_size(index)
     }
 
     /// Gives up what lies before the pointer of a durable checkpoint. A file that cannot be removed

@@ -20,6 +20,7 @@ mod commit;
 mod frame;
 mod health;
 mod log;
+mod lookup;
 #[cfg(all(test, loom))]
 mod models;
 mod reader;
@@ -34,8 +35,10 @@ use std::time::Duration;
 
 pub use self::archive::give_up_room;
 pub use self::log::Log;
+pub use self::lookup::{Lookup, Placement};
 pub use self::replay::Replay;
 use self::segment::Header;
+pub use self::segment::indexes_after;
 use crate::disk::Disk;
 use crate::error::Result;
 
@@ -55,11 +58,12 @@ impl LogPointer {
         Self(index << Self::OFFSET_BITS | offset as u64)
     }
 
-    fn index(self) -> u64 {
+    /// Of its segment.
+    pub fn index(self) -> u64 {
         self.0 >> Self::OFFSET_BITS
     }
 
-    fn offset(self) -> usize {
+    pub fn offset(self) -> usize {
         (self.0 % (1 << Self::OFFSET_BITS)) as usize
     }
 }

@@ -30,6 +30,8 @@ pub struct Replay {
     position: LogPointer,
     /// How far the log is known to be durable.
     synced: LogPointer,
+    /// The frame of the record just returned, if that is in one piece.
+    whole: Option<Frame>,
     /// The fragments of a record so far, while `is_assembling`.
     fragments: Vec<u8>,
     is_assembling: bool,
@@ -59,6 +61,7 @@ impl Replay {
             offset: from.offset(),
             position: from,
             synced: from,
+            whole: None,
             fragments: Vec::new(),
             is_assembling: false,
             follows_close: false,
@@ -73,6 +76,7 @@ impl Replay {
 
     /// The next record, or `None` at the end of the log.
     pub fn next(&mut self) -> Result<Option<&[u8]>> {
+        self.whole = None;
         while !self.has_ended {
             let Some(frame) = self.reader.frame_at(self.offset)? else {
                 self.check_end()?;
@@ -87,15 +91,16 @@ impl Replay {
             (self.offset, self.follows_close) = (frame.end(), frame.kind == Kind::Closed);
             if matches!(frame.kind, Kind::Whole | Kind::Last) {
                 (self.position, self.is_assembling) = (self.cursor(), false);
-                let is_whole = frame.kind == Kind::Whole;
-                return Ok(Some(if is_whole {
-                    self.reader.payload(frame)
-                } else {
-                    &self.fragments
-                }));
+                self.whole = Some(frame).filter(|frame| frame.kind == Kind::Whole);
+                return Ok(Some(self.last_record()));
             }
         }
         Ok(None)
+    }
+
+    /// The record that [`next`](Self::next) has just returned.
+    pub fn last_record(&self) -> &[u8] {
+        self.whole.map_or(&self.fragments, |frame| self.reader.payload(frame))
     }
 
     /// The end of the last record returned.

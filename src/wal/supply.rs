@@ -114,6 +114,13 @@ impl Supply {
         self.sealed_bytes.load(Ordering::Relaxed)
     }
 
+    pub fn sealed_size(&self, index: u64) -> Result<usize> {
+        let stock = self.stock.lock();
+        let found = stock.sealed.binary_search_by_key(&index, |sealed| sealed.index).ok();
+        let size = found.map(|position| stock.sealed[position].size).filter(|&size| size > 0);
+        size.ok_or_else(|| Error::new(ErrorKind::Internal, "the size of a segment is not known"))
+    }
+
     /// Makes sure of ready segments for `len` bytes of a record, and of one at least. A failure
     /// gives back what a long record has taken of the disk.
     pub fn reserve(&self, len: usize) -> Result<()> {

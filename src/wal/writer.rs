@@ -10,7 +10,7 @@ use crate::error::Result;
 
 /// The end of a segment that records leave free. After the last of them can come the marks of a
 /// sync that is under way and of one more, a `Closed` and an `End`.
-const TRAILER_LEN: usize = 2 * frame::size(MARK_LEN) + 2 * frame::size(0);
+pub const TRAILER_LEN: usize = 2 * frame::size(MARK_LEN) + 2 * frame::size(0);
 
 const BUFFER_LEN: usize = 256 << 10;
 

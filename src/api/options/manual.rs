@@ -11,7 +11,8 @@ const END: &str = "<!-- End of the generated part. -->";
 
 fn tables() -> String {
     let mut text = String::new();
-    for (scope, title) in [(Scope::Region, "Region"), (Scope::Cache, "Cache")] {
+    let scopes = [(Scope::Region, "Region"), (Scope::Cache, "Cache"), (Scope::RaftLog, "Raft log")];
+    for (scope, title) in scopes {
         writeln!(text, "\n## {title} options\n").unwrap();
         text += "| name | values | default | meaning |\n| --- | --- | --- | --- |\n";
         for option in table::ALL.iter().filter(|option| option.scope == scope) {

@@ -2,6 +2,7 @@
 
 #[cfg(test)]
 mod manual;
+mod raft_log;
 mod resolve;
 mod syntax;
 mod table;
@@ -152,6 +153,11 @@ impl Options {
     /// Makes the cache's values rows with these columns, which can be indexed.
     pub fn schema(self, schema: Schema) -> Self {
         self.with(table::SCHEMA, Value::Schema(schema))
+    }
+
+    /// The size of a [`RaftLog`](crate::RaftLog)'s files.
+    pub fn segment_size(self, bytes: u64) -> Self {
+        self.with(table::SEGMENT_SIZE, Value::Number(bytes))
     }
 
     fn with(mut self, option: &Declaration, value: Value) -> Self {

@@ -105,7 +105,7 @@ impl Options {
     }
 
     /// Refuses an option of the other scope, and a value out of its range.
-    fn check(&self, scope: Scope) -> Result<()> {
+    pub(super) fn check(&self, scope: Scope) -> Result<()> {
         for option in table::ALL {
             let Some(value) = self.values.get(option.name) else { continue };
             if option.scope != scope {
@@ -119,14 +119,14 @@ impl Options {
         Ok(())
     }
 
-    fn number(&self, option: &Declaration) -> Option<u64> {
+    pub(super) fn number(&self, option: &Declaration) -> Option<u64> {
         match self.values.get(option.name)? {
             Value::Number(number) => Some(*number),
             _ => None,
         }
     }
 
-    fn choice<T: Choice>(&self, option: &Declaration) -> Option<T> {
+    pub(super) fn choice<T: Choice>(&self, option: &Declaration) -> Option<T> {
         match self.values.get(option.name)? {
             Value::Word(word) => T::ALL.iter().copied().find(|choice| choice.word() == *word),
             _ => None,

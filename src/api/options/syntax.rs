@@ -22,6 +22,7 @@ pub struct Declaration {
 pub enum Scope {
     Region,
     Cache,
+    RaftLog,
 }
 
 /// The values that an option takes.
@@ -139,6 +140,7 @@ impl Display for Scope {
         formatter.write_str(match self {
             Self::Region => "region",
             Self::Cache => "cache",
+            Self::RaftLog => "Raft log",
         })
     }
 }

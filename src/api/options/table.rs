@@ -174,4 +174,9 @@ declare! {
         "none",
         "Makes the values [rows](indexes.md), which can be indexed. Opening may name fewer columns \
          than the cache has.";
+
+    SEGMENT_SIZE = "segment_size", RaftLog, Syntax::PowerOfTwo(Bytes, 64 * KIB, 8 * MIB),
+        "8MiB",
+        "The size of the log's files, and so the unit in which room is given back. A \
+         [Raft log](raft-log.md#options) also takes `path`, `wal_mode` and `wal_sync_interval`.";
 }

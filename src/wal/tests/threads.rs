@@ -92,7 +92,7 @@ fn a_failed_sync_fails_all_who_wait_and_all_who_come_later() {
     let outcomes = sync_behind_a_stall(&disk, &log, || disk.inject(0, Fault::FailedSync));
     assert!(outcomes.iter().all(Result::is_err));
     let error = log.append(&[b"later"]).unwrap_err();
-    assert!(error.to_string().contains("until the region is reopened"), "{error}");
+    assert!(error.to_string().contains("until it is reopened"), "{error}");
     assert!(log.close().is_err());
 }
 

@@ -61,8 +61,8 @@ fn after_a_failed_sync_in_the_background_nothing_is_acknowledged_and_reads_go_on
     for step in [last, batch, Step::Clear("key1"), Step::Drop("key1"), Step::Create("new")] {
         assert_fails(step.run(&engine), Io, "cannot sync");
     }
-    assert_fails(engine.sync(), Io, "until the region is reopened");
-    assert_fails(engine.checkpoint(), Io, "until the region is reopened");
+    assert_fails(engine.sync(), Io, "until it is reopened");
+    assert_fails(engine.checkpoint(), Io, "until it is reopened");
     model.assert_is_in(&engine);
     assert_fails(engine.close(), Io, "cannot sync");
     client.reopen(setup, &disk.power_cut(), Crash::PowerCut);

@@ -1,0 +1,233 @@
+//! An open store: writing to it, its failure, and closing it.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
+
+use super::Config;
+use super::collect::Need;
+use super::directory::{Anchor, Reserve};
+use super::index::Index;
+use super::index_file::Journal;
+use super::op::{Batch, Op};
+use super::open::{self, Recovered};
+use super::worker::Worker;
+use crate::disk::Disk;
+use crate::error::{Error, ErrorKind, Result};
+use crate::sync::{Mutex, RwLock, RwLockReadGuard};
+use crate::wal::{Log, LogPointer, Lookup};
+
+/// A figure that a Raft log reports. All are in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum RaftMetric {
+    /// The entries, metadata and floors that it holds, as they are stored.
+    LiveBytes,
+    /// The log that has not been collected.
+    LogBytes,
+    /// The memory of the index.
+    IndexBytes,
+    /// What collections have moved forward since it was opened.
+    BytesMoved,
+    /// The records that its opening read, because no index file covered them.
+    BytesScanned,
+}
+
+impl RaftMetric {
+    /// Every metric, with the name that it has in the C ABI.
+    pub(crate) const NAMES: [(&str, Self); 5] = [
+        ("live_bytes", Self::LiveBytes),
+        ("log_bytes", Self::LogBytes),
+        ("index_bytes", Self::IndexBytes),
+        ("bytes_moved", Self::BytesMoved),
+        ("bytes_scanned", Self::BytesScanned),
+    ];
+}
+
+pub struct Store {
+    closing: Mutex<()>,
+    pub(super) worker: Worker,
+    /// Held throughout a collection.
+    pub(super) anchor: Mutex<Anchor>,
+    /// Shared by a reader from its look at the index until it has read the log.
+    pub(super) reading: RwLock<()>,
+    pub(super) tail: Mutex<Tail>,
+    pub(super) index: RwLock<Index>,
+    pub(super) log: Log,
+    pub(super) lookup: Lookup,
+    pub(super) disk: Arc<dyn Disk>,
+    pub(super) config: Config,
+    pub(super) moved_bytes: AtomicU64,
+    scanned_bytes: u64,
+    /// The records before this are in the files, and not just in the log's buffer.
+    readable: AtomicU64,
+    failure: OnceLock<Error>,
+    is_closed: AtomicBool,
+}
+
+/// Whoever has this may append to the log.
+pub(super) struct Tail {
+    pub journal: Journal,
+    pub reserve: Reserve,
+}
+
+impl Store {
+    /// Nothing happens in the background until [`start_worker`](Self::start_worker).
+    pub fn open(disk: Arc<dyn Disk>, config: Config) -> Result<Self> {
+        let (Recovered { anchor, index, journal, scanned_bytes }, log) =
+            open::recover(&disk, &config)?;
+        Ok(Self {
+            closing: Mutex::default(),
+            worker: Worker::default(),
+            anchor: Mutex::new(anchor),
+            reading: RwLock::default(),
+            tail: Mutex::new(Tail { journal, reserve: Reserve::new(config.segment_size) }),
+            index: RwLock::new(index),
+            readable: AtomicU64::new(if config.syncs_writes { log.end().0 } else { u64::MAX }),
+            log,
+            lookup: Lookup::new(disk.clone()),
+            disk,
+            config,
+            moved_bytes: AtomicU64::new(0),
+            scanned_bytes,
+            failure: OnceLock::new(),
+            is_closed: AtomicBool::new(false),
+        })
+    }
+
+    /// Applies all of a batch or none. Only after `Io` is it unknown which.
+    pub fn write(&self, batch: &Batch) -> Result<()> {
+        if batch.count() == 0 {
+            return self.check_writable();
+        }
+        let end = match self.log_and_apply(batch) {
+            Err(full) if full.kind() == ErrorKind::DiskFull => {
+                self.collect_with(Need::FullDisk).unwrap_or_else(|error| log::debug!("{error}"));
+                self.log_and_apply(batch)?
+            }
+            outcome => outcome?,
+        };
+        if self.config.syncs_writes { self.sync_through(end) } else { Ok(()) }
+    }
+
+    fn log_and_apply(&self, batch: &Batch) -> Result<LogPointer> {
+        let mut tail = self.tail.lock();
+        self.append(&mut tail, batch, batch.frees_room(), Index::apply)?;
+        if batch.has_removals() || !tail.journal.finished.is_empty() {
+            self.worker.wake();
+        }
+        Ok(tail.journal.position())
+    }
+
+    /// Logs a batch, and hands its ops to `apply`.
+    #[inline]
+    pub(super) fn append(
+        &self,
+        tail: &mut Tail,
+        batch: &Batch,
+        frees_room: bool,
+        apply: impl FnOnce(&mut Index, &[Op]),
+    ) -> Result<()> {
+        self.check_writable()?;
+        if !frees_room {
+            tail.reserve.hold(&*self.disk, &self.log)?;
+        }
+        let end = match self.log.append(&[batch.record()]) {
+            Err(full) if frees_room && full.kind() == ErrorKind::DiskFull => {
+                tail.reserve.spend(&*self.disk)?;
+                self.log.allow_small_segment();
+                self.log.append(&[batch.record()])?
+            }
+            outcome => outcome?,
+        };
+        let size_of = |segment| self.log.sealed_size(segment);
+        let applied = tail.journal.add(batch.record(), end, size_of).and_then(|ops| {
+            let mut index = self.index.write();
+            index.usage.advance(end, size_of).map(|()| apply(&mut index, ops))
+        });
+        applied.map_err(|cause| self.fail(ErrorKind::Io, &cause))
+    }
+
+    /// Makes every write that has returned durable.
+    pub fn sync(&self) -> Result<()> {
+        self.check_writable()?;
+        self.sync_through(self.log.end())
+    }
+
+    fn sync_through(&self, end: LogPointer) -> Result<()> {
+        self.log.sync(end)?;
+        self.readable.fetch_max(end.0, Release);
+        Ok(())
+    }
+
+    /// Waits until an op can be read from its file. A reader may find it before its writer's sync.
+    #[inline]
+    pub(super) fn await_readable(&self, op: &Op) -> Result<()> {
+        if op.at.0 < self.readable.load(Acquire) {
+            Ok(())
+        } else {
+            self.sync_through(self.log.end())
+        }
+    }
+
+    pub fn metric(&self, metric: RaftMetric) -> Result<u64> {
+        let index = self.open_index()?;
+        Ok(match metric {
+            RaftMetric::LiveBytes => index.usage.live_bytes(),
+            RaftMetric::LogBytes => index.usage.log_bytes(),
+            RaftMetric::IndexBytes => index.memory() as u64,
+            RaftMetric::BytesMoved => self.moved_bytes.load(Relaxed),
+            RaftMetric::BytesScanned => self.scanned_bytes,
+        })
+    }
+
+    /// Stops all writing and collecting until the store is reopened, and gives the error for that.
+    #[cold]
+    pub fn fail(&self, kind: ErrorKind, cause: &Error) -> Error {
+        let message = format_args!("the Raft log takes no writes until it is reopened: {cause}");
+        self.failure.get_or_init(|| Error::new(kind, message)).clone()
+    }
+
+    /// Waits for calls under way, syncs, and gives up the memory and the directory, even if it fails.
+    pub fn close(&self) -> Result<()> {
+        let _closing = self.closing.lock();
+        if self.is_closed.swap(true, Relaxed) {
+            return Ok(());
+        }
+        self.worker.stop();
+        let anchor = self.anchor.lock();
+        let _reading = self.reading.write();
+        // Taking the tail waits for the last writer.
+        let indexed = self.store_index_files(&anchor, Need::Requested);
+        let closed = self.log.close();
+        self.lookup.close_before(u64::MAX);
+        self.tail.lock().journal = Journal::new(anchor.start);
+        *self.index.write() = Index::new(anchor.start);
+        self.disk.unlock();
+        self.check_health().and(indexed).and(closed)
+    }
+
+    #[inline]
+    pub(super) fn open_index(&self) -> Result<RwLockReadGuard<'_, Index>> {
+        let index = self.index.read();
+        self.check_open().map(|()| index)
+    }
+
+    #[inline]
+    pub(super) fn check_writable(&self) -> Result<()> {
+        self.check_open().and_then(|()| self.check_health())
+    }
+
+    #[inline]
+    pub(super) fn check_health(&self) -> Result<()> {
+        self.failure.get().map_or(Ok(()), |failure| Err(failure.clone()))
+    }
+
+    #[inline]
+    fn check_open(&self) -> Result<()> {
+        if self.is_closed.load(Relaxed) {
+            return Err(Error::new(ErrorKind::Closed, "the Raft log is closed"));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,86 @@
+//! The background thread that collects the log and writes index files.
+
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use super::collect::Need;
+use super::store::Store;
+use crate::error::{Error, ErrorKind, Result};
+use crate::sync::{Condvar, Mutex};
+use crate::sys::thread;
+
+/// A round can cost syncs, so one should serve many truncations.
+const REST: Duration = Duration::from_millis(100);
+
+#[derive(Default)]
+pub struct Worker {
+    handle: Mutex<Option<JoinHandle<()>>>,
+    is_wanted: AtomicBool,
+    is_stopped: Mutex<bool>,
+    changed: Condvar,
+}
+
+impl Worker {
+    /// Asks for a round.
+    #[inline]
+    pub fn wake(&self) {
+        if !self.is_wanted.swap(true, AcqRel) {
+            drop(self.is_stopped.lock());
+            self.changed.notify_all();
+        }
+    }
+
+    /// Waits for the thread's end.
+    pub fn stop(&self) {
+        *self.is_stopped.lock() = true;
+        self.changed.notify_all();
+        // A panic has failed the store already.
+        drop(self.handle.lock().take().map(JoinHandle::join));
+    }
+
+    /// Rests, and waits until a round is wanted. Tells whether to run it.
+    fn await_round(&self) -> bool {
+        let (began, mut is_stopped) = (Instant::now(), self.is_stopped.lock());
+        while !*is_stopped && let Some(left) = REST.checked_sub(began.elapsed()) {
+            is_stopped = self.changed.wait_for(is_stopped, left);
+        }
+        while !*is_stopped && !self.is_wanted.load(Relaxed) {
+            is_stopped = self.changed.wait(is_stopped);
+        }
+        // Who found the flag set did not wake us, so the round must see what they did.
+        self.is_wanted.swap(false, AcqRel);
+        !*is_stopped
+    }
+}
+
+impl Store {
+    /// Starts the thread, which keeps the store alive until it is closed.
+    pub fn start_worker(self: &Arc<Self>) -> Result<()> {
+        let store = self.clone();
+        *self.worker.handle.lock() = Some(thread::spawn("pagemem-raft", move || {
+            if panic::catch_unwind(AssertUnwindSafe(|| store.work())).is_err() {
+                let bug = Error::new(ErrorKind::Internal, "a bug in pagemem struck a collection");
+                let failure = store.fail(ErrorKind::Internal, &bug);
+                log::error!("{failure}");
+            }
+        })?);
+        // The last opening may have left work undone.
+        self.worker.wake();
+        Ok(())
+    }
+
+    fn work(&self) {
+        while self.worker.await_round() {
+            match self.collect_with(Need::Routine) {
+                Err(error) if error.kind() != ErrorKind::Closed => {
+                    log::warn!("the Raft log could not be collected: {error}");
+                }
+                _ => {}
+            }
+        }
+    }
+}
