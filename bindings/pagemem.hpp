@@ -23,6 +23,7 @@
 #include "pagemem/listener.hpp"
 #include "pagemem/lock.hpp"
 #include "pagemem/options.hpp"
+#include "pagemem/raft_log.hpp"
 #include "pagemem/region.hpp"
 #include "pagemem/row.hpp"
 #include "pagemem/transaction.hpp"

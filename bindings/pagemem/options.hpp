@@ -59,6 +59,7 @@ enum class TtlFrom {
   access, ///< Its last put or get.
 };
 
+class RaftLog;
 class Region;
 
 namespace detail {
@@ -89,6 +90,7 @@ protected:
   }
 
 private:
+  friend class pagemem::RaftLog;
   friend class pagemem::Region;
   using Setting = std::pair<std::string, std::string>;
   using Native = Handle<pagemem_options, pagemem_options_free>;

@@ -7,7 +7,7 @@
 // Far more entries than any test's limit admits.
 enum { ENTRIES_BEYOND_ANY_LIMIT = 5 * 1000 * 1000 };
 
-static pagemem_status parse_options(const char *description, pagemem_options **out) {
+pagemem_status parse_options(const char *description, pagemem_options **out) {
   CHECK_OK(pagemem_options_new(out));
   pagemem_status status = PAGEMEM_OK;
   char *copy = strdup(description);

@@ -5,6 +5,7 @@
 #include "harness.h"
 
 // Options are written as "name=value name=value".
+pagemem_status parse_options(const char *description, pagemem_options **out);
 pagemem_status try_open_region(const char *options, pagemem_region **out);
 pagemem_status try_open_cache(pagemem_region *region, const char *name, const char *options,
                               pagemem_cache **out);

@@ -19,7 +19,7 @@ add_test(NAME java.package
     "-Dpagemem.cargoTarget=${PAGEMEM_CARGO_TARGET_DIR}" -Dmaven.compiler.failOnWarning package)
 # A first run downloads Maven's plugins.
 set_tests_properties(java.package PROPERTIES
-  FIXTURES_SETUP jar COST 500 TIMEOUT 900 LABELS "indexes;transactions")
+  FIXTURES_SETUP jar COST 500 TIMEOUT 900 LABELS "indexes;replication;transactions")
 
 add_executable(read_entry read_entry.c)
 target_link_libraries(read_entry PRIVATE pagemem::shared)

@@ -36,6 +36,10 @@ mod row;
 
 mod index;
 
+mod raft_log;
+
+mod raft_read;
+
 mod boundary;
 mod caller;
 mod handles;

@@ -41,6 +41,7 @@ pub enum Kind {
     Lock,
     Transaction,
     Listener,
+    RaftLog,
 }
 
 impl Kind {
@@ -53,6 +54,7 @@ impl Kind {
         Self::Lock,
         Self::Transaction,
         Self::Listener,
+        Self::RaftLog,
     ];
 
     #[inline(always)]
@@ -62,7 +64,7 @@ impl Kind {
 
     /// Tells whether any number of calls may use such an object at once.
     const fn is_shared(self) -> bool {
-        matches!(self, Self::Region | Self::Cache | Self::Listener)
+        matches!(self, Self::Region | Self::Cache | Self::Listener | Self::RaftLog)
     }
 
     fn name(self) -> &'static str {
@@ -75,6 +77,7 @@ impl Kind {
             Self::Lock => "pagemem_lock",
             Self::Transaction => "pagemem_transaction",
             Self::Listener => "pagemem_listener",
+            Self::RaftLog => "pagemem_raft_log",
         }
     }
 }

@@ -2,7 +2,6 @@ package io.pagemem;
 
 import java.lang.ref.Cleaner;
 import java.nio.charset.StandardCharsets;
-import java.nio.file.FileSystems;
 import java.nio.file.Path;
 import java.time.Duration;
 import java.util.LinkedHashMap;
@@ -225,14 +224,7 @@ public final class Region implements AutoCloseable {
 
     /** Sets the directory, which is created if it is missing. Its name is passed on as UTF-8. */
     public Builder path(Path directory) {
-      if (directory.getFileSystem() != FileSystems.getDefault()) {
-        throw new IllegalArgumentException(directory + " is not in the default file system");
-      }
-      // Bytes that the JVM's locale cannot decode would name some other directory.
-      if (!directory.equals(Path.of(directory.toString()))) {
-        throw new IllegalArgumentException(directory + " is not valid text in this locale");
-      }
-      return option("path", directory.toString());
+      return option("path", Text.of(directory));
     }
 
     /** Sets all the memory that the region may use: from 4 MiB, and by default 20% of RAM. */

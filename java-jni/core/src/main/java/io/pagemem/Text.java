@@ -2,6 +2,8 @@ package io.pagemem;
 
 import java.io.ByteArrayOutputStream;
 import java.nio.charset.StandardCharsets;
+import java.nio.file.FileSystems;
+import java.nio.file.Path;
 import java.time.Duration;
 import java.util.Arrays;
 import java.util.List;
@@ -40,6 +42,17 @@ final class Text {
   /** Returns an option's value. The library refuses a negative one, with the option's name. */
   static String of(Duration time) {
     return time.isNegative() ? time.toString() : Limits.milliseconds(time, "an option") + "ms";
+  }
+
+  static String of(Path directory) {
+    if (directory.getFileSystem() != FileSystems.getDefault()) {
+      throw new IllegalArgumentException(directory + " is not in the default file system");
+    }
+    // Bytes that the JVM's locale cannot decode would name some other directory.
+    if (!directory.equals(Path.of(directory.toString()))) {
+      throw new IllegalArgumentException(directory + " is not valid text in this locale");
+    }
+    return directory.toString();
   }
 
   /** Returns the texts end to end, each ending with a NUL. */
