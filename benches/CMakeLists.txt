@@ -35,4 +35,10 @@ target_include_directories(pagemem-eviction PRIVATE "${CMAKE_CURRENT_SOURCE_DIR}
 target_link_libraries(pagemem-eviction PRIVATE pagemem::cpp LibLZMA::LibLZMA)
 set_target_properties(pagemem-eviction PROPERTIES RUNTIME_OUTPUT_DIRECTORY "${PROJECT_BINARY_DIR}")
 
+find_package(SQLite3 REQUIRED)
+add_executable(pagemem-indexes indexes/main.cpp indexes/pagemem.cpp indexes/sqlite.cpp)
+target_include_directories(pagemem-indexes PRIVATE "${CMAKE_CURRENT_SOURCE_DIR}")
+target_link_libraries(pagemem-indexes PRIVATE pagemem::cpp SQLite::SQLite3)
+set_target_properties(pagemem-indexes PROPERTIES RUNTIME_OUTPUT_DIRECTORY "${PROJECT_BINARY_DIR}")
+
 add_custom_target(bench COMMAND pagemem-bench USES_TERMINAL VERBATIM)
