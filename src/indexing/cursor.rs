@@ -43,14 +43,29 @@ pub struct IndexCursor {
 }
 
 /// Takes the indexed fields from the front of an index entry's key, and leaves the entry's key.
-#[inline]
+#[inline(always)]
 fn take_fields<'k>(
     index: &Index,
     key: &mut &'k [u8],
     mut found: impl FnMut(usize, Option<&'k [u8]>),
 ) -> Result<()> {
-    let mut parts = index.parts.iter().enumerate();
-    parts.try_for_each(|(number, part)| part.take(key).map(|value| found(number, value)))
+    for (number, part) in index.parts.iter().enumerate() {
+        found(number, part.take(key)?);
+    }
+    Ok(())
+}
+
+impl Hit {
+    /// Appends an index entry's key to `bytes`.
+    #[inline]
+    fn copy(index: &Index, (whole, value): (&[u8], &[u8]), bytes: &mut Vec<u8>) -> Result<Self> {
+        let (mut key, start) = (whole, bytes.len());
+        take_fields(index, &mut key, |_, _| {})?;
+        bytes.extend_from_slice(whole);
+        let (middle, end) = (bytes.len() - key.len(), bytes.len());
+        let must_ask_the_row = !value.is_empty();
+        Ok(Self { fields: start..middle, key: middle..end, must_ask_the_row, row: None })
+    }
 }
 
 impl IndexCursor {
@@ -67,11 +82,15 @@ impl IndexCursor {
         Self { index, entries, storage, projection, covering, hits, at: 0, bytes, rows, answer }
     }
 
-    /// Copies the next index entries. There are none only at the end.
-    fn refill(&mut self) -> Result<()> {
+    fn forget_hits(&mut self) {
         self.hits.clear();
         self.bytes.clear();
         self.at = 0;
+    }
+
+    /// Copies the next index entries, and reads their rows. There are none only at the end.
+    #[inline(never)]
+    fn refill(&mut self) -> Result<()> {
         let mut outcome = Ok(true);
         while self.hits.len() < GROUP && matches!(outcome, Ok(true)) {
             outcome = self.copy_entry();
@@ -81,27 +100,38 @@ impl IndexCursor {
         if self.hits.is_empty() {
             return outcome.map(drop);
         }
-        if self.covering.is_none() {
-            self.read_rows();
-        }
+        self.read_rows();
         Ok(())
     }
 
     #[inline]
     fn copy_entry(&mut self) -> Result<bool> {
-        let Some((whole, value)) = self.entries.next()? else { return Ok(false) };
-        let (mut key, start) = (whole, self.bytes.len());
-        take_fields(&self.index, &mut key, |_, _| {})?;
-        self.bytes.extend_from_slice(whole);
-        let (middle, end) = (self.bytes.len() - key.len(), self.bytes.len());
-        let must_ask_the_row = !value.is_empty();
-        self.hits.push(Hit {
-            fields: start..middle,
-            key: middle..end,
-            must_ask_the_row,
-            row: None,
-        });
+        let Some(entry) = self.entries.next()? else { return Ok(false) };
+        self.hits.push(Hit::copy(&self.index, entry, &mut self.bytes)?);
         Ok(true)
+    }
+
+    /// Takes the next entry of a covering index, puts its projection and then its key in `answer`, and
+    /// tells where they meet. An entry that must ask its row becomes a hit instead.
+    #[inline(always)]
+    fn answer_from_index(&mut self) -> Result<Option<usize>> {
+        let Self { index, entries, covering, hits, bytes, answer, .. } = self;
+        let entry = entries.next();
+        index.check_not_dropped()?;
+        let Some((mut key, value)) = entry? else { return Ok(None) };
+        if !value.is_empty() {
+            hits.push(Hit::copy(index, (key, value), bytes)?);
+            return Ok(None);
+        }
+        let mut values = [None; IndexDefinition::MAX_COLUMNS];
+        take_fields(index, &mut key, |number, value| values[number] = value)?;
+        answer.clear();
+        for &number in covering.iter().flatten() {
+            index.parts[number].decode(values[number], answer);
+        }
+        let row_len = answer.len();
+        answer.extend_from_slice(key);
+        Ok(Some(row_len))
     }
 
     /// If it fails, each row is read by itself, and the one at fault reports it.
@@ -119,18 +149,12 @@ impl IndexCursor {
     }
 
     /// Sets `answer` for the next hit, and tells whether it counts.
-    #[inline]
+    #[inline(never)]
     fn project(&mut self) -> Result<bool> {
         let Self { index, answer, .. } = self;
         let hit = &self.hits[self.at];
-        let mut fields = &self.bytes[hit.fields.clone()];
+        let fields = &self.bytes[hit.fields.clone()];
         answer.clear();
-        if let Some(covering) = self.covering.as_ref().filter(|_| !hit.must_ask_the_row) {
-            let mut values = [None; IndexDefinition::MAX_COLUMNS];
-            take_fields(index, &mut fields, |number, value| values[number] = value)?;
-            covering.iter().for_each(|&number| index.parts[number].decode(values[number], answer));
-            return Ok(true);
-        }
         let copy;
         let row = match hit.row {
             Some(Lookup::Found { offset, len }) => Some(&self.rows[offset..][..len]),
@@ -163,7 +187,13 @@ impl Scan for IndexCursor {
         self.index.check_not_dropped()?;
         loop {
             if self.at == self.hits.len() {
-                self.refill()?;
+                self.forget_hits();
+                if self.covering.is_none() {
+                    self.refill()?;
+                } else if let Some(row_len) = self.answer_from_index()? {
+                    let (row, key) = self.answer.split_at(row_len);
+                    return Ok(Some((key, row)));
+                }
                 if self.hits.is_empty() {
                     return Ok(None);
                 }

@@ -10,7 +10,7 @@
 //! A descending column has all these bits flipped.
 
 use crate::error::{Error, Result};
-use crate::schema::{Column, ColumnType, RawField};
+use crate::schema::{Column, ColumnType, Field, RawField};
 
 const SIGN: u64 = 1 << 63;
 const THE_NAN: u64 = 0x7FF8 << 48;
@@ -78,7 +78,7 @@ impl Part {
     }
 
     /// Takes the field from the front of `key`, and gives the bytes of its value, or none for null.
-    #[inline]
+    #[inline(always)]
     pub fn take<'k>(&self, key: &mut &'k [u8]) -> Result<Option<&'k [u8]>> {
         let zero = self.mask();
         if self.column.is_nullable && *key.split_off_first().ok_or_else(malformed)? == zero {
@@ -92,28 +92,32 @@ impl Part {
     }
 
     /// Appends what [`Self::take`] gave to a row, as a field.
-    #[inline]
+    #[inline(always)]
     pub fn decode(&self, value: Option<&[u8]>, row: &mut Vec<u8>) {
         let (kind, mask) = (self.column.kind, self.mask());
         let Some(value) = value else { return RawField::default().append_to(row) };
         let flipped = u64::from_ne_bytes([mask; 8]);
         let word = || value.try_into().map_or(0, u64::from_be_bytes) ^ flipped;
-        let mut append = |bytes: &[u8]| RawField { kind: Some(kind), bytes }.append_to(row);
         match kind {
-            ColumnType::Bool => append(&[value[0] ^ mask]),
+            ColumnType::Bool => Field::Bool(value[0] != mask).append_to(row),
             ColumnType::Int32 => {
                 let bits = value.try_into().map_or(0, u32::from_be_bytes) ^ flipped as u32;
-                append(&(bits ^ 1 << 31).to_le_bytes());
+                Field::Int32((bits ^ 1 << 31) as i32).append_to(row);
             }
-            ColumnType::Int64 => append(&(word() ^ SIGN).to_le_bytes()),
-            ColumnType::Double => append(&flip(word(), word() & SIGN == 0).to_le_bytes()),
-            _ if mask == 0 && !value.contains(&0) => append(value),
-            _ => {
-                let mut pieces = value.split_inclusive(|&byte| byte == mask);
-                let first = pieces.next().unwrap_or_default();
-                let bytes = first.iter().chain(pieces.flat_map(|piece| &piece[1..]));
-                append(&Vec::from_iter(bytes.map(|byte| byte ^ mask)));
+            ColumnType::Int64 => Field::Int64((word() ^ SIGN) as i64).append_to(row),
+            ColumnType::Double => {
+                Field::Double(f64::from_bits(flip(word(), word() & SIGN == 0))).append_to(row);
             }
+            _ if mask == 0 && !value.contains(&0) => {
+                RawField { kind: Some(kind), bytes: value }.append_to(row)
+            }
+            _ => RawField { kind: Some(kind), bytes: &unescape(value, mask) }.append_to(row),
         }
     }
+}
+
+fn unescape(value: &[u8], mask: u8) -> Vec<u8> {
+    let mut pieces = value.split_inclusive(|&byte| byte == mask);
+    let first = pieces.next().unwrap_or_default();
+    first.iter().chain(pieces.flat_map(|piece| &piece[1..])).map(|byte| byte ^ mask).collect()
 }

@@ -16,7 +16,6 @@ pub struct Occupant {
 /// The owner and the rows of the page in `frame`, if that is a data page and nobody is changing it.
 pub fn occupants(memory: &Memory, frame: u32) -> Option<(Owner, Vec<Occupant>)> {
     let page = memory.try_read_frame(frame).filter(|page| Kind::Data.matches(page.view))?;
-    page.view.warm();
     let latch = page.try_latch()?;
     let view = latch.view();
     let occupant = |item| {
@@ -26,7 +25,11 @@ pub fn occupants(memory: &Memory, frame: u32) -> Option<(Owner, Vec<Occupant>)> 
             fragment: (next != NO_PAGE).then_some(next),
         })
     };
-    Some((Owner::of(view), data_page::items(view).into_iter().filter_map(occupant).collect()))
+    // From the last row back, since removing that leaves no indirect item behind.
+    let items = data_page::items(view);
+    let mut rows = Vec::with_capacity(items.len());
+    rows.extend(items.into_iter().rev().filter_map(occupant));
+    Some((Owner::of(view), rows))
 }
 
 impl Occupant {

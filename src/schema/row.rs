@@ -47,8 +47,16 @@ impl<'a, T: Into<Self>> From<Option<T>> for Field<'a> {
 }
 
 impl Field<'_> {
+    #[inline(always)]
+    pub(crate) fn append_to(self, row: &mut Vec<u8>) {
+        self.encode(
+            #[inline(always)]
+            |field| field.append_to(row),
+        );
+    }
+
     /// Shows `take` the field as it is stored.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn encode<T>(self, take: impl FnOnce(RawField<'_>) -> T) -> T {
         let raw = |kind, bytes: &[u8]| take(RawField { kind, bytes });
         match self {
@@ -96,7 +104,7 @@ impl<'a> RawField<'a> {
     }
 
     /// One of 4 GiB gets a wrong length, but no cache takes such a row.
-    #[inline]
+    #[inline(always)]
     pub fn append_to(self, row: &mut Vec<u8>) {
         row.push(self.kind.map_or(0, |kind| kind as u8));
         if self.kind.is_some_and(|kind| kind.width().is_none()) {
@@ -180,7 +188,7 @@ impl RowBuilder {
 
     /// Adds the next field.
     pub fn field<'a>(mut self, value: impl Into<Field<'a>>) -> Self {
-        value.into().encode(|field| field.append_to(&mut self.0));
+        value.into().append_to(&mut self.0);
         self
     }
 

@@ -192,7 +192,9 @@ impl<'a> Evictor<'a> {
         let Some((owner, mut rows)) = rows::occupants(memory, frame) else { return Ok(false) };
         // The heads of many long rows can share a page, so they go one by one, the coldest first.
         let coldness = |row: &Occupant| row.fragment.map(|frame| self.accesses.coldness(frame));
-        rows.sort_by_cached_key(|row| std::cmp::Reverse(coldness(row)));
+        if rows.iter().any(|row| row.fragment.is_some()) {
+            rows.sort_by_cached_key(|row| std::cmp::Reverse(coldness(row)));
+        }
         // The rows of indexes and of the catalog are no entries.
         let cache = self.region.catalog.by_id(CacheId(owner.cache));
         let cache = cache.filter(|_| owner.partition != INDEX_PARTITION);
@@ -218,7 +220,7 @@ impl<'a> Evictor<'a> {
         reader: Reader<'_>,
         rows: &[Occupant],
     ) -> Result<usize> {
-        let (region, mut bytes, mut evicted) = (self.region, Vec::new(), 0);
+        let (region, mut bytes, mut evicted) = (self.region, Vec::with_capacity(GROUP * 32), 0);
         let Some(tree) = session.tree::<L>(cache, place, false)? else { return Ok(0) };
         for rows in rows.chunks(GROUP) {
             bytes.clear();

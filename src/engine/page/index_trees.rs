@@ -195,6 +195,7 @@ impl<R: Deref<Target = Region> + Send, C: Deref<Target = Cache> + Send> Scan for
         if self.at == self.until {
             return Ok(None);
         }
+        self.batch.next_leaf.step();
         self.at += 1;
         let (key, value) = self.batch.get(self.at - 1);
         Ok(Some((key, value.unwrap_or_default())))
