@@ -52,6 +52,6 @@ pub fn seal_header(file: &mut [u8]) {
 /// Where a sound start marker has the position that the repair begins at. Other manifests have none.
 pub fn repair_from(manifest: &[u8]) -> Option<usize> {
     let skip_list = |at, item_len| at + 4 + item_len * get::<4>(manifest, at) as usize;
-    let end = [20, 22, 12].into_iter().fold(BODY + 32, skip_list);
+    let end = [20, 22, 12, 1].into_iter().fold(BODY + 32, skip_list);
     header_body(manifest)?.contains(&end).then_some(end)
 }

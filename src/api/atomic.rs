@@ -129,7 +129,7 @@ impl Cache {
             self.with_parts(|Parts { storage, engine, waits }| {
                 let cache = storage.id();
                 let writes = keys.iter().map(|key| Write { cache, key, value: None, ttl: None });
-                waiting::commit(waits, &**engine, &writes.collect::<Vec<_>>())
+                waiting::commit(waits, &**engine, &writes.collect::<Vec<_>>(), None)
             })?;
             removed += keys.len() as u64;
             keys.clear();

@@ -8,7 +8,7 @@ use super::limits::{self, WriteLimit};
 use super::{Cache, panics, waiting};
 use crate::error::{self, Result};
 use crate::locks::Waits;
-use crate::storage::{CacheId, Engine, Ttl, Write};
+use crate::storage::{Applied, CacheId, Engine, Ttl, Write};
 use crate::sys::fork::ProcessBound;
 
 /// Writes to any caches of one region, of which all happen or none, across errors and crashes.
@@ -39,6 +39,7 @@ pub struct Batch {
     entries: Vec<Entry>,
     /// Each entry's key and then its value, in the order of `entries`.
     bytes: Vec<u8>,
+    applied: Option<Applied>,
 }
 
 struct Entry {
@@ -52,7 +53,7 @@ struct Entry {
 impl Batch {
     pub(super) fn new(engine: Arc<dyn Engine>, waits: Arc<Waits>, write_limit: WriteLimit) -> Self {
         let engine = ProcessBound::new(engine);
-        Self { engine, waits, write_limit, entries: Vec::new(), bytes: Vec::new() }
+        Self { engine, waits, write_limit, entries: Vec::new(), bytes: Vec::new(), applied: None }
     }
 
     /// Adds a put. One that is refused leaves the batch as it was.
@@ -81,17 +82,29 @@ impl Batch {
         self.add(cache, key.as_ref(), None, None)
     }
 
+    /// Says that the batch is entry `index` of the log of `group`, in place of any that was named
+    /// before. The commit then sets the group's [applied index](super::Region::progress), also if
+    /// there are no writes. It is refused unless `index` is above that, and the region has
+    /// `wal_mode=none` or no `path`.
+    pub fn set_applied(&mut self, group: u64, index: u64) -> Result<()> {
+        self.engine.get()?.check_open()?;
+        self.applied = Some(Applied { group, index });
+        Ok(())
+    }
+
     /// Applies the writes. Success leaves the batch empty and ready for reuse. Failure leaves it as
     /// it was, and changes no cache, except that after an `Io` error the outcome is unknown. It
     /// waits for locked keys, up to the region's `lock_timeout` in all.
     pub fn commit(&mut self) -> Result<()> {
         let engine = self.engine.get()?;
-        panics::contain(engine, || waiting::commit(&self.waits, &**engine, &self.writes()?))?;
+        panics::contain(engine, || {
+            waiting::commit(&self.waits, &**engine, &self.writes()?, self.applied)
+        })?;
         self.forget_writes();
         Ok(())
     }
 
-    /// Forgets the writes that were added.
+    /// Forgets the writes that were added, and the applied index.
     pub fn clear(&mut self) -> Result<()> {
         self.engine.get()?.check_open()?;
         self.forget_writes();
@@ -103,7 +116,7 @@ impl Batch {
         self.entries.len()
     }
 
-    /// Tells whether there is nothing to commit.
+    /// Tells whether no write was added.
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }
@@ -151,6 +164,7 @@ impl Batch {
     fn forget_writes(&mut self) {
         self.entries.clear();
         self.bytes.clear();
+        self.applied = None;
     }
 }
 

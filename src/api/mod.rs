@@ -5,6 +5,7 @@ mod batch;
 mod cache;
 mod cursor;
 mod expiry;
+mod external_log;
 mod index;
 pub(crate) mod limits;
 mod listener;
@@ -38,4 +39,6 @@ pub use crate::raft_log::{RaftBounds, RaftEntry, RaftMetric};
 pub use crate::schema::{
     Column, ColumnType, Field, IndexColumn, IndexDefinition, Row, RowBuilder, Schema,
 };
-pub use crate::storage::{CheckpointMode, EngineKind, Eviction, Lookup, Order, TtlFrom, WalMode};
+pub use crate::storage::{
+    CheckpointMode, EngineKind, Eviction, Lookup, Order, Progress, TtlFrom, WalMode,
+};

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::locks::{Deadline, Locker, Owner, Waits};
-use crate::storage::{Engine, Storage, Write};
+use crate::storage::{Applied, Engine, Storage, Write};
 
 /// Runs `write`, which changes one key.
 #[inline(always)]
@@ -20,7 +20,12 @@ pub fn write_key<T>(
     write_in_turn(waits, write, |locker, deadline| lock(locker, storage, key, deadline))
 }
 
-pub fn commit(waits: &Arc<Waits>, engine: &dyn Engine, writes: &[Write<'_>]) -> Result<()> {
+pub fn commit(
+    waits: &Arc<Waits>,
+    engine: &dyn Engine,
+    writes: &[Write<'_>],
+    applied: Option<Applied>,
+) -> Result<()> {
     let take_locks = |locker: &mut Locker, deadline| {
         for writes in writes.chunk_by(|left, right| left.cache == right.cache) {
             let storage = engine.cache_by_id(writes[0].cache)?;
@@ -32,7 +37,11 @@ pub fn commit(waits: &Arc<Waits>, engine: &dyn Engine, writes: &[Write<'_>]) -> 
         }
         Ok(())
     };
-    write_in_turn(waits, |owner| engine.commit(writes, owner), take_locks)
+    let commit = |owner| match applied {
+        None => engine.commit(writes, owner),
+        Some(applied) => engine.external_log()?.commit_applied(writes, owner, applied),
+    };
+    write_in_turn(waits, commit, take_locks)
 }
 
 pub fn clear(waits: &Arc<Waits>, storage: &dyn Storage) -> Result<()> {

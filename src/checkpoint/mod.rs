@@ -35,6 +35,12 @@ pub trait Subject: Send + Sync {
     /// The meta pages that have changed since the last call.
     fn take_changed(&self, shut: &Shut<'_>) -> Vec<Box<dyn MetaPage>>;
 
+    /// What goes into the manifest beside them.
+    fn take_notes(&self, shut: &Shut<'_>) -> Vec<u8>;
+
+    /// The checkpoint that took the last notes is durable.
+    fn note_commit(&self);
+
     fn has_changed(&self) -> bool;
 
     /// Whether every change is in the log before it is made.
@@ -118,9 +124,11 @@ impl Checkpointer {
         let shut = subject.gate().shut();
         subject.gate().check_sound()?;
         let (dirty, unwritten) = (dirty_pages(subject), subject.take_changed(&shut));
+        let notes = subject.take_notes(&shut).into();
         let cut = |unwritten| {
             let position = position();
-            let snapshot = self.store.snapshot(position.0);
+            let mut snapshot = self.store.snapshot(position.0);
+            snapshot.notes = notes;
             dirty.begin_checkpoint();
             Running { snapshot, position, unwritten }
         };
@@ -176,6 +184,7 @@ impl Checkpointer {
         }
         let position = running.position;
         *slot = None;
+        subject.note_commit();
         self.finished.fetch_add(1, Ordering::Relaxed);
         self.release_log(position);
         Ok(())

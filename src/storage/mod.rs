@@ -14,6 +14,7 @@
 //! with [`page_only`].
 
 mod config;
+mod external_log;
 mod index;
 mod time;
 
@@ -25,6 +26,7 @@ pub use config::{
     CacheConfig, CacheRequest, CheckpointMode, EngineKind, Eviction, Order, Persistence,
     RegionConfig, WalMode,
 };
+pub use external_log::{Applied, ExternalLog, MAX_GROUPS, Progress};
 pub use index::{IndexEntry, IndexQuery, IndexSource, IndexUpdate, SortedIndex, Version};
 pub use time::{Clocks, SystemClocks, Ttl, TtlFrom, whole_ms};
 
@@ -95,6 +97,10 @@ pub trait Engine: Send + Sync {
     /// Waits for writes under way, takes a last checkpoint, and gives up memory, threads and the
     /// directory, even if it then reports an error. Closing again does nothing.
     fn close(&self) -> Result<()>;
+
+    fn external_log(&self) -> Result<&dyn ExternalLog> {
+        Err(Error::invalid_argument("only engine=page keeps applied indexes"))
+    }
 }
 
 /// The entries of one cache. Once the cache is dropped, every call fails with `Closed`.

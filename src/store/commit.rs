@@ -18,6 +18,8 @@ pub struct Snapshot {
     next_space: SpaceId,
     /// By id. The revisions are left to the commit.
     pub(super) spaces: Arc<[SpaceRecord]>,
+    /// Bytes of the caller's, which [`Store::notes`] gives back once this is committed.
+    pub notes: Arc<[u8]>,
 }
 
 impl Snapshot {
@@ -50,7 +52,13 @@ impl Store {
             Interval { delta: Arc::new(Delta::new(number + 1)), spaces_before: spaces.clone() };
         let ended = mem::replace(&mut state.current, next);
         state.running.push(ended);
-        Snapshot { number, replay_from, next_space: state.next_space, spaces }
+        Snapshot {
+            number,
+            replay_from,
+            next_space: state.next_space,
+            spaces,
+            notes: Arc::default(),
+        }
     }
 
     /// Makes a snapshot, and the pages written for it, the state that the region reopens in. The
@@ -149,6 +157,7 @@ impl Snapshot {
             deltas: last.deltas.clone(),
             spaces: self.spaces.iter().map(record).collect(),
             openings: lineage.openings().to_vec(),
+            notes: self.notes.clone(),
             repair_from: None,
             ..*last
         }

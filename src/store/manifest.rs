@@ -3,11 +3,13 @@
 //! ```text
 //! body:  | region 8 | page size 4 | checkpoint 8 | replay from 8 | next space 4 |
 //!        | delta count 4 | deltas | space count 4 | spaces | opening count 4 | openings |
-//!        | in a start marker only: repair from 8 |
+//!        | notes length 4 | notes | in a start marker only: repair from 8 |
 //! delta: | checkpoint 8 | pages 4 | seal 8 |
 //! space: | id 4 | cache 4 | partition 2 | pages 4 | revision 8 |
 //! opening: | first checkpoint 8 | id 4 |
 //! ```
+
+use std::sync::Arc;
 
 use super::files::Files;
 use super::lineage::{MAX_OPENINGS, Opening};
@@ -22,7 +24,7 @@ const FORMAT: Format = Format { name: "manifest", magic: *b"PGMEMMAN", version: 
 
 /// The most partitions in a region, which bounds the manifest.
 pub const MAX_SPACES: usize = 1 << 22;
-const MAX_BYTES: u64 = 128 << 20;
+const MAX_BYTES: u64 = 256 << 20;
 /// No region counts this far, so adding to a stored count never overflows.
 const MAX_COUNT: u64 = 1 << 62;
 
@@ -39,6 +41,8 @@ pub struct Manifest {
     pub spaces: Vec<SpaceRecord>,
     /// Oldest first.
     pub openings: Vec<Opening>,
+    /// What the layers above keep with the checkpoint.
+    pub notes: Arc<[u8]>,
     /// In a start marker: where the log's records of this checkpoint begin.
     pub repair_from: Option<u64>,
 }
@@ -102,6 +106,7 @@ impl Manifest {
             openings: parse_list(body, |body| {
                 Ok(Opening { first_checkpoint: body.u64()?, id: body.u32()? })
             })?,
+            notes: body.u32().and_then(|len| body.bytes(len as usize))?.into(),
             repair_from: if body.rest().is_empty() { None } else { Some(body.u64()?) },
         };
         if manifest.is_consistent() {
@@ -124,9 +129,10 @@ impl Manifest {
             && self.openings.iter().all(|opening| opening.first_checkpoint <= self.checkpoint)
     }
 
-    /// The most bytes that a manifest with these spaces and deltas takes.
+    /// The most bytes that a manifest with these spaces, deltas and notes takes.
     pub fn max_len(&self) -> u64 {
-        (128 + 12 * MAX_OPENINGS + 22 * (self.spaces.len() + self.deltas.len())) as u64
+        let lists = 12 * MAX_OPENINGS + 22 * (self.spaces.len() + self.deltas.len());
+        (128 + lists + self.notes.len()) as u64
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -146,6 +152,7 @@ impl Manifest {
             for opening in &self.openings {
                 body.u64(opening.first_checkpoint).u32(opening.id);
             }
+            body.u32(self.notes.len() as u32).bytes(&self.notes);
             if let Some(from) = self.repair_from {
                 body.u64(from);
             }
@@ -159,6 +166,11 @@ impl Manifest {
 
     /// Installs by way of `draft`, an empty file called `name`.
     pub fn install_from(&self, files: &Files, name: &str, draft: &dyn File) -> Result<()> {
+        if self.max_len() > MAX_BYTES {
+            let limit =
+                format_args!("the region's partitions need a manifest over {MAX_BYTES} bytes");
+            return Err(Error::invalid_argument(limit));
+        }
         draft.write_at(0, &self.encode())?;
         files.fatal(draft.sync())?;
         // The names of new deltas and main files must be durable before a manifest lists them.

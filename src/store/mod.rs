@@ -161,6 +161,11 @@ impl Store {
         self.replay_from.load(Ordering::Acquire)
     }
 
+    /// The notes that were committed with the last checkpoint.
+    pub fn notes(&self) -> Arc<[u8]> {
+        self.manifest.lock().notes.clone()
+    }
+
     pub fn lineage(&self) -> &Lineage {
         &self.lineage
     }

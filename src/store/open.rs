@@ -147,6 +147,7 @@ fn create(
         deltas: Vec::new(),
         spaces: Vec::new(),
         openings: Vec::new(),
+        notes: Arc::default(),
         repair_from: None,
     };
     manifest.install_from(files, FIRST_MANIFEST, &*draft)?;

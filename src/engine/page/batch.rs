@@ -83,7 +83,13 @@ impl<'a> Step<'a> {
 }
 
 impl Region {
-    pub fn commit(self: &Arc<Self>, writes: &[Write<'_>], owner: Owner) -> Result<()> {
+    /// Commits a user's batch. `then` follows its success, in the same stay inside the gate.
+    pub fn commit_and(
+        self: &Arc<Self>,
+        writes: &[Write<'_>],
+        owner: Owner,
+        then: impl Fn(),
+    ) -> Result<()> {
         let mut caches: FxHashMap<CacheId, Arc<Cache>> = FxHashMap::default();
         for write in writes {
             if let std::collections::hash_map::Entry::Vacant(vacant) = caches.entry(write.cache) {
@@ -124,7 +130,7 @@ impl Region {
                     *value = self.value_for(cache, probe.key, value.bytes, *ttl)?;
                 }
             }
-            session.commit(&steps)
+            session.commit(&steps).map(|()| then())
         };
         self.writing_rows(&rows, || self.inside_with_room(bytes, &mut commit))
     }

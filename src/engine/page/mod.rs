@@ -18,6 +18,7 @@ mod read;
 mod record;
 mod redo;
 mod region;
+mod replica;
 mod storage;
 #[cfg(test)]
 mod tests;
@@ -34,7 +35,7 @@ use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::locks::Owner;
 use crate::metrics::Metric;
-use crate::storage::{CacheId, CacheRequest, Engine, RegionConfig, Storage, Write};
+use crate::storage::{CacheId, CacheRequest, Engine, ExternalLog, RegionConfig, Storage, Write};
 use crate::sync::Mutex;
 use crate::sys::thread;
 
@@ -89,7 +90,7 @@ impl Engine for PageEngine {
     }
 
     fn commit(&self, writes: &[Write<'_>], owner: Owner) -> Result<()> {
-        self.region.commit(writes, owner)
+        self.region.commit_and(writes, owner, || ())
     }
 
     fn sync(&self) -> Result<()> {
@@ -140,6 +141,10 @@ impl Engine for PageEngine {
         }
         region.memory.close();
         outcome
+    }
+
+    fn external_log(&self) -> Result<&dyn ExternalLog> {
+        Ok(self)
     }
 }
 

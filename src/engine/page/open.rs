@@ -112,6 +112,7 @@ impl Region {
         let spaces = Spaces::Stored(store.clone());
         let region = Self::new(config, memory, spaces, Some(checkpointer));
         region.load_caches(store, &unrepaired.unwrap_or_default())?;
+        region.load_notes(&store.notes())?;
         if let Some(checkpointer) = &region.checkpointer {
             let needed = start_of_needed_log(store);
             let records = region.recover(checkpointer, replay_from(store.replay_from())?)?;
@@ -147,6 +148,7 @@ impl Region {
             emptied_partitions: Default::default(),
             evicted: Default::default(),
             expired: Default::default(),
+            groups: Default::default(),
         }
     }
 

@@ -6,6 +6,7 @@ use super::catalog::{Catalog, Spaces};
 use super::clock::Clock;
 use super::expiry::Expiry;
 use super::keys::KeyLocks;
+use super::replica::Groups;
 use crate::checkpoint::{Checkpointer, Gate, MetaPage, Shut, Subject};
 use crate::error::{Error, ErrorKind, Result};
 use crate::listeners::Cause;
@@ -35,6 +36,7 @@ pub struct Region {
     pub emptied_partitions: AtomicUsize,
     pub evicted: Counter,
     pub expired: Counter,
+    pub groups: Groups,
 }
 
 impl Subject for Region {
@@ -54,9 +56,18 @@ impl Subject for Region {
         partitions.filter_map(|(_, _, partition)| partition.take_changed()).collect()
     }
 
+    fn take_notes(&self, shut: &Shut<'_>) -> Vec<u8> {
+        self.encode_notes(shut)
+    }
+
+    fn note_commit(&self) {
+        self.groups.note_commit();
+    }
+
     fn has_changed(&self) -> bool {
         let caches = self.catalog.all();
         caches.iter().flat_map(|cache| cache.partitions()).any(|(_, _, it)| it.is_changed())
+            || self.groups.has_changed()
     }
 
     fn is_logged(&self) -> bool {

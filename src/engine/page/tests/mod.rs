@@ -4,6 +4,7 @@ mod client;
 mod collisions;
 mod damage;
 mod expiry;
+mod external_log;
 mod indexes;
 mod invariants;
 mod lives;

@@ -1,0 +1,39 @@
+//! What an engine offers a host that keeps the log itself.
+
+use super::Write;
+use crate::error::Result;
+use crate::locks::Owner;
+
+/// The most groups whose indexes one region keeps.
+pub const MAX_GROUPS: usize = 1 << 20;
+
+/// An entry of a group's log.
+#[derive(Clone, Copy, Debug)]
+pub struct Applied {
+    pub group: u64,
+    pub index: u64,
+}
+
+/// How far a region has come in the log of one group. Zero means that it has no entry of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Progress {
+    /// The number that the host has given the group.
+    pub group: u64,
+    /// The index that the last batch carried. The host goes on with the entry after it.
+    pub applied: u64,
+    /// The index that the last checkpoint holds. The host may truncate its log through it.
+    pub durable: u64,
+}
+
+pub trait ExternalLog {
+    /// Commits `writes`, and makes the index its group's. No checkpoint has one without the other.
+    fn commit_applied(&self, writes: &[Write<'_>], owner: Owner, applied: Applied) -> Result<()>;
+
+    fn progress(&self, group: u64) -> Result<Progress>;
+
+    /// Of the groups that have an applied or a durable index, by number.
+    fn groups(&self) -> Result<Vec<Progress>>;
+
+    /// Sets the applied index back to zero.
+    fn forget_group(&self, group: u64) -> Result<()>;
+}
