@@ -25,6 +25,8 @@ TEST(every_status_keeps_its_number_and_has_the_name_of_its_constant) {
   CHECK_NAME(13, PAGEMEM_LOCK_TIMEOUT);
   CHECK_NAME(14, PAGEMEM_DEADLOCK);
   CHECK_NAME(15, PAGEMEM_UNIQUE_VIOLATION);
+  CHECK_NAME(16, PAGEMEM_START_AGAIN);
+  CHECK_NAME(17, PAGEMEM_BEING_FILLED);
 }
 
 TEST(an_unknown_status_has_a_name_too) {

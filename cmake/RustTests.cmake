@@ -17,7 +17,7 @@ add_custom_target(pagemem_rust_tests ALL
 # A label has the tests of some modules, in any test program, and rust.tests has the others.
 set(transactions_modules locks:: transactions::)
 set(indexes_modules indexes:: indexes_beside_sqlite::)
-set(replication_modules raft_log::)
+set(replication_modules raft_log:: replication::)
 set(skips)
 foreach(label transactions indexes replication)
   add_test(NAME rust.${label}

@@ -37,6 +37,10 @@ pub enum ErrorKind {
     Deadlock,
     /// Two entries would be equal in a unique index. The write changed nothing.
     UniqueViolation,
+    /// A stream of a partition cannot go on. Ask the demander for its position, and open another.
+    StartAgain,
+    /// The partition is being filled from a stream. The call changed nothing.
+    BeingFilled,
 }
 
 /// A failure, with a message that names the option, file, page or limit involved.

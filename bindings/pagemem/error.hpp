@@ -24,6 +24,8 @@ enum class Status : pagemem_status {
   lock_timeout = PAGEMEM_LOCK_TIMEOUT,
   deadlock = PAGEMEM_DEADLOCK,
   unique_violation = PAGEMEM_UNIQUE_VIOLATION,
+  start_again = PAGEMEM_START_AGAIN,
+  being_filled = PAGEMEM_BEING_FILLED,
 };
 
 /// The name of the status's C constant, such as "PAGEMEM_REGION_FULL".

@@ -13,9 +13,11 @@ mod lock;
 mod names;
 mod options;
 pub(crate) mod panics;
+mod partition;
 mod raft_batch;
 mod raft_log;
 mod region;
+mod stream;
 mod transaction;
 mod waiting;
 
@@ -27,9 +29,11 @@ pub use index::IndexRange;
 pub use listener::{Event, Listener};
 pub use lock::KeyLock;
 pub use options::Options;
+pub use partition::Partition;
 pub use raft_batch::RaftBatch;
 pub use raft_log::{RaftEntries, RaftLog};
 pub use region::Region;
+pub use stream::{Demand, Supply};
 pub use transaction::Transaction;
 
 pub use crate::error::{Error, ErrorKind, Result};
@@ -40,5 +44,6 @@ pub use crate::schema::{
     Column, ColumnType, Field, IndexColumn, IndexDefinition, Row, RowBuilder, Schema,
 };
 pub use crate::storage::{
-    CheckpointMode, EngineKind, Eviction, Lookup, Order, Progress, TtlFrom, WalMode,
+    CheckpointMode, EngineKind, Eviction, Lookup, Order, PartitionState, PartitionStatus, Position,
+    Progress, StreamKind, TtlFrom, WalMode,
 };

@@ -45,8 +45,18 @@ pub fn commit(
 }
 
 pub fn clear(waits: &Arc<Waits>, storage: &dyn Storage) -> Result<()> {
+    write_among(waits, storage, &|_| true, |owner| storage.clear(owner))
+}
+
+/// Runs `write`, which may change any of the `chosen` keys.
+pub fn write_among(
+    waits: &Arc<Waits>,
+    storage: &dyn Storage,
+    chosen: &dyn Fn(&[u8]) -> bool,
+    write: impl FnMut(Owner) -> Result<()>,
+) -> Result<()> {
     let take_locks = |locker: &mut Locker, deadline| {
-        while let Some(key) = storage.locks().any_locked_key(locker.owner()) {
+        while let Some(key) = storage.locks().any_locked_key(locker.owner(), chosen) {
             lock(locker, storage, &key, deadline)?;
             if deadline.is_over() {
                 break;
@@ -54,7 +64,7 @@ pub fn clear(waits: &Arc<Waits>, storage: &dyn Storage) -> Result<()> {
         }
         Ok(())
     };
-    write_in_turn(waits, |owner| storage.clear(owner), take_locks)
+    write_in_turn(waits, write, take_locks)
 }
 
 /// Waits for a key's lock, for as long as its cache is open.

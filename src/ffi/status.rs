@@ -44,6 +44,10 @@ pub const PAGEMEM_LOCK_TIMEOUT: pagemem_status = 13;
 pub const PAGEMEM_DEADLOCK: pagemem_status = 14;
 /// Two entries would be equal in a unique index. The write changed nothing.
 pub const PAGEMEM_UNIQUE_VIOLATION: pagemem_status = 15;
+/// A stream of a partition cannot go on. Ask the demander for its position, and open another.
+pub const PAGEMEM_START_AGAIN: pagemem_status = 16;
+/// The partition is being filled from a stream. The call changed nothing.
+pub const PAGEMEM_BEING_FILLED: pagemem_status = 17;
 
 pub fn of_failure(kind: ErrorKind) -> pagemem_status {
     match kind {
@@ -59,6 +63,8 @@ pub fn of_failure(kind: ErrorKind) -> pagemem_status {
         ErrorKind::LockTimeout => PAGEMEM_LOCK_TIMEOUT,
         ErrorKind::Deadlock => PAGEMEM_DEADLOCK,
         ErrorKind::UniqueViolation => PAGEMEM_UNIQUE_VIOLATION,
+        ErrorKind::StartAgain => PAGEMEM_START_AGAIN,
+        ErrorKind::BeingFilled => PAGEMEM_BEING_FILLED,
     }
 }
 
@@ -93,6 +99,8 @@ pub extern "C" fn pagemem_status_name(status: pagemem_status) -> *const c_char {
         PAGEMEM_LOCK_TIMEOUT => c"PAGEMEM_LOCK_TIMEOUT",
         PAGEMEM_DEADLOCK => c"PAGEMEM_DEADLOCK",
         PAGEMEM_UNIQUE_VIOLATION => c"PAGEMEM_UNIQUE_VIOLATION",
+        PAGEMEM_START_AGAIN => c"PAGEMEM_START_AGAIN",
+        PAGEMEM_BEING_FILLED => c"PAGEMEM_BEING_FILLED",
         _ => c"unknown status",
     };
     name.as_ptr()

@@ -36,13 +36,24 @@ impl LockTable {
 
     /// Fails with `LockTimeout` if anyone but `owner` has locked any key.
     pub fn check_all(&self, owner: Owner) -> Result<()> {
-        self.any_locked_key(owner).map_or(Ok(()), |_| Err(locked()))
+        self.check_among(owner, &|_| true)
     }
 
-    /// A key that is locked, and not by `owner`.
-    pub fn any_locked_key(&self, owner: Owner) -> Option<Arc<[u8]>> {
+    /// The same for the `chosen` keys alone.
+    pub fn check_among(&self, owner: Owner, chosen: &dyn Fn(&[u8]) -> bool) -> Result<()> {
+        self.any_locked_key(owner, chosen).map_or(Ok(()), |_| Err(locked()))
+    }
+
+    /// One of the `chosen` keys that is locked, and not by `owner`.
+    pub fn any_locked_key(
+        &self,
+        owner: Owner,
+        chosen: &dyn Fn(&[u8]) -> bool,
+    ) -> Option<Arc<[u8]>> {
         self.0.get()?.iter().find_map(|shard| {
-            shard.lock().iter().find(|(_, lock)| lock.holder != owner).map(|(key, _)| key.clone())
+            let shard = shard.lock();
+            let found = shard.iter().find(|(key, lock)| lock.holder != owner && chosen(key));
+            found.map(|(key, _)| key.clone())
         })
     }
 

@@ -16,6 +16,7 @@
 mod config;
 mod external_log;
 mod index;
+mod partitions;
 mod time;
 
 use std::fmt::Display;
@@ -28,6 +29,9 @@ pub use config::{
 };
 pub use external_log::{Applied, ExternalLog, MAX_GROUPS, Progress};
 pub use index::{IndexEntry, IndexQuery, IndexSource, IndexUpdate, SortedIndex, Version};
+pub use partitions::{
+    Demander, PartitionState, PartitionStatus, Partitions, Position, StreamKind, Supplier,
+};
 pub use time::{Clocks, SystemClocks, Ttl, TtlFrom, whole_ms};
 
 use crate::error::{Error, Result};
@@ -99,7 +103,7 @@ pub trait Engine: Send + Sync {
     fn close(&self) -> Result<()>;
 
     fn external_log(&self) -> Result<&dyn ExternalLog> {
-        Err(Error::invalid_argument("only engine=page keeps applied indexes"))
+        self.check_open().and(Err(page_only("applied indexes")))
     }
 }
 
@@ -211,6 +215,10 @@ pub trait Storage: Send + Sync {
     fn drop_index(&self, name: &str) -> Result<bool>;
 
     fn scan_index(self: Arc<Self>, name: &str, query: IndexQuery<'_>) -> Result<Box<dyn Scan>>;
+
+    fn partitions(&self) -> Result<&dyn Partitions> {
+        self.check_open().and(Err(page_only("the calls on partitions")))
+    }
 }
 
 /// A walk over a cache that blocks no writer.

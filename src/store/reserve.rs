@@ -4,9 +4,10 @@
 //! some room is kept in reserve, or a disk without one free block would stay full for ever.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::names::RESERVE;
-use super::{Snapshot, Space, Store};
+use super::{Snapshot, Space, SpaceId, Store};
 use crate::error::{ErrorKind, Result};
 
 /// The first log segment of an opening, and as much to spare.
@@ -62,9 +63,17 @@ impl Store {
         std::mem::take(&mut *reserved) > 0 && self.files.disk.remove(RESERVE).is_ok()
     }
 
-    /// The spaces whose drop is not committed, by id.
+    /// Keeps a space that is about to be dropped from being forsaken.
+    pub fn keep_until_commit(&self, id: SpaceId) {
+        let state = self.state.read();
+        state.spaces.get(&id).inspect(|it| it.is_needed_until_commit.store(true, Relaxed));
+    }
+
+    /// The spaces whose drop is not committed, and that may be forsaken, by id.
     pub fn dropped(&self) -> Vec<Arc<Space>> {
-        self.state.read().dropped.values().map(|(_, space)| space.clone()).collect()
+        let state = self.state.read();
+        let spaces = state.dropped.values().map(|(_, space)| space);
+        spaces.filter(|space| !space.is_needed_until_commit.load(Relaxed)).cloned().collect()
     }
 
     /// Removes the files of `dropped` spaces now, and takes them out of `snapshot`, which is the

@@ -1,7 +1,7 @@
 //! Spaces, which are the store's partitions, and the keys of their pages.
 
 use std::fmt::{self, Display};
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use super::main_file::MainFile;
 use crate::error::{Error, ErrorKind, Result};
@@ -57,11 +57,18 @@ pub struct Space {
     pub(super) identity: Identity,
     pages: AtomicU32,
     pub(super) main: MainFile,
+    /// A recovery needs its file until its drop is committed, whatever the log says.
+    pub(super) is_needed_until_commit: AtomicBool,
 }
 
 impl Space {
     pub(super) fn new(identity: Identity, pages: u32, main: MainFile) -> Self {
-        Self { identity, pages: AtomicU32::new(pages), main }
+        Self {
+            identity,
+            pages: AtomicU32::new(pages),
+            main,
+            is_needed_until_commit: AtomicBool::new(false),
+        }
     }
 
     #[inline]

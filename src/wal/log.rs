@@ -10,6 +10,7 @@ use std::time::Duration;
 use super::commit::GroupCommit;
 use super::frame::{Digest, Kind};
 use super::health::Health;
+use super::history::History;
 use super::segment::MAX_SIZE;
 use super::supply::Supply;
 use super::writer::SegmentWriter;
@@ -100,12 +101,23 @@ impl Log {
     /// the log; after any other error it is not.
     #[inline]
     pub fn append(&self, parts: &[&[u8]]) -> Result<LogPointer> {
+        self.append_and(parts, &|| ())
+    }
+
+    /// The same, and once the record has its place `in_turn` runs, before any other can get one.
+    #[inline]
+    pub fn append_and(&self, parts: &[&[u8]], in_turn: &dyn Fn()) -> Result<LogPointer> {
         let len = parts.iter().fold(0, |len: usize, part| len.saturating_add(part.len()));
         if len > MAX_SIZE {
-            return self.append_in_fragments(&mut self.shared.tail.state.lock(), parts, len);
+            return self.append_in_fragments(
+                &mut self.shared.tail.state.lock(),
+                parts,
+                len,
+                in_turn,
+            );
         }
         if len > SHORT_LEN || parts.len() == 1 {
-            return self.append_digested(parts, Digest::of(parts));
+            return self.append_digested(parts, Digest::of(parts), in_turn);
         }
         let mut joined = [0; SHORT_LEN];
         let mut filled = 0;
@@ -113,18 +125,24 @@ impl Log {
             joined[filled..filled + part.len()].copy_from_slice(part);
             filled += part.len();
         }
-        self.append_digested(&[&joined[..len]], Digest::of(&[&joined[..len]]))
+        self.append_digested(&[&joined[..len]], Digest::of(&[&joined[..len]]), in_turn)
     }
 
     #[inline]
-    fn append_digested(&self, parts: &[&[u8]], digest: Digest) -> Result<LogPointer> {
+    fn append_digested(
+        &self,
+        parts: &[&[u8]],
+        digest: Digest,
+        in_turn: &dyn Fn(),
+    ) -> Result<LogPointer> {
         let shared = &*self.shared;
         let mut tail = shared.tail.state.lock();
         if !tail.writer.fits(digest.payload_len()) || tail.is_closed {
-            return self.append_in_fragments(&mut tail, parts, digest.payload_len());
+            return self.append_in_fragments(&mut tail, parts, digest.payload_len(), in_turn);
         }
         shared.health.check()?;
         shared.health.watch(tail.writer.put(Kind::Whole, digest, parts))?;
+        in_turn();
         Ok(shared.publish(&tail))
     }
 
@@ -136,6 +154,7 @@ impl Log {
         tail: &mut TailState,
         parts: &[&[u8]],
         len: usize,
+        in_turn: &dyn Fn(),
     ) -> Result<LogPointer> {
         let shared = &*self.shared;
         if tail.is_closed {
@@ -160,6 +179,7 @@ impl Log {
             shared.health.check()?;
             shared.health.watch(tail.writer.put(kind, Digest::of(&fragment), &fragment))?;
             if stop == len {
+                in_turn();
                 return Ok(shared.publish(tail));
             }
             done = stop;
@@ -169,6 +189,15 @@ impl Log {
     /// Makes the log durable through a pointer that it gave out. Callers share syncs.
     pub fn sync(&self, through: LogPointer) -> Result<()> {
         self.shared.sync(through)
+    }
+
+    /// A reader of the records that have been appended so far.
+    pub fn history(&self) -> Result<History> {
+        let shared = &*self.shared;
+        let mut tail = shared.tail.state.lock();
+        shared.health.check()?;
+        shared.health.watch(tail.writer.flush())?;
+        Ok(shared.supply.history())
     }
 
     /// Fails once a write or a sync has failed.

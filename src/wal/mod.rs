@@ -19,6 +19,7 @@ mod archive;
 mod commit;
 mod frame;
 mod health;
+mod history;
 mod log;
 mod lookup;
 #[cfg(all(test, loom))]
@@ -34,6 +35,7 @@ mod writer;
 use std::time::Duration;
 
 pub use self::archive::give_up_room;
+pub use self::history::History;
 pub use self::log::Log;
 pub use self::lookup::{Lookup, Placement};
 pub use self::replay::Replay;

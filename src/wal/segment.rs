@@ -6,6 +6,7 @@
 //! ```
 
 use std::hash::{BuildHasher, RandomState};
+use std::path::Path;
 use std::process;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -97,11 +98,15 @@ pub struct Segment {
 impl Segment {
     /// Fails with `Corrupted` unless the segment is there, with a sound header and its full size.
     pub fn open(disk: &dyn Disk, index: u64) -> Result<Self> {
-        let (file, path) = (open_file(disk, index)?, disk.path(&name(index)));
+        Self::check(open_file(disk, index)?, &disk.path(&name(index)), index)
+    }
+
+    /// The same for a file that is open.
+    pub fn check(file: Arc<dyn File>, path: &Path, index: u64) -> Result<Self> {
         // With room for the header of a later version, which is then refused as such.
         let mut bytes = [0; 512];
         let len = file.read_at(0, &mut bytes)?;
-        let header = FORMAT.decode(&path, &bytes[..len], |body| {
+        let header = FORMAT.decode(path, &bytes[..len], |body| {
             let (log_id, index, salt) = (body.u64()?, body.u64()?, body.u64()?);
             Ok(Header { log_id, index, salt, size: body.u32()? as usize })
         })?;

@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::archive::Archive;
 use super::health::Health;
+use super::history::History;
 use super::segment::{self, Header, MAX_INDEX, MAX_SIZE, MIN_SIZE, Segment};
 use super::writer::{self, SegmentWriter};
 use super::{LogConfig, LogPointer};
@@ -207,6 +208,10 @@ impl Supply {
         }
         drop(stock);
         self.changed.notify_all();
+    }
+
+    pub fn history(&self) -> History {
+        History::new(self.disk.clone(), self.log_id)
     }
 
     pub fn has_archive(&self) -> bool {

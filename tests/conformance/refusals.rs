@@ -10,6 +10,7 @@ use crate::setup::{Setup, assert_fails, assert_refused, plain, snapshot, text};
 on_setups!(
     [heap rocksdb]
     expiry_and_metrics_are_the_page_engines,
+    so_is_replication,
     options_of_the_page_engine_are_refused_before_anything_is_created,
 );
 on_setups!(
@@ -40,6 +41,15 @@ fn expiry_and_metrics_are_the_page_engines(setup: Setup) {
     assert_refused(site.metric(Metric::PagesUsed), "only engine=page offers");
     assert_eq!((text(&cache, "key").unwrap(), cache.count().unwrap()), ("old".into(), 1));
     assert_eq!(site.cache_names().unwrap(), ["lasting"]);
+}
+
+fn so_is_replication(setup: Setup) {
+    let site = setup.open();
+    let (cache, mut batch) = (plain(&site, "single"), site.batch().unwrap());
+    batch.put(&cache, "key", "").and_then(|()| batch.set_applied(1, 1)).unwrap();
+    assert_refused(batch.commit(), "only engine=page offers applied indexes");
+    assert_refused(cache.partition(0).unwrap().status(), "only engine=page offers the calls on");
+    assert_eq!(cache.count().unwrap(), 0);
 }
 
 fn options_of_the_page_engine_are_refused_before_anything_is_created(setup: Setup) {

@@ -1,7 +1,6 @@
 //! Files whose fields are wrong and whose checksums are right, of the kinds that `fuzz/` makes.
 
 use std::fs;
-use std::path::PathBuf;
 
 use pagemem::{ErrorKind, Options, Order};
 
@@ -18,23 +17,8 @@ fn closed() -> Site {
     site
 }
 
-fn file_of(site: &Site, prefix: &str) -> PathBuf {
-    let mut files = fs::read_dir(site.directory.as_ref().unwrap()).unwrap().map(Result::unwrap);
-    files.find(|file| file.file_name().to_string_lossy().starts_with(prefix)).unwrap().path()
-}
-
 fn set(bytes: &mut [u8], at: usize, field: &[u8]) {
     bytes[at..at + field.len()].copy_from_slice(field);
-}
-
-/// Edits a page of the cache with this id. The catalog's is 0.
-fn forge_page(site: &Site, cache: u32, index: usize, edit: impl FnOnce(&mut [u8])) {
-    let path = file_of(site, &format!("part-{cache}-"));
-    let mut file = fs::read(&path).unwrap();
-    let page = &mut file[(index + 1) * PAGE_SIZE..][..PAGE_SIZE];
-    edit(page);
-    set(page, 4, &crc32fast::hash(&[&page[..4], &page[8..]].concat()).to_le_bytes());
-    fs::write(path, file).unwrap();
 }
 
 fn forge_manifest(site: &Site, edit: impl FnOnce(&mut [u8])) {
@@ -48,9 +32,13 @@ fn forge_manifest(site: &Site, edit: impl FnOnce(&mut [u8])) {
 
 #[test]
 fn a_new_cache_never_takes_the_id_of_another_whatever_the_catalog_has_counted() {
-    const UPDATES: usize = 64;
+    /// In the notes, after two spaces and one opening.
+    const COUNTER: usize = 56 + 2 * 22 + 16 + 8 + 9;
     let mut site = closed();
-    forge_page(&site, 0, 0, |meta| set(meta, UPDATES, &0u64.to_le_bytes()));
+    forge_manifest(&site, |manifest| {
+        assert_eq!(manifest[COUNTER..][..8], 1u64.to_le_bytes());
+        set(manifest, COUNTER, &0u64.to_le_bytes());
+    });
     site.reopen();
     site.cache("new", &Options::new()).unwrap().put("key", "value").unwrap();
     site.reopen();

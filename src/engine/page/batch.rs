@@ -10,9 +10,11 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use super::cache::{Cache, with_layout};
+use super::partition::Partition;
 use super::record;
 use super::region::Region;
-use super::write::Session;
+use super::replica::{Ticket, Update};
+use super::write::{Session, Source};
 use crate::error::{Error, ErrorKind, Result, reserve};
 use crate::locks::Owner;
 use crate::rows::{Guard, Value};
@@ -82,6 +84,31 @@ impl<'a> Step<'a> {
     }
 }
 
+/// Steps that are sorted, by the tree that they go to.
+fn by_tree<'s, 'a>(steps: &'s [Step<'a>]) -> impl Iterator<Item = &'s [Step<'a>]> {
+    steps.chunk_by(|left, right| (left.cache.id(), left.target) == (right.cache.id(), right.target))
+}
+
+/// The same for writes to entries, each with its partition.
+fn by_partition<'s, 'a>(
+    entries: &'s [Step<'a>],
+) -> impl Iterator<Item = (&'a Partition, &'s [Step<'a>])> {
+    by_tree(entries).filter_map(|steps| match steps[0] {
+        Step { cache, target: Target::Entries { place }, .. } => {
+            Some((&**cache.partition(place), steps))
+        }
+        _ => None,
+    })
+}
+
+fn update_of(steps: &[Step<'_>]) -> Update {
+    let updates = steps.iter().map(|step| Update::of_write(step.probe.key, step.value));
+    updates.fold(Update::default(), Update::and)
+}
+
+/// A write as it is asked for.
+type Request<'a> = (&'a Cache, &'a [u8], Option<Value<'a>>, Option<Ttl>);
+
 impl Region {
     /// Commits a user's batch. `then` follows its success, in the same stay inside the gate.
     pub fn commit_and(
@@ -96,14 +123,52 @@ impl Region {
                 vacant.insert(self.cache_by_id(write.cache)?);
             }
         }
+        let requests = writes.iter().map(|&Write { cache, key, value, ttl }| {
+            (&*caches[&cache], key, value.map(Value::endless), ttl)
+        });
+        self.with_steps(requests, |session, steps| {
+            for Step { cache, probe, value, ttl, .. } in &mut *steps {
+                cache.locks.check(probe.key, owner)?;
+                session.let_go_if_expired(cache, *probe)?;
+                if let Some(value) = value {
+                    *value = self.value_for(cache, probe.key, value.bytes, *ttl)?;
+                }
+            }
+            session.commit(steps).map(|()| then())
+        })
+    }
+
+    /// Commits writes to the partition that `ticket` is for, with the lives that they have.
+    pub fn commit_supplied(
+        self: &Arc<Self>,
+        cache: &Cache,
+        ticket: Ticket,
+        writes: &[(&[u8], Option<Value<'_>>)],
+    ) -> Result<()> {
+        let Some(&(first, _)) = writes.first() else { return Ok(()) };
+        let ttl = |Value { life, .. }| {
+            if life.is_timed() { Ttl::from_ms(life.span_ms) } else { Ttl::NEVER }
+        };
+        let requests = writes.iter().map(|&(key, value)| (cache, key, value, value.map(ttl)));
+        self.with_steps(requests, |session, steps| {
+            cache.partition(cache.place_of(first)).standing.check_ticket(ticket)?;
+            session.on_behalf_of(Source::Stream).commit(steps)
+        })
+    }
+
+    /// Runs `commit` inside the gate, with the steps for `requests` and the locks of their keys.
+    fn with_steps<'a>(
+        self: &Arc<Self>,
+        requests: impl DoubleEndedIterator<Item = Request<'a>> + ExactSizeIterator,
+        commit: impl Fn(&Session<'_>, &mut [Step<'a>]) -> Result<()>,
+    ) -> Result<()> {
         let (mut steps, mut locks) = (Vec::new(), BTreeSet::new());
-        reserve(&mut steps, writes.len())?;
-        for &Write { cache, key, value, ttl } in writes.iter().rev() {
-            let cache = &*caches[&cache];
+        reserve(&mut steps, requests.len())?;
+        for (cache, key, value, ttl) in requests.rev() {
             value.map_or(Ok(()), |_| self.prepare_for(cache, ttl))?;
             let hash = cache.hash(key);
             locks.insert(self.key_locks.number_of(hash));
-            let step = Step::new(cache, cache.probe_with(key, hash), value.map(Value::endless));
+            let step = Step::new(cache, cache.probe_with(key, hash), value);
             steps.push((Step { ttl, ..step }, steps.len()));
         }
         // The last write to a key comes first, and is the one that stays.
@@ -120,17 +185,10 @@ impl Region {
             .as_ref()
             .map_or(Ok(()), |it| it.make_way(&**self, self.pages_for(&steps)))?;
         let mut commit = |session: &Session<'_>| {
-            caches.values().try_for_each(|cache| cache.check_usable())?;
+            steps.iter().try_for_each(|step| step.cache.check_usable())?;
             let _keys =
                 locks.iter().map(|&number| self.lock_key(number)).collect::<Result<Vec<_>>>()?;
-            for Step { cache, probe, value, ttl, .. } in &mut steps {
-                cache.locks.check(probe.key, owner)?;
-                session.let_go_if_expired(cache, *probe)?;
-                if let Some(value) = value {
-                    *value = self.value_for(cache, probe.key, value.bytes, *ttl)?;
-                }
-            }
-            session.commit(&steps).map(|()| then())
+            commit(session, &mut steps)
         };
         self.writing_rows(&rows, || self.inside_with_room(bytes, &mut commit))
     }
@@ -138,9 +196,7 @@ impl Region {
     /// About the least memory that the steps take, which are sorted.
     fn room_for(&self, steps: &[Step<'_>]) -> usize {
         let mut bytes = 0;
-        for steps in steps.chunk_by(|left, right| {
-            (left.cache.id(), left.target) == (right.cache.id(), right.target)
-        }) {
+        for steps in by_tree(steps) {
             let Step { cache, probe, .. } = steps[0];
             let put_bytes: usize = steps.iter().map(Step::room).sum();
             let is_new = put_bytes > 0 && cache.slots()[cache.place_of(probe.key)].root().is_none();
@@ -158,25 +214,44 @@ impl Region {
 
 impl Session<'_> {
     /// Logs the steps, and takes them along with those for their indexes.
-    /// They are sorted by cache, and the caller has their keys to itself.
+    /// They are sorted, and the caller has their keys to itself.
     pub fn commit(&self, entries: &[Step<'_>]) -> Result<()> {
         let region = self.region;
         if entries.is_empty() {
             return Ok(());
         }
+        for (partition, steps) in by_partition(entries) {
+            steps.iter().try_for_each(|it| self.prepare_change(it.cache, partition, it.probe))?;
+        }
         let updates = region.index_updates(entries)?;
-        let _values = (!updates.is_empty()).then(|| region.claim_values(&updates)).transpose()?;
+        // A value may have moved between partitions, which catch up one after the other.
+        let claims_values = !updates.is_empty() && self.source != Source::Stream;
+        let _values = claims_values.then(|| region.claim_values(&updates)).transpose()?;
         let with_indexes = (!updates.is_empty()).then(|| self.with_index_steps(entries, &updates));
         let with_indexes = with_indexes.transpose()?;
         let steps = with_indexes.as_deref().unwrap_or(entries);
-        if region.checkpointer.is_none() {
-            return self.finish(steps, &self.keep_room(steps)?);
-        }
-        self.try_out(steps)?;
+        let plans = match region.checkpointer {
+            None => self.keep_room(steps)?,
+            Some(_) => self.try_out(steps).map(|()| Vec::new())?,
+        };
         if self.has_log() {
-            self.log(&[&record::batch(entries.iter().map(Step::as_write))?])?;
+            self.log_batch(entries)?;
         }
-        self.finish(steps, &[])
+        self.finish(steps, &plans)?;
+        for (partition, steps) in by_partition(entries) {
+            self.count_unlogged(partition, steps.len() as u64, || update_of(steps));
+            partition.touch();
+        }
+        Ok(())
+    }
+
+    /// Each write is an update, also the remove of a key that is absent: the record does not tell.
+    fn log_batch(&self, entries: &[Step<'_>]) -> Result<()> {
+        let record = record::batch(entries.iter().map(Step::as_write))?;
+        let updates =
+            Vec::from_iter(by_partition(entries).map(|(it, steps)| (it, update_of(steps))));
+        let advance = || updates.iter().for_each(|(it, update)| it.standing.advance(*update));
+        self.log_and(&[&record], &advance)
     }
 
     /// Meets what would refuse the steps in a persistent region, as far as that can be foreseen.

@@ -90,6 +90,11 @@ impl Slot {
         Some(PageKey(self.root.load(Acquire))).filter(|root| root.0 != 0)
     }
 
+    /// There is none until it is first needed.
+    pub fn partition(&self) -> Option<&Arc<Partition>> {
+        self.partition.get()
+    }
+
     pub fn set_root(&self, root: Option<PageKey>) {
         self.root.store(root.map_or(0, |root| root.0), Release);
     }
@@ -257,6 +262,11 @@ impl Cache {
             let stripes = (MAX_STRIPES / self.partition_count().next_power_of_two()).max(1);
             Arc::new(Partition::new(self.id().0, self.number_of(place), stripes))
         })
+    }
+
+    /// The partitions that may have changed, with pages or without.
+    pub fn used_partitions(&self) -> impl Iterator<Item = &Arc<Partition>> {
+        self.slots.iter().filter_map(Slot::partition)
     }
 
     /// The partitions that have pages, each with its slot's number and its root.

@@ -10,7 +10,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::cache::{Cache, Settings};
-use super::partition::Meta;
 use super::record;
 use super::region::Region;
 use super::write::Session;
@@ -20,9 +19,9 @@ use crate::indexing::Table;
 use crate::locks::Owner;
 use crate::rows::{INDEX_PARTITION, Value};
 use crate::schema::Schema;
-use crate::storage::{CacheConfig, CacheId, CacheRequest, Order};
+use crate::storage::{CacheConfig, CacheId, CacheRequest, Order, PartitionState};
 use crate::store::{Space, SpaceId, Store};
-use crate::sync::RwLock;
+use crate::sync::{RwLock, Stripe};
 
 pub struct Catalog {
     pub stored: Arc<Cache>,
@@ -179,7 +178,7 @@ impl Region {
         }
         // The catalog's update counter never repeats itself, unless it is damaged.
         let stored = &self.catalog.stored;
-        let ids = stored.partition(0).meta().updates.saturating_add(1)..=u32::MAX.into();
+        let ids = stored.status(0).position.counter.saturating_add(1)..=u32::MAX.into();
         let mut ids = ids.map(|id| CacheId(id as u32));
         let id = ids.find(|&id| self.catalog.by_id(id).is_none()).ok_or_else(|| {
             Error::invalid_argument("a region can create and drop caches 2^32 times at most")
@@ -223,8 +222,26 @@ impl Region {
     }
 
     pub fn clear_with(&self, shut: &Shut<'_>, cache: &Cache) {
+        for partition in cache.used_partitions() {
+            partition.turn(PartitionState::Owning, Some(partition.status().position.cleared()));
+            partition.touch();
+        }
         self.discard(shut, cache);
         cache.bar(None);
+    }
+
+    /// Takes all pages away from one partition. If that is the only one, the indexes' go too.
+    pub fn discard_partition(&self, shut: &Shut<'_>, cache: &Cache, place: usize) {
+        if cache.partition_count() == 1 {
+            self.discard(shut, cache);
+            return cache.bar(None);
+        }
+        let Some(root) = cache.slots()[place].root() else { return };
+        // A replay that found the file gone would bar the cache, and pass over the other partitions.
+        self.checkpointer.iter().for_each(|it| it.store.keep_until_commit(root.space()));
+        let entries = cache.partition(place).entries().cast_signed();
+        cache.entries.add(Stripe::current(), entries.wrapping_neg());
+        self.discard_spaces(shut, cache, &FxHashSet::from_iter([root.space()]));
     }
 
     /// Takes all pages away from a cache.
@@ -242,16 +259,21 @@ impl Region {
         }
     }
 
-    /// The index partition is always among them. Readers find the roots gone before anything else is.
-    fn discard_partitions(&self, _: &Shut<'_>, cache: &Cache, chosen: fn(u16) -> bool) {
+    /// The index partition is always among them.
+    fn discard_partitions(&self, shut: &Shut<'_>, cache: &Cache, chosen: fn(u16) -> bool) {
+        let dropped = self.spaces.lock().of(cache, chosen);
+        self.discard_spaces(shut, cache, &dropped);
+        cache.indexes.iter().for_each(|indexes| indexes.bar(None));
+    }
+
+    /// Readers find the roots gone before anything else is.
+    fn discard_spaces(&self, _: &Shut<'_>, cache: &Cache, dropped: &FxHashSet<SpaceId>) {
         let mut spaces = self.spaces.lock();
-        let dropped = spaces.of(cache, chosen);
         for (place, _, partition) in cache.partitions().filter(|it| dropped.contains(&it.1.space()))
         {
             cache.slots()[place].set_root(None);
-            partition.reset(SpaceId(0), None, Meta::default());
+            partition.move_to(SpaceId(0), None);
         }
-        cache.indexes.iter().for_each(|indexes| indexes.bar(None));
         if !dropped.is_empty() {
             dropped.iter().for_each(|&id| spaces.remove(id));
             self.memory.purge(|id| dropped.contains(&id));

@@ -13,7 +13,7 @@ use crate::storage::Clocks;
 /// In the year 4199. With any time to live added, it fits a row.
 const END_OF_TIME_MS: u64 = 1 << 46;
 /// A mark is out of date once the two clocks have moved this far against each other.
-const MAX_DRIFT_MS: u64 = 100;
+pub const MAX_DRIFT_MS: u64 = 100;
 
 /// One moment, by both clocks: `| region's time 8 | wall time 8 |`.
 #[derive(Clone, Copy, Debug)]
@@ -74,6 +74,12 @@ impl Clock {
         // In this order, the time between the two readings makes no life longer.
         let wall_ms = self.clocks.wall_ms();
         Mark { now_ms: self.now_ms(), wall_ms }
+    }
+
+    /// How far the region's time is ahead of the wall clock.
+    pub fn lead_over_wall_ms(&self) -> i64 {
+        let Mark { now_ms, wall_ms } = self.mark();
+        now_ms.wrapping_sub(wall_ms).cast_signed()
     }
 
     pub fn advance(&self, ms: u64) -> Result<()> {

@@ -9,6 +9,7 @@ use super::cache::{Cache, with_layout};
 use super::read::copy_value;
 use super::region::Region;
 use crate::error::Result;
+use crate::rows::{Life, Value};
 use crate::storage::{Order, ScanRange};
 use crate::tree::Batch;
 
@@ -109,6 +110,32 @@ impl Cursor {
         Self { is_for_keys: true, ..Self::new(cache, ScanRange::ALL) }
     }
 
+    /// The same walk over one partition. It has not begun.
+    pub fn within(self, place: usize) -> Self {
+        Self { unopened: place..place + 1, budget: LANE_BUDGET.end, ..self }
+    }
+
+    /// Like [`Self::next`]. If the entry is changing, its life may be newer than its value.
+    pub fn next_with_life(
+        &mut self,
+        region: &Region,
+        cache: &Cache,
+    ) -> Result<Option<(&[u8], Value<'_>)>> {
+        let life = loop {
+            let has_next = self.next(region, cache)?.is_some();
+            let Some(lane) = self.current.as_ref().filter(|_| has_next) else { return Ok(None) };
+            if lane.batch.first_deadline_ms.is_none() {
+                break Life::ENDLESS;
+            }
+            if let Some(found) =
+                region.read_stored(cache, lane.batch.get(lane.at - 1).0, &mut [])?
+            {
+                break found.origin.life;
+            }
+        };
+        Ok(self.last().map(|(key, bytes)| (key, Value { bytes, life })))
+    }
+
     #[inline(always)]
     pub fn next(&mut self, region: &Region, cache: &Cache) -> Result<Option<(&[u8], &[u8])>> {
         cache.check_usable()?;
@@ -118,9 +145,15 @@ impl Cursor {
         } else if !self.advance(region, cache)? {
             return Ok(None);
         }
-        let Some(lane) = &self.current else { return Ok(None) };
+        Ok(self.last())
+    }
+
+    /// The entry that was passed last.
+    #[inline(always)]
+    fn last(&self) -> Option<(&[u8], &[u8])> {
+        let lane = self.current.as_ref()?;
         let (key, value) = lane.batch.get(lane.at - 1);
-        Ok(Some((key, value.unwrap_or(&self.long_value))))
+        Some((key, value.unwrap_or(&self.long_value)))
     }
 
     /// Makes the current lane pass the next entry, and tells whether there was one.

@@ -11,7 +11,6 @@ use super::batch::Step;
 use super::cache::Cache;
 use super::index_trees::{IndexWalk, POINT_BUDGET};
 use super::indexes::Indexes;
-use super::read::copy_value;
 use super::region::Region;
 use super::write::Session;
 use crate::error::{Error, ErrorKind, Result, reserve};
@@ -111,13 +110,8 @@ impl Region {
 
     /// Nobody is changing the entry.
     pub fn stored_row(&self, cache: &Cache, key: &[u8]) -> Result<Option<StoredRow>> {
-        let mut is_timed = false;
-        let row = copy_value(|buffer| {
-            let found = self.read_stored(cache, key, buffer)?;
-            is_timed = found.is_some_and(|found| found.origin.life.is_timed());
-            Ok(found.map(|found| found.len))
-        })?;
-        Ok(row.map(|row| StoredRow { row, is_timed }))
+        let stored = self.copy_with_life(cache, key)?;
+        Ok(stored.map(|(row, life)| StoredRow { row, is_timed: life.is_timed() }))
     }
 
     /// What `steps` do to indexes. The caller has their keys to itself.

@@ -27,8 +27,8 @@ pub struct Indexes {
     table: RwLock<Arc<Table>>,
     /// The index that is being built. Eviction and expiry go on meanwhile, and keep it up.
     building: Mutex<Option<Arc<Index>>>,
-    /// Held throughout each change of the table.
-    altering: Mutex<()>,
+    /// Held throughout each change of the table, and while a partition is emptied.
+    pub altering: Mutex<()>,
     /// Users' writes share it, and a build has it to itself.
     pub turn: RwLock<()>,
     /// Held to change the tree of names.

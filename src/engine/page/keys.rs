@@ -126,10 +126,11 @@ impl Region {
     }
 
     /// Waits for whoever may have looked for a user's lock on the key before it was taken: a write
-    /// holds the key's lock, and a clear has the gate shut.
+    /// holds the key's lock, and a clear has the gate shut. A stream looks only as it begins, so
+    /// a key of a partition that is being filled is refused.
     pub fn settle(&self, cache: &Cache, key: &[u8]) -> Result<()> {
         let _inside = self.gate.enter(Stripe::current())?;
-        cache.check_usable()?;
+        cache.check_usable().and_then(|()| cache.check_owning(cache.place_of(key)))?;
         self.lock_for_upkeep(cache, key).map(drop)
     }
 

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use super::cache::{Cache, with_layout};
 use super::record::Retime;
 use super::region::Region;
-use super::write::Session;
+use super::replica::Update;
+use super::write::{Session, Source};
 use crate::error::Result;
 use crate::locks::Owner;
 use crate::rows::{Life, Value};
@@ -25,7 +26,7 @@ impl Region {
     }
 
     /// The caller holds the key's lock, and has let an expired entry go.
-    fn present_life(&self, cache: &Cache, key: &[u8]) -> Result<Option<Life>> {
+    pub fn present_life(&self, cache: &Cache, key: &[u8]) -> Result<Option<Life>> {
         Ok(self.read_stored(cache, key, &mut [])?.map(|found| found.origin.life))
     }
 
@@ -151,11 +152,27 @@ impl Session<'_> {
     fn retime_in<L: Layout>(&self, cache: &Cache, probe: Probe<'_>, life: Life) -> Result<()> {
         let (key, place) = (probe.key, cache.place_of(probe.key));
         let Some(tree) = self.tree::<L>(cache, place, false)? else { return Ok(()) };
+        self.prepare_change(cache, cache.partition(place), probe)?;
         self.make_room_for(0)?;
-        let retime = Retime { cache: cache.id(), key, life, is_local: self.is_local };
-        let log = || retime.encode(|parts| self.log_once(parts));
+        let log = || self.log_retime(cache, key, life);
         tree.retime(&tree.find(probe)?, life, log).map_err(|cause| self.unfinished(cause))?;
-        self.count(cache, place, true, true);
+        self.count_unlogged(cache.partition(place), 1, || Update::of_retime(key, life));
         Ok(())
+    }
+
+    /// Logs and counts another copy's new life for an entry that is gone here.
+    pub fn retime_absent(&self, cache: &Cache, key: &[u8], life: Life) -> Result<()> {
+        let partition = cache.partition(cache.place_of(key));
+        self.log_retime(cache, key, life)?;
+        self.count_unlogged(partition, 1, || Update::of_retime(key, life));
+        partition.touch();
+        Ok(())
+    }
+
+    fn log_retime(&self, cache: &Cache, key: &[u8], life: Life) -> Result<()> {
+        let partition = cache.partition(cache.place_of(key));
+        let retime =
+            Retime { cache: cache.id(), key, life, is_local: self.source == Source::Upkeep };
+        retime.encode(|parts| self.log_update(partition, parts, || Update::of_retime(key, life)))
     }
 }

@@ -11,9 +11,9 @@ use super::cursor::Cursor;
 use super::indexes::Indexes;
 use super::keys::KeyLocks;
 use super::partition::Meta;
-use super::record;
 use super::redo::Redo;
 use super::region::Region;
+use super::replica::Budget;
 use crate::checkpoint::{self, Checkpointer, Gate};
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory::{Backing, Kind, Memory, MemoryConfig, Ranking, View};
@@ -149,6 +149,8 @@ impl Region {
             evicted: Default::default(),
             expired: Default::default(),
             groups: Default::default(),
+            snapshots: Budget::new(config.max_value_len()),
+            max_value_len: config.max_value_len(),
         }
     }
 
@@ -222,7 +224,7 @@ impl Region {
             let shut = self.gate.shut();
             is_over = loop {
                 let Some(record) = replay.next()? else { break true };
-                record::decode(record, |action| redo.act(&shut, action)).map_err(explain_replay)?;
+                redo.record(&shut, record).map_err(explain_replay)?;
                 records += 1;
                 if can_checkpoint && checkpointer.is_due(self) && !self.gate.is_held() {
                     break false;

@@ -1,14 +1,15 @@
 //! One partition of a cache, and its meta page.
 //!
 //! ```text
-//! 40      42      44     48            52           56        64        72        104       392
-//! | state | flags | root | first trunk | free pages | entries | updates | filling | buckets | deadlines |
+//! 40      44     48            52           56        64         72        104       392
+//! | flags | root | first trunk | free pages | entries | reserved | filling | buckets | deadlines |
 //! ```
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
+use super::replica::Standing;
 use crate::checkpoint::MetaPage;
 use crate::disk::codec::{Reader, Writer};
 use crate::error::{Error, Result};
@@ -21,16 +22,11 @@ use crate::tree::Deadlines;
 /// The index of a persistent partition's meta page.
 pub const META_PAGE: u32 = 0;
 
-/// The partition has all of its entries. It is the only state.
-const OWNING: u16 = 1;
-
 /// What a meta page says.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Meta {
     pub root: u32,
     pub entries: u64,
-    /// How many changes the partition has seen.
-    pub updates: u64,
     pub heap: HeapRoots,
     /// The root of the tree of deadlines.
     pub deadlines: Option<u32>,
@@ -38,7 +34,7 @@ pub struct Meta {
 
 impl Default for Meta {
     fn default() -> Self {
-        Self { root: NO_PAGE, entries: 0, updates: 0, heap: HeapRoots::default(), deadlines: None }
+        Self { root: NO_PAGE, entries: 0, heap: HeapRoots::default(), deadlines: None }
     }
 }
 
@@ -47,8 +43,8 @@ impl Meta {
         memory::format(page, Kind::Meta, owner, PageId::new(0, owner.partition, META_PAGE));
         let (mut bytes, reuse) = (Vec::new(), self.heap.reuse);
         let mut writer = Writer::new(&mut bytes);
-        writer.u16(OWNING).u16(0).u32(self.root).u32(reuse.first_trunk).u32(reuse.free_pages);
-        writer.u64(self.entries).u64(self.updates);
+        writer.u32(0).u32(self.root).u32(reuse.first_trunk).u32(reuse.free_pages);
+        writer.u64(self.entries).u64(0);
         for &index in self.heap.filling.iter().chain(&self.heap.buckets.0) {
             writer.u32(index);
         }
@@ -59,12 +55,12 @@ impl Meta {
     fn decode(page: &[u8], pages: u32) -> Result<Self> {
         let kind = Reader::new(page).u16()?;
         let mut reader = Reader::new(&page[HEADER_LEN..]);
-        if (kind, reader.u16()?, reader.u16()?) != (Kind::Meta as u16, OWNING, 0) {
+        if (kind, reader.u32()?) != (Kind::Meta as u16, 0) {
             return Err(Error::corrupted("it is no meta page that this release knows"));
         }
         let root = reader.u32()?;
         let reuse = ReuseRoot { first_trunk: reader.u32()?, free_pages: reader.u32()? };
-        let (entries, updates) = (reader.u64()?, reader.u64()?);
+        let (entries, _reserved) = (reader.u64()?, reader.u64()?);
         let mut heap = HeapRoots { reuse, ..HeapRoots::default() };
         for index in heap.filling.iter_mut().chain(&mut heap.buckets.0) {
             *index = reader.u32()?;
@@ -79,13 +75,7 @@ impl Meta {
         {
             return Err(Error::corrupted("it names a page that the partition lacks"));
         }
-        Ok(Self {
-            root,
-            entries,
-            updates,
-            heap,
-            deadlines: (deadlines != NO_PAGE).then_some(deadlines),
-        })
+        Ok(Self { root, entries, heap, deadlines: (deadlines != NO_PAGE).then_some(deadlines) })
     }
 
     pub fn load(store: &Store, id: SpaceId) -> Result<Self> {
@@ -102,17 +92,19 @@ impl Meta {
 #[derive(Default)]
 struct Tally {
     entries: AtomicU64,
-    updates: AtomicU64,
+    /// Users' updates since the partition's last turn, in a region without a log.
+    unlogged_updates: AtomicU64,
 }
 
 /// What the writers of a partition share. It outlives a clear, which gives it a new space.
 pub struct Partition {
     pub heap: Heap,
     pub deadlines: Deadlines,
+    pub standing: Standing,
     root: AtomicU32,
     /// One for each stripe of writers.
     tallies: Box<[Padded<Tally>]>,
-    /// The next checkpoint must write the meta page.
+    /// The next checkpoint must happen, and write the meta page if there is one.
     is_changed: AtomicBool,
     /// The space whose meta page the store has, while no checkpoint is writing it.
     stored_space: AtomicU32,
@@ -123,6 +115,7 @@ impl Partition {
         Self {
             heap: Heap::new(cache, number, stripes),
             deadlines: Deadlines::default(),
+            standing: Standing::default(),
             root: AtomicU32::new(NO_PAGE),
             tallies: (0..stripes).map(|_| Padded::default()).collect(),
             is_changed: AtomicBool::new(false),
@@ -137,19 +130,13 @@ impl Partition {
         self.root.store(meta.root, Relaxed);
         for (stripe, tally) in self.tallies.iter().enumerate() {
             tally.entries.store(if stripe == 0 { meta.entries } else { 0 }, Relaxed);
-            tally.updates.store(if stripe == 0 { meta.updates } else { 0 }, Relaxed);
         }
-        self.is_changed.store(false, Relaxed);
         self.stored_space.store(if meta.root == NO_PAGE { 0 } else { id.0 }, Relaxed);
     }
 
-    /// Starts over without pages, and keeps its count of updates. Nobody is writing.
+    /// Starts over without pages. Nobody is writing.
     pub fn move_to(&self, id: SpaceId, stored: Option<Arc<Space>>) {
-        self.reset(
-            id,
-            stored,
-            Meta { updates: self.sum(|tally| &tally.updates), ..Meta::default() },
-        );
+        self.reset(id, stored, Meta::default());
     }
 
     pub fn set_root(&self, root: u32) {
@@ -178,8 +165,17 @@ impl Partition {
     }
 
     #[inline]
-    pub fn count_update(&self, stripe: Stripe) {
-        self.tally(stripe).updates.fetch_add(1, Relaxed);
+    pub fn count_unlogged_updates(&self, stripe: Stripe, count: u64) {
+        self.tally(stripe).unlogged_updates.fetch_add(count, Relaxed);
+    }
+
+    pub fn unlogged_updates(&self) -> u64 {
+        self.sum(|tally| &tally.unlogged_updates)
+    }
+
+    /// Nobody is writing.
+    pub fn forget_unlogged_updates(&self) {
+        self.tallies.iter().for_each(|tally| tally.unlogged_updates.store(0, Relaxed));
     }
 
     #[inline]
@@ -201,7 +197,6 @@ impl Partition {
         Meta {
             root: self.root.load(Relaxed),
             entries: self.entries(),
-            updates: self.sum(|tally| &tally.updates),
             heap: self.heap.roots(),
             deadlines: self.deadlines.root(),
         }

@@ -171,6 +171,17 @@ impl Region {
         copy_value(|buffer| Ok(self.read_stored(cache, key, buffer)?.map(|found| found.len)))
     }
 
+    /// The same, with its life.
+    pub fn copy_with_life(&self, cache: &Cache, key: &[u8]) -> Result<Option<(Vec<u8>, Life)>> {
+        let mut life = Life::ENDLESS;
+        let value = copy_value(|buffer| {
+            let found = self.read_stored(cache, key, buffer)?;
+            life = found.map_or(life, |found| found.origin.life);
+            Ok(found.map(|found| found.len))
+        })?;
+        Ok(value.map(|value| (value, life)))
+    }
+
     /// Goes down to the entries of up to a group of keys, with their cache misses overlapped.
     #[inline(always)]
     pub fn descend<'a, 'k, L: Layout>(

@@ -8,13 +8,14 @@
 //! timed put  | 5 | cache 4 | key length 2 | life 12 | key | value |
 //! new life   | 6 | cache 4 | key length 2 | life 12 | key |
 //! renewal    | 7 | cache 4 | key length 2 | life 12 | key |
+//! turn       | 8 | cache 4 | partition 2 | flags 1 | counter 8 and history 8, or neither |
 //! ```
 
 use crate::disk::codec::{Reader, Writer};
 use crate::error::{Error, Result, reserve};
 use crate::memory::PageRecord;
 use crate::rows::{Life, Value};
-use crate::storage::CacheId;
+use crate::storage::{CacheId, PartitionState, Position};
 
 const PUT: u8 = 1;
 const REMOVE: u8 = 2;
@@ -23,6 +24,11 @@ const BATCH: u8 = 4;
 const TIMED_PUT: u8 = 5;
 const NEW_LIFE: u8 = 6;
 const RENEWAL: u8 = 7;
+const TURN: u8 = 8;
+
+/// The flags of a turn.
+const FILLING: u8 = 1;
+const EMPTIES: u8 = 2;
 
 const HEADER_LEN: usize = 7;
 
@@ -42,6 +48,53 @@ pub struct Retime<'a> {
     pub life: Life,
     /// It comes from a get, and is no update.
     pub is_local: bool,
+}
+
+/// A change to a partition as a whole.
+#[derive(Clone, Copy, Debug)]
+pub struct Turn {
+    pub cache: CacheId,
+    pub place: usize,
+    pub state: PartitionState,
+    /// Without one it keeps its own.
+    pub position: Option<Position>,
+    /// It loses its entries.
+    pub empties: bool,
+}
+
+impl Turn {
+    pub fn encode(&self) -> Vec<u8> {
+        let is_filling = self.state == PartitionState::Filling;
+        let flags = (u8::from(is_filling) * FILLING) | (u8::from(self.empties) * EMPTIES);
+        let mut bytes = vec![TURN];
+        let mut writer = Writer::new(&mut bytes);
+        writer.u32(self.cache.0).u16(self.place as u16).u8(flags);
+        if let Some(Position { counter, history }) = self.position {
+            writer.u64(counter).u64(history);
+        }
+        bytes
+    }
+
+    #[cold]
+    fn decode(cache: CacheId, mut reader: Reader<'_>) -> Result<Self> {
+        let (place, flags) = (reader.u16()?.into(), reader.u8()?);
+        if flags & !(FILLING | EMPTIES) != 0 {
+            return Err(Error::corrupted(format_args!("its flags are {flags}")));
+        }
+        let state =
+            if flags & FILLING == 0 { PartitionState::Owning } else { PartitionState::Filling };
+        let position = match reader.rest() {
+            [] => None,
+            _ => Some(Position { counter: reader.u64()?, history: reader.u64()? }),
+        };
+        reader.finish().map(|()| Self {
+            cache,
+            place,
+            state,
+            position,
+            empties: flags & EMPTIES != 0,
+        })
+    }
 }
 
 #[inline]
@@ -100,6 +153,7 @@ pub enum Action<'a> {
     Write(Write<'a>),
     Retime(Retime<'a>),
     Clear(CacheId),
+    Turn(Turn),
 }
 
 /// Hands `redo` each action of a record. A physical record has none.
@@ -122,8 +176,10 @@ pub fn decode(record: &[u8], mut redo: impl FnMut(Action<'_>) -> Result<()>) -> 
 fn action(record: &[u8]) -> Result<Action<'_>> {
     let mut reader = Reader::new(record);
     let (tag, cache) = (reader.u8()?, CacheId(reader.u32()?));
-    if tag == CLEAR {
-        return reader.finish().map(|()| Action::Clear(cache));
+    match tag {
+        CLEAR => return reader.finish().map(|()| Action::Clear(cache)),
+        TURN => return Turn::decode(cache, reader).map(Action::Turn),
+        _ => {}
     }
     let key_len = reader.u16()?;
     let life = match tag {

@@ -1,12 +1,13 @@
 //! What all parts of the page engine share, and what concerns a region as a whole.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
 use super::catalog::{Catalog, Spaces};
 use super::clock::Clock;
 use super::expiry::Expiry;
 use super::keys::KeyLocks;
-use super::replica::Groups;
+use super::replica::{Budget, Groups};
 use crate::checkpoint::{Checkpointer, Gate, MetaPage, Shut, Subject};
 use crate::error::{Error, ErrorKind, Result};
 use crate::listeners::Cause;
@@ -37,6 +38,8 @@ pub struct Region {
     pub evicted: Counter,
     pub expired: Counter,
     pub groups: Groups,
+    pub snapshots: Arc<Budget>,
+    pub max_value_len: usize,
 }
 
 impl Subject for Region {
@@ -52,8 +55,8 @@ impl Subject for Region {
 
     fn take_changed(&self, _: &Shut<'_>) -> Vec<Box<dyn MetaPage>> {
         let caches = self.catalog.all();
-        let partitions = caches.iter().flat_map(|cache| cache.partitions());
-        partitions.filter_map(|(_, _, partition)| partition.take_changed()).collect()
+        let partitions = caches.iter().flat_map(|cache| cache.used_partitions());
+        partitions.filter_map(|partition| partition.take_changed()).collect()
     }
 
     fn take_notes(&self, shut: &Shut<'_>) -> Vec<u8> {
@@ -66,7 +69,7 @@ impl Subject for Region {
 
     fn has_changed(&self) -> bool {
         let caches = self.catalog.all();
-        caches.iter().flat_map(|cache| cache.partitions()).any(|(_, _, it)| it.is_changed())
+        caches.iter().flat_map(|cache| cache.used_partitions()).any(|it| it.is_changed())
             || self.groups.has_changed()
     }
 

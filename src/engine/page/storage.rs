@@ -14,10 +14,11 @@ use crate::locks::{LockTable, Owner};
 use crate::rows::Value;
 use crate::schema::{Column, IndexDefinition, Schema};
 use crate::storage::{
-    CacheConfig, CacheId, Condition, IndexQuery, IndexSource, Lookup, Outcome, Scan, ScanRange,
-    SortedIndex, Storage, Ttl,
+    CacheConfig, CacheId, Condition, IndexQuery, IndexSource, Lookup, Outcome, Partitions, Scan,
+    ScanRange, SortedIndex, Storage, Ttl,
 };
 
+#[derive(Clone)]
 pub struct PageStorage {
     pub region: Arc<Region>,
     pub cache: Arc<Cache>,
@@ -121,7 +122,7 @@ impl Storage for PageStorage {
 
     fn scan(self: Arc<Self>, range: ScanRange<'_>) -> Result<Box<dyn Scan>> {
         self.cache.check_usable()?;
-        Ok(Box::new(PageScan { cursor: Cursor::new(&self.cache, range), storage: self }))
+        Ok(Box::new(PageScan { cursor: Cursor::new(&self.cache, range), storage: (*self).clone() }))
     }
 
     fn count(&self) -> Result<u64> {
@@ -172,11 +173,15 @@ impl Storage for PageStorage {
             .clone()
             .scan(IndexSource { schema: &table.schema, storage: self.clone(), open: &open }, query)
     }
+
+    fn partitions(&self) -> Result<&dyn Partitions> {
+        Ok(self)
+    }
 }
 
-struct PageScan {
-    storage: Arc<PageStorage>,
-    cursor: Cursor,
+pub struct PageScan {
+    pub storage: PageStorage,
+    pub cursor: Cursor,
 }
 
 impl Scan for PageScan {

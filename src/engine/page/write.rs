@@ -17,6 +17,7 @@ use super::keys::Claim;
 use super::partition::{META_PAGE, Partition};
 use super::record::Write;
 use super::region::Region;
+use super::replica::Update;
 use crate::error::{Error, ErrorKind, Result, copy_of};
 use crate::listeners::{Cause, Notice};
 use crate::memory::DirtyPages;
@@ -26,14 +27,25 @@ use crate::store::{PageKey, SpaceId};
 use crate::sync::Stripe;
 use crate::tree::{Layout, Probe, Spot, TreeWriter};
 
+/// Who makes a write.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Source {
+    User,
+    /// The region itself. That counts as no update, and waits for no sync.
+    Upkeep,
+    /// Another copy of the partition, which has checked it. It waits for no sync.
+    Stream,
+    /// The log, whose records are counted as they are read.
+    Replay,
+}
+
 /// A write under way, inside the gate or with it shut.
 pub struct Session<'a> {
     pub region: &'a Region,
     stripe: Stripe,
     /// The write can no longer be refused, and must be finished if at all possible.
     is_committed: Cell<bool>,
-    /// It is the region's own upkeep. That counts as no update, and waits for no sync.
-    pub is_local: bool,
+    pub source: Source,
 }
 
 impl Guard for Session<'_> {
@@ -56,7 +68,7 @@ impl Guard for Session<'_> {
 impl<'a> Session<'a> {
     #[inline]
     pub fn new(region: &'a Region, stripe: Stripe) -> Self {
-        Self { region, stripe, is_committed: Cell::new(false), is_local: false }
+        Self { region, stripe, is_committed: Cell::new(false), source: Source::User }
     }
 
     pub fn on_this_thread(region: &'a Region) -> Self {
@@ -65,12 +77,21 @@ impl<'a> Session<'a> {
 
     /// The same, for the region's own upkeep.
     pub fn local(&self) -> Self {
-        Self { is_committed: self.is_committed.clone(), is_local: true, ..*self }
+        self.on_behalf_of(Source::Upkeep)
+    }
+
+    /// The same, for another source.
+    pub fn on_behalf_of(&self, source: Source) -> Self {
+        Self { is_committed: self.is_committed.clone(), source, ..*self }
     }
 
     /// A session for records that are in the log already.
     pub fn replaying(region: &'a Region) -> Self {
-        Self { is_committed: Cell::new(true), ..Self::on_this_thread(region) }
+        Self {
+            is_committed: Cell::new(true),
+            source: Source::Replay,
+            ..Self::on_this_thread(region)
+        }
     }
 
     #[inline]
@@ -100,23 +121,57 @@ impl<'a> Session<'a> {
     }
 
     /// Appends a record, and in `fsync` mode waits until it is durable.
-    #[inline]
     pub fn log(&self, parts: &[&[u8]]) -> Result<()> {
+        self.log_and(parts, &|| ())
+    }
+
+    /// The same, and `in_turn` runs as the record takes its place.
+    #[inline]
+    pub fn log_and(&self, parts: &[&[u8]], in_turn: &dyn Fn()) -> Result<()> {
         if let Some(log) = self.region.log().filter(|_| self.has_log()) {
-            let logged = log.append(parts).and_then(|end| match self.region.wal_mode {
-                WalMode::Fsync if !self.is_local => log.sync(end),
-                _ => Ok(()),
-            });
+            let logged =
+                log.append_and(parts, in_turn).and_then(|end| match self.region.wal_mode {
+                    WalMode::Fsync if self.source == Source::User => log.sync(end),
+                    _ => Ok(()),
+                });
             logged.inspect_err(|cause| self.region.fail_on_io(cause))?;
             self.is_committed.set(true);
         }
         Ok(())
     }
 
-    /// Appends a record, unless the log has this write already.
-    #[inline]
-    pub fn log_once(&self, parts: &[&[u8]]) -> Result<()> {
-        if self.is_committed.get() { Ok(()) } else { self.log(parts) }
+    /// Appends the record of one write, and moves the position, unless the log has it already.
+    #[inline(always)]
+    pub fn log_update(
+        &self,
+        partition: &Partition,
+        parts: &[&[u8]],
+        update: impl FnOnce() -> Update,
+    ) -> Result<()> {
+        if !self.has_log() || self.is_committed.get() {
+            return Ok(());
+        }
+        if self.source == Source::Upkeep {
+            return self.log(parts);
+        }
+        partition.standing.prefetch();
+        let update = update();
+        self.log_and(parts, &|| partition.standing.advance(update))
+    }
+
+    /// Moves the position for `count` writes that are applied, in a region without a log.
+    #[inline(always)]
+    pub fn count_unlogged(
+        &self,
+        partition: &Partition,
+        count: u64,
+        update: impl FnOnce() -> Update,
+    ) {
+        match self.source {
+            Source::User if !self.has_log() => partition.count_unlogged_updates(self.stripe, count),
+            Source::Stream if !self.has_log() => partition.standing.advance(update()),
+            _ => {}
+        }
     }
 
     /// From here on the write cannot be refused any more, also where there is no log.
@@ -189,12 +244,9 @@ impl<'a> Session<'a> {
         Ok(PageKey::new(id, root))
     }
 
-    /// Counts an update, after which the key was or was not present.
+    /// Counts the entries after a write, before which the key was or was not present.
     #[inline]
     pub fn count(&self, cache: &Cache, place: usize, was_present: bool, is_present: bool) {
-        if !self.is_local {
-            cache.partition(place).count_update(self.stripe);
-        }
         if is_present != was_present {
             self.count_entries(cache, place, if is_present { 1 } else { -1 });
         }
@@ -317,15 +369,18 @@ impl<'a> Session<'a> {
         claim: Option<Claim>,
     ) -> Result<bool> {
         let (key, place) = (probe.key, cache.place_of(probe.key));
-        let log = || Write { cache: cache.id(), key, value }.encode(|parts| self.log_once(parts));
         let Some(tree) = self.tree::<L>(cache, place, value.is_some())? else {
             return claim
                 .map_or(Ok(()), |claim| cache.locks.check(key, claim.owner))
                 .map(|()| false);
         };
+        let (partition, update) = (cache.partition(place), || Update::of_write(key, value));
+        let write = Write { cache: cache.id(), key, value };
+        let log = || write.encode(|parts| self.log_update(partition, parts, update));
         // The search takes longest, so the lock travels to this processor meanwhile.
         let mut spot = tree.find(probe)?;
         let _key = claim.map(|claim| self.region.claim_key(cache, key, claim)).transpose()?;
+        self.prepare_change(cache, partition, probe)?;
         self.make_room()?;
         if claim.is_some() && !spot.is_current() {
             spot = self.find_live(&tree, cache, place, probe)?;
@@ -340,6 +395,7 @@ impl<'a> Session<'a> {
             None => return Ok(false),
         };
         applied.map_err(|cause| self.unfinished(cause))?;
+        self.count_unlogged(partition, 1, update);
         self.count(cache, place, spot.is_present(), value.is_some());
         Ok(spot.is_present())
     }

@@ -1,15 +1,19 @@
 //! What the engine keeps in the manifest, so that it commits with a checkpoint and needs no page.
 //!
 //! ```text
-//! notes  | group count 4 | groups |
-//! group  | number 8 | applied index 8 |
+//! notes      | group count 4 | groups | caches |
+//! group      | number 8 | applied index 8 |
+//! cache      | id 4 | partition count 2 | partitions |
+//! partition  | number 2 | is being filled 1 | counter 8 | history 8 |
 //! ```
 
 use crate::checkpoint::Shut;
 use crate::disk::codec::{Reader, Writer};
+use crate::engine::page::cache::{Cache, Settings};
 use crate::engine::page::region::Region;
 use crate::error::{Error, Result};
-use crate::storage::Applied;
+use crate::storage::PartitionState::{Filling, Owning};
+use crate::storage::{Applied, CacheId, PartitionStatus, Position};
 
 impl Region {
     pub fn encode_notes(&self, shut: &Shut<'_>) -> Vec<u8> {
@@ -19,6 +23,7 @@ impl Region {
         for Applied { group, index } in groups {
             writer.u64(group).u64(index);
         }
+        self.catalog.all().iter().for_each(|cache| write_cache(&mut writer, cache));
         notes
     }
 
@@ -35,6 +40,39 @@ impl Region {
         for _ in 0..reader.u32()? {
             self.groups.restore(Applied { group: reader.u64()?, index: reader.u64()? })?;
         }
-        reader.finish()
+        while !reader.rest().is_empty() {
+            match CacheId(reader.u32()?) {
+                id if id == Settings::CATALOG.id => read_cache(&mut reader, &self.catalog.stored)?,
+                id => read_cache(&mut reader, &*self.known_cache(id)?)?,
+            }
+        }
+        Ok(())
     }
+}
+
+/// Partitions that are as new are left out.
+fn write_cache(writer: &mut Writer<'_>, cache: &Cache) {
+    let all = (0..cache.partition_count()).map(|place| (place, cache.status(place)));
+    let used =
+        Vec::from_iter(all.filter(|(_, it)| (it.state, it.position) != (Owning, Position::START)));
+    if !used.is_empty() {
+        writer.u32(cache.id().0).u16(used.len() as u16);
+    }
+    for (place, PartitionStatus { state, position, .. }) in used {
+        writer.u16(place as u16).u8((state == Filling).into());
+        writer.u64(position.counter).u64(position.history);
+    }
+}
+
+fn read_cache(reader: &mut Reader<'_>, cache: &Cache) -> Result<()> {
+    for _ in 0..reader.u16()? {
+        let (place, state) =
+            (usize::from(reader.u16()?), [Owning, Filling].get(usize::from(reader.u8()?)));
+        let position = Position { counter: reader.u64()?, history: reader.u64()? };
+        let Some(&state) = state.filter(|_| place < cache.partition_count()) else {
+            return Err(Error::corrupted("a partition's number or state is out of range"));
+        };
+        cache.partition(place).turn(state, Some(position));
+    }
+    Ok(())
 }

@@ -109,4 +109,22 @@ public class PagememException extends RuntimeException {
       super(Status.UNIQUE_VIOLATION, message);
     }
   }
+
+  /** A stream of a partition cannot go on. Ask the demander for its position, and open another. */
+  public static final class StartAgain extends PagememException {
+    private static final long serialVersionUID = 1;
+
+    StartAgain(String message) {
+      super(Status.START_AGAIN, message);
+    }
+  }
+
+  /** The partition is being filled from a stream. The call changed nothing. */
+  public static final class BeingFilled extends PagememException {
+    private static final long serialVersionUID = 1;
+
+    BeingFilled(String message) {
+      super(Status.BEING_FILLED, message);
+    }
+  }
 }

@@ -17,6 +17,8 @@ final class Status {
   static final int LOCK_TIMEOUT = 13;
   static final int DEADLOCK = 14;
   static final int UNIQUE_VIOLATION = 15;
+  static final int START_AGAIN = 16;
+  static final int BEING_FILLED = 17;
 
   private Status() {}
 
@@ -36,6 +38,8 @@ final class Status {
       case LOCK_TIMEOUT -> new PagememException.LockTimeout(message);
       case DEADLOCK -> new PagememException.Deadlock(message);
       case UNIQUE_VIOLATION -> new PagememException.UniqueViolation(message);
+      case START_AGAIN -> new PagememException.StartAgain(message);
+      case BEING_FILLED -> new PagememException.BeingFilled(message);
       default -> new PagememException(status, message);
     };
   }

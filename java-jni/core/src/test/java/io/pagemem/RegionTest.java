@@ -226,7 +226,9 @@ class RegionTest {
             Map.entry("INTERNAL_ERROR", PagememException.Internal.class),
             Map.entry("LOCK_TIMEOUT", PagememException.LockTimeout.class),
             Map.entry("DEADLOCK", PagememException.Deadlock.class),
-            Map.entry("UNIQUE_VIOLATION", PagememException.UniqueViolation.class));
+            Map.entry("UNIQUE_VIOLATION", PagememException.UniqueViolation.class),
+            Map.entry("START_AGAIN", PagememException.StartAgain.class),
+            Map.entry("BEING_FILLED", PagememException.BeingFilled.class));
     Map<String, Class<?>> found = new HashMap<>();
     List<String[]> constants =
         Files.readAllLines(Path.of("../../include/pagemem.h")).stream()

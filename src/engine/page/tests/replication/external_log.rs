@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use fastrand::Rng;
 
-use super::model::{Bytes, Entries, Name, get, noise, open_cache, scan};
+use super::super::model::{Bytes, Entries, Name, get, noise, open_cache, scan};
 use super::*;
 use crate::storage::{Applied, Engine, ExternalLog, Progress, Write};
 

@@ -1,0 +1,121 @@
+//! Reading the records that an open log and its archive still have.
+//!
+//! A reader holds no segment back. One that is given up meanwhile goes missing, or gets a new salt
+//! and fails its checksums. So here `Corrupted` usually means that the records are gone.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::frame::Kind;
+use super::reader::SegmentReader;
+use super::segment::{self, Header, Segment};
+use super::{LogPointer, MAX_RECORD_LEN, archive};
+use crate::disk::Disk;
+use crate::error::{Error, Result, reserve};
+
+impl LogPointer {
+    /// The first place in the segment that has the bytes just before this one.
+    pub fn segment_before(self) -> Self {
+        let is_first = self.offset() <= Header::LEN;
+        Self::new(self.index().saturating_sub(is_first.into()), Header::LEN)
+    }
+}
+
+pub struct History {
+    disk: Arc<dyn Disk>,
+    log_id: u64,
+    reader: Option<SegmentReader>,
+    /// Where the next frame is.
+    cursor: LogPointer,
+    /// No record is given that begins here or later.
+    until: LogPointer,
+    fragments: Vec<u8>,
+}
+
+impl History {
+    pub(super) fn new(disk: Arc<dyn Disk>, log_id: u64) -> Self {
+        let (cursor, until) = Default::default();
+        Self { disk, log_id, reader: None, cursor, until, fragments: Vec::new() }
+    }
+
+    /// Turns to the records that begin in `range`. That starts between two frames, and ends at or
+    /// before the log's end when this reader was made.
+    pub fn seek(&mut self, range: Range<LogPointer>) {
+        (self.cursor, self.until) = (range.start, range.end);
+    }
+
+    /// The next record, and where it lies.
+    pub fn next(&mut self) -> Result<Option<(Range<LogPointer>, &[u8])>> {
+        let mut first_fragment = None;
+        let (place, frame) = loop {
+            let at = self.cursor;
+            if at >= self.until && first_fragment.is_none() {
+                return Ok(None);
+            }
+            let reader = Self::reader_of(&mut self.reader, &*self.disk, self.log_id, at.index())?;
+            let frame = reader.frame_at(at.offset())?.ok_or_else(|| {
+                let (name, offset) = (segment::name(at.index()), at.offset());
+                Error::corrupted(format_args!("{name:?} has no record at offset {offset}"))
+            })?;
+            self.cursor = match frame.kind {
+                Kind::End => LogPointer::new(at.index() + 1, Header::LEN),
+                _ => LogPointer::new(at.index(), frame.end()),
+            };
+            match frame.kind {
+                // A crash has cut the record before this one short.
+                Kind::Whole | Kind::First if at >= self.until => return Ok(None),
+                Kind::Whole => break (at..self.cursor, Some(frame)),
+                Kind::First => {
+                    first_fragment = Some(at);
+                    self.fragments.clear();
+                }
+                Kind::Middle | Kind::Last => {}
+                Kind::Mark | Kind::Closed | Kind::End => continue,
+            }
+            // Without its first fragment, the record began before the range.
+            let Some(start) = first_fragment else { continue };
+            let payload = reader.payload(frame);
+            if self.fragments.len() + payload.len() > MAX_RECORD_LEN {
+                return Err(Error::corrupted("a record is longer than any that is written"));
+            }
+            reserve(&mut self.fragments, payload.len())?;
+            self.fragments.extend_from_slice(payload);
+            if frame.kind == Kind::Last {
+                break (start..self.cursor, None);
+            }
+        };
+        let whole = self.reader.as_ref().zip(frame).map(|(reader, frame)| reader.payload(frame));
+        Ok(Some((place, whole.unwrap_or(&self.fragments))))
+    }
+
+    #[inline]
+    fn reader_of<'r>(
+        reader: &'r mut Option<SegmentReader>,
+        disk: &dyn Disk,
+        log_id: u64,
+        index: u64,
+    ) -> Result<&'r mut SegmentReader> {
+        match reader {
+            Some(reader) => {
+                if reader.segment().header.index != index {
+                    reader.switch_to(open(disk, log_id, index)?);
+                }
+                Ok(reader)
+            }
+            None => Ok(reader.insert(SegmentReader::new(open(disk, log_id, index)?))),
+        }
+    }
+}
+
+/// Tries a segment's names in the order in which it has them.
+fn open(disk: &dyn Disk, log_id: u64, index: u64) -> Result<Segment> {
+    for name in [segment::name(index), archive::name(index)] {
+        if let Some(file) = disk.open(&name)? {
+            let segment = Segment::check(file, &disk.path(&name), index)?;
+            if segment.header.log_id == log_id {
+                return Ok(segment);
+            }
+        }
+    }
+    Err(Error::corrupted(format_args!("{:?} is gone", segment::name(index))))
+}
