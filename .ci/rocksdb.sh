@@ -53,5 +53,5 @@ else
   # This needs no library.
   with_rocksdb clippy --lib --test conformance -- --deny warnings
   wait $compiling
-  with_rocksdb test --test conformance rocksdb
+  with_rocksdb test --config profile.dev.debug=false --test conformance rocksdb
 fi

@@ -1,4 +1,4 @@
-//! What the RocksDB engine leaves in its directory, and what it makes of damage there.
+//! What the RocksDB engine leaves in its directory and its process, and what it makes of damage.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -9,6 +9,7 @@ use pagemem::{EngineKind, Options, Region, WalMode};
 use rocksdb::{DB, IteratorMode};
 use tempfile::TempDir;
 
+use crate::child::{self, Child};
 use crate::setup::{
     PATIENCE, Setup, assert_fails, people, people_without_indexes, person, plain, snapshot,
 };
@@ -170,5 +171,34 @@ fn the_buffers_are_flushed_at_the_checkpoint_interval() {
     while tables(directory.path()).next().is_none() {
         assert!(start.elapsed() < PATIENCE);
         std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// It runs in a process of its own, where no other test has started RocksDB's threads.
+#[test]
+fn rocksdbs_threads_take_no_signals_and_a_forked_child_is_refused() {
+    if child::orders().is_none() {
+        let (mut child, start) = (Child::of_this_test("run"), Instant::now());
+        while child.status().is_none() && start.elapsed() < PATIENCE {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        return assert!(child.status().is_some_and(|status| status.success()));
+    }
+    let directory = with_two_people();
+    let tasks = fs::read_dir("/proc/self/task").unwrap().map(|task| task.unwrap().path());
+    let statuses = tasks.filter_map(|task| fs::read_to_string(task.join("status")).ok());
+    let theirs = Vec::from_iter(statuses.filter(|status| status.starts_with("Name:\trocksdb:")));
+    assert!(!theirs.is_empty() && theirs.iter().all(|status| status.contains("SigBlk:\tffff")));
+
+    #[expect(unsafe_code)]
+    // SAFETY: no other thread is at work, and the child leaves without returning to the harness.
+    unsafe {
+        let child = libc::fork();
+        if child == 0 {
+            let refusal = Region::open(&options(&directory)).map(std::mem::forget).err();
+            libc::_exit(refusal.is_none_or(|it| !it.to_string().contains("after a fork")).into());
+        }
+        let mut status = -1;
+        assert_eq!((libc::waitpid(child, &mut status, 0), status), (child, 0));
     }
 }
