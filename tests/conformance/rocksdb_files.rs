@@ -1,10 +1,12 @@
 //! What the RocksDB engine leaves in its directory and its process, and what it makes of damage.
 
-use std::fs;
+use std::io::Write;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::time::{Duration, Instant};
+use std::{env, fs};
 
-use pagemem::ErrorKind::{Corrupted, UniqueViolation};
+use pagemem::ErrorKind::{Corrupted, DiskFull, UniqueViolation};
 use pagemem::{EngineKind, Options, Region, WalMode};
 use rocksdb::{DB, IteratorMode};
 use tempfile::TempDir;
@@ -14,6 +16,8 @@ use crate::setup::{
     PATIENCE, Setup, assert_fails, people, people_without_indexes, person, plain, snapshot,
 };
 use crate::support::key;
+
+const SMALL_DISK: &str = "PAGEMEM_TEST_SMALL_DISK";
 
 /// A key in RocksDB, and its new value if it is not to be removed.
 type Edit<'a> = (&'a [u8], Option<&'a [u8]>);
@@ -200,5 +204,51 @@ fn rocksdbs_threads_take_no_signals_and_a_forked_child_is_refused() {
         }
         let mut status = -1;
         assert_eq!((libc::waitpid(child, &mut status, 0), status), (child, 0));
+    }
+}
+
+/// Runs this thread's test again, in a mount namespace of its own with a small disk at `SMALL_DISK`.
+fn run_on_a_small_disk() {
+    let directory = tempfile::tempdir().unwrap();
+    let on_disk = |program: &Path, arguments: &[&str]| {
+        let script = format!("mount -t tmpfs -o size=32m none \"${SMALL_DISK}\" && exec \"$@\"");
+        let mut command = Command::new("unshare");
+        command.args(["--map-root-user", "--mount", "sh", "-c", &script, "sh"]);
+        command.arg(program).args(arguments).env(SMALL_DISK, directory.path()).output()
+    };
+    if !on_disk(Path::new("true"), &[]).is_ok_and(|probe| probe.status.success()) {
+        // The harness would hide what `eprintln` prints.
+        return std::io::stderr().write_all(b"skipped: cannot mount a small disk\n").unwrap();
+    }
+    let test = std::thread::current();
+    let output = on_disk(&env::current_exe().unwrap(), &[test.name().unwrap(), "--exact"]).unwrap();
+    let report = String::from_utf8_lossy(&output.stdout);
+    assert!(report.contains("ok. 1 passed"), "{report}");
+}
+
+#[test]
+fn a_full_disk_is_named_and_loses_nothing() {
+    let Some(disk) = env::var_os(SMALL_DISK) else { return run_on_a_small_disk() };
+    for mode in [WalMode::LogOnly, WalMode::Fsync] {
+        let (directory, ballast) =
+            (tempfile::tempdir_in(&disk).unwrap(), Path::new(&disk).join("ballast"));
+        fs::write(&ballast, vec![1; 20 << 20]).unwrap();
+        let region =
+            Region::open(&options(&directory).wal_mode(mode).wal_sync_interval(PATIENCE)).unwrap();
+        let (cache, value) = (plain(&region, "cache"), [7; 50_000]);
+        let count = (0..).take_while(|&number| cache.put(key(0, number), value).is_ok()).count();
+        assert_eq!(
+            (cache.get(key(0, 0)).unwrap().unwrap(), cache.get(key(0, count)).unwrap()),
+            (value.to_vec(), None)
+        );
+        for outcome in [cache.put("more", ""), region.sync()] {
+            assert_fails(outcome, DiskFull, "No space left");
+        }
+        // RocksDB may have found room for its last flush by now.
+        assert!(region.close().err().is_none_or(|error| error.kind() == DiskFull));
+        fs::remove_file(ballast).unwrap();
+        let region = Region::open(&options(&directory)).unwrap();
+        assert_eq!(plain(&region, "cache").count().unwrap(), count as u64);
+        region.verify().unwrap();
     }
 }

@@ -148,10 +148,12 @@ impl Database {
     ) -> Result<()> {
         self.check_writable()?;
         let outcome = self.with_db(|db| work(db).map_err(|cause| self.explain(verb, &cause)));
-        if let Some(cause) = outcome.as_ref().err().filter(|it| it.kind() == ErrorKind::Io) {
-            self.fail(cause);
-        }
-        outcome
+        outcome.inspect_err(|cause| match cause.kind() {
+            ErrorKind::Io => self.fail(cause),
+            // RocksDB may have given up its log, and its later errors do not say why.
+            ErrorKind::DiskFull if self.wal_mode != WalMode::None => self.fail(cause),
+            _ => {}
+        })
     }
 
     /// Waits for the calls under way.
@@ -160,6 +162,8 @@ impl Database {
         let Some(db) = self.db.write().take() else { return Ok(()) };
         // The sync comes first, since it needs no room on the disk.
         let flushed = db.flush_wal(true).and_then(|()| db.flush());
-        flushed.map_err(|cause| self.explain("flush", &cause))
+        flushed.map_err(|cause| {
+            self.failure.get().cloned().unwrap_or_else(|| self.explain("flush", &cause))
+        })
     }
 }
