@@ -78,6 +78,12 @@
 
   <profiles>
     <profile>
+      <id>cluster</id>
+      <modules>
+        <module>cluster</module>
+      </modules>
+    </profile>
+    <profile>
       <id>jmh</id>
       <modules>
         <module>jmh</module>

@@ -11,9 +11,18 @@ set(target "${CMAKE_CURRENT_BINARY_DIR}/target")
 # Maven's own JVM is short-lived, and starts sooner without the optimising compiler.
 set(maven "${CMAKE_COMMAND}" -E env "JAVA_HOME=${jdk}"
   "MAVEN_OPTS=$ENV{MAVEN_OPTS} -XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
-  "${PAGEMEM_MAVEN}" --batch-mode --no-transfer-progress -f "${PROJECT_SOURCE_DIR}/java-jni/pom.xml"
-  "-Dpagemem.target=${target}")
+  "${PAGEMEM_MAVEN}" --batch-mode --no-transfer-progress -f "${PROJECT_SOURCE_DIR}/java-jni/pom.xml")
 
+# The cluster's module builds apart from the core's tests, around the shim that is built here.
+set(cluster "${CMAKE_CURRENT_BINARY_DIR}/cluster")
+add_test(NAME cluster.package
+  COMMAND ${maven} -Pcluster "-Dpagemem.target=${cluster}" -Dexec.skip
+    "-Dpagemem.nativeBuild=${PROJECT_BINARY_DIR}" -Dmaven.compiler.failOnWarning
+    "-Dtest=io/pagemem/jraft/*Test,io/pagemem/cluster/*Test" -Dsurefire.failIfNoSpecifiedTests=false
+    package)
+set_tests_properties(cluster.package PROPERTIES COST 400 TIMEOUT 900 LABELS cluster)
+
+list(APPEND maven "-Dpagemem.target=${target}")
 add_test(NAME java.package
   COMMAND ${maven} "-Dpagemem.cmake=${CMAKE_COMMAND}"
     "-Dpagemem.cargoTarget=${PAGEMEM_CARGO_TARGET_DIR}" -Dmaven.compiler.failOnWarning package)

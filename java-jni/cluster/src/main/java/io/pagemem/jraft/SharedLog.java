@@ -1,0 +1,147 @@
+package io.pagemem.jraft;
+
+import static java.nio.charset.StandardCharsets.UTF_8;
+
+import io.pagemem.RaftBatch;
+import io.pagemem.RaftLog;
+import io.pagemem.WalMode;
+import java.io.IOException;
+import java.io.UncheckedIOException;
+import java.nio.file.Files;
+import java.nio.file.Path;
+import java.util.HashMap;
+import java.util.HashSet;
+import java.util.Map;
+import java.util.Set;
+import java.util.function.Consumer;
+
+/** A Raft log store that is open for as long as a group uses it. It numbers JRaft's group ids. */
+final class SharedLog {
+  /** The metadata key of a group's id. A group without one is left from an unfinished copy. */
+  private static final long ID_KEY = 0;
+
+  /** The metadata key of a group's first index. */
+  static final long FIRST_INDEX_KEY = 1;
+
+  /** The open stores, by their real paths. Its lock guards their fields too. */
+  private static final Map<Path, SharedLog> OPEN = new HashMap<>();
+
+  private final Path directory;
+  private final RaftLog log;
+  private final boolean syncsEachWrite;
+  private final Map<String, Long> numbers = new HashMap<>();
+  private final Set<String> running = new HashSet<>();
+  private long lastNumber;
+
+  private SharedLog(Path directory, boolean sync) {
+    this.directory = directory;
+    syncsEachWrite = sync;
+    log = RaftLog.builder(directory).walMode(sync ? WalMode.FSYNC : WalMode.LOG_ONLY).open();
+    try {
+      for (long number : log.groups()) {
+        byte[] id = log.metadata(number, ID_KEY);
+        if (id == null) {
+          log.write(new RaftBatch().dropGroup(number));
+        } else {
+          numbers.put(new String(id, UTF_8), number);
+        }
+        lastNumber = number;
+      }
+    } catch (RuntimeException failure) {
+      log.close();
+      throw failure;
+    }
+  }
+
+  /** Opens a group. One that is new is first given to {@code fill}, and exists only after that. */
+  static Group open(Path directory, String id, boolean sync, Consumer<Group> fill) {
+    Group group;
+    boolean isNew;
+    synchronized (OPEN) {
+      SharedLog store = OPEN.computeIfAbsent(realPath(directory), at -> new SharedLog(at, sync));
+      if (!store.running.add(id)) {
+        throw new IllegalStateException("group " + id + " is running already in " + directory);
+      }
+      isNew = !store.numbers.containsKey(id);
+      group = store.new Group(id, isNew ? ++store.lastNumber : store.numbers.get(id), sync);
+    }
+    try {
+      if (isNew) {
+        fill.accept(group);
+        group.register();
+      }
+      return group;
+    } catch (RuntimeException failure) {
+      group.close();
+      throw failure;
+    }
+  }
+
+  static void drop(Path directory, String id) {
+    try (Group group = open(directory, id, true, empty -> {})) {
+      group.drop();
+    }
+  }
+
+  private static Path realPath(Path directory) {
+    try {
+      // The store creates a missing directory itself, and syncs those above it.
+      if (Files.notExists(directory)) {
+        RaftLog.builder(directory).open().close();
+      }
+      return directory.toRealPath();
+    } catch (IOException failure) {
+      throw new UncheckedIOException("cannot reach " + directory, failure);
+    }
+  }
+
+  /** One group's share of the store. */
+  final class Group implements AutoCloseable {
+    final long number;
+    private final String id;
+    private final boolean sync;
+
+    private Group(String id, long number, boolean sync) {
+      this.id = id;
+      this.number = number;
+      this.sync = sync;
+    }
+
+    RaftLog log() {
+      return log;
+    }
+
+    /** Writes at least as durably as this group asks, whatever the store's first group did. */
+    void write(RaftBatch batch) {
+      log.write(batch);
+      if (sync && !syncsEachWrite) {
+        log.sync();
+      }
+    }
+
+    private void register() {
+      write(new RaftBatch().setMetadata(number, ID_KEY, id.getBytes(UTF_8)));
+      synchronized (OPEN) {
+        numbers.put(id, number);
+      }
+    }
+
+    private void drop() {
+      write(new RaftBatch().dropGroup(number));
+      synchronized (OPEN) {
+        numbers.remove(id);
+      }
+    }
+
+    @Override
+    public void close() {
+      synchronized (OPEN) {
+        running.remove(id);
+        if (running.isEmpty()) {
+          OPEN.remove(directory);
+          log.close();
+        }
+      }
+    }
+  }
+}

@@ -1,0 +1,149 @@
+package io.pagemem.jraft;
+
+import static org.junit.jupiter.api.Assertions.assertEquals;
+import static org.junit.jupiter.api.Assertions.assertFalse;
+import static org.junit.jupiter.api.Assertions.assertNull;
+import static org.junit.jupiter.api.Assertions.assertThrows;
+import static org.junit.jupiter.api.Assertions.assertTrue;
+
+import com.alipay.sofa.jraft.entity.EnumOutter.EntryType;
+import com.alipay.sofa.jraft.entity.LogEntry;
+import com.alipay.sofa.jraft.storage.LogStorage;
+import io.pagemem.RaftLog;
+import java.io.IOException;
+import java.nio.file.Files;
+import java.nio.file.Path;
+import java.util.ArrayList;
+import java.util.List;
+import java.util.stream.LongStream;
+import org.junit.jupiter.api.AfterEach;
+import org.junit.jupiter.api.Test;
+import org.junit.jupiter.api.io.TempDir;
+
+class LogStorageTest {
+  @TempDir Path directory;
+  private final List<LogStorage> started = new ArrayList<>();
+
+  @AfterEach
+  void stopAll() {
+    started.forEach(LogStorage::shutdown);
+  }
+
+  @Test
+  void newLogRunsFromOneToZero() {
+    LogStorage log = start("a");
+    assertEquals(List.of(1L, 0L), bounds(log));
+    assertNull(log.getEntry(-1));
+  }
+
+  @Test
+  void resetLeavesOneEntry() {
+    LogStorage log = start("a");
+    log.appendEntries(entries(0, 10));
+    assertTrue(log.reset(5));
+    assertEquals(List.of(5L, 5L), bounds(log));
+    assertEquals(entries(5, 6).get(0), log.getEntry(5));
+    assertTrue(log.reset(50));
+    assertEquals(List.of(50L, 50L), bounds(log));
+    assertEquals(EntryType.ENTRY_TYPE_NO_OP, log.getEntry(50).getType());
+    assertThrows(IllegalArgumentException.class, () -> log.reset(0));
+  }
+
+  @Test
+  void truncationPastTheEndIsRemembered() {
+    LogStorage log = start("a");
+    log.appendEntries(entries(1, 10));
+    assertTrue(log.truncatePrefix(30));
+    log.shutdown();
+    assertFalse(log.appendEntry(entries(30, 31).get(0)));
+    Logs.init(log, "a");
+    assertEquals(List.of(30L, 0L), bounds(log));
+  }
+
+  @Test
+  void groupRunsOnceAndLastOneClosesTheStore() {
+    LogStorage log = start("a");
+    assertNull(Logs.init(Logs.pagemem(directory.resolve("./store"), false), "a"));
+    LogStorage other = start("b");
+    log.shutdown();
+    assertEquals(3, other.appendEntries(entries(1, 4)));
+    other.shutdown();
+    try (RaftLog store = RaftLog.builder(store()).open()) {
+      assertEquals(2, store.groups().length);
+    }
+  }
+
+  @Test
+  void droppedLogIsGoneAndOthersStay() {
+    LogStorage log = start("a");
+    LogStorage other = start("b");
+    List.of(log, other).forEach(it -> it.appendEntries(entries(1, 4)));
+    PagememServiceFactory factory = new PagememServiceFactory(store());
+    assertThrows(IllegalStateException.class, () -> factory.dropLog("a"));
+    log.shutdown();
+    factory.dropLog("a");
+    assertEquals(List.of(1L, 0L), bounds(start("a")));
+    assertEquals(List.of(1L, 3L), bounds(other));
+  }
+
+  @Test
+  void foreignDirectoryIsRefused() throws IOException {
+    Files.writeString(Files.createDirectory(store()).resolve("notes.txt"), "mine");
+    assertNull(Logs.init(Logs.pagemem(store(), false), "a"));
+  }
+
+  @Test
+  void rocksDbLogIsTakenOverOnce() {
+    LogStorage log = formerlyInRocksDb(entries(1, 3000));
+    assertEquals(1, Logs.init(log, "a").size());
+    assertEquals(List.of(7L, 3000L), bounds(log));
+    assertEquals(entries(7, 3000), LongStream.range(7, 3000).mapToObj(log::getEntry).toList());
+
+    log.truncateSuffix(20);
+    log.shutdown();
+    Logs.init(log, "a");
+    assertEquals(List.of(7L, 20L), bounds(log));
+  }
+
+  @Test
+  void unfinishedTakeoverLeavesNoGroup() {
+    LogStorage log = formerlyInRocksDb(entries(1, 2999));
+    assertNull(Logs.init(log, "a"));
+    assertNull(Logs.init(log, "a"));
+    assertEquals(List.of(1L, 0L), bounds(start("a")));
+  }
+
+  /** The RocksDB log starts at 7, and has a configuration at 3000. */
+  private LogStorage formerlyInRocksDb(List<LogEntry> entries) {
+    Path former = directory.resolve("former");
+    LogStorage rocks = Logs.rocksDb(former, false);
+    Logs.init(rocks, "a");
+    rocks.appendEntries(entries);
+    rocks.appendEntry(Logs.configuration(3000, 1, false));
+    rocks.truncatePrefix(7);
+    rocks.shutdown();
+    LogStorage log =
+        new PagememServiceFactory(store()).createLogStorage(former.toString(), Logs.options(true));
+    started.add(log);
+    return log;
+  }
+
+  private Path store() {
+    return directory.resolve("store");
+  }
+
+  private LogStorage start(String groupId) {
+    LogStorage log = Logs.pagemem(store(), false);
+    started.add(log);
+    assertEquals(List.of(), Logs.init(log, groupId));
+    return log;
+  }
+
+  private static List<LogEntry> entries(long from, long to) {
+    return LongStream.range(from, to).mapToObj(i -> Logs.data(i, 1, new byte[500])).toList();
+  }
+
+  private static List<Long> bounds(LogStorage log) {
+    return List.of(log.getFirstLogIndex(), log.getLastLogIndex());
+  }
+}
