@@ -1,7 +1,8 @@
 //! How writes that hold no lock wait for those who do.
 //!
 //! An engine refuses a write to a locked key. The writer then queues for the locks in its way, and
-//! writes as their owner. So a stream of transactions cannot keep it out.
+//! writes as their owner. So a stream of transactions cannot keep it out, unless it is a `clear`, in
+//! whose way ever new keys can be.
 
 use std::sync::Arc;
 

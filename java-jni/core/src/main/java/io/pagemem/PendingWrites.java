@@ -10,7 +10,8 @@ final class PendingWrites {
 
   /** A run of writes to a cache that has no near cache takes one place. */
   void add(Cache cache, ByteBuffer key) {
-    int slot = cache.stamps.slotOf(key);
+    int own = cache.stamps.slotOf(key);
+    int slot = own == Stamps.UNWATCHED ? Stamps.EVERY_KEY : own;
     Write last = writes.isEmpty() ? null : writes.get(writes.size() - 1);
     if (last == null || last.stamps != cache.stamps || last.slot != slot) {
       writes.add(new Write(cache.stamps, slot));

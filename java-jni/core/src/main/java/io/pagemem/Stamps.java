@@ -1,6 +1,7 @@
 package io.pagemem;
 
 import java.nio.ByteBuffer;
+import java.util.concurrent.atomic.AtomicLong;
 import java.util.concurrent.atomic.AtomicLongArray;
 import java.util.function.Supplier;
 import java.util.zip.CRC32C;
@@ -14,22 +15,23 @@ import java.util.zip.CRC32C;
  * is the sum of its two words. So a value that was read after a quiet stamp is current for as long
  * as that stamp stays the same.
  *
- * <p>There are no words until the first near cache, and a write then costs two loads. A write that
- * began before them changes every stamp when it ends.
+ * <p>Keys have no words until the first near cache, and a write to one then costs two loads. Such
+ * a write that began before them changes every stamp when it ends.
  */
 final class Stamps {
   private static final int SLOTS = 1 << 15;
 
   static final int EVERY_KEY = SLOTS;
+  static final int UNWATCHED = -1;
 
-  private static final int UNWATCHED = -1;
   private static final long ONE_BEGUN = 1L << 24;
 
+  private final AtomicLong everyKey = new AtomicLong();
   private volatile AtomicLongArray words;
 
   synchronized void watch() {
     if (words == null) {
-      words = new AtomicLongArray(SLOTS + 1);
+      words = new AtomicLongArray(SLOTS);
     }
   }
 
@@ -41,8 +43,7 @@ final class Stamps {
 
   /** Only after {@link #watch}. */
   long read(int hash) {
-    AtomicLongArray all = words;
-    return all.get(hash & SLOTS - 1) + all.get(EVERY_KEY);
+    return words.get(hash & SLOTS - 1) + everyKey.get();
   }
 
   static boolean isQuiet(long stamp) {
@@ -50,28 +51,34 @@ final class Stamps {
   }
 
   int slotOf(ByteBuffer key) {
-    return words == null ? EVERY_KEY : hash(key) & SLOTS - 1;
+    return words == null ? UNWATCHED : hash(key) & SLOTS - 1;
   }
 
   int slotOf(byte[] key) {
-    return words == null ? EVERY_KEY : slotOf(ByteBuffer.wrap(key));
+    return words == null ? UNWATCHED : slotOf(ByteBuffer.wrap(key));
   }
 
   /** Returns what {@link #end} must be given, however the write ends. */
   int begin(int slot) {
-    AtomicLongArray all = words;
-    if (all == null) {
-      return UNWATCHED;
+    if (slot != UNWATCHED) {
+      add(slot, ONE_BEGUN + 1);
     }
-    all.addAndGet(slot, ONE_BEGUN + 1);
     return slot;
   }
 
   void end(int begun) {
     if (begun != UNWATCHED) {
-      words.decrementAndGet(begun);
+      add(begun, -1);
     } else if (words != null) {
-      words.addAndGet(EVERY_KEY, ONE_BEGUN);
+      add(EVERY_KEY, ONE_BEGUN);
+    }
+  }
+
+  private void add(int slot, long amount) {
+    if (slot == EVERY_KEY) {
+      everyKey.addAndGet(amount);
+    } else {
+      words.addAndGet(slot, amount);
     }
   }
 

@@ -199,6 +199,19 @@ class NearCacheTest {
   }
 
   @Test
+  void aFirstNearCacheKeepsNothingDuringTheRemovalOfARange() {
+    plain.set("key", 1);
+    cache.stamps.run(
+        Stamps.EVERY_KEY,
+        () -> {
+          TypedCache<String, Integer> near = near(cache, 10);
+          assertEquals(1, near.get("key"));
+          assertEquals(1, near.get("key"));
+        });
+    assertEquals(2, decodings.get());
+  }
+
+  @Test
   void aKeyIsCopiedBeforeItIsKept() {
     TypedCache<byte[], Integer> near = cache.asMap(Codec.BYTES, Codec.INTEGER).withNearCache(10);
     plain.set("key", 1000);
