@@ -86,3 +86,10 @@ impl<T: Remains> ExitHook<T> {
         unsafe { &*remains.cast::<T>() }.clean_up();
     }
 }
+
+/// Has `exit` call `handler`, and tells whether there was room for it.
+#[cfg(feature = "rocksdb")]
+pub fn at_exit(handler: extern "C" fn()) -> bool {
+    // SAFETY: the handler is a safe function, and the library is never unloaded.
+    unsafe { libc::atexit(handler) == 0 }
+}

@@ -3,6 +3,7 @@
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 use std::{env, fs};
 
@@ -45,9 +46,9 @@ fn raw_keys(directory: &TempDir) -> Vec<Box<[u8]>> {
     raw(directory).iterator(IteratorMode::Start).map(|entry| entry.unwrap().0).collect()
 }
 
-fn tables(directory: &Path) -> impl Iterator<Item = PathBuf> {
+fn files(directory: &Path, extension: &str) -> impl Iterator<Item = PathBuf> {
     let paths = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
-    paths.filter(|path| path.extension().is_some_and(|it| it == "sst"))
+    paths.filter(move |path| path.extension().is_some_and(|it| it == extension))
 }
 
 #[test]
@@ -124,7 +125,7 @@ fn a_damaged_table_file_is_named() {
     let cache = plain(&region, "damaged");
     (0..200).for_each(|number| cache.put(key(0, number), [number as u8; 500]).unwrap());
     region.close().unwrap();
-    let table = tables(directory.path()).next().unwrap();
+    let table = files(directory.path(), "sst").next().unwrap();
     let mut bytes = fs::read(&table).unwrap();
     let at = bytes.windows(500).position(|run| run == [100; 500]).unwrap();
     bytes[at] ^= 1;
@@ -172,21 +173,66 @@ fn the_buffers_are_flushed_at_the_checkpoint_interval() {
     let region = Region::open(&options.checkpoint_interval(Duration::from_millis(20))).unwrap();
     plain(&region, "cache").put("key", "").unwrap();
     let start = Instant::now();
-    while tables(directory.path()).next().is_none() {
+    while files(directory.path(), "sst").next().is_none() {
         assert!(start.elapsed() < PATIENCE);
         std::thread::sleep(Duration::from_millis(5));
     }
+}
+
+#[test]
+fn writes_behind_a_hole_in_the_logs_are_not_replayed() {
+    let directory = with_two_people();
+    let settings = "track_and_verify_wals=true;write_buffer_size=65536;max_write_buffer_number=99;\
+                    min_write_buffer_number_to_merge=98;compression=kNoCompression";
+    let unflushed = rocksdb::Options::default().get_options_from_string(settings).unwrap();
+    let db = DB::open(&unflushed, directory.path()).unwrap();
+    for number in 0..100 {
+        db.put([0, 0, 0, 1, 0, number], person(&"long".repeat(250), 1)).unwrap();
+    }
+    drop(db);
+    let mut logs = Vec::from_iter(files(directory.path(), "log"));
+    logs.sort();
+    assert!(logs.len() > 1);
+    fs::write(&logs[0], "").unwrap();
+
+    let region = Region::open(&options(&directory)).unwrap();
+    assert_eq!(people_without_indexes(&region).get([99]).unwrap(), None);
+    region.verify().unwrap();
+}
+
+fn pass_in_a_child(orders: &str) {
+    let (mut child, start) = (Child::of_this_test(orders), Instant::now());
+    while child.status().is_none() && start.elapsed() < PATIENCE {
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    assert!(child.status().is_some_and(|status| status.success()));
+}
+
+#[test]
+fn a_region_can_be_closed_by_an_exit_handler_that_is_older_than_it() {
+    static REGION: OnceLock<Region> = OnceLock::new();
+    extern "C" fn close() {
+        REGION.get().unwrap().close().unwrap();
+    }
+    let Some(path) = child::orders() else {
+        let directory = tempfile::tempdir().unwrap();
+        pass_in_a_child(directory.path().to_str().unwrap());
+        let region = Region::open(&options(&directory)).unwrap();
+        return assert!(plain(&region, "cache").get("key").unwrap().is_some());
+    };
+    #[expect(unsafe_code)]
+    // SAFETY: the handler is a safe function.
+    let status = unsafe { libc::atexit(close) };
+    assert_eq!(status, 0);
+    let options = Options::new().engine(EngineKind::RocksDb).path(path).wal_mode(WalMode::None);
+    plain(REGION.get_or_init(|| Region::open(&options).unwrap()), "cache").put("key", "").unwrap();
 }
 
 /// It runs in a process of its own, where no other test has started RocksDB's threads.
 #[test]
 fn rocksdbs_threads_take_no_signals_and_a_forked_child_is_refused() {
     if child::orders().is_none() {
-        let (mut child, start) = (Child::of_this_test("run"), Instant::now());
-        while child.status().is_none() && start.elapsed() < PATIENCE {
-            std::thread::sleep(Duration::from_millis(5));
-        }
-        return assert!(child.status().is_some_and(|status| status.success()));
+        return pass_in_a_child("run");
     }
     let directory = with_two_people();
     let tasks = fs::read_dir("/proc/self/task").unwrap().map(|task| task.unwrap().path());

@@ -156,10 +156,11 @@ impl Database {
         })
     }
 
-    /// Waits for the calls under way.
+    /// Waits for the calls under way, another close among them.
     pub fn close(&self) -> Result<()> {
         self.is_closed.store(true, SeqCst);
-        let Some(db) = self.db.write().take() else { return Ok(()) };
+        let mut held = self.db.write();
+        let Some(db) = held.take() else { return Ok(()) };
         // The sync comes first, since it needs no room on the disk.
         let flushed = db.flush_wal(true).and_then(|()| db.flush());
         flushed.map_err(|cause| {

@@ -1,8 +1,8 @@
-//! The thread that syncs the log and flushes the buffers at their intervals, as RocksDB does not.
+//! The threads that sync the log and flush the buffers at their intervals, as RocksDB does not.
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::database::Database;
 use crate::error::Result;
@@ -10,10 +10,10 @@ use crate::storage::{Persistence, WalMode};
 use crate::sync::{Condvar, Mutex};
 use crate::sys::thread;
 
-/// Dropping it ends the thread.
+/// Dropping it ends the threads.
 pub struct Keeper {
     stop: Arc<Stop>,
-    thread: Option<JoinHandle<()>>,
+    threads: Vec<JoinHandle<()>>,
 }
 
 #[derive(Default)]
@@ -33,29 +33,41 @@ impl Stop {
 }
 
 impl Keeper {
-    pub fn start(database: Arc<Database>, persistence: &Persistence) -> Result<Self> {
-        let &Persistence { wal_mode, wal_sync_interval, checkpoint_interval, .. } = persistence;
-        let sync_interval = (wal_mode == WalMode::LogOnly).then_some(wal_sync_interval);
-        let stop = Arc::new(Stop::default());
-        let asked = stop.clone();
-        let thread = thread::spawn("pagemem-rocksdb", move || {
-            let mut flush_at = Instant::now() + checkpoint_interval;
-            loop {
-                let sync_at = sync_interval.map_or(flush_at, |it| Instant::now() + it);
-                if asked.comes_before(sync_at.min(flush_at)) {
-                    return;
-                }
-                // The next write reports a failure, since RocksDB refuses those from then on.
-                if sync_interval.is_some() {
-                    let _ = database.sync();
-                }
-                if Instant::now() >= flush_at {
-                    let _ = database.flush();
-                    flush_at = Instant::now() + checkpoint_interval;
-                }
+    /// Each job has a thread, since a sync must not wait for a flush.
+    pub fn start(database: &Arc<Database>, persistence: &Persistence) -> Result<Self> {
+        let mut keeper = Self { stop: Arc::default(), threads: Vec::new() };
+        keeper.repeat(
+            "pagemem-flush",
+            persistence.checkpoint_interval,
+            database,
+            Database::flush,
+        )?;
+        if persistence.wal_mode == WalMode::LogOnly {
+            keeper.repeat(
+                "pagemem-sync",
+                persistence.wal_sync_interval,
+                database,
+                Database::sync,
+            )?;
+        }
+        Ok(keeper)
+    }
+
+    fn repeat(
+        &mut self,
+        name: &'static str,
+        interval: Duration,
+        database: &Arc<Database>,
+        job: fn(&Database) -> Result<()>,
+    ) -> Result<()> {
+        let (stop, database) = (self.stop.clone(), database.clone());
+        self.threads.push(thread::spawn(name, move || {
+            while !stop.comes_before(Instant::now() + interval) {
+                // The next write reports a failure, since the database refuses those from then on.
+                let _ = job(&database);
             }
-        })?;
-        Ok(Self { stop, thread: Some(thread) })
+        })?);
+        Ok(())
     }
 }
 
@@ -63,6 +75,8 @@ impl Drop for Keeper {
     fn drop(&mut self) {
         *self.stop.is_asked.lock() = true;
         self.stop.asked.notify_all();
-        let _ = self.thread.take().map(JoinHandle::join);
+        for thread in self.threads.drain(..) {
+            let _ = thread.join();
+        }
     }
 }

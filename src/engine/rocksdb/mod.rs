@@ -9,6 +9,7 @@
 
 mod cache;
 mod database;
+mod exit;
 mod keeper;
 mod layout;
 mod open;
@@ -37,9 +38,9 @@ pub fn open(config: RegionConfig) -> Result<Arc<dyn Engine>> {
     let persistence = config.persistence.ok_or_else(no_path)?;
     let db = open::open_database(config.max_size, &persistence)?;
     let database = Arc::new(Database::new(db, persistence.wal_mode));
+    exit::close_at_exit(&database);
     let catalog = RwLock::new(Catalog::load(&database)?);
-    let to_close =
-        Mutex::new(Some((Keeper::start(database.clone(), &persistence)?, persistence.disk)));
+    let to_close = Mutex::new(Some((Keeper::start(&database, &persistence)?, persistence.disk)));
     Ok(Arc::new(RocksEngine { database, catalog, to_close }))
 }
 
