@@ -23,9 +23,11 @@
 #include "pagemem/listener.hpp"
 #include "pagemem/lock.hpp"
 #include "pagemem/options.hpp"
+#include "pagemem/partition.hpp"
 #include "pagemem/raft_log.hpp"
 #include "pagemem/region.hpp"
 #include "pagemem/row.hpp"
+#include "pagemem/stream.hpp"
 #include "pagemem/transaction.hpp"
 
 #include <string_view>

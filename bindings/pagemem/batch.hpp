@@ -6,6 +6,7 @@
 #include "detail.hpp"
 #include "options.hpp"
 
+#include <cstdint>
 #include <string_view>
 #include <utility>
 
@@ -34,6 +35,13 @@ public:
   Batch &remove(Cache &cache, std::string_view key) {
     detail::check(
         pagemem_batch_remove(handle_.get(), cache.native_handle(), key.data(), key.size()));
+    return *this;
+  }
+
+  /// Says that the batch is entry `index` of the host's log for `group`. The commit then sets the
+  /// group's applied index, and is refused unless `index` is above it. Needs WalMode::none.
+  Batch &set_applied(std::uint64_t group, std::uint64_t index) {
+    detail::check(pagemem_batch_set_applied(handle_.get(), group, index));
     return *this;
   }
 

@@ -8,6 +8,7 @@
 #include "listener.hpp"
 #include "lock.hpp"
 #include "options.hpp"
+#include "partition.hpp"
 
 #include <chrono>
 #include <cstddef>
@@ -288,6 +289,22 @@ public:
 
   /// Frees the handle. The entries stay, and cursors and batches go on working.
   void close() { handle_.close(); }
+
+  [[nodiscard]] std::uint32_t partition_count() const {
+    std::uint32_t partitions = 0;
+    detail::check(pagemem_cache_partition_count(handle_.get(), &partitions));
+    return partitions;
+  }
+
+  /// The number of a key's partition. It is the same in every cache with as many partitions.
+  [[nodiscard]] std::uint32_t partition_of(std::string_view key) const {
+    std::uint32_t number = 0;
+    detail::check(pagemem_cache_partition_of(handle_.get(), key.data(), key.size(), &number));
+    return number;
+  }
+
+  /// The partition with this number, counted from zero. Its calls check the number.
+  [[nodiscard]] Partition partition(std::uint32_t number) & { return {handle_.get(), number}; }
 
   /// For calls of pagemem.h. The cache still owns it.
   [[nodiscard]] pagemem_cache *native_handle() const noexcept { return handle_.get(); }

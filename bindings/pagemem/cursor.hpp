@@ -27,6 +27,7 @@ public:
 
 private:
   friend class Cache;
+  friend class Partition;
 
   struct End {
     bool bounded = false;
@@ -110,6 +111,7 @@ public:
 
 private:
   friend class Cache;
+  friend class Partition;
   friend class Region;
   using Handle = detail::Handle<pagemem_cursor, pagemem_cursor_close>;
 

@@ -9,6 +9,7 @@
 #include "options.hpp"
 #include "transaction.hpp"
 
+#include <cstddef>
 #include <cstdint>
 #include <string>
 #include <string_view>
@@ -16,6 +17,9 @@
 #include <vector>
 
 namespace pagemem {
+
+/// A group's number, and its `applied` and `durable` index.
+using Progress = pagemem_progress;
 
 /// Named caches that share one budget of memory and at most one directory. For any number of
 /// threads at once. Destroying it closes it, and all that came from it throws from then on.
@@ -75,6 +79,30 @@ public:
     detail::check(pagemem_region_metric(handle_.get(),
                                         detail::to_text(name, "a metric's name").c_str(), &figure));
     return figure;
+  }
+
+  /// How far the region has come in the host's log for `group`. Zero means not at all.
+  [[nodiscard]] Progress progress(std::uint64_t group) const {
+    Progress found{};
+    detail::check(pagemem_region_progress(handle_.get(), group, &found));
+    return found;
+  }
+
+  /// The progress of every group that has any, by number.
+  [[nodiscard]] std::vector<Progress> groups() const {
+    std::vector<Progress> all;
+    for (pagemem_status status = PAGEMEM_BUFFER_TOO_SMALL; status != PAGEMEM_OK;) {
+      std::size_t count = 0;
+      status =
+          detail::check(pagemem_region_list_groups(handle_.get(), all.data(), all.size(), &count));
+      all.resize(count);
+    }
+    return all;
+  }
+
+  /// Sets a group's applied index back to zero, and leaves all entries as they are.
+  void forget_group(std::uint64_t group) {
+    detail::check(pagemem_region_forget_group(handle_.get(), group));
   }
 
   /// Takes a last checkpoint and gives up the memory and the directory. The destructor does the

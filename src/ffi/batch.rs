@@ -19,7 +19,7 @@ impl Handle for pagemem_batch {
     type Object = Batch;
 }
 
-static BATCHES: Table<pagemem_batch> = Table::new();
+pub static BATCHES: Table<pagemem_batch> = Table::new();
 
 /// Makes an empty batch. It keeps copies of its keys and values, outside the region's `max_size`.
 #[unsafe(no_mangle)]

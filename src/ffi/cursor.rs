@@ -67,8 +67,7 @@ pub unsafe extern "C" fn pagemem_cursor_open_prefix(
 ) -> pagemem_status {
     let open_in = |cache: &Cache| {
         // SAFETY: the header's rule for pointers.
-        let prefix = unsafe { pointers::key("prefix", prefix, prefix_len) }?;
-        CURSORS.insert(cache.cursor(directed(KeyRange::prefix(prefix), is_reverse(flags)?))?)
+        CURSORS.insert(cache.cursor(unsafe { prefixed(prefix, prefix_len, flags) }?)?)
     };
     boundary::run(|caller| {
         // SAFETY: the header's rule for pointers.
@@ -111,6 +110,17 @@ pub unsafe fn range<'a>(
     // SAFETY: the caller vouches for the bounds.
     let (lower, upper, is_reverse) = unsafe { bounds(lower, upper, flags) }?;
     Ok(directed(KeyRange::between(lower, upper), is_reverse))
+}
+
+/// The prefix is valid for its length.
+pub unsafe fn prefixed<'a>(
+    prefix: *const c_void,
+    len: usize,
+    flags: pagemem_scan_flags,
+) -> Result<KeyRange<'a>> {
+    // SAFETY: the caller vouches for the prefix.
+    let prefix = unsafe { pointers::key("prefix", prefix, len) }?;
+    Ok(directed(KeyRange::prefix(prefix), is_reverse(flags)?))
 }
 
 /// The lower bound, the upper one, and whether the scan is in reverse.

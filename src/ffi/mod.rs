@@ -36,6 +36,12 @@ mod row;
 
 mod index;
 
+mod partition;
+
+mod stream;
+
+mod external_log;
+
 mod raft_log;
 
 mod raft_read;

@@ -42,6 +42,8 @@ pub enum Kind {
     Transaction,
     Listener,
     RaftLog,
+    Supply,
+    Demand,
 }
 
 impl Kind {
@@ -55,6 +57,8 @@ impl Kind {
         Self::Transaction,
         Self::Listener,
         Self::RaftLog,
+        Self::Supply,
+        Self::Demand,
     ];
 
     #[inline(always)]
@@ -78,6 +82,8 @@ impl Kind {
             Self::Transaction => "pagemem_transaction",
             Self::Listener => "pagemem_listener",
             Self::RaftLog => "pagemem_raft_log",
+            Self::Supply => "pagemem_supply",
+            Self::Demand => "pagemem_demand",
         }
     }
 }

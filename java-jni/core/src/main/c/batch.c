@@ -54,12 +54,15 @@ static bool add_writes(JNIEnv *env, pagemem_batch *batch, const uint8_t *writes,
   return left == 0;
 }
 
-NATIVE(void, Batch, commit, jlong region, jbyteArray array, jint len) {
+/* An index of zero is none. */
+NATIVE(void, Batch, commit, jlong region, jbyteArray array, jint len, jlong group, jlong index) {
   SCRATCH(writes);
   pagemem_batch *batch = NULL;
   if (scratch_read(env, &writes, (span){.array = array, .len = len}) &&
       check(env, pagemem_batch_new(from_java(region), &batch))) {
-    if (add_writes(env, batch, writes.data, writes.len)) {
+    if (add_writes(env, batch, writes.data, writes.len) &&
+        (index == 0 ||
+         check(env, pagemem_batch_set_applied(batch, (uint64_t)group, (uint64_t)index)))) {
       check(env, pagemem_batch_commit(batch));
     }
     pagemem_batch_free(batch);

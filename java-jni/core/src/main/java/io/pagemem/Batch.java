@@ -25,6 +25,11 @@ public final class Batch implements AutoCloseable {
   private final PendingWrites pending = new PendingWrites();
   private ByteBuffer writes = allocate(FIRST_CAPACITY);
   private int size;
+  private long group;
+
+  /** Zero unless the batch is an entry of the host's log. */
+  private long index;
+
   private volatile boolean closed;
 
   Batch(Region region) {
@@ -58,6 +63,22 @@ public final class Batch implements AutoCloseable {
     return add(cache, key, null, REMOVE, Cache.CACHE_TTL);
   }
 
+  /**
+   * Says that the batch is entry {@code logIndex} of the host's log for {@code logGroup}, in place
+   * of any that was named before. The commit then sets the group's {@link Region#progress applied
+   * index}, also if there are no writes. It is refused unless the index is above that, and the
+   * region has {@link WalMode#NONE} or no path.
+   */
+  public Batch setApplied(long logGroup, long logIndex) {
+    checkOpen();
+    if (logIndex <= 0) {
+      throw new IllegalArgumentException("an applied index begins at 1, and not at " + logIndex);
+    }
+    group = logGroup;
+    index = logIndex;
+    return this;
+  }
+
   /** Returns the number of writes that wait for the commit. */
   public int size() {
     checkOpen();
@@ -74,7 +95,7 @@ public final class Batch implements AutoCloseable {
   public void commit() {
     checkOpen();
     ByteBuffer all = writes;
-    pending.around(() -> commit(region.handle, all.array(), all.position()));
+    pending.around(() -> commit(region.handle, all.array(), all.position(), group, index));
     empty();
   }
 
@@ -131,6 +152,7 @@ public final class Batch implements AutoCloseable {
     writes = writes.capacity() > KEPT_CAPACITY ? allocate(FIRST_CAPACITY) : writes.clear();
     pending.clear();
     size = 0;
+    index = 0;
   }
 
   private void checkOpen() {
@@ -144,5 +166,6 @@ public final class Batch implements AutoCloseable {
     return ByteBuffer.allocate(capacity).order(ByteOrder.nativeOrder());
   }
 
-  private native void commit(long regionHandle, byte[] array, int length);
+  private native void commit(
+      long regionHandle, byte[] array, int length, long logGroup, long logIndex);
 }

@@ -360,6 +360,27 @@ public final class Cache {
     return new Cursor(cursor, this::checkOpen);
   }
 
+  /** Returns the number of partitions that the cache was created with. */
+  public int partitionCount() {
+    return partitionCount(openHandle());
+  }
+
+  /** Returns the number of a key's partition. It is the same in every cache with as many. */
+  public int partitionOf(byte[] key) {
+    Limits.key(key.length);
+    return partitionOf(openHandle(), key);
+  }
+
+  /** Returns the partition with this number, counted from zero. */
+  public Partition partition(int number) {
+    int count = partitionCount();
+    if (number < 0 || number >= count) {
+      throw new IllegalArgumentException(
+          "there is no partition " + number + " in a cache of " + count);
+    }
+    return new Partition(this, number);
+  }
+
   /** Returns the columns of the cache's schema, each like {@code "age int32 null"}. */
   public List<String> columns() {
     Map<String, String> types = list(listColumns(openHandle()));
@@ -475,7 +496,7 @@ public final class Cache {
     return openHandle();
   }
 
-  private long openHandle() {
+  long openHandle() {
     checkOpen();
     return handle;
   }
@@ -530,6 +551,10 @@ public final class Cache {
   private native long openRange(long cache, byte[] lower, byte[] upper, int flags);
 
   private native long openPrefix(long cache, byte[] prefix, int flags);
+
+  private native int partitionCount(long cache);
+
+  private native int partitionOf(long cache, byte[] key);
 
   private native long listColumns(long cache);
 

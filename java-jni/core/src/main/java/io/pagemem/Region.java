@@ -12,6 +12,7 @@ import java.util.concurrent.ConcurrentHashMap;
 import java.util.concurrent.locks.Lock;
 import java.util.concurrent.locks.ReentrantLock;
 import java.util.function.Supplier;
+import java.util.stream.IntStream;
 
 /**
  * Named caches that share one budget of memory outside the Java heap. With a directory they are a
@@ -154,6 +155,26 @@ public final class Region implements AutoCloseable {
     advance(handle, Limits.milliseconds(time, "time"));
   }
 
+  /** Returns how far the region has come in the host's log for {@code group}. */
+  public Progress progress(long group) {
+    checkOpen();
+    return Progress.of(progress(handle, group), 0);
+  }
+
+  /** Returns the progress of every group that has any, by their unsigned numbers. */
+  public List<Progress> groups() {
+    checkOpen();
+    long[] all = listGroups(handle);
+    int count = all.length / Progress.FIELDS;
+    return IntStream.range(0, count).mapToObj(item -> Progress.of(all, item)).toList();
+  }
+
+  /** Sets a group's applied index back to zero, and leaves all entries as they are. */
+  public void forgetGroup(long group) {
+    checkOpen();
+    forgetGroup(handle, group);
+  }
+
   /** Returns one of the figures that pagemem.h lists, such as {@code pages_used}. */
   public long metric(String name) {
     checkOpen();
@@ -202,6 +223,12 @@ public final class Region implements AutoCloseable {
   private native void checkpoint(long region);
 
   private native void verify(long region);
+
+  private native long[] progress(long region, long group);
+
+  private native long[] listGroups(long region);
+
+  private native void forgetGroup(long region, long group);
 
   private native void advance(long region, long timeMs);
 

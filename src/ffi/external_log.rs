@@ -1,0 +1,90 @@
+//! The calls for a host that keeps the log itself.
+
+use super::batch::{BATCHES, pagemem_batch};
+use super::boundary;
+use super::pointers::{self, Out};
+use super::region::{REGIONS, pagemem_region};
+use super::status::{PAGEMEM_BUFFER_TOO_SMALL, PAGEMEM_OK, pagemem_status};
+use crate::api::Progress;
+
+/// How far a region has come in the log of one group. Zero means that it has no entry of it.
+#[repr(C)]
+pub struct pagemem_progress {
+    pub group: u64,
+    /// The index that the last batch carried. The host goes on with the entry after it.
+    pub applied: u64,
+    /// The index that the last checkpoint holds. The host may truncate its log through it.
+    pub durable: u64,
+}
+
+impl From<Progress> for pagemem_progress {
+    fn from(Progress { group, applied, durable }: Progress) -> Self {
+        Self { group, applied, durable }
+    }
+}
+
+/// Says that the batch is entry `index` of the host's log for `group`, in place of any that was named
+/// before. The commit then sets the group's applied index, also if there are no writes, and no
+/// checkpoint has the one without the others. The commit is refused unless `index` is above the
+/// applied one, and the region has `wal_mode=none` or no `path`.
+#[unsafe(no_mangle)]
+pub extern "C" fn pagemem_batch_set_applied(
+    batch: *mut pagemem_batch,
+    group: u64,
+    index: u64,
+) -> pagemem_status {
+    boundary::run(|_| BATCHES.with_mut(batch, |batch| batch.set_applied(group, index)))
+}
+
+/// Gives the applied and the durable index of a group. Both are zero for one that is unknown.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_region_progress(
+    region: *mut pagemem_region,
+    group: u64,
+    progress: *mut pagemem_progress,
+) -> pagemem_status {
+    boundary::run(|caller| {
+        REGIONS.with(caller, region, |region| {
+            // SAFETY: the header's rule for pointers.
+            let out = unsafe { Out::new("progress", progress) }?;
+            region.progress(group).map(|progress| out.set(progress.into()))
+        })
+    })
+}
+
+/// Gives the progress of every group that has any, by number, and sets `*count`. If there are more
+/// than `capacity`, it sets only that, and answers `PAGEMEM_BUFFER_TOO_SMALL`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_region_list_groups(
+    region: *mut pagemem_region,
+    groups: *mut pagemem_progress,
+    capacity: usize,
+    count: *mut usize,
+) -> pagemem_status {
+    boundary::answer(|caller| {
+        REGIONS.with(caller, region, |region| {
+            let places = pointers::array("groups", groups, capacity)?;
+            // SAFETY: the header's rule for pointers.
+            let (count, all) = (unsafe { Out::new("count", count) }?, region.groups()?);
+            count.set(all.len());
+            if all.len() > capacity {
+                return Ok(PAGEMEM_BUFFER_TOO_SMALL);
+            }
+            for (at, progress) in all.into_iter().enumerate() {
+                // SAFETY: the header's rule for pointers, and `at` is below the capacity.
+                unsafe { places.add(at).write_unaligned(progress.into()) };
+            }
+            Ok(PAGEMEM_OK)
+        })
+    })
+}
+
+/// Sets a group's applied index back to zero, and leaves all entries as they are. A checkpoint that
+/// has any later write has this too.
+#[unsafe(no_mangle)]
+pub extern "C" fn pagemem_region_forget_group(
+    region: *mut pagemem_region,
+    group: u64,
+) -> pagemem_status {
+    boundary::run(|caller| REGIONS.with(caller, region, |region| region.forget_group(group)))
+}
