@@ -1,15 +1,16 @@
-//! What the targets in `fuzz/` need beyond the API: a region on a simulated disk.
+//! What the targets in `fuzz/` need beyond the API: a region or a Raft log on a simulated disk.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::api::Region;
 use crate::api::limits::WriteLimit;
+use crate::api::{RaftLog, Region};
 use crate::disk::Disk;
 pub use crate::disk::sim::{Fault, SimDisk};
 use crate::engine;
 use crate::error::Result;
+use crate::raft_log::{Config, Store};
 use crate::storage::{CheckpointMode, Clocks, Eviction, Persistence, RegionConfig, WalMode};
 
 /// The settings of a region. They may go below what users can ask for, so that a little data brings
@@ -50,6 +51,12 @@ impl Setup {
         let write_limit = WriteLimit(config.max_value_len());
         Ok(Region::new(engine::page::open(config)?, write_limit, NEVER))
     }
+}
+
+/// Opens a Raft log that has the smallest segments, and collects only on request.
+pub fn open_raft_log(disk: &Arc<SimDisk>, syncs_writes: bool) -> Result<RaftLog> {
+    let config = Config { segment_size: 4096, syncs_writes, sync_interval: None };
+    Store::open(disk.clone(), config).map(RaftLog::new)
 }
 
 /// The time at which every region is created.

@@ -7,20 +7,12 @@ use std::sync::LazyLock;
 use arbitrary::Arbitrary;
 use libfuzzer_sys::fuzz_target;
 use pagemem::fuzzing;
-use pagemem_fuzz::format::{self, Files, MANIFEST, REPLAY_FROM};
+use pagemem_fuzz::format::{self, Files, MANIFEST, REPLAY_FROM, SEGMENT_HEADER_LEN, WHOLE};
 use pagemem_fuzz::sample::{LOGGED, STARTED, Sample, key, value};
 use pagemem_fuzz::{Edit, Few, Visit, pick};
-use xxhash_rust::xxh3::xxh3_64;
 
-// A segment's header.
+/// A field of a segment's header.
 const INDEX: usize = 24;
-const SALT: usize = 32;
-const SIZE: usize = 40;
-const HEADER_LEN: usize = 48;
-
-// Kinds of frames.
-const WHOLE: u8 = 1;
-const END: u8 = 7;
 
 #[derive(Arbitrary, Debug)]
 struct Input {
@@ -172,11 +164,9 @@ impl Log {
             let name = format!("log-{index:016x}");
             let Some(file) = files.get(&name) else { break };
             let segment = log.segments.len();
-            let mut at = if segment == 0 { start as usize % (1 << 24) } else { HEADER_LEN };
+            let mut at = if segment == 0 { start as usize % (1 << 24) } else { SEGMENT_HEADER_LEN };
             log.segments.push((name, file[..at].to_vec()));
-            while let Some(&kind @ WHOLE..=END) = file.get(at) {
-                let payload = file[at + 8..][..format::get::<3>(file, at + 1) as usize].to_vec();
-                at += 8 + payload.len().next_multiple_of(8);
+            while let Some((kind, payload)) = format::next_frame(file, &mut at) {
                 let ends_repair = index << 24 | at as u64 == replay_from;
                 log.frames.push(Frame { segment, kind, payload, ends_repair });
             }
@@ -199,7 +189,9 @@ impl Log {
                 let Frame { kind, payload, .. } = pick(&self.frames, other).clone();
                 self.frames.insert(at, new(kind, payload));
             }
-            Change::SegmentHeader(edit) => edit.apply(&mut self.segments[segment].1[..HEADER_LEN]),
+            Change::SegmentHeader(edit) => {
+                edit.apply(&mut self.segments[segment].1[..SEGMENT_HEADER_LEN])
+            }
         }
     }
 
@@ -208,7 +200,7 @@ impl Log {
         for (number, (name, start)) in self.segments.iter().enumerate() {
             let mut file = start.clone();
             for frame in self.frames.iter().filter(|frame| frame.segment == number) {
-                append(&mut file, frame);
+                format::append_frame(&mut file, frame.kind, &frame.payload);
                 if frame.ends_repair {
                     let manifest = format::file(files, MANIFEST);
                     let end = format::get::<8>(&file, INDEX) << 24 | file.len() as u64;
@@ -218,24 +210,13 @@ impl Log {
             }
             let size = file.len().next_multiple_of(4096).max(files[name].len());
             if size > files[name].len() {
-                format::set::<4>(&mut file, SIZE, size as u64);
+                format::set::<4>(&mut file, format::SEGMENT_SIZE, size as u64);
             }
             file.resize(size, 0);
             format::seal_header(&mut file);
             files.insert(name.clone(), file);
         }
     }
-}
-
-fn append(segment: &mut Vec<u8>, Frame { kind, payload, .. }: &Frame) {
-    const K: u64 = 0x9e37_79b9_7f4a_7c15;
-    let tag = (payload.len() as u64) << 8 | u64::from(*kind);
-    let place = ((segment.len() as u64) << 32 | tag).wrapping_mul(K);
-    let sum = (xxh3_64(payload) ^ format::get::<8>(segment, SALT)).wrapping_add(place);
-    let checksum = (sum ^ sum >> 32).wrapping_mul(K) >> 32;
-    segment.extend((checksum << 32 | tag).to_le_bytes());
-    segment.extend(payload);
-    segment.resize(segment.len().next_multiple_of(8), 0);
 }
 
 /// If these checksums were wrong, no input would get past the first frame.

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 
 use arbitrary::Arbitrary;
 use libfuzzer_sys::fuzz_target;
-use pagemem_fuzz::format::{self, BODY, Files, MANIFEST};
+use pagemem_fuzz::format::{self, Files, MANIFEST, change_body, change_header};
 use pagemem_fuzz::sample::{CLOSED, LOGGED, STARTED, Sample, UNMERGED};
 use pagemem_fuzz::{Edit, Few, Visit, pick};
 
@@ -66,21 +66,6 @@ impl Name {
             Self::Archived(number) => format!("log-archive-{:016x}", index(number)),
         }
     }
-}
-
-fn change_body(manifest: &mut Vec<u8>, change: impl FnOnce(&mut Vec<u8>)) {
-    let Some(range) = format::header_body(manifest) else { return };
-    let mut body = manifest[range.clone()].to_vec();
-    change(&mut body);
-    format::set::<4>(manifest, BODY - 4, body.len() as u64);
-    manifest.splice(range, body);
-    format::seal_header(manifest);
-}
-
-fn change_header(file: &mut [u8], edit: Edit) {
-    let end = format::header_body(file).map_or(file.len(), |body| body.end);
-    edit.apply(&mut file[..end]);
-    format::seal_header(file);
 }
 
 fn apply(files: &mut Files, sample: &Sample, change: Change) {

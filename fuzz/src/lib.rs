@@ -7,6 +7,7 @@
 mod allocator;
 mod edit;
 pub mod format;
+pub mod raft;
 pub mod sample;
 mod visit;
 

@@ -130,7 +130,7 @@ impl Visit {
 /// A newer version is an invalid argument, a write that meets damage after it was logged is an I/O
 /// error, and a forged size can fill the disk, the memory or a partition.
 #[track_caller]
-fn tolerate<T>(result: Result<T>) -> Option<T> {
+pub fn tolerate<T>(result: Result<T>) -> Option<T> {
     if let Err(error) = &result {
         let is_expected = matches!(
             error.kind(),
