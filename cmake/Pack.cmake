@@ -8,7 +8,7 @@ set(CPACK_PACKAGE_DESCRIPTION
   "The shared and static libraries, the C and C++ headers, and files for CMake and pkg-config.")
 set(CPACK_STRIP_FILES ON)
 set(CPACK_VERBATIM_VARIABLES ON)
-set(CPACK_SOURCE_IGNORE_FILES "/\\.git/" "${PROJECT_SOURCE_DIR}/(build|target|fuzz/(artifacts|corpus|target))/")
+set(CPACK_SOURCE_IGNORE_FILES "/\\.git/" "${PROJECT_SOURCE_DIR}/(build|target|benches/raft-log/target|fuzz/(artifacts|corpus|target))/")
 
 find_program(PAGEMEM_DPKG_SHLIBDEPS dpkg-shlibdeps)
 if(PAGEMEM_DPKG_SHLIBDEPS)
