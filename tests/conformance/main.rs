@@ -19,6 +19,8 @@ mod crashes;
 mod cursors;
 mod entries;
 mod indexes;
+// The models are built without SQLite.
+#[cfg(not(loom))]
 mod indexes_beside_sqlite;
 mod locks;
 mod refusals;
