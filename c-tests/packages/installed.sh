@@ -25,5 +25,5 @@ build_and_run_with_pkg_config "$prefix"
 program docs/cpp.md cpp 'int main() {' '}' >manual.cpp
 pkg_config "$prefix" --cflags --libs --static
 "$CXX" -std=c++20 "${warnings[@]}" manual.cpp "${flags[@]/#-lpagemem/-l:libpagemem.a}" -o manual
-expect 0 '^1815 1815 0 1815 1 absent ada 1815 alan 1912 grace alan PAGEMEM_DIRECTORY_IN_USE: ' \
+expect 0 '^1815 1815 0 1815 1 absent ada 1815 alan 1912 grace alan Ada 36 PAGEMEM_DIRECTORY_IN_USE: ' \
   ./manual
