@@ -82,6 +82,11 @@ impl Error {
         Self::new(ErrorKind::Closed, "the region is closed")
     }
 
+    #[cold]
+    pub(crate) fn read_only() -> Self {
+        Self::invalid_argument("the region is open with read_only=true, and takes no writes")
+    }
+
     /// A failed system call. `action` reads like `cannot write "/data/manifest"`.
     #[cold]
     pub(crate) fn io(action: impl Display, cause: &io::Error) -> Self {

@@ -94,6 +94,12 @@ impl Gate {
         }
     }
 
+    /// Refuses all further writes and checkpoints, though nothing has failed.
+    pub fn make_read_only(&self) {
+        self.refusals.lock().failure = Some(Error::read_only());
+        self.is_refusing.store(true, Ordering::Release);
+    }
+
     /// Refuses writes and checkpoints until `number` is released. No checkpoint is under way.
     pub fn hold(&self, number: u32, refusal: Error) {
         let mut refusals = self.refusals.lock();

@@ -13,6 +13,7 @@ use crate::wal::Replay;
 
 /// Mends the main files from `replay`, which begins at [`Store::repair_from`], with about
 /// `max_bytes` of pages in memory. Gives the spaces whose files are too damaged to take their pages.
+/// A read-only store keeps the pages, if they are no more than that.
 pub fn repair(store: &Store, mut replay: Replay, max_bytes: usize) -> Result<BTreeSet<SpaceId>> {
     let mut repair = Repair {
         store,
@@ -36,6 +37,9 @@ pub fn repair(store: &Store, mut replay: Replay, max_bytes: usize) -> Result<BTr
             None => {}
         }
         if repair.pages.len() * store.page_size() >= max_bytes {
+            if store.is_read_only() {
+                return Err(store.recovery_too_large());
+            }
             repair.write()?;
         }
     }
@@ -45,8 +49,12 @@ pub fn repair(store: &Store, mut replay: Replay, max_bytes: usize) -> Result<BTr
             replay.path()
         )));
     }
-    repair.write()?;
-    store.end_repair(repair.left_out.is_empty())?;
+    if store.is_read_only() {
+        store.keep_repaired(repair.take_sealed());
+    } else {
+        repair.write()?;
+        store.end_repair(repair.left_out.is_empty())?;
+    }
     log::info!("repaired the pages of checkpoint {number} from the log");
     Ok(repair.left_out)
 }
@@ -87,11 +95,15 @@ impl Repair<'_> {
         Ok(Some(page))
     }
 
+    fn take_sealed(&mut self) -> BTreeMap<PageKey, Vec<u8>> {
+        let stamp = self.store.lineage().stamp(self.store.last_checkpoint());
+        self.pages.values_mut().for_each(|page| memory::seal(page, &stamp));
+        mem::take(&mut self.pages)
+    }
+
     fn write(&mut self) -> Result<()> {
         let number = self.store.last_checkpoint();
-        let stamp = self.store.lineage().stamp(number);
-        let (keys, mut pages): (Vec<_>, Vec<_>) = mem::take(&mut self.pages).into_iter().unzip();
-        pages.iter_mut().for_each(|page| memory::seal(page, &stamp));
+        let (keys, pages): (Vec<_>, Vec<_>) = self.take_sealed().into_iter().unzip();
         let batch_len = DirtyPages::STAGING_BYTES / self.store.page_size();
         let mut batches = keys.chunks(batch_len).zip(pages.chunks(batch_len));
         batches.try_for_each(|(keys, pages)| self.store.write(number, keys, &pages.concat()))

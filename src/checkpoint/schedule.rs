@@ -168,6 +168,9 @@ impl Checkpointer {
     #[inline(never)]
     fn throttle(&self, subject: &impl Subject, bytes: usize) -> Result<()> {
         let schedule = &self.schedule;
+        if self.store.is_read_only() {
+            return subject.gate().check_writable();
+        }
         if !schedule.is_awake.load(Relaxed) {
             let _state = schedule.state.lock();
             schedule.is_awake.store(true, Relaxed);

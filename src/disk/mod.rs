@@ -21,15 +21,20 @@ pub use real::RealDisk;
 
 use crate::error::{Error, ErrorKind, Result};
 
-/// One flat directory, which this region alone may use.
+/// One flat directory, which this region alone may change.
 pub trait Disk: Send + Sync {
     /// The path of a file, for messages. The empty name gives the directory.
     fn path(&self, name: &str) -> PathBuf;
 
+    /// Whether nothing in it may be changed. Others may be reading it too.
+    fn is_read_only(&self) -> bool {
+        false
+    }
+
     /// The names in the directory, in no order.
     fn list(&self) -> Result<Vec<String>>;
 
-    /// Opens a file for reading and writing, or gives `None` if it is missing.
+    /// Opens a file, or gives `None` if it is missing.
     fn open(&self, name: &str) -> Result<Option<Arc<dyn File>>>;
 
     /// Makes an empty file, in place of any that has the name.

@@ -14,6 +14,7 @@ use crate::sys::files::{self, Directory, DirectoryLock, FileMapping};
 /// A locked directory. It holds two descriptors.
 pub struct RealDisk {
     path: PathBuf,
+    is_read_only: bool,
     /// Absent once it is unlocked.
     held: Mutex<Option<(Arc<Directory>, DirectoryLock)>>,
 }
@@ -21,12 +22,36 @@ pub struct RealDisk {
 impl RealDisk {
     /// Makes the directory if it is missing, and locks it. Nothing in it is touched.
     pub fn open(path: &Path) -> Result<Self> {
-        if path.as_os_str().is_empty() {
-            return Err(Error::invalid_argument("the directory's path is empty"));
+        let path = absolute(path)?;
+        if matches!(path.try_exists(), Ok(false)) {
+            fs::create_dir_all(&path)
+                .map_err(|cause| failure("create the directory", &path, &cause))?;
         }
-        let path = path::absolute(path).map_err(|cause| failure("find", path, &cause))?;
-        let directory = open_or_create(&path)?;
-        let lock = directory.lock().map_err(|cause| match cause.kind() {
+        let disk = Self::lock(path, false)?;
+        disk.directory()?.check_writable().map_err(|cause| {
+            let path = &disk.path;
+            Error::io(format_args!("the directory {path:?} is read-only"), &cause)
+        })?;
+        if disk.list()?.is_empty() {
+            sync_ancestors(&disk.path)?;
+        }
+        Ok(disk)
+    }
+
+    /// Shares the directory's lock with other readers.
+    pub fn open_read_only(path: &Path) -> Result<Self> {
+        let path = absolute(path)?;
+        if matches!(path.try_exists(), Ok(false)) {
+            let cause = format_args!("{path:?} does not exist, and read_only creates no region");
+            return Err(Error::invalid_argument(cause));
+        }
+        Self::lock(path, true)
+    }
+
+    fn lock(path: PathBuf, is_read_only: bool) -> Result<Self> {
+        let directory =
+            Directory::open(&path).map_err(|cause| failure("open the directory", &path, &cause))?;
+        let lock = directory.lock(is_read_only).map_err(|cause| match cause.kind() {
             io::ErrorKind::WouldBlock => Error::new(
                 ErrorKind::DirectoryInUse,
                 format_args!(
@@ -35,18 +60,15 @@ impl RealDisk {
             ),
             _ => failure("lock", &path, &cause),
         })?;
-        directory.check_writable().map_err(|cause| {
-            Error::io(format_args!("the directory {path:?} is read-only"), &cause)
-        })?;
-        let disk = Self { path, held: Mutex::new(Some((Arc::new(directory), lock))) };
-        if disk.list()?.is_empty() {
-            sync_ancestors(&disk.path)?;
-        }
-        Ok(disk)
+        Ok(Self { path, is_read_only, held: Mutex::new(Some((Arc::new(directory), lock))) })
     }
 
     fn directory(&self) -> Result<Arc<Directory>> {
         self.held.lock().as_ref().map(|held| held.0.clone()).ok_or_else(Error::region_closed)
+    }
+
+    fn directory_to_change(&self) -> Result<Arc<Directory>> {
+        if self.is_read_only { Err(Error::read_only()) } else { self.directory() }
     }
 
     fn file(&self, name: &str, file: fs::File) -> Arc<dyn File> {
@@ -54,11 +76,11 @@ impl RealDisk {
     }
 }
 
-fn open_or_create(path: &Path) -> Result<Directory> {
-    if matches!(path.try_exists(), Ok(false)) {
-        fs::create_dir_all(path).map_err(|cause| failure("create the directory", path, &cause))?;
+fn absolute(path: &Path) -> Result<PathBuf> {
+    if path.as_os_str().is_empty() {
+        return Err(Error::invalid_argument("the directory's path is empty"));
     }
-    Directory::open(path).map_err(|cause| failure("open the directory", path, &cause))
+    path::absolute(path).map_err(|cause| failure("find", path, &cause))
 }
 
 /// Makes the names that lead to a directory durable, as far as this process may read them. Any on
@@ -81,12 +103,16 @@ impl Disk for RealDisk {
         if name.is_empty() { self.path.clone() } else { self.path.join(name) }
     }
 
+    fn is_read_only(&self) -> bool {
+        self.is_read_only
+    }
+
     fn list(&self) -> Result<Vec<String>> {
         self.directory()?.list().map_err(|cause| failure("list", &self.path, &cause))
     }
 
     fn open(&self, name: &str) -> Result<Option<Arc<dyn File>>> {
-        match self.directory()?.open_file(name) {
+        match self.directory()?.open_file(name, self.is_read_only) {
             Ok(file) => Ok(Some(self.file(name, file))),
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
             Err(cause) => Err(failure("open", &self.path(name), &cause)),
@@ -95,23 +121,23 @@ impl Disk for RealDisk {
 
     fn create(&self, name: &str) -> Result<Arc<dyn File>> {
         // Truncating would reach through a link into a file that is not ours, such as a backup.
-        let mut created = self.directory()?.create_file(name);
+        let mut created = self.directory_to_change()?.create_file(name);
         if created.as_ref().is_err_and(|cause| cause.kind() == io::ErrorKind::AlreadyExists) {
             self.remove(name)?;
-            created = self.directory()?.create_file(name);
+            created = self.directory_to_change()?.create_file(name);
         }
         let file = created.map_err(|cause| failure("create", &self.path(name), &cause))?;
         Ok(self.file(name, file))
     }
 
     fn rename(&self, from: &str, to: &str) -> Result<()> {
-        self.directory()?
+        self.directory_to_change()?
             .rename(from, to)
             .map_err(|cause| failure("rename", &self.path(from), &cause))
     }
 
     fn remove(&self, name: &str) -> Result<()> {
-        match self.directory()?.remove(name) {
+        match self.directory_to_change()?.remove(name) {
             Err(cause) if cause.kind() != io::ErrorKind::NotFound => {
                 Err(failure("remove", &self.path(name), &cause))
             }

@@ -220,6 +220,9 @@ impl DirtyPages {
     /// Writes one batch, or waits until another thread has.
     #[cold]
     pub(super) fn spill(&self) -> Result<()> {
+        if self.store.is_read_only() {
+            return Err(self.store.recovery_too_large());
+        }
         let mut staging = self.staging.lock();
         let Some(taken) = staging.take() else {
             drop(self.staging_returned.wait(staging));

@@ -15,7 +15,7 @@ use super::manifest::Manifest;
 use super::merge::FILES_AT_ONCE;
 use super::names::RESERVE;
 use super::{PageKey, Snapshot, Space, SpaceId, Store, misuse};
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 
 /// A checkpoint between its two markers.
 pub struct InPlace {
@@ -86,6 +86,31 @@ impl Store {
         *manifest = next;
         *self.in_place.lock() = None;
         Ok(())
+    }
+
+    /// Ends the repair of a read-only store, whose reads then find these pages.
+    pub fn keep_repaired(&self, pages: BTreeMap<PageKey, Vec<u8>>) {
+        self.repaired.get_or_init(|| pages);
+    }
+
+    pub(super) fn repaired_page(&self, key: PageKey) -> Option<&[u8]> {
+        self.repaired.get()?.get(&key).map(Vec::as_slice)
+    }
+
+    /// The memory that [`Self::keep_repaired`] has taken.
+    pub fn repaired_bytes(&self) -> u64 {
+        (self.repaired.get().map_or(0, BTreeMap::len) * self.page_size()) as u64
+    }
+
+    /// The error of a read-only store whose recovery would have to write pages.
+    #[cold]
+    pub fn recovery_too_large(&self) -> Error {
+        let cause = format_args!(
+            "{:?} was not closed, and with read_only=true its recovery must fit in memory, which it \
+             does not; raise max_size, or open it, or a copy of it, once without read_only",
+            self.files.disk.path("")
+        );
+        Error::new(ErrorKind::RegionFull, cause)
     }
 
     /// `keys` are sorted.

@@ -34,8 +34,8 @@ mod tests;
 mod write;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 
 pub use commit::Snapshot;
 pub use index::INDEX_ENTRY_BYTES;
@@ -70,6 +70,8 @@ pub struct Store {
     direct_files: Mutex<Vec<DirectFile>>,
     /// Held while it writes and syncs.
     in_place: Mutex<Option<InPlace>>,
+    /// In a read-only store: the pages that a repair would have written.
+    repaired: OnceLock<BTreeMap<PageKey, Vec<u8>>>,
     lineage: Lineage,
     /// The size of the reserve, or 0 if it is spent.
     reserved_bytes: Mutex<u64>,
@@ -149,6 +151,10 @@ impl Location {
 impl Store {
     pub fn page_size(&self) -> usize {
         self.files.page_size
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.files.disk.is_read_only()
     }
 
     /// The number of the last committed checkpoint, which is 0 in a new region.
@@ -274,9 +280,10 @@ impl Store {
             let pages = space.pages();
             return Err(Error::corrupted(format_args!("{:?} has only {pages} pages", path())));
         }
-        match in_delta {
-            Some((file, slot)) => self.files.read(file, *slot, page)?,
-            None => space.main.read(&self.files, key.index(), page)?,
+        match (in_delta, self.repaired_page(key)) {
+            (Some((file, slot)), _) => self.files.read(file, *slot, page)?,
+            (None, Some(repaired)) => page.copy_from_slice(repaired),
+            (None, None) => space.main.read(&self.files, key.index(), page)?,
         }
         check(space, page)
             .map_err(|reason| Error::corrupted(format_args!("{:?} is damaged: {reason}", path())))

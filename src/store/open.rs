@@ -4,8 +4,8 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
 
 use super::delta::Delta;
 use super::files::Files;
@@ -42,6 +42,11 @@ impl Store {
         names.sort_unstable();
         let Some(manifest) = Manifest::load(&*disk)? else {
             check_is_new(&*disk, &names)?;
+            if disk.is_read_only() {
+                let path = disk.path("");
+                let cause = format_args!("{path:?} holds no region, and read_only creates none");
+                return Err(Error::invalid_argument(cause));
+            }
             let files = Files::new(disk, fastrand::u64(..), page_size.unwrap_or(DEFAULT_PAGE_SIZE));
             let manifest = create(&files, &names, prepare_new)?;
             return Ok(Self::new(files, manifest, BTreeMap::new(), Vec::new()));
@@ -66,7 +71,9 @@ impl Store {
             .iter()
             .map(|record| Delta::load(&files, &manifest, *record).map(Arc::new));
         let deltas = deltas.collect::<Result<_>>()?;
-        recovery.discard(&leftovers)?;
+        if !files.disk.is_read_only() {
+            recovery.discard(&leftovers)?;
+        }
         Ok(Self::new(files, manifest, spaces, deltas))
     }
 
@@ -94,6 +101,7 @@ impl Store {
             }),
             direct_files: Mutex::default(),
             in_place: Mutex::new(manifest.repair_from.map(|_| InPlace::new(manifest.checkpoint))),
+            repaired: OnceLock::new(),
             lineage: Lineage::new(&manifest.openings, manifest.checkpoint),
             reserved_bytes: Mutex::new(0),
             last_checkpoint: AtomicU64::new(manifest.checkpoint),

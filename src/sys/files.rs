@@ -52,8 +52,8 @@ impl Directory {
         self.open_at(".", libc::O_RDONLY | libc::O_DIRECTORY)
     }
 
-    pub fn open_file(&self, name: &str) -> io::Result<File> {
-        self.open_at(name, libc::O_RDWR)
+    pub fn open_file(&self, name: &str, is_read_only: bool) -> io::Result<File> {
+        self.open_at(name, if is_read_only { libc::O_RDONLY } else { libc::O_RDWR })
     }
 
     /// Fails if the name is taken.
@@ -114,14 +114,15 @@ impl Directory {
         if end.raw_os_error() == Some(0) { Ok(names) } else { Err(end) }
     }
 
-    /// Takes the directory's exclusive lock, or fails with `WouldBlock`.
-    pub fn lock(&self) -> io::Result<DirectoryLock> {
+    /// Takes the directory's lock, or fails with `WouldBlock`.
+    pub fn lock(&self, is_shared: bool) -> io::Result<DirectoryLock> {
         close_locks_in_children()?;
         let owner = Process::current();
         let mut locks = LOCKS.lock();
         let directory = self.reopen()?;
+        let kind = if is_shared { libc::LOCK_SH } else { libc::LOCK_EX };
         // SAFETY: `flock` takes no pointers.
-        call(|| unsafe { libc::flock(directory.as_raw_fd(), libc::LOCK_EX | libc::LOCK_NB) })?;
+        call(|| unsafe { libc::flock(directory.as_raw_fd(), kind | libc::LOCK_NB) })?;
         let fd = directory.as_raw_fd();
         locks.push(directory);
         Ok(DirectoryLock { fd, owner })

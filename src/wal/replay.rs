@@ -41,12 +41,12 @@ pub struct Replay {
 
 impl Replay {
     /// `from` is the log's start, or a pointer that it was synced through. Nothing is written,
-    /// unless the log failed when it was last open.
+    /// unless the log failed when it was last open, and the disk may be changed.
     pub fn open(disk: Arc<dyn Disk>, from: LogPointer, config: LogConfig) -> Result<Self> {
         let names = disk.list()?;
         let indexes = segment::indexes(&names);
         let (older, needed) = indexes.split_at(indexes.partition_point(|&at| at < from.index()));
-        if names.iter().any(|name| name == FLAG_NAME) {
+        if names.iter().any(|name| name == FLAG_NAME) && !disk.is_read_only() {
             health::rewrite_segments(&*disk, needed)
                 .map_err(|cause| cause.context("cannot copy the log after its failure"))?;
         }

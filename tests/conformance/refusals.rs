@@ -61,6 +61,7 @@ fn options_of_the_page_engine_are_refused_before_anything_is_created(setup: Setu
         (usual().eviction(Eviction::RandomLru), "only engine=page offers the option eviction"),
         (usual().checkpoint_mode(CheckpointMode::Physical), "the option checkpoint_mode"),
         (usual().wal_archive_size(1), "the option wal_archive_size"),
+        (usual().read_only(true), "the option read_only"),
         (options(!setup.has_path), if setup.has_path { "needs a path" } else { "takes no path" }),
     ] {
         assert_refused(Region::open(&options), mention);

@@ -15,5 +15,6 @@ mod growth;
 mod large;
 mod listener;
 mod model;
+mod operations;
 mod sizes;
 mod threads;

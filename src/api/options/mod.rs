@@ -60,6 +60,12 @@ impl Options {
         self.with(table::PATH, Value::Path(directory.into()))
     }
 
+    /// Opens an existing region without changing a byte of it, also beside other readers and on
+    /// read-only media. Every write is refused with `InvalidArgument`.
+    pub fn read_only(self, is_read_only: bool) -> Self {
+        self.with(table::READ_ONLY, Value::Word(is_read_only.word()))
+    }
+
     /// All the memory that the region may use.
     pub fn max_size(self, bytes: u64) -> Self {
         self.with(table::MAX_SIZE, Value::Number(bytes))

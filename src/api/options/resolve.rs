@@ -34,6 +34,7 @@ impl Options {
                 self.choice(table::CHECKPOINT_MODE) == Some(CheckpointMode::Physical),
             ),
             (table::WAL_ARCHIVE_SIZE, self.number(table::WAL_ARCHIVE_SIZE) > Some(0)),
+            (table::READ_ONLY, self.is_read_only()),
         ];
         match needs_pages.iter().find(|(_, is_asked)| *is_asked && kind != EngineKind::Page) {
             Some((option, _)) => Err(page_only(format_args!("the option {}", option.name))),
@@ -64,6 +65,9 @@ impl Options {
                 checkpoint_interval: interval(table::CHECKPOINT_INTERVAL, 3 * MINUTE_MS),
                 checkpoint_buffer_size: buffer_size.unwrap_or((max_size / 8).min(256 * MIB)),
             }),
+            _ if self.is_read_only() => {
+                return Err(Error::invalid_argument("read_only needs a path"));
+            }
             _ => None,
         };
         Ok(RegionConfig {
@@ -99,8 +103,16 @@ impl Options {
         self.choice(table::ENGINE).unwrap_or_default()
     }
 
+    fn is_read_only(&self) -> bool {
+        self.choice(table::READ_ONLY).unwrap_or_default()
+    }
+
     fn open_directory(&self, path: &Path) -> Result<RealDisk> {
-        let disk = RealDisk::open(path)?;
+        let disk = if self.is_read_only() {
+            RealDisk::open_read_only(path)
+        } else {
+            RealDisk::open(path)
+        }?;
         engine::check_directory(self.engine_kind(), &disk).map(|()| disk)
     }
 

@@ -83,6 +83,14 @@ impl Choice for TtlFrom {
     }
 }
 
+impl Choice for bool {
+    const ALL: &[Self] = &[false, true];
+
+    fn word(self) -> &'static str {
+        if self { "true" } else { "false" }
+    }
+}
+
 /// Makes a constant of each row, and lists them in `ALL`.
 macro_rules! declare {
     ($($constant:ident = $name:literal, $scope:ident, $syntax:expr, $default:literal, $meaning:literal;)*) => {
@@ -114,6 +122,10 @@ declare! {
     CONCURRENCY_LEVEL = "concurrency_level", Region, Syntax::Range(Count, 1, MAX_CONCURRENCY_LEVEL),
         "the number of CPUs",
         "How many threads should be able to load and replace pages without meeting.";
+    READ_ONLY = "read_only", Region, Syntax::Word(&["false", "true"]),
+        "false",
+        "Opens an existing region [without changing a byte](operations.md#read-only-regions), \
+         beside other readers. It needs `path`.";
     WAL_MODE = "wal_mode", Region,
         Syntax::Word(&["log-only", "fsync", "none"]),
         "log-only",

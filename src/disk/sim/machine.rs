@@ -39,6 +39,7 @@ pub struct Settings {
     pub capacity: u64,
     pub skipped_sync: Option<SyncSite>,
     pub can_map: bool,
+    pub is_read_only: bool,
 }
 
 pub struct State {

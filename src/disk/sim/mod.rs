@@ -60,7 +60,8 @@ pub struct SimDisk(Arc<Machine>);
 
 impl SimDisk {
     pub fn new(seed: u64) -> Arc<Self> {
-        let settings = Settings { capacity: u64::MAX, skipped_sync: None, can_map: true };
+        let settings =
+            Settings { capacity: u64::MAX, skipped_sync: None, can_map: true, is_read_only: false };
         Self::holding(Media::default(), Rng::with_seed(seed), settings)
     }
 
@@ -149,6 +150,11 @@ impl SimDisk {
         self.state().settings.can_map = false;
     }
 
+    /// Sets what [`Disk::is_read_only`] says. Changes still succeed, so that a test can see them.
+    pub fn declare_read_only(&self, is_read_only: bool) {
+        self.state().settings.is_read_only = is_read_only;
+    }
+
     /// The places that have synced this disk or its files.
     pub fn sync_sites(&self) -> Vec<SyncSite> {
         self.state().sync_sites.iter().copied().collect()
@@ -210,6 +216,10 @@ impl SimDisk {
 impl Disk for SimDisk {
     fn path(&self, name: &str) -> PathBuf {
         Path::new("/simulated").join(name).components().collect()
+    }
+
+    fn is_read_only(&self) -> bool {
+        self.state().settings.is_read_only
     }
 
     fn list(&self) -> Result<Vec<String>> {

@@ -88,7 +88,7 @@ fn a_forked_child_does_not_release_its_parents_lock_and_can_take_its_own() {
     let directories = own.each_ref().map(|own| Directory::open(own.path()).unwrap());
     Child::fork(|| {
         // One of these gets the descriptor number that the parent's lock had.
-        let _locks = directories.each_ref().map(|directory| directory.lock().unwrap());
+        let _locks = directories.each_ref().map(|directory| directory.lock(false).unwrap());
         drop(disk.take());
         own.iter().all(|own| is_locked(own.path())) && is_locked(parents.path())
     })

@@ -155,6 +155,9 @@ impl Region {
         let config = request.or_defaults();
         let hash_bits = if config.order == Order::Hash { 32 } else { 0 };
         let existing = self.catalog.by_name(name);
+        if existing.is_none() && self.is_read_only() {
+            return Err(Error::read_only().context(format_args!("there is no cache {name:?}")));
+        }
         let create = || self.create_cache(name, config, hash_bits, request.schema.clone());
         let cache = existing.map_or_else(create, Ok)?;
         request.check_against(name, cache.settings.config)?;

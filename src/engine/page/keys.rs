@@ -129,6 +129,9 @@ impl Region {
     /// holds the key's lock, and a clear has the gate shut. A stream looks only as it begins, so
     /// a key of a partition that is being filled is refused.
     pub fn settle(&self, cache: &Cache, key: &[u8]) -> Result<()> {
+        if self.is_read_only() {
+            return cache.check_usable();
+        }
         let _inside = self.gate.enter(Stripe::current())?;
         cache.check_usable().and_then(|()| cache.check_owning(cache.place_of(key)))?;
         self.lock_for_upkeep(cache, key).map(drop)

@@ -119,7 +119,7 @@ impl Region {
             return;
         }
         // Each get would wait for another checkpoint to fail.
-        if self.checkpointer.as_ref().is_some_and(|it| it.is_failing()) {
+        if self.checkpointer.as_ref().is_some_and(|it| it.is_failing()) || self.is_read_only() {
             return;
         }
         let renewal = self.with_key(cache, key, 0, |session, probe, lock| {

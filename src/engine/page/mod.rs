@@ -50,17 +50,20 @@ struct PageEngine {
     to_close: Mutex<Option<Background>>,
 }
 
-/// The checkpointer's thread, and the directory that it writes to.
-type Background = (JoinHandle<()>, Arc<dyn Disk>);
+/// The checkpointer's thread, unless the region is read-only, and the directory.
+type Background = (Option<JoinHandle<()>>, Arc<dyn Disk>);
 
 impl PageEngine {
     fn open(config: RegionConfig) -> Result<Self> {
         let region = Arc::new(Region::open(&config)?);
         let mut to_close = None;
         if let Some(persistence) = config.persistence {
+            if region.is_read_only() {
+                return Ok(Self { region, to_close: Mutex::new(Some((None, persistence.disk))) });
+            }
             let region = region.clone();
             let run = move || region.checkpointer.iter().for_each(|it| it.run(&*region));
-            to_close = Some((thread::spawn("pagemem-ckpt", run)?, persistence.disk));
+            to_close = Some((Some(thread::spawn("pagemem-ckpt", run)?), persistence.disk));
         }
         let engine = Self { region, to_close: Mutex::new(to_close) };
         engine.region.sweep_garbage();
@@ -132,9 +135,11 @@ impl Engine for PageEngine {
         if let Some((checkpointer, (thread, disk))) =
             region.checkpointer.as_ref().zip(to_close.take())
         {
-            checkpointer.stop();
-            let _ = thread.join();
-            outcome = checkpointer.take_last(region);
+            if let Some(thread) = thread {
+                checkpointer.stop();
+                let _ = thread.join();
+                outcome = checkpointer.take_last(region);
+            }
             outcome = outcome.and(region.log().map_or(Ok(()), |log| log.close()));
             checkpointer.store.close();
             disk.unlock();

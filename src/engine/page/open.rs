@@ -28,7 +28,7 @@ use crate::wal::{self, LogConfig, LogPointer, Replay};
 
 /// With the segments in use, an idle region then keeps less than 128 MiB of log.
 const MAX_SPARE_LOG_BYTES: u64 = 96 << 20;
-/// A repair keeps this many bytes of pages at most, or a quarter of `max_size`.
+/// A repair that can write its pages keeps this many bytes at most, or a quarter of `max_size`.
 const MAX_REPAIR_BYTES: u64 = 256 << 20;
 
 fn validate_page(view: View<'_>) -> Result<(), &'static str> {
@@ -93,12 +93,17 @@ impl Region {
         let &Persistence { ref disk, wal_size, checkpoint_buffer_size, .. } = persistence;
         let (interval, log) = (persistence.checkpoint_interval, log_config(persistence));
         let replay_from = |position| Replay::open(disk.clone(), LogPointer(position), log);
-        let repair_bytes = (config.max_size / 4).min(MAX_REPAIR_BYTES) as usize;
+        let repair_bytes = match store.is_read_only() {
+            true => (config.max_size / 2) as usize,
+            false => (config.max_size / 4).min(MAX_REPAIR_BYTES) as usize,
+        };
         let repair = |from| checkpoint::repair(store, replay_from(from)?, repair_bytes);
         let unrepaired = store.repair_from().map(repair).transpose().map_err(explain_replay)?;
         let backing =
             Backing { store: store.clone(), checkpoint_buffer_size, validate: validate_page };
-        let memory = Memory::new(memory_config(config, store.page_size()), Some(backing))?;
+        let mut sizes = memory_config(config, store.page_size());
+        sizes.max_size -= store.repaired_bytes();
+        let memory = Memory::new(sizes, Some(backing))?;
         let is_physical = persistence.checkpoint_mode == CheckpointMode::Physical;
         let segment_size = log.segment_size as u64;
         let checkpointer = Checkpointer::new(
@@ -116,6 +121,10 @@ impl Region {
         if let Some(checkpointer) = &region.checkpointer {
             let needed = start_of_needed_log(store);
             let records = region.recover(checkpointer, replay_from(store.replay_from())?)?;
+            if store.is_read_only() {
+                region.gate.make_read_only();
+                return Ok(region);
+            }
             // The spare segments that a crash has left may hold the room that a checkpoint needs.
             checkpointer.release_log(needed);
             if is_physical && let Some((dirty, log)) = region.memory.dirty().zip(region.log()) {
@@ -218,7 +227,7 @@ impl Region {
     /// Replays the log, and gives the number of its records.
     fn recover(&self, checkpointer: &Checkpointer, mut replay: Replay) -> Result<u64> {
         let mut redo = Redo::new(self);
-        let (mut records, mut can_checkpoint) = (0u64, true);
+        let (mut records, mut can_checkpoint) = (0u64, !self.is_read_only());
         let mut is_over = false;
         while !is_over {
             let shut = self.gate.shut();
@@ -244,7 +253,9 @@ impl Region {
             log::info!("recovered {records} records from the log");
         }
         self.resume_clock(redo.latest_ms)?;
-        let _ = checkpointer.log.set(replay.finish()?);
+        if !self.is_read_only() {
+            let _ = checkpointer.log.set(replay.finish()?);
+        }
         Ok(records)
     }
 }

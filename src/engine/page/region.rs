@@ -85,6 +85,11 @@ impl Region {
         self.checkpointer.as_ref()?.log.get()
     }
 
+    /// Such a region has no log and no threads. What its replay has changed stays in memory.
+    pub fn is_read_only(&self) -> bool {
+        self.checkpointer.as_ref().is_some_and(|it| it.store.is_read_only())
+    }
+
     pub fn is_replaying(&self) -> bool {
         self.checkpointer.is_some() && self.log().is_none()
     }
@@ -113,6 +118,7 @@ impl Region {
                 self.gate.check_sound()?;
                 log.sync(log.end()).inspect_err(|cause| self.fail_on_io(cause))
             }
+            _ if self.is_read_only() => Ok(()),
             _ => self.checkpoint(),
         }
     }

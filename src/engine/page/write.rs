@@ -104,6 +104,7 @@ impl<'a> Session<'a> {
     fn answer_failed_spill(&self, dirty: &DirtyPages, pages: usize, cause: Error) -> Result<()> {
         let outcome = match (cause.kind(), &self.region.checkpointer) {
             (ErrorKind::DiskFull, Some(it)) => it.with_room_of_log(|| dirty.make_room(pages)),
+            (ErrorKind::RegionFull, _) => return Err(cause),
             _ => Err(cause),
         };
         match outcome {

@@ -35,7 +35,11 @@ impl PageStorage {
         let Self { region, cache } = self;
         let shut = region.gate.shut();
         // A write that has failed halfway may be in the position, and not in the entries.
-        region.gate.check_not_failed()?;
+        if region.is_read_only() {
+            region.gate.check_open()
+        } else {
+            region.gate.check_not_failed()
+        }?;
         cache.check_usable().and_then(|()| cache.check_owning(place))?;
         Ok((shut, cache.status(place).position))
     }

@@ -10,6 +10,7 @@ mod lives;
 mod model;
 mod physical;
 mod pressure;
+mod read_only;
 mod replacement;
 mod replication;
 mod schedules;
