@@ -1,6 +1,7 @@
 //! A region: one budget of memory, at most one directory, and the caches in them.
 
 use std::fmt;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -108,6 +109,13 @@ impl Region {
     /// Returns once a checkpoint holds every write acknowledged before the call.
     pub fn checkpoint(&self) -> Result<()> {
         self.with_engine(|engine| engine.checkpoint())
+    }
+
+    /// Writes a copy of the region to `directory`, which must be missing or empty, while others go
+    /// on writing. The copy opens as a region. It has the state of one moment during the call, and is
+    /// durable on return. One that is interrupted never opens, and may be taken again in its place.
+    pub fn backup(&self, directory: impl AsRef<Path>) -> Result<()> {
+        self.with_engine(|engine| engine.backup(directory.as_ref()))
     }
 
     /// Checks every page, tree and list. A `Corrupted` error names the first fault.

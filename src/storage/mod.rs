@@ -21,6 +21,7 @@ mod time;
 
 use std::fmt::Display;
 use std::ops::Bound;
+use std::path::Path;
 use std::sync::Arc;
 
 pub use config::{
@@ -79,6 +80,11 @@ pub trait Engine: Send + Sync {
 
     /// Returns once a checkpoint holds every write acknowledged before the call.
     fn checkpoint(&self) -> Result<()>;
+
+    /// Writes a consistent copy to a new directory, with every write acknowledged before the call.
+    fn backup(&self, _directory: &Path) -> Result<()> {
+        self.check_open().and(Err(page_only("backups")))
+    }
 
     /// Checks every page, tree and list, and names the first fault.
     fn verify(&self) -> Result<()>;

@@ -20,6 +20,8 @@ pub struct Snapshot {
     pub(super) spaces: Arc<[SpaceRecord]>,
     /// Bytes of the caller's, which [`Store::notes`] gives back once this is committed.
     pub notes: Arc<[u8]>,
+    /// No space was taken out of it, so it stands without the log.
+    pub(super) is_whole: bool,
 }
 
 impl Snapshot {
@@ -58,6 +60,7 @@ impl Store {
             next_space: state.next_space,
             spaces,
             notes: Arc::default(),
+            is_whole: true,
         }
     }
 
@@ -82,6 +85,9 @@ impl Store {
         next.install(&self.files)?;
         *manifest = next;
         self.publish(snapshot, delta);
+        if snapshot.is_whole {
+            self.offer_to_backups(&manifest);
+        }
         Ok(())
     }
 
@@ -139,7 +145,7 @@ impl Store {
             self.files.remove(&delta.file);
         }
         for space in gone {
-            self.files.remove(&space.main.file);
+            self.remove_main_file(&space);
             self.state.write().dropped.remove(&space.id());
         }
     }

@@ -108,7 +108,7 @@ impl Store {
         let cause = format_args!(
             "{:?} was not closed, and with read_only=true its recovery must fit in memory, which it \
              does not; raise max_size, or open it, or a copy of it, once without read_only",
-            self.files.disk.path("")
+            self.path()
         );
         Error::new(ErrorKind::RegionFull, cause)
     }
@@ -121,6 +121,7 @@ impl Store {
         mut pages: &[u8],
     ) -> Result<()> {
         let checkpoint = in_place.checkpoint;
+        self.preserve(keys);
         for run in keys.chunk_by(|a, b| a.0 + 1 == b.0) {
             let bytes;
             (bytes, pages) = pages.split_at(run.len() * self.page_size());

@@ -14,7 +14,7 @@ use crate::error::Result;
 /// How many main files are written before they are synced, so that their writeback overlaps.
 pub const FILES_AT_ONCE: usize = 8;
 
-const BUFFER_BYTES: usize = 256 << 10;
+pub const BUFFER_BYTES: usize = 256 << 10;
 
 /// The newest committed copy of a page.
 struct Source<'a> {
@@ -34,6 +34,7 @@ impl Store {
             return Ok(());
         }
 
+        self.preserve_merged(&deltas);
         let mut next = Manifest { deltas: Vec::new(), ..manifest.clone() };
         let mut buffer = vec![0; BUFFER_BYTES];
         for spaces in self.spaces_to_merge(&manifest, &deltas).chunks(FILES_AT_ONCE) {

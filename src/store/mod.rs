@@ -16,6 +16,7 @@
 //! The caller keeps these: one thread at a time writes; one commits and merges; a page is not read
 //! while it is written; a checkpoint's writes have all succeeded before its commit.
 
+mod backup;
 mod commit;
 mod delta;
 mod files;
@@ -34,6 +35,7 @@ mod tests;
 mod write;
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
@@ -91,6 +93,9 @@ struct State {
     running: Vec<Interval>,
     /// The checkpoint that a change made now belongs to.
     current: Interval,
+    backups: Vec<Arc<backup::Job>>,
+    /// Dropped spaces whose files stay for a backup.
+    kept: BTreeMap<SpaceId, Arc<Space>>,
     is_closed: bool,
 }
 
@@ -131,6 +136,7 @@ impl State {
     fn knows(&self, id: SpaceId) -> bool {
         self.spaces.contains_key(&id)
             || self.dropped.contains_key(&id)
+            || self.kept.contains_key(&id)
             || self.deltas().any(|delta| delta.has_pages_of(id))
     }
 }
@@ -155,6 +161,10 @@ impl Store {
 
     pub fn is_read_only(&self) -> bool {
         self.files.disk.is_read_only()
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.files.disk.path("")
     }
 
     /// The number of the last committed checkpoint, which is 0 in a new region.
@@ -289,6 +299,33 @@ impl Store {
             .map_err(|reason| Error::corrupted(format_args!("{:?} is damaged: {reason}", path())))
     }
 
+    /// Fills `pages` from index `first` on, as the main file and `deltas`, oldest first, have them.
+    /// Neighbours in the main file take one read. Nothing is checked.
+    fn read_as_of(
+        &self,
+        deltas: &[Arc<Delta>],
+        space: &Space,
+        first: u32,
+        mut pages: &mut [u8],
+    ) -> Result<()> {
+        let locate = |index| {
+            let key = PageKey::new(space.id(), index);
+            let in_delta = deltas.iter().rev().find_map(|it| Some((&it.file, it.slot(key)?)));
+            (index, in_delta, self.repaired_page(key))
+        };
+        let places: Vec<_> = (first..).take(pages.len() / self.page_size()).map(locate).collect();
+        for run in places.chunk_by(|a, b| matches!((a, b), ((_, None, None), (_, None, None)))) {
+            let bytes;
+            (bytes, pages) = pages.split_at_mut(run.len() * self.page_size());
+            match run[0] {
+                (_, Some((file, slot)), _) => self.files.read(file, slot, bytes)?,
+                (_, None, Some(repaired)) => bytes.copy_from_slice(repaired),
+                (index, None, None) => space.main.read(&self.files, index, bytes)?,
+            }
+        }
+        Ok(())
+    }
+
     /// Waits for a commit or merge under way, gives up all descriptors, and makes later calls fail.
     /// The directory stays locked.
     pub fn close(&self) {
@@ -299,6 +336,7 @@ impl Store {
             state.deltas().cloned().collect()
         };
         self.files.close();
+        self.end_backups(|_| true);
         self.direct_files.lock().clear();
         *self.in_place.lock() = None;
         for delta in deltas {

@@ -12,7 +12,8 @@ use super::files::Files;
 use super::main_file::{Header, MainFile};
 use super::manifest::{Manifest, SpaceRecord, is_page_size};
 use super::names::{
-    FIRST_MANIFEST, MANIFEST, NEXT_MANIFEST, PageFileName, RESERVE, foreign_file, is_log,
+    BACKUP_MANIFEST, FIRST_MANIFEST, LOST_AND_FOUND, MANIFEST, NEXT_MANIFEST, PageFileName,
+    RESERVE, foreign_file, is_log,
 };
 use super::space::Identity;
 use super::{InPlace, Interval, Lineage, Space, SpaceId, State, Store};
@@ -97,6 +98,8 @@ impl Store {
                 committed,
                 running: Vec::new(),
                 current,
+                backups: Vec::new(),
+                kept: BTreeMap::new(),
                 is_closed: false,
             }),
             direct_files: Mutex::default(),
@@ -113,6 +116,12 @@ impl Store {
 
 /// Refuses a directory without a manifest, unless it is empty or its creation was interrupted.
 fn check_is_new(disk: &dyn Disk, names: &[String]) -> Result<()> {
+    if names.iter().any(|name| name == BACKUP_MANIFEST) {
+        let path = disk.path("");
+        return Err(Error::corrupted(format_args!(
+            "{path:?} is a backup that was interrupted, and holds no region; take the backup again"
+        )));
+    }
     let lost_manifest = |name| {
         let path = disk.path(MANIFEST);
         Err(Error::corrupted(format_args!("{path:?} is missing, though {name:?} is there")))
@@ -124,7 +133,7 @@ fn check_is_new(disk: &dyn Disk, names: &[String]) -> Result<()> {
         return lost_manifest(name);
     }
     let is_foreign =
-        |name: &&String| !is_log(name) && *name != FIRST_MANIFEST && *name != "lost+found";
+        |name: &&String| !is_log(name) && *name != FIRST_MANIFEST && *name != LOST_AND_FOUND;
     if let Some(name) = names.iter().find(is_foreign) {
         return Err(foreign_file(disk, name));
     }

@@ -83,6 +83,7 @@ impl Store {
     /// the log, so that every recovery ends without them.
     pub fn forsake(&self, dropped: &[Arc<Space>], snapshot: &mut Snapshot) {
         let is_forsaken = |id| dropped.binary_search_by_key(&id, |space| space.id()).is_ok();
+        snapshot.is_whole &= !snapshot.spaces.iter().any(|it| is_forsaken(it.identity.id));
         snapshot.spaces =
             snapshot.spaces.iter().filter(|it| !is_forsaken(it.identity.id)).copied().collect();
         for (id, (lacked_by, _)) in &mut self.state.write().dropped {
@@ -92,6 +93,6 @@ impl Store {
         }
         self.direct_files.lock().retain(|direct| !is_forsaken(direct.space.id()));
         self.in_place.lock().iter_mut().for_each(|in_place| in_place.forget(is_forsaken));
-        dropped.iter().for_each(|space| self.files.remove(&space.main.file));
+        dropped.iter().for_each(|space| self.remove_main_file(space));
     }
 }

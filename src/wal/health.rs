@@ -59,15 +59,8 @@ impl Health {
 
 /// Replaces segments by durable copies of what reading them gives now, and takes the flag away.
 pub fn rewrite_segments(disk: &dyn Disk, indexes: &[u64]) -> Result<()> {
-    let mut chunk = vec![0; 256 << 10];
     for &index in indexes {
-        let (original, copy) = (segment::open_file(disk, index)?, disk.create(COPY_NAME)?);
-        let len = original.len()?.min(segment::MAX_SIZE as u64);
-        for offset in (0..len).step_by(chunk.len()) {
-            let read = original.read_at(offset, &mut chunk)?;
-            copy.write_at(offset, &chunk[..read])?;
-        }
-        copy.sync()?;
+        segment::copy(disk, index, &*disk.create(COPY_NAME)?)?;
         disk.rename(COPY_NAME, &segment::name(index))?;
     }
     disk.sync()?;

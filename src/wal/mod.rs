@@ -38,7 +38,7 @@ pub use self::archive::give_up_room;
 pub use self::history::History;
 pub use self::log::Log;
 pub use self::lookup::{Lookup, Placement};
-pub use self::replay::Replay;
+pub use self::replay::{Replay, Replayed};
 use self::segment::Header;
 pub use self::segment::indexes_after;
 use crate::disk::Disk;

@@ -39,6 +39,23 @@ pub struct Replay {
     has_ended: bool,
 }
 
+/// The part of a log that a replay has read, and that nobody is changing.
+pub struct Replayed {
+    disk: Arc<dyn Disk>,
+    from: LogPointer,
+    last_index: u64,
+}
+
+impl Replayed {
+    /// Copies its segments, and gives its start. The caller syncs the directory.
+    pub fn copy_to(&self, target: &dyn Disk) -> Result<LogPointer> {
+        for index in self.from.index()..=self.last_index {
+            segment::copy(&*self.disk, index, &*target.create(&segment::name(index))?)?;
+        }
+        Ok(self.from)
+    }
+}
+
 impl Replay {
     /// `from` is the log's start, or a pointer that it was synced through. Nothing is written,
     /// unless the log failed when it was last open, and the disk may be changed.
@@ -143,6 +160,11 @@ impl Replay {
         let supply = Supply::new(storage, self.config, &last.header, self.sealed, stale, archive);
         let writer = SegmentWriter::resume(last.clone(), self.offset);
         Ok(Log::new(writer, self.position, supply, self.health, self.config.sync_interval))
+    }
+
+    /// Ends a replay that began at `from`, and leaves the log as it is.
+    pub fn leave(self, from: LogPointer) -> Replayed {
+        Replayed { last_index: self.header().index, disk: self.disk, from }
     }
 
     fn header(&self) -> &Header {

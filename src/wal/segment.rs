@@ -51,6 +51,17 @@ pub fn open_file(disk: &dyn Disk, index: u64) -> Result<Arc<dyn File>> {
     disk.open(&name)?.ok_or_else(missing)
 }
 
+/// Makes the empty file `copy` a durable copy of a segment.
+pub fn copy(disk: &dyn Disk, index: u64, copy: &dyn File) -> Result<()> {
+    let (original, mut chunk) = (open_file(disk, index)?, vec![0; 256 << 10]);
+    let len = original.len()?.min(MAX_SIZE as u64);
+    for offset in (0..len).step_by(chunk.len()) {
+        let read = original.read_at(offset, &mut chunk)?;
+        copy.write_at(offset, &chunk[..read])?;
+    }
+    copy.sync()
+}
+
 /// A number that the author of a payload cannot guess, and that a forked child does not repeat.
 fn random() -> u64 {
     RandomState::new().hash_one((SystemTime::now(), process::id()))

@@ -64,3 +64,34 @@ fn a_read_only_opening_creates_nothing() {
     assert_refused(open(&directory.path().join("x")), ErrorKind::InvalidArgument, "not exist");
     assert!(files(directory.path()).is_empty());
 }
+
+#[test]
+fn a_backup_opens_as_a_region_and_overwrites_nothing() {
+    let root = tempfile::tempdir().unwrap();
+    let at = |name: &str| root.path().join(name);
+    let open = |name| Region::open(&sized(4 * MIB, 4 * KIB).path(at(name))).unwrap();
+    let region = open("live");
+    let people = region.cache("people", &Options::new()).unwrap();
+    people.put("ada", "1815").unwrap();
+    region.backup(at("nightly/monday")).unwrap();
+    people.put("ada", "1852").unwrap();
+
+    let before = files(&at("nightly/monday"));
+    assert_refused(region.backup(at("nightly/monday")), ErrorKind::InvalidArgument, "empty");
+    assert_refused(region.backup(at("nightly")), ErrorKind::InvalidArgument, "\"monday\"");
+    assert_refused(region.backup(at("live")), ErrorKind::DirectoryInUse, "in use");
+    assert_refused(region.backup(""), ErrorKind::InvalidArgument, "path is empty");
+    assert!(files(&at("nightly/monday")) == before);
+
+    let copy = open("nightly/monday");
+    let people = copy.cache("people", &Options::new()).unwrap();
+    assert_eq!(people.get("ada").unwrap(), Some(b"1815".to_vec()));
+    people.put("alan", "1912").unwrap();
+    copy.close().unwrap();
+    open("nightly/monday").verify().unwrap();
+
+    let in_memory = Region::open(&sized(4 * MIB, 4 * KIB)).unwrap();
+    assert_refused(in_memory.backup(at("none")), ErrorKind::InvalidArgument, "without a path");
+    assert_refused(copy.backup(at("none")), ErrorKind::Closed, "closed");
+    assert!(!at("none").exists());
+}

@@ -1,5 +1,6 @@
 //! The page engine: caches as B+Trees and rows in page memory, with a log and checkpoints.
 
+mod backup;
 mod batch;
 mod cache;
 mod catalog;
@@ -25,13 +26,14 @@ mod tests;
 mod verify;
 mod write;
 
+use std::path::Path;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use self::cache::Cache;
 use self::region::Region;
 use self::storage::PageStorage;
-use crate::disk::Disk;
+use crate::disk::{Disk, RealDisk};
 use crate::error::{Error, Result};
 use crate::locks::Owner;
 use crate::metrics::Metric;
@@ -102,6 +104,10 @@ impl Engine for PageEngine {
 
     fn checkpoint(&self) -> Result<()> {
         self.region.checkpoint()
+    }
+
+    fn backup(&self, directory: &Path) -> Result<()> {
+        self.region.backup(|| Ok(Arc::new(RealDisk::open(directory)?)))
     }
 
     fn verify(&self) -> Result<()> {

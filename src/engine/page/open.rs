@@ -151,6 +151,7 @@ impl Region {
             spaces: Mutex::new(spaces),
             memory,
             checkpointer,
+            replayed: Default::default(),
             wal_mode: config.persistence.as_ref().map_or(WalMode::None, |it| it.wal_mode),
             clock: Clock::new(config.clocks.clone()),
             expiry: Default::default(),
@@ -255,6 +256,8 @@ impl Region {
         self.resume_clock(redo.latest_ms)?;
         if !self.is_read_only() {
             let _ = checkpointer.log.set(replay.finish()?);
+        } else if records > 0 {
+            let _ = self.replayed.set(replay.leave(LogPointer(checkpointer.store.replay_from())));
         }
         Ok(records)
     }

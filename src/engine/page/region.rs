@@ -1,7 +1,8 @@
 //! What all parts of the page engine share, and what concerns a region as a whole.
 
-use std::sync::Arc;
+use std::fmt::{self, Display};
 use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, OnceLock};
 
 use super::catalog::{Catalog, Spaces};
 use super::clock::Clock;
@@ -15,7 +16,7 @@ use crate::memory::Memory;
 use crate::metrics::{Counter, Metric};
 use crate::storage::WalMode;
 use crate::sync::Mutex;
-use crate::wal::Log;
+use crate::wal::{Log, Replayed};
 
 /// `docs/architecture.md` has the order in which locks are taken.
 pub struct Region {
@@ -28,6 +29,8 @@ pub struct Region {
     pub spaces: Mutex<Spaces>,
     /// Absent in an in-memory region.
     pub checkpointer: Option<Checkpointer>,
+    /// In a read-only region: the log whose changes it holds in memory.
+    pub replayed: OnceLock<Replayed>,
     pub wal_mode: WalMode,
     /// The last damage that kept pages from being freed.
     pub leaked_by: Mutex<Option<Error>>,
@@ -40,6 +43,16 @@ pub struct Region {
     pub groups: Groups,
     pub snapshots: Arc<Budget>,
     pub max_value_len: usize,
+}
+
+/// How log messages name it.
+impl Display for Region {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.checkpointer {
+            Some(checkpointer) => write!(formatter, "{:?}", checkpointer.store.path()),
+            None => formatter.write_str("a region in memory"),
+        }
+    }
 }
 
 impl Subject for Region {

@@ -262,7 +262,10 @@ fn without_any_one_of_its_syncs_the_store_fails_a_sweep() {
     let sites = disk.sync_sites();
 
     let sources = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("src/store")).unwrap();
-    let sources = sources.filter_map(|entry| fs::read_to_string(entry.unwrap().path()).ok());
+    // A backup syncs another disk, and its own tests do the same for those calls.
+    let sources =
+        sources.map(|entry| entry.unwrap().path()).filter(|it| !it.ends_with("backup.rs"));
+    let sources = sources.filter_map(|path| fs::read_to_string(path).ok());
     let calls: usize = sources.map(|source| source.matches(".sync()").count()).sum();
     assert_eq!(sites.len(), calls, "the script reaches only {sites:?}");
 

@@ -1,5 +1,6 @@
 //! The whole engine on a simulated disk. `docs/durability.md` says which test proves what.
 
+mod backup;
 mod client;
 mod collisions;
 mod damage;
