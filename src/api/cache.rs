@@ -144,6 +144,12 @@ impl Cache {
         })
     }
 
+    /// Loads the cache's pages, and those of its indexes, with sequential reads. It pushes nothing
+    /// out of memory, and ends when that is full. Gives the number of pages that it has loaded.
+    pub fn warm_up(&self) -> Result<u64> {
+        self.with_parts(|parts| parts.storage.warm_up())
+    }
+
     /// The order that the cache was created with.
     pub fn order(&self) -> Order {
         self.order

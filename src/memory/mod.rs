@@ -291,6 +291,12 @@ impl Memory {
         }
     }
 
+    /// Loads pages of one space, in ascending order, for as long as frames are free. Gives how many
+    /// it has read, and whether there was a frame for each.
+    pub fn preload(&self, keys: &[PageKey]) -> Result<(u64, bool)> {
+        self.paging.as_ref().map_or(Ok((0, true)), |paging| paging.preload(keys))
+    }
+
     /// Checks the stored copy of a page that is loaded and clean, and so would not be read.
     pub fn check_stored(&self, key: PageKey) -> Result<()> {
         match &self.paging {

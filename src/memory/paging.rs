@@ -132,10 +132,25 @@ impl Paging {
         if !(1..=SpaceId::MAX).contains(&key.space().0) {
             return Err(Error::corrupted("a link leads to no partition"));
         }
+        match self.take_in_run(key)? {
+            Some(latch) => self.enter(key, latch, true),
+            None => self.enter(key, self.empty_frame()?, false),
+        }
+    }
+
+    fn take_in_run(&self, key: PageKey) -> Result<Option<Latch<'_>>> {
         // Once pages are replaced, no run has a frame left.
-        let in_run = if self.recency.is_running() { None } else { self.pool.take_in_run(key)? };
-        let is_in_run = in_run.is_some();
-        let mut latch = in_run.map_or_else(|| self.empty_frame(), Ok)?;
+        if self.recency.is_running() { Ok(None) } else { self.pool.take_in_run(key) }
+    }
+
+    /// Gives an empty frame to the page `key`, or back to the pool if the page has one.
+    #[inline]
+    fn enter<'a>(
+        &'a self,
+        key: PageKey,
+        mut latch: Latch<'a>,
+        is_in_run: bool,
+    ) -> Result<Option<Latch<'a>>> {
         let frame = self.frames.number(&latch);
         match is_in_run {
             true => self.table.hint_run(key, frame),
@@ -161,6 +176,50 @@ impl Paging {
         self.read_stored(key, latch.bytes_mut())?;
         (self.validate)(latch.view())
             .map_err(|reason| damaged(key.index(), Owner::of(latch.view()), reason))
+    }
+
+    /// Loads those of `keys` that are not in memory, into free frames alone, with one read for each
+    /// stretch of neighbours. Gives their number, and whether there was a frame for each.
+    pub fn preload(&self, keys: &[PageKey]) -> Result<(u64, bool)> {
+        let (mut claimed, mut has_room) = (Vec::new(), true);
+        let mut claim = || {
+            for &key in keys.iter().filter(|&&key| self.table.find(&self.frames, key).is_none()) {
+                let in_run = self.take_in_run(key)?;
+                let is_in_run = in_run.is_some();
+                let Some(latch) = in_run.map_or_else(|| self.pool.take(), |it| Ok(Some(it)))?
+                else {
+                    has_room = false;
+                    break;
+                };
+                claimed.extend(self.enter(key, latch, is_in_run)?);
+            }
+            Ok(())
+        };
+        let (mut outcome, mut loaded) = (claim(), 0);
+        for run in claimed.chunk_by_mut(|a, b| a.key().0 + 1 == b.key().0) {
+            outcome = outcome.and_then(|()| self.load_run(run).map(|()| loaded += run.len()));
+        }
+        let mut count = 0;
+        for (at, latch) in claimed.into_iter().enumerate() {
+            // A page that was freed meanwhile may hold anything. Damage is left for its user to report.
+            if at < loaded && (self.validate)(latch.view()).is_ok() {
+                count += 1;
+            } else {
+                self.unload(latch);
+            }
+        }
+        outcome.map(|()| (count, has_room))
+    }
+
+    fn load_run(&self, run: &mut [Latch<'_>]) -> Result<()> {
+        let page_size = self.frames.page_size();
+        let mut pages = vec![0; run.len() * page_size];
+        self.store.read_run(run[0].key(), &mut pages, page::check_sealed)?;
+        self.counts.read.fetch_add(run.len() as u64, Relaxed);
+        for (latch, page) in run.iter_mut().zip(pages.chunks(page_size)) {
+            latch.bytes_mut().copy_from_slice(page);
+        }
+        Ok(())
     }
 
     pub fn read_stored(&self, key: PageKey, page: &mut [u8]) -> Result<()> {

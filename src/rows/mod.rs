@@ -24,7 +24,8 @@ pub use row::{Link, Reader};
 pub use writer::{Guard, Writer};
 
 use self::reuse::ReuseList;
-use crate::memory::{Kind, Owner, PageId, View};
+use crate::error::Result;
+use crate::memory::{Kind, Memory, Owner, PageId, View};
 use crate::store::{Space, SpaceId};
 use crate::sync::Mutex;
 
@@ -59,6 +60,24 @@ impl Default for HeapRoots {
     fn default() -> Self {
         let (reuse, buckets) = Default::default();
         Self { reuse, filling: [NO_PAGE; MAX_STRIPES], buckets }
+    }
+}
+
+/// The indexes of a partition's pages, but for its meta page and the free ones.
+#[derive(Default)]
+pub struct UsedPages {
+    pub end: u32,
+    /// Sorted.
+    free: Vec<u32>,
+}
+
+impl UsedPages {
+    pub fn contains(&self, index: u32) -> bool {
+        (1..self.end).contains(&index) && self.free.binary_search(&index).is_err()
+    }
+
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = u32> {
+        (1..self.end).filter(|&index| self.contains(index))
     }
 }
 
@@ -111,6 +130,14 @@ impl Heap {
     pub fn owner(&self) -> Owner {
         let space = SpaceId(self.space.load(Acquire));
         Owner { space, cache: self.cache, partition: self.partition }
+    }
+
+    /// The pages of a persistent partition that were in use a moment ago.
+    pub fn used_pages(&self, memory: &Memory) -> Result<UsedPages> {
+        let reuse = self.reuse.lock();
+        let Some(space) = &reuse.space else { return Ok(UsedPages::default()) };
+        let free = reuse.survey(memory, Owner { space: space.id(), ..self.owner() })?;
+        Ok(UsedPages { end: space.pages(), free: free.iter().map(|(id, _)| id.index()).collect() })
     }
 
     /// The pages of a persistent partition: all that are allocated, and the free ones of those.

@@ -12,7 +12,7 @@
 use std::sync::Arc;
 
 use super::NO_PAGE;
-use crate::error::Result;
+use crate::error::{Result, reserve};
 use crate::memory::{Edit, Fields, HEADER_LEN, Kind, Latch, Memory, Owner, PageId, View, damaged};
 use crate::store::{PageKey, Space};
 
@@ -70,14 +70,34 @@ pub struct ReuseList {
 impl ReuseList {
     fn first_trunk<'a>(&self, memory: &'a Memory, owner: Owner) -> Result<Option<Latch<'a>>> {
         let index = self.root.first_trunk;
-        if index == NO_PAGE {
-            return Ok(None);
-        }
+        (index != NO_PAGE).then(|| self.trunk(memory, owner, index)).transpose()
+    }
+
+    fn trunk<'a>(&self, memory: &'a Memory, owner: Owner, index: u32) -> Result<Latch<'a>> {
         let trunk = memory.latch(PageKey::new(owner.space, index))?;
         if !Kind::ReuseTrunk.matches(trunk.view()) || self.root.free_pages == 0 {
             return Err(damaged(index, owner, "the reuse list leads to it, but it is no trunk"));
         }
-        Ok(Some(trunk))
+        Ok(trunk)
+    }
+
+    /// The free pages by index, each with the id of its next use, and whether it is a trunk.
+    pub fn survey(&self, memory: &Memory, owner: Owner) -> Result<Vec<(PageId, bool)>> {
+        let (mut pages, mut index) = (Vec::new(), self.root.first_trunk);
+        let counted = self.root.free_pages as usize;
+        reserve(&mut pages, counted)?;
+        while index != NO_PAGE && pages.len() <= counted {
+            let trunk = self.trunk(memory, owner, index)?;
+            pages.push((PageId::of(trunk.view()).recycled(), true));
+            pages.extend(listed(trunk.view()).map(|id| (id, false)));
+            index = next_trunk(trunk.view());
+        }
+        pages.sort_unstable_by_key(|(id, _)| id.index());
+        let allocated = 1..self.space.as_ref().map_or(0, |space| space.pages());
+        let is_sound = pages.len() == counted
+            && pages.is_sorted_by(|a, b| a.0.index() < b.0.index())
+            && pages.iter().all(|(id, _)| allocated.contains(&id.index()));
+        if is_sound { Ok(pages) } else { Err(damaged(0, owner, "its reuse list is wrong")) }
     }
 
     /// Makes an empty page. A failure changes nothing.

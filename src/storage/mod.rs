@@ -206,6 +206,11 @@ pub trait Storage: Send + Sync {
     /// Removes every entry, or none. A read may see one partition empty before another.
     fn clear(&self, owner: Owner) -> Result<()>;
 
+    /// Reads pages into free memory, and gives their number.
+    fn warm_up(&self) -> Result<u64> {
+        self.check_open().and(Err(page_only("warm-up")))
+    }
+
     /// If there is one, every write refuses a value that does not fit it.
     fn schema(&self) -> Result<Option<Schema>>;
 

@@ -20,13 +20,10 @@ use super::main_file::MainFile;
 use super::manifest::Manifest;
 use super::merge::{BUFFER_BYTES, FILES_AT_ONCE};
 use super::names::{BACKUP_MANIFEST, LOST_AND_FOUND, MANIFEST, PageFileName, is_log};
-use super::{PageKey, Space, SpaceId, Store, misuse};
+use super::{PageKey, SealCheck, Space, SpaceId, Store, misuse};
 use crate::disk::{Disk, File};
 use crate::error::{Error, Result};
 use crate::sync::{Mutex, MutexGuard};
-
-/// Judges a page before it is copied, and gives the reason if it is damaged.
-pub type SealCheck = fn(&Store, PageKey, &Space, &[u8]) -> Result<(), String>;
 
 /// A backup under way. Dropping it unfinished removes what it has written, but for the draft.
 pub struct Backup<'a> {

@@ -61,6 +61,9 @@ use crate::sync::{Mutex, RwLock};
 /// Judges a page that was read, and gives the reason if it is damaged.
 pub type PageCheck<'a> = dyn FnMut(&Space, &[u8]) -> Result<(), String> + 'a;
 
+/// The same, for any page of any store.
+pub type SealCheck = fn(&Store, PageKey, &Space, &[u8]) -> Result<(), String>;
+
 /// The pages of one region. It keeps at most 48 descriptors, and one for each read under way.
 pub struct Store {
     files: Files,
@@ -260,6 +263,20 @@ impl Store {
             }
             location = now;
         }
+    }
+
+    /// Like [`Self::read`], for the pages from `first` on. Neighbours in the main file take one read.
+    pub fn read_run(&self, first: PageKey, pages: &mut [u8], check: SealCheck) -> Result<()> {
+        let space = self.locate(first)?.space;
+        let deltas: Vec<_> = self.state.read().deltas().cloned().collect();
+        let is_read = self.read_as_of(&deltas, &space, first.index(), pages).is_ok();
+        for (key, page) in (first.0..).map(PageKey).zip(pages.chunks_mut(self.page_size())) {
+            // A merge may have removed a delta. Otherwise this names the page and the file.
+            if !is_read || check(self, key, &space, page).is_err() {
+                self.read(key, page, &mut |space, page| check(self, key, space, page))?;
+            }
+        }
+        Ok(())
     }
 
     fn locate(&self, key: PageKey) -> Result<Location> {

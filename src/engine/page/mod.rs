@@ -24,6 +24,7 @@ mod storage;
 #[cfg(test)]
 mod tests;
 mod verify;
+mod warm_up;
 mod write;
 
 use std::path::Path;

@@ -134,6 +134,10 @@ impl Storage for PageStorage {
         self.region.clear(&self.cache, owner)
     }
 
+    fn warm_up(&self) -> Result<u64> {
+        self.region.warm_up(&self.cache)
+    }
+
     fn schema(&self) -> Result<Option<Schema>> {
         self.check_open()?;
         Ok(self.cache.indexes.as_ref().map(|indexes| indexes.table().schema.clone()))

@@ -17,6 +17,7 @@ mod replication;
 mod schedules;
 mod sweeps;
 mod verify;
+mod warm_up;
 
 use std::collections::BTreeMap;
 use std::fmt::Debug;
