@@ -10,6 +10,7 @@ mod index;
 pub(crate) mod limits;
 mod listener;
 mod lock;
+mod metrics;
 mod names;
 mod options;
 pub(crate) mod panics;
@@ -38,7 +39,7 @@ pub use transaction::Transaction;
 
 pub use crate::error::{Error, ErrorKind, Result};
 pub use crate::listeners::Cause;
-pub use crate::metrics::Metric;
+pub use crate::metrics::{Metric, Reading, prometheus_text};
 pub use crate::raft_log::{RaftBounds, RaftEntry, RaftMetric};
 pub use crate::schema::{
     Column, ColumnType, Field, IndexColumn, IndexDefinition, Row, RowBuilder, Schema,

@@ -10,7 +10,7 @@ impl FromStr for Metric {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self> {
-        find("metric", name, Self::NAMES.into_iter())
+        find("metric", name, Self::ALL.iter().map(|&metric| (metric.name(), metric)))
     }
 }
 

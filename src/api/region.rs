@@ -10,7 +10,6 @@ use super::limits::{self, WriteLimit};
 use super::{Batch, Cache, Cursor, Options, panics};
 use crate::error::Result;
 use crate::locks::Waits;
-use crate::metrics::Metric;
 use crate::storage::Engine;
 use crate::sys::fork::ProcessBound;
 
@@ -121,11 +120,6 @@ impl Region {
     /// Checks every page, tree and list. A `Corrupted` error names the first fault.
     pub fn verify(&self) -> Result<()> {
         self.with_engine(|engine| engine.verify())
-    }
-
-    /// The current value of a metric.
-    pub fn metric(&self, metric: Metric) -> Result<u64> {
-        self.with_engine(|engine| engine.metric(metric))
     }
 
     /// Waits for writes under way, takes a last checkpoint, and gives up the memory and the

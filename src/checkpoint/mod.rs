@@ -12,9 +12,8 @@ mod gate;
 mod repair;
 mod schedule;
 
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 pub use gate::{Gate, Shut};
 pub use repair::repair;
@@ -22,6 +21,7 @@ pub use repair::repair;
 use self::schedule::Schedule;
 use crate::error::{ErrorKind, Result};
 use crate::memory::{DirtyPages, Memory};
+use crate::metrics::Timer;
 use crate::store::{PageKey, Snapshot, Store};
 use crate::sync::Mutex;
 use crate::wal::{Log, LogPointer};
@@ -58,6 +58,7 @@ pub trait MetaPage: Send {
 
 /// A checkpoint that has begun.
 struct Running {
+    began: Instant,
     snapshot: Snapshot,
     position: LogPointer,
     unwritten: Vec<Box<dyn MetaPage>>,
@@ -70,7 +71,10 @@ pub struct Checkpointer {
     running: Mutex<Option<Running>>,
     log_segment_bytes: u64,
     schedule: Schedule,
-    finished: AtomicU64,
+    /// The checkpoints that have been committed since the region was opened.
+    pub finished: Timer,
+    /// The waits of writers.
+    pub throttled: Timer,
 }
 
 fn dirty_pages(subject: &impl Subject) -> &DirtyPages {
@@ -92,13 +96,9 @@ impl Checkpointer {
             running: Mutex::new(None),
             log_segment_bytes,
             schedule: Schedule::new(memory, wal_size, interval, is_physical),
-            finished: AtomicU64::new(0),
+            finished: Timer::default(),
+            throttled: Timer::default(),
         }
-    }
-
-    /// How many checkpoints have been committed since the region was opened.
-    pub fn finished(&self) -> u64 {
-        self.finished.load(Ordering::Relaxed)
     }
 
     pub fn keep_reserve(&self) {
@@ -120,7 +120,7 @@ impl Checkpointer {
 
     /// Begins a checkpoint at `position`. None is running.
     fn begin(&self, subject: &impl Subject, position: impl FnOnce() -> LogPointer) -> Result<()> {
-        let mut running = self.running.lock();
+        let (mut running, began) = (self.running.lock(), Instant::now());
         let shut = subject.gate().shut();
         subject.gate().check_sound()?;
         let (dirty, unwritten) = (dirty_pages(subject), subject.take_changed(&shut));
@@ -130,7 +130,7 @@ impl Checkpointer {
             let mut snapshot = self.store.snapshot(position.0);
             snapshot.notes = notes;
             dirty.begin_checkpoint();
-            Running { snapshot, position, unwritten }
+            Running { began, snapshot, position, unwritten }
         };
         if !dirty.journal.is_attached() {
             *running = Some(cut(unwritten));
@@ -183,9 +183,9 @@ impl Checkpointer {
             outcome => outcome?,
         }
         let position = running.position;
+        self.finished.add(running.began.elapsed());
         *slot = None;
         subject.note_commit();
-        self.finished.fetch_add(1, Ordering::Relaxed);
         self.release_log(position);
         Ok(())
     }

@@ -147,7 +147,7 @@ impl Checkpointer {
             return Ok(());
         }
         self.schedule.state.lock().is_requested = true;
-        self.wait_while(subject, || dirty_pages(subject).current() == crowded)
+        self.hold_back(|| self.wait_while(subject, || dirty_pages(subject).current() == crowded))
     }
 
     /// Holds back a writer of `bytes` for as long as the disk needs. It holds no lock yet.
@@ -181,16 +181,25 @@ impl Checkpointer {
         }
         let excess = (self.pressure(subject) - THROTTLE_FROM) / (1.0 - THROTTLE_FROM);
         if excess >= 1.0 {
-            return self.wait_while(subject, || self.pressure(subject) >= 1.0);
+            return self.hold_back(|| self.wait_while(subject, || self.pressure(subject) >= 1.0));
         }
         if excess > 0.0 {
             let weight = (bytes + WRITE_OVERHEAD_BYTES) as f64;
             let delay_ns = weight * DELAY_PER_BYTE_NS * excess / (1.0 - excess);
             if fastrand::f64() * (NAP.as_nanos() as f64) < delay_ns {
-                std::thread::sleep(Duration::from_nanos(delay_ns as u64).clamp(NAP, MAX_DELAY));
+                let delay = Duration::from_nanos(delay_ns as u64).clamp(NAP, MAX_DELAY);
+                self.hold_back(|| std::thread::sleep(delay));
             }
         }
         Ok(())
+    }
+
+    /// Runs a writer's `wait`, and keeps account of it.
+    fn hold_back<T>(&self, wait: impl FnOnce() -> T) -> T {
+        let began = Instant::now();
+        let outcome = wait();
+        self.throttled.add(began.elapsed());
+        outcome
     }
 
     /// Waits for something that checkpoints bring about.

@@ -150,6 +150,11 @@ impl DirtyPages {
         self.counts.by_parity.iter().map(|count| count.load(Relaxed)).sum()
     }
 
+    /// The frames of the checkpoint buffer, which count as dirty.
+    pub(super) fn copies(&self) -> usize {
+        self.counts.copies.load(Relaxed)
+    }
+
     pub(super) fn mark(&self, latch: &mut Latch<'_>) {
         let parity = self.current_parity();
         latch.set_dirty(Some(parity));

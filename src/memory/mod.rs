@@ -59,6 +59,23 @@ pub struct Backing {
     pub validate: Validate,
 }
 
+/// What `max_size` is used for, in bytes.
+pub struct Usage {
+    pub max: u64,
+    pub pages: u64,
+    /// A part of `pages`.
+    pub dirty: u64,
+    pub copies: u64,
+    pub indexes: u64,
+    pub overhead: u64,
+}
+
+impl Usage {
+    pub fn free(&self) -> u64 {
+        self.max.saturating_sub(self.pages + self.copies + self.indexes + self.overhead)
+    }
+}
+
 pub struct Memory {
     frames: Frames,
     pool: Arc<Pool>,
@@ -115,6 +132,40 @@ impl Memory {
 
     pub fn frames_in_use(&self) -> u32 {
         self.pool.in_use()
+    }
+
+    pub fn usage(&self) -> Usage {
+        let bytes = |frames: usize| (frames * self.page_size()) as u64;
+        let (dirty, copies) = self.dirty().map_or((0, 0), |it| (it.total(), it.copies()));
+        let of_indexes = |entries: usize| (entries * INDEX_ENTRY_BYTES) as u64;
+        let (indexes, for_indexes, repaired) = self.paging.as_ref().map_or((0, 0, 0), |it| {
+            let (used, most) = (it.store.indexed_pages(), self.max_indexed_pages());
+            (of_indexes(used), of_indexes(most), it.store.repaired_bytes())
+        });
+        Usage {
+            max: self.max_size + repaired,
+            pages: bytes((self.frames_in_use() as usize).saturating_sub(copies)) + repaired,
+            dirty: bytes(dirty.saturating_sub(copies)),
+            copies: bytes(copies),
+            indexes,
+            overhead: self.max_size - bytes(self.frame_count()) - for_indexes,
+        }
+    }
+
+    /// What each frame that was ever used held a moment ago. Not all of it is a page of any space.
+    pub fn loaded_keys(&self) -> impl Iterator<Item = PageKey> {
+        (0..self.pool.touched()).map(|frame| self.frames.key(frame))
+    }
+
+    /// A copy of some recent state of a page, if one is to be had. It takes no frame.
+    pub fn glance(&self, key: PageKey) -> Option<PageCopy> {
+        let mut copy = PageCopy::zeroed(self.page_size());
+        if let Some(page) = self.try_read(key) {
+            page.view.copy(0, copy.bytes_mut());
+            return page.check().is_ok().then_some(copy);
+        }
+        self.paging.as_ref()?.store.read_run(key, copy.bytes_mut(), check_sealed).ok()?;
+        Some(copy)
     }
 
     /// How many pages the indexes of the delta files may list within `max_size`.

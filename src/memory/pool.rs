@@ -78,7 +78,8 @@ impl Pool {
 
     pub fn in_use(&self) -> u32 {
         let state = self.0.state.lock();
-        state.touched - state.stacked
+        let vacant: u32 = state.runs.values().map(|(_, vacant)| vacant.count_ones()).sum();
+        state.touched - state.stacked - vacant
     }
 
     #[inline]

@@ -72,6 +72,11 @@ pub fn room(view: View<'_>) -> usize {
     if row_count(view) == MAX_ROWS { 0 } else { view.short(FREE).saturating_sub(ITEM_LEN) }
 }
 
+/// The bytes that are not free.
+pub fn used(view: View<'_>) -> usize {
+    view.size().saturating_sub(view.short(FREE))
+}
+
 /// The least room that there will be once a row of `len` bytes is removed.
 pub fn room_without(view: View<'_>, len: usize) -> usize {
     (view.short(FREE) + len).saturating_sub(ITEM_LEN)

@@ -16,6 +16,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 pub use audit::Audit;
+pub use data_page::used as used_of_data_page;
 pub use free_list::Buckets;
 pub use life::{Life, Timing, Value};
 pub use occupants::{Occupant, occupants};
@@ -74,6 +75,12 @@ pub struct UsedPages {
 impl UsedPages {
     pub fn contains(&self, index: u32) -> bool {
         (1..self.end).contains(&index) && self.free.binary_search(&index).is_err()
+    }
+
+    /// The page that has `rank` others in use before it, the meta page among them.
+    pub fn nth(&self, rank: u32) -> Option<u32> {
+        let index = self.free.iter().fold(rank, |index, &free| index + u32::from(free <= index));
+        self.contains(index).then_some(index)
     }
 
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = u32> {

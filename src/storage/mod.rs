@@ -38,7 +38,7 @@ pub use time::{Clocks, SystemClocks, Ttl, TtlFrom, whole_ms};
 use crate::error::{Error, Result};
 use crate::listeners::Listeners;
 use crate::locks::{LockTable, Owner};
-use crate::metrics::Metric;
+use crate::metrics::{Metric, Reading};
 use crate::schema::{Column, IndexDefinition, Schema};
 
 /// The longest key, in bytes.
@@ -90,6 +90,11 @@ pub trait Engine: Send + Sync {
     fn verify(&self) -> Result<()>;
 
     fn metric(&self, _metric: Metric) -> Result<u64> {
+        self.check_open().and(Err(page_only("metrics")))
+    }
+
+    /// Every metric of the region, and then those of each cache by name.
+    fn metrics(&self) -> Result<Vec<Reading>> {
         self.check_open().and(Err(page_only("metrics")))
     }
 
@@ -205,6 +210,10 @@ pub trait Storage: Send + Sync {
 
     /// Removes every entry, or none. A read may see one partition empty before another.
     fn clear(&self, owner: Owner) -> Result<()>;
+
+    fn metric(&self, _metric: Metric) -> Result<u64> {
+        self.check_open().and(Err(page_only("metrics")))
+    }
 
     /// Reads pages into free memory, and gives their number.
     fn warm_up(&self) -> Result<u64> {

@@ -83,6 +83,7 @@ pub struct Store {
     last_checkpoint: AtomicU64,
     replay_from: AtomicU64,
     indexed_pages: AtomicUsize,
+    pages_written: AtomicU64,
 }
 
 struct State {
@@ -192,6 +193,10 @@ impl Store {
     /// The entries in the indexes of all deltas. Each takes up to [`INDEX_ENTRY_BYTES`] of memory.
     pub fn indexed_pages(&self) -> usize {
         self.indexed_pages.load(Ordering::Relaxed)
+    }
+
+    pub fn pages_written(&self) -> u64 {
+        self.pages_written.load(Ordering::Relaxed)
     }
 
     pub fn has_unmerged(&self) -> bool {

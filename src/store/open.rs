@@ -102,6 +102,7 @@ impl Store {
                 kept: BTreeMap::new(),
                 is_closed: false,
             }),
+            pages_written: AtomicU64::new(0),
             direct_files: Mutex::default(),
             in_place: Mutex::new(manifest.repair_from.map(|_| InPlace::new(manifest.checkpoint))),
             repaired: OnceLock::new(),

@@ -58,6 +58,7 @@ impl Store {
         if pages.len() != keys.len() * self.page_size() {
             return Err(misuse("a write needs one page for each key"));
         }
+        self.pages_written.fetch_add(keys.len() as u64, Ordering::Relaxed);
         if keys.is_sorted() {
             return self.write_sorted(checkpoint, keys, pages);
         }

@@ -5,7 +5,7 @@ use std::mem;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::commit::GroupCommit;
 use super::frame::{Digest, Kind};
@@ -17,6 +17,7 @@ use super::writer::SegmentWriter;
 use super::{LogPointer, MAX_RECORD_LEN};
 use crate::disk::File;
 use crate::error::{Error, Result};
+use crate::metrics::Timer;
 #[cfg(all(test, loom))]
 use crate::sync::model::{JoinHandle, thread};
 use crate::sync::primitives::AtomicU64;
@@ -53,6 +54,7 @@ struct Shared {
     health: Arc<Health>,
     supply: Supply,
     commit: GroupCommit,
+    syncs: Timer,
     sync_interval: Option<Duration>,
     is_running: Mutex<bool>,
     stopped: Condvar,
@@ -89,6 +91,7 @@ impl Log {
             health,
             supply,
             commit: GroupCommit::new(end),
+            syncs: Timer::default(),
             sync_interval,
             is_running: Mutex::new(false),
             stopped: Condvar::default(),
@@ -225,6 +228,15 @@ impl Log {
     /// The size of a segment that the log has left since its replay began, and has not released.
     pub fn sealed_size(&self, index: u64) -> Result<usize> {
         self.shared.supply.sealed_size(index)
+    }
+
+    /// [`Self::live_bytes`], with what is written of the segment in use.
+    pub fn kept_bytes(&self) -> u64 {
+        self.live_bytes() + self.end().offset() as u64
+    }
+
+    pub fn syncs(&self) -> &Timer {
+        &self.shared.syncs
     }
 
     /// Gives up what lies before the pointer of a durable checkpoint. A file that cannot be removed
@@ -375,9 +387,11 @@ impl Shared {
         let sealed = mem::take(&mut tail.unsynced);
         drop(tail);
 
+        let began = Instant::now();
         for file in sealed.into_iter().chain([current]) {
             self.health.watch(file.sync())?;
         }
+        self.syncs.add(began.elapsed());
 
         let mut tail = self.tail.state.lock();
         // The system reports a lost write once, and a sync in `roll_over` may have been told.

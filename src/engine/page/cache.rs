@@ -13,7 +13,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::indexing::Table;
 use crate::listeners::Listeners;
 use crate::locks::LockTable;
-use crate::metrics::Counter;
+use crate::metrics::{Counter, Events};
 use crate::rows::{INDEX_PARTITION, MAX_STRIPES};
 use crate::storage::{CacheConfig, CacheId, MAX_PARTITIONS, Order, Ttl, TtlFrom};
 use crate::store::PageKey;
@@ -109,6 +109,7 @@ pub struct Cache {
     is_barred: AtomicBool,
     barred_by: Mutex<Option<Error>>,
     pub entries: Counter,
+    pub events: Events,
     /// Users' locks. An answer about a key holds for as long as that key's internal lock is held.
     pub locks: LockTable,
     pub listeners: Listeners,
@@ -127,6 +128,7 @@ impl Cache {
             is_barred: AtomicBool::new(false),
             barred_by: Mutex::new(None),
             entries: Counter::default(),
+            events: Events::default(),
             locks: LockTable::default(),
             listeners: Listeners::default(),
             indexes: table.map(|table| Box::new(Indexes::new(table))),

@@ -17,6 +17,7 @@ use crate::checkpoint::Shut;
 use crate::error::{Error, ErrorKind, Result};
 use crate::indexing::Table;
 use crate::locks::Owner;
+use crate::metrics::{Event, Events};
 use crate::rows::{INDEX_PARTITION, Value};
 use crate::schema::Schema;
 use crate::storage::{CacheConfig, CacheId, CacheRequest, Order, PartitionState};
@@ -32,6 +33,7 @@ pub struct Catalog {
 struct Caches {
     by_name: BTreeMap<String, Arc<Cache>>,
     by_id: FxHashMap<CacheId, Arc<Cache>>,
+    of_dropped: Events,
 }
 
 impl Catalog {
@@ -55,6 +57,17 @@ impl Catalog {
     /// Every cache, the catalog's own first.
     pub fn all(&self) -> Vec<Arc<Cache>> {
         [&self.stored].into_iter().chain(self.caches.read().by_name.values()).cloned().collect()
+    }
+
+    /// How often something has happened in any cache, dropped ones included.
+    pub fn count_of(&self, event: Event) -> u64 {
+        let Caches { by_name, of_dropped, .. } = &*self.caches.read();
+        by_name
+            .values()
+            .map(|cache| &cache.events)
+            .chain([of_dropped])
+            .map(|it| it.sum(event))
+            .sum()
     }
 
     /// Makes a cache from its entry in the catalog.
@@ -206,6 +219,7 @@ impl Region {
         let mut caches = self.catalog.caches.write();
         caches.by_name.remove(name);
         caches.by_id.remove(&cache.id());
+        caches.of_dropped.absorb(&cache.events);
         drop(caches);
         self.discard(shut, &cache);
         Ok(true)

@@ -13,6 +13,7 @@ mod indexed;
 mod indexes;
 mod keys;
 mod lives;
+mod metrics;
 mod open;
 mod partition;
 mod read;
@@ -37,7 +38,7 @@ use self::storage::PageStorage;
 use crate::disk::{Disk, RealDisk};
 use crate::error::{Error, Result};
 use crate::locks::Owner;
-use crate::metrics::Metric;
+use crate::metrics::{Metric, Reading};
 use crate::storage::{CacheId, CacheRequest, Engine, ExternalLog, RegionConfig, Storage, Write};
 use crate::sync::Mutex;
 use crate::sys::thread;
@@ -117,6 +118,10 @@ impl Engine for PageEngine {
 
     fn metric(&self, metric: Metric) -> Result<u64> {
         self.region.metric(metric)
+    }
+
+    fn metrics(&self) -> Result<Vec<Reading>> {
+        self.region.metrics()
     }
 
     fn advance_clock(&self, ms: u64) -> Result<()> {

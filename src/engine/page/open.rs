@@ -115,12 +115,13 @@ impl Region {
             is_physical,
         );
         let spaces = Spaces::Stored(store.clone());
-        let region = Self::new(config, memory, spaces, Some(checkpointer));
+        let mut region = Self::new(config, memory, spaces, Some(checkpointer));
         region.load_caches(store, &unrepaired.unwrap_or_default())?;
         region.load_notes(&store.notes())?;
         if let Some(checkpointer) = &region.checkpointer {
             let needed = start_of_needed_log(store);
             let records = region.recover(checkpointer, replay_from(store.replay_from())?)?;
+            region.records_replayed = records;
             if store.is_read_only() {
                 region.gate.make_read_only();
                 return Ok(region);
@@ -156,8 +157,7 @@ impl Region {
             clock: Clock::new(config.clocks.clone()),
             expiry: Default::default(),
             emptied_partitions: Default::default(),
-            evicted: Default::default(),
-            expired: Default::default(),
+            records_replayed: 0,
             groups: Default::default(),
             snapshots: Budget::new(config.max_value_len()),
             max_value_len: config.max_value_len(),

@@ -1,4 +1,4 @@
-//! Reading entries. A get takes no lock, and writes to no shared memory, unless its entry has just
+//! Reading entries. A get takes no lock, and writes to no memory that others write, unless its entry has just
 //! expired, is due for a renewal, or has a stale stamp for eviction.
 
 use super::cache::{Cache, Slot, with_layout};

@@ -11,9 +11,7 @@ use super::keys::KeyLocks;
 use super::replica::{Budget, Groups};
 use crate::checkpoint::{Checkpointer, Gate, MetaPage, Shut, Subject};
 use crate::error::{Error, ErrorKind, Result};
-use crate::listeners::Cause;
 use crate::memory::Memory;
-use crate::metrics::{Counter, Metric};
 use crate::storage::WalMode;
 use crate::sync::Mutex;
 use crate::wal::{Log, Replayed};
@@ -38,8 +36,7 @@ pub struct Region {
     pub expiry: Expiry,
     /// How often a partition of an evicting region was left with its roots alone.
     pub emptied_partitions: AtomicUsize,
-    pub evicted: Counter,
-    pub expired: Counter,
+    pub records_replayed: u64,
     pub groups: Groups,
     pub snapshots: Arc<Budget>,
     pub max_value_len: usize,
@@ -139,35 +136,5 @@ impl Region {
     pub fn checkpoint(&self) -> Result<()> {
         self.gate.check_open()?;
         self.checkpointer.as_ref().map_or(Ok(()), |checkpointer| checkpointer.request(self))
-    }
-
-    pub fn metric(&self, metric: Metric) -> Result<u64> {
-        self.gate.check_open()?;
-        Ok(match metric {
-            Metric::PagesUsed => self.pages_used(),
-            Metric::Checkpoints => self.checkpointer.as_ref().map_or(0, Checkpointer::finished),
-            Metric::PagesRead => self.memory.pages_read_and_replaced().0,
-            Metric::PagesReplaced => self.memory.pages_read_and_replaced().1,
-            Metric::EntriesEvicted => self.evicted.sum(),
-            Metric::EntriesExpired => self.expired.sum(),
-        })
-    }
-
-    /// Counts the entries that have gone for this cause.
-    pub fn gone(&self, cause: Cause) -> &Counter {
-        match cause {
-            Cause::Evicted => &self.evicted,
-            Cause::Expired => &self.expired,
-        }
-    }
-
-    fn pages_used(&self) -> u64 {
-        if self.checkpointer.is_none() {
-            return self.memory.frames_in_use().into();
-        }
-        let caches = self.catalog.all();
-        let partitions = caches.iter().flat_map(|cache| cache.partitions());
-        let pages = partitions.filter_map(|(_, _, partition)| partition.heap.stored_pages());
-        pages.map(|(allocated, free)| u64::from(allocated.saturating_sub(free))).sum()
     }
 }

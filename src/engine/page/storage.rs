@@ -11,6 +11,7 @@ use super::region::Region;
 use crate::error::Result;
 use crate::listeners::Listeners;
 use crate::locks::{LockTable, Owner};
+use crate::metrics::{Event, Metric};
 use crate::rows::Value;
 use crate::schema::{Column, IndexDefinition, Schema};
 use crate::storage::{
@@ -25,6 +26,13 @@ pub struct PageStorage {
 }
 
 impl PageStorage {
+    #[inline(always)]
+    fn counted<T>(&self, found: Result<Option<T>>) -> Result<Option<T>> {
+        found.inspect(|it| {
+            self.cache.events.add(if it.is_some() { Event::Hit } else { Event::Miss }, 1)
+        })
+    }
+
     /// Runs a write to one key that is not a plain one.
     fn writing<T>(
         &self,
@@ -61,15 +69,19 @@ impl Storage for PageStorage {
     }
 
     fn read(&self, key: &[u8], buffer: &mut [u8]) -> Result<Option<usize>> {
-        self.region.read(&self.cache, key, buffer)
+        self.counted(self.region.read(&self.cache, key, buffer))
     }
 
     fn read_to_vec(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        read::copy_value(|buffer| self.read(key, buffer))
+        self.counted(read::copy_value(|buffer| self.region.read(&self.cache, key, buffer)))
     }
 
     fn read_many(&self, keys: &[&[u8]], buffer: &mut [u8], answers: &mut [Lookup]) -> Result<()> {
-        with_layout!(self.cache, L => self.region.read_many::<L>(&self.cache, keys, buffer, answers))
+        with_layout!(self.cache, L => self.region.read_many::<L>(&self.cache, keys, buffer, answers))?;
+        let misses = answers.iter().filter(|&&answer| answer == Lookup::Absent).count();
+        self.cache.events.add(Event::Miss, misses as u64);
+        self.cache.events.add(Event::Hit, (answers.len() - misses) as u64);
+        Ok(())
     }
 
     fn write(&self, key: &[u8], value: &[u8], owner: Owner) -> Result<()> {
@@ -132,6 +144,10 @@ impl Storage for PageStorage {
 
     fn clear(&self, owner: Owner) -> Result<()> {
         self.region.clear(&self.cache, owner)
+    }
+
+    fn metric(&self, metric: Metric) -> Result<u64> {
+        self.region.cache_metric(&self.cache, metric)
     }
 
     fn warm_up(&self) -> Result<u64> {

@@ -21,6 +21,7 @@ use super::replica::Update;
 use crate::error::{Error, ErrorKind, Result, copy_of};
 use crate::listeners::{Cause, Notice};
 use crate::memory::DirtyPages;
+use crate::metrics::Event;
 use crate::rows::{Guard, Value, Writer};
 use crate::storage::WalMode;
 use crate::store::{PageKey, SpaceId};
@@ -289,7 +290,7 @@ impl<'a> Session<'a> {
             self.region.checkpointer.as_ref().map_or(Ok(()), |_| self.try_out(&steps))?;
             self.local().finish(&steps, &[])?;
         }
-        self.region.gone(cause).add(self.stripe, 1);
+        cache.events.add(if cause == Cause::Evicted { Event::Evicted } else { Event::Expired }, 1);
         notice.into_iter().for_each(|notice| cache.listeners.tell(notice));
         Ok(())
     }

@@ -8,6 +8,7 @@ mod expiry;
 mod indexes;
 mod invariants;
 mod lives;
+mod metrics;
 mod model;
 mod physical;
 mod pressure;

@@ -335,7 +335,7 @@ fn a_writer_whose_request_for_a_checkpoint_was_used_up_asks_again() {
     let checkpointer = region.checkpointer.as_ref().unwrap();
     let has_none = || {
         assert!(began.elapsed() < Duration::from_secs(120), "it never happened");
-        checkpointer.finished() == 0
+        checkpointer.finished.count() == 0
     };
     checkpointer.wait_while(region, has_none).unwrap();
 }

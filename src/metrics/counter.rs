@@ -1,0 +1,119 @@
+//! Sums that many threads add to without meeting.
+
+use std::cell::Cell;
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::sync::{Padded, STRIPES, Stripe};
+use crate::sys::thread;
+
+/// A sum kept in one cache line for each stripe of threads.
+#[derive(Default)]
+pub struct Counter([Padded<AtomicU64>; STRIPES]);
+
+impl Counter {
+    pub fn add(&self, stripe: Stripe, amount: i64) {
+        self.0[stripe.index()].fetch_add(amount as u64, Relaxed);
+    }
+
+    /// Nobody may be adding.
+    pub fn reset(&self) {
+        self.0.iter().for_each(|part| part.store(0, Relaxed));
+    }
+
+    /// Exact while nobody adds. Otherwise it may miss changes under way, but is never negative.
+    pub fn sum(&self) -> u64 {
+        let sum = self.0.iter().fold(0u64, |sum, part| sum.wrapping_add(part.load(Relaxed)));
+        (sum as i64).max(0) as u64
+    }
+}
+
+/// What happens to a cache's entries.
+#[derive(Clone, Copy)]
+pub enum Event {
+    Hit,
+    Miss,
+    Evicted,
+    Expired,
+}
+
+/// How many threads can have a seat. The others share a few more, one for each stripe.
+const SEATS: usize = 240;
+const SEATS_PER_ROW: usize = 8;
+
+/// The identity of each seat's thread. A thread that has ended leaves its seat to the next with that
+/// identity, which the system soon gives out again.
+static OWNERS: [AtomicU64; SEATS] = [const { AtomicU64::new(0) }; SEATS];
+
+#[inline(always)]
+fn seat() -> usize {
+    thread_local!(static MINE: Cell<Option<u8>> = const { Cell::new(None) });
+    MINE.with(|mine| mine.get().unwrap_or_else(|| take_seat(mine))).into()
+}
+
+#[cold]
+fn take_seat(mine: &Cell<Option<u8>>) -> u8 {
+    let me = thread::identity();
+    let is_mine = |owner: &AtomicU64| {
+        owner.compare_exchange(0, me, Relaxed, Relaxed).err().is_none_or(|other| other == me)
+    };
+    let seat = OWNERS.iter().position(is_mine).unwrap_or_else(|| SEATS + Stripe::current().index());
+    mine.set(Some(seat as u8));
+    seat as u8
+}
+
+type Row = [Padded<[AtomicU64; 4]>; SEATS_PER_ROW];
+
+/// Exact counts of [`Event`]s, for gets. Each thread has a cache line of its own, and so needs no
+/// atomic addition, which would keep one get's cache misses from overlapping with the next one's.
+#[derive(Default)]
+pub struct Events([OnceLock<Box<Row>>; (SEATS + STRIPES) / SEATS_PER_ROW]);
+
+impl Events {
+    #[inline(always)]
+    pub fn add(&self, event: Event, amount: u64) {
+        let seat = seat();
+        let row = self.0[seat / SEATS_PER_ROW].get_or_init(Box::default);
+        let count = &row[seat % SEATS_PER_ROW][event as usize];
+        if seat < SEATS {
+            count.store(count.load(Relaxed) + amount, Relaxed);
+        } else {
+            count.fetch_add(amount, Relaxed);
+        }
+    }
+
+    pub fn sum(&self, event: Event) -> u64 {
+        let seats = self.0.iter().filter_map(OnceLock::get).flat_map(|row| row.iter());
+        seats.map(|seat| seat[event as usize].load(Relaxed)).sum()
+    }
+
+    /// Adds all that `other` has counted.
+    pub fn absorb(&self, other: &Self) {
+        for event in [Event::Hit, Event::Miss, Event::Evicted, Event::Expired] {
+            self.add(event, other.sum(event));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Barrier;
+    use std::thread;
+
+    use super::*;
+
+    #[test]
+    fn no_event_is_lost_among_more_threads_than_seats() {
+        let (events, threads) = (Events::default(), SEATS + 2 * STRIPES);
+        let all_alive = Barrier::new(threads);
+        let count = || {
+            events.add(Event::Miss, 1);
+            all_alive.wait();
+            (0..100_000).for_each(|_| events.add(Event::Hit, 1));
+        };
+        thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(count))));
+        let sums = [Event::Miss, Event::Hit].map(|event| events.sum(event));
+        assert_eq!(sums, [1, 100_000].map(|each| each * threads as u64));
+    }
+}
