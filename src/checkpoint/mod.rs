@@ -9,6 +9,7 @@
 //!    its record before the start marker, and no page is written before that.
 
 mod gate;
+mod news;
 mod repair;
 mod schedule;
 
@@ -18,6 +19,7 @@ use std::time::{Duration, Instant};
 pub use gate::{Gate, Shut};
 pub use repair::repair;
 
+use self::news::News;
 use self::schedule::Schedule;
 use crate::error::{ErrorKind, Result};
 use crate::memory::{DirtyPages, Memory};
@@ -71,6 +73,7 @@ pub struct Checkpointer {
     running: Mutex<Option<Running>>,
     log_segment_bytes: u64,
     schedule: Schedule,
+    news: News,
     /// The checkpoints that have been committed since the region was opened.
     pub finished: Timer,
     /// The waits of writers.
@@ -96,6 +99,7 @@ impl Checkpointer {
             running: Mutex::new(None),
             log_segment_bytes,
             schedule: Schedule::new(memory, wal_size, interval, is_physical),
+            news: News::default(),
             finished: Timer::default(),
             throttled: Timer::default(),
         }

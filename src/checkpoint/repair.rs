@@ -55,7 +55,7 @@ pub fn repair(store: &Store, mut replay: Replay, max_bytes: usize) -> Result<BTr
         repair.write()?;
         store.end_repair(repair.left_out.is_empty())?;
     }
-    log::info!("repaired the pages of checkpoint {number} from the log");
+    log::info!("{:?}: repaired the pages of checkpoint {number} from the log", store.path());
     Ok(repair.left_out)
 }
 

@@ -196,6 +196,8 @@ impl Checkpointer {
 
     /// Runs a writer's `wait`, and keeps account of it.
     fn hold_back<T>(&self, wait: impl FnOnce() -> T) -> T {
+        let is_log = self.log_bytes() as f64 >= THROTTLE_FROM * self.schedule.max_log_bytes as f64;
+        self.report_throttling(if is_log { "wal_size" } else { "max_size" });
         let began = Instant::now();
         let outcome = wait();
         self.throttled.add(began.elapsed());
@@ -350,15 +352,17 @@ impl Checkpointer {
             Err(error) if error.kind() != ErrorKind::DiskFull => return Err(error),
             outcome => outcome.err(),
         };
-        let news = error.clone().filter(|_| !state.is_failing);
-        state.is_failing = error.is_some();
-        if let Some(error) = error {
-            state.failed = Some((round, error));
+        let was_failing = mem::replace(&mut state.is_failing, error.is_some());
+        if let Some(error) = &error {
+            state.failed = Some((round, error.clone()));
         }
         drop(state);
         self.schedule.round_ended.notify_all();
-        if let Some(error) = news {
-            log::warn!("checkpoints wait for room on the disk: {error}");
+        let path = || self.store.path();
+        match (was_failing, error) {
+            (false, Some(error)) => log::warn!("{:?}: checkpoints wait for room: {error}", path()),
+            (true, None) => log::info!("{:?}: checkpoints have room again", path()),
+            _ => {}
         }
         Ok(())
     }

@@ -351,8 +351,9 @@ impl Paging {
         self.recency.advance(before);
         if before == 0 {
             log::warn!(
-                "the data no longer fits in memory, so some reads will wait for the disk; \
-                 raise max_size to avoid that"
+                "{:?}: the data no longer fits in memory, so some reads will wait for the disk; \
+                 raise max_size to avoid that",
+                self.store.path()
             );
         }
     }

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::cache::Cache;
 use super::catalog::{Catalog, Spaces};
@@ -227,13 +228,16 @@ impl Region {
 
     /// Replays the log, and gives the number of its records.
     fn recover(&self, checkpointer: &Checkpointer, mut replay: Replay) -> Result<u64> {
-        let mut redo = Redo::new(self);
+        let (mut redo, began) = (Redo::new(self), Instant::now());
         let (mut records, mut can_checkpoint) = (0u64, !self.is_read_only());
         let mut is_over = false;
         while !is_over {
             let shut = self.gate.shut();
             is_over = loop {
                 let Some(record) = replay.next()? else { break true };
+                if records == 0 {
+                    log::info!("{self}: it was not closed, so its log is replayed");
+                }
                 redo.record(&shut, record).map_err(explain_replay)?;
                 records += 1;
                 if can_checkpoint && checkpointer.is_due(self) && !self.gate.is_held() {
@@ -248,10 +252,10 @@ impl Region {
             }
         }
         if let Err(refusal) = self.gate.check_sound() {
-            log::error!("{refusal}");
+            log::error!("{self}: {refusal}");
         }
         if records > 0 {
-            log::info!("recovered {records} records from the log");
+            log::info!("{self}: recovered {records} log records in {:.1?}", began.elapsed());
         }
         self.resume_clock(redo.latest_ms)?;
         if !self.is_read_only() {

@@ -116,7 +116,10 @@ impl Region {
     pub fn fail_on_io(&self, cause: &Error) {
         match (cause.kind(), &self.checkpointer) {
             (ErrorKind::Io, _) => self.gate.fail(cause),
-            (ErrorKind::DiskFull, Some(checkpointer)) => checkpointer.note_full_disk(),
+            (ErrorKind::DiskFull, Some(checkpointer)) => {
+                checkpointer.report_full_disk(cause);
+                checkpointer.note_full_disk();
+            }
             _ => {}
         }
     }

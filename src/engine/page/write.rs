@@ -110,6 +110,7 @@ impl<'a> Session<'a> {
         };
         match outcome {
             Err(full) if full.kind() == ErrorKind::DiskFull => {
+                self.region.checkpointer.iter().for_each(|it| it.report_full_disk(&full));
                 if self.is_committed.get() && !dirty.is_exhausted() { Ok(()) } else { Err(full) }
             }
             outcome => outcome.inspect_err(|cause| self.region.gate.fail(cause)),

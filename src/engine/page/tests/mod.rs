@@ -8,6 +8,7 @@ mod expiry;
 mod indexes;
 mod invariants;
 mod lives;
+mod messages;
 mod metrics;
 mod model;
 mod physical;

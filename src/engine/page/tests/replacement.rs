@@ -1,7 +1,5 @@
 //! Which pages make way for others, and what happens when none can.
 
-use std::cell::RefCell;
-
 use super::model::{Model, Step, get, noise, open_cache, put};
 use super::*;
 use crate::metrics::Metric;
@@ -36,39 +34,6 @@ fn pages_in_steady_use_outlast_a_stream_of_others() {
     }
     // Replacement by chance would load a tenth as many hot pages as cold ones.
     assert!(cold_loads > 6000 && hot_loads < cold_loads / 50, "{hot_loads} and {cold_loads}");
-}
-
-thread_local!(static WARNINGS: RefCell<Vec<String>> = const { RefCell::new(Vec::new()) });
-
-/// Keeps each thread's warnings apart, as other tests run beside this one.
-struct Listener;
-
-impl log::Log for Listener {
-    fn enabled(&self, metadata: &log::Metadata<'_>) -> bool {
-        metadata.level() <= log::Level::Warn
-    }
-
-    fn log(&self, record: &log::Record<'_>) {
-        let _ = WARNINGS.try_with(|all| all.borrow_mut().push(record.args().to_string()));
-    }
-
-    fn flush(&self) {}
-}
-
-#[test]
-fn the_first_replacement_in_each_region_logs_one_warning_that_names_max_size() {
-    log::set_logger(&Listener).unwrap();
-    log::set_max_level(log::LevelFilter::Warn);
-    for _ in 0..2 {
-        let engine = Setup::tiny(WalMode::None).open(&SimDisk::new(0)).unwrap();
-        let replaced = || engine.metric(Metric::PagesReplaced).unwrap();
-        for number in 0..200 {
-            put("key1", number, 900).run(&engine).unwrap();
-            assert_eq!(WARNINGS.with_borrow(Vec::len), usize::from(replaced() > 0));
-        }
-        assert!(replaced() > 100);
-        assert!(WARNINGS.take()[0].contains("max_size"));
-    }
 }
 
 #[test]
