@@ -117,6 +117,13 @@ impl Region {
         self.with_engine(|engine| engine.backup(directory.as_ref()))
     }
 
+    /// Gives the room of removed entries back to the file system, while others go on reading and
+    /// writing. It needs little spare disk, and a crash during it loses nothing. In an in-memory
+    /// region it does nothing.
+    pub fn compact(&self) -> Result<()> {
+        self.with_engine(|engine| engine.compact())
+    }
+
     /// Checks every page, tree and list. A `Corrupted` error names the first fault.
     pub fn verify(&self) -> Result<()> {
         self.with_engine(|engine| engine.verify())

@@ -50,6 +50,7 @@ struct State {
     /// A writer has found the disk full since the last round began.
     is_short_of_room: bool,
     rounds_begun: u64,
+    rounds_ended: u64,
     /// The last round that committed a checkpoint of its own.
     succeeded: u64,
     /// The last round that failed, and why. It stays, because whoever waits for that round may wake
@@ -238,6 +239,20 @@ impl Checkpointer {
         Ok(())
     }
 
+    /// Like [`Self::request`], and waits for the merge too.
+    pub fn request_merged(&self, subject: &impl Subject) -> Result<()> {
+        self.request(subject)?;
+        let mut state = self.schedule.state.lock();
+        let round = state.succeeded;
+        while state.rounds_ended < round {
+            subject.gate().check_writable()?;
+            state = self.schedule.round_ended.wait_for(state, RETRY_AFTER);
+        }
+        state
+            .failure_after(round - 1)
+            .map_or(Ok(()), |error| Err(error.context("the merge failed")))
+    }
+
     /// Starts a checkpoint soon, if that would let log or files go.
     pub fn note_full_disk(&self) {
         let mut state = self.schedule.state.lock();
@@ -352,6 +367,7 @@ impl Checkpointer {
             Err(error) if error.kind() != ErrorKind::DiskFull => return Err(error),
             outcome => outcome.err(),
         };
+        state.rounds_ended = round;
         let was_failing = mem::replace(&mut state.is_failing, error.is_some());
         if let Some(error) = &error {
             state.failed = Some((round, error.clone()));

@@ -19,7 +19,7 @@ use super::page;
 use super::pool::Pool;
 use super::recency::Recency;
 use crate::error::{Result, reserve};
-use crate::store::{PageKey, Store};
+use crate::store::{PageKey, SpaceId, Store};
 use crate::sync::{Condvar, Mutex, Padded};
 use crate::wal::Log;
 
@@ -148,6 +148,13 @@ impl DirtyPages {
     #[inline]
     pub(super) fn total(&self) -> usize {
         self.counts.by_parity.iter().map(|count| count.load(Relaxed)).sum()
+    }
+
+    /// The index after the last page of a space that is dirty, or has a copy. Nobody is writing.
+    pub(super) fn end_of(&self, space: SpaceId) -> u32 {
+        let dirty = (0..self.pool.touched()).filter(|&frame| self.frames.dirty(frame).is_some());
+        let keys = dirty.map(|frame| PageKey(self.frames.key(frame).0 & !COPY));
+        keys.filter(|key| key.space() == space).map(|key| key.index() + 1).max().unwrap_or(0)
     }
 
     /// The frames of the checkpoint buffer, which count as dirty.

@@ -159,13 +159,23 @@ impl Memory {
 
     /// A copy of some recent state of a page, if one is to be had. It takes no frame.
     pub fn glance(&self, key: PageKey) -> Option<PageCopy> {
-        let mut copy = PageCopy::zeroed(self.page_size());
         if let Some(page) = self.try_read(key) {
-            page.view.copy(0, copy.bytes_mut());
-            return page.check().is_ok().then_some(copy);
+            return self.checked_copy(page);
         }
+        let mut copy = PageCopy::zeroed(self.page_size());
         self.paging.as_ref()?.store.read_run(key, copy.bytes_mut(), check_sealed).ok()?;
         Some(copy)
+    }
+
+    fn checked_copy(&self, page: Page<'_>) -> Option<PageCopy> {
+        let mut copy = PageCopy::zeroed(self.page_size());
+        page.view.copy(0, copy.bytes_mut());
+        page.check().is_ok().then_some(copy)
+    }
+
+    /// The index after the last page of a space that is yet to be written, for any checkpoint.
+    pub fn end_of_dirty(&self, space: SpaceId) -> u32 {
+        self.dirty().map_or(0, |dirty| dirty.end_of(space))
     }
 
     /// How many pages the indexes of the delta files may list within `max_size`.
@@ -329,13 +339,18 @@ impl Memory {
 
     /// Forgets every page of the spaces that `is_dropped` picks. Nobody may be changing them.
     pub fn purge(&self, is_dropped: impl Fn(SpaceId) -> bool) {
+        self.purge_pages(|key| is_dropped(key.space()));
+    }
+
+    /// The same for single pages.
+    pub fn purge_pages(&self, is_dropped: impl Fn(PageKey) -> bool) {
         for frame in 0..self.pool.touched() {
-            if !is_dropped(self.frames.key(frame).space()) {
+            if !is_dropped(self.frames.key(frame)) {
                 continue;
             }
             let latch = self.frames.latch(frame);
             match &self.paging {
-                _ if !is_dropped(latch.key().space()) => {}
+                _ if !is_dropped(latch.key()) => {}
                 Some(paging) => paging.purge(latch),
                 None => self.release(latch),
             }

@@ -95,6 +95,8 @@ declare! {
         "Time that writers were held back for checkpoints, summed over threads.";
     BackupPagesLeft = "backup_pages_left", Gauge, Region,
         "Pages that the backups under way have yet to copy.";
+    CompactionPagesLeft = "compaction_pages_left", Gauge, Region,
+        "Pages that the compaction under way has yet to look at.";
 }
 
 #[cfg(test)]

@@ -6,6 +6,7 @@ mod audit;
 mod data_page;
 mod free_list;
 mod life;
+mod moving;
 mod occupants;
 mod reuse;
 mod row;
@@ -19,6 +20,7 @@ pub use audit::Audit;
 pub use data_page::used as used_of_data_page;
 pub use free_list::Buckets;
 pub use life::{Life, Timing, Value};
+pub use moving::Tenancy;
 pub use occupants::{Occupant, occupants};
 pub use reuse::ReuseRoot;
 pub use row::{Link, Reader};
@@ -118,7 +120,7 @@ impl Heap {
 
     /// Starts over in another space, which is `stored` in a persistent region. Nobody is writing.
     pub fn reset(&self, id: SpaceId, stored: Option<Arc<Space>>, roots: HeapRoots) {
-        *self.reuse.lock() = ReuseList { space: stored, root: roots.reuse };
+        *self.reuse.lock() = ReuseList { space: stored, root: roots.reuse, back: None };
         *self.buckets.lock() = roots.buckets;
         for (slot, index) in self.filling.iter().zip(roots.filling) {
             slot.store(index, Relaxed);
@@ -137,6 +139,15 @@ impl Heap {
     pub fn owner(&self) -> Owner {
         let space = SpaceId(self.space.load(Acquire));
         Owner { space, cache: self.cache, partition: self.partition }
+    }
+
+    pub fn space(&self) -> Option<Arc<Space>> {
+        self.reuse.lock().space.clone()
+    }
+
+    /// Ends what [`Writer::sort_free_pages`] has begun.
+    pub fn stop_sorting(&self) {
+        self.reuse.lock().back = None;
     }
 
     /// The pages of a persistent partition that were in use a moment ago.

@@ -65,6 +65,15 @@ pub struct ReuseList {
     /// Absent in an in-memory region.
     pub space: Option<Arc<Space>>,
     pub root: ReuseRoot,
+    pub back: Option<Back>,
+}
+
+/// During a compaction, the pages from `limit` on join the list at its end, and so are taken last.
+#[derive(Clone, Copy)]
+pub struct Back {
+    limit: u32,
+    /// It means nothing while the list is empty.
+    last_trunk: u32,
 }
 
 impl ReuseList {
@@ -137,18 +146,96 @@ impl ReuseList {
             memory.release(memory.latch(PageKey::new(owner.space, id.index()))?);
             return Ok(());
         }
-        let has_room = |trunk: &Latch<'_>| id_at(count(trunk.view()) + 1) <= memory.page_size();
-        if let Some(trunk) = self.first_trunk(memory, owner)?.filter(has_room) {
-            let mut trunk = memory.edit(trunk)?;
-            let place = count(trunk.view());
-            trunk.set_u64(id_at(place), id.recycled().0);
-            trunk.set_u32(COUNT, place as u32 + 1);
-        } else {
-            let mut trunk = memory.create(Kind::ReuseTrunk, owner, id.recycled())?;
-            trunk.set_u32(NEXT, self.root.first_trunk);
-            self.root.first_trunk = id.index();
+        let first = self.root.first_trunk;
+        let back = self.back.filter(|back| id.index() >= back.limit && first != NO_PAGE);
+        let trunk = match back {
+            Some(back) => Some(self.trunk(memory, owner, back.last_trunk)?),
+            None => self.first_trunk(memory, owner)?,
+        };
+        let takes_it = |trunk: &Latch<'_>| {
+            count(trunk.view()) < capacity(memory)
+                && back.is_none_or(|back| back.last_trunk >= back.limit)
+        };
+        match trunk {
+            Some(trunk) if takes_it(&trunk) => {
+                let mut trunk = memory.edit(trunk)?;
+                let place = count(trunk.view());
+                trunk.set_u64(id_at(place), id.recycled().0);
+                trunk.set_u32(COUNT, place as u32 + 1);
+            }
+            Some(last) if back.is_some() => {
+                let mut last = memory.edit(last)?;
+                write_trunk(memory, owner, id.recycled(), NO_PAGE, &[])?;
+                last.set_u32(NEXT, id.index());
+                self.note_last(id.index());
+            }
+            full => {
+                drop(full);
+                write_trunk(memory, owner, id.recycled(), first, &[])?;
+                self.root.first_trunk = id.index();
+                if first == NO_PAGE {
+                    self.note_last(id.index());
+                }
+            }
         }
         self.root.free_pages = self.root.free_pages.saturating_add(1);
         Ok(())
     }
+
+    fn note_last(&mut self, trunk: u32) {
+        self.back.iter_mut().for_each(|back| back.last_trunk = trunk);
+    }
+
+    /// The free page that would be taken next.
+    pub fn next(&self, memory: &Memory, owner: Owner) -> Result<Option<u32>> {
+        let next =
+            |trunk: Latch<'_>| listed(trunk.view()).last().unwrap_or(PageId::of(trunk.view()));
+        Ok(self.first_trunk(memory, owner)?.map(|trunk| next(trunk).index()))
+    }
+
+    /// Makes a list of the free pages below `end`, the lowest first, in which those below `limit` stay
+    /// ahead. The old trunks are not written, so a failure changes nothing. Gives the few of them that
+    /// the new list still lacks, for want of another page to list them in.
+    pub fn sort(
+        &mut self,
+        memory: &Memory,
+        owner: Owner,
+        (limit, end): (u32, u32),
+        make_room: &dyn Fn() -> Result<()>,
+    ) -> Result<Vec<PageId>> {
+        let free = self.survey(memory, owner)?;
+        let free = &free[..free.partition_point(|(id, _)| id.index() < end)];
+        let (low, high) = free.split_at(free.partition_point(|(id, _)| id.index() < limit));
+        let (mut root, mut last_trunk, mut lacking) = (ReuseRoot::default(), None, Vec::new());
+        let groups = [low, high].into_iter().flat_map(|pages| pages.chunks(capacity(memory) + 1));
+        for group in groups.rev() {
+            let mut ids: Vec<_> = group.iter().rev().map(|(id, _)| *id).collect();
+            let Some(place) = group.iter().rev().rposition(|(_, is_trunk)| !is_trunk) else {
+                lacking.append(&mut ids);
+                continue;
+            };
+            make_room()?;
+            let trunk = ids.remove(place);
+            write_trunk(memory, owner, trunk, root.first_trunk, &ids)?;
+            last_trunk.get_or_insert(trunk.index());
+            root.first_trunk = trunk.index();
+            root.free_pages += group.len() as u32;
+        }
+        self.root = root;
+        self.back = Some(Back { limit, last_trunk: last_trunk.unwrap_or(NO_PAGE) });
+        Ok(lacking)
+    }
+}
+
+/// How many pages a trunk can list.
+fn capacity(memory: &Memory) -> usize {
+    (memory.page_size() - IDS) / size_of::<PageId>()
+}
+
+fn write_trunk(memory: &Memory, owner: Owner, id: PageId, next: u32, ids: &[PageId]) -> Result<()> {
+    let mut trunk = memory.create(Kind::ReuseTrunk, owner, id)?;
+    trunk.set_u32(NEXT, next);
+    trunk.set_u32(COUNT, ids.len() as u32);
+    ids.iter().enumerate().for_each(|(place, id)| trunk.set_u64(id_at(place), id.0));
+    Ok(())
 }

@@ -82,6 +82,9 @@ pub struct Shape {
 }
 
 impl Shape {
+    /// Where a long row has that field.
+    pub(super) const FIRST_FRAGMENT: usize = 8;
+
     #[inline(always)]
     pub(super) fn read(view: View<'_>, at: usize) -> Self {
         let (first, second) = (view.short(at), view.short(at + 2));
@@ -89,7 +92,8 @@ impl Shape {
         if first & LONG == 0 {
             return Self::short(first & LENGTH_BITS, second & LENGTH_BITS, is_timed);
         }
-        let (value_len, next) = ((view.u32(at + 4) as usize).min(MAX_VALUE_LEN), view.u32(at + 8));
+        let (value_len, next) =
+            ((view.u32(at + 4) as usize).min(MAX_VALUE_LEN), view.u32(at + Self::FIRST_FRAGMENT));
         Self { key_len: second, value_len, head_len: first & LENGTH_BITS, next, is_timed }
     }
 
@@ -115,7 +119,7 @@ impl Shape {
             row.set_short(0, LONG | timed | self.head_len);
             row.set_short(2, self.key_len);
             row.set_u32(4, self.value_len as u32);
-            row.set_u32(8, self.next);
+            row.set_u32(Self::FIRST_FRAGMENT, self.next);
         } else {
             row.set_short(0, timed | self.key_len);
             row.set_short(2, self.value_len);

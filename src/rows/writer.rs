@@ -7,14 +7,14 @@ use super::free_list::{Buckets, Listing};
 use super::row::{FRAGMENT_BYTES, LONG_HEADER, Link, NEXT_FRAGMENT, Reader, Shape};
 use super::{Heap, INDEX_PARTITION, NO_PAGE, Timing, Value, data_page};
 use crate::error::{Error, ErrorKind, Result};
-use crate::memory::{Accesses, Edit, Fields, Kind, Latch, Memory, PageId, damaged};
+use crate::memory::{Accesses, Edit, Fields, Kind, Latch, Memory, Owner, PageId, damaged};
 use crate::sync::Stripe;
 
 /// Changes the pages of one partition. Its user holds the checkpoint lock.
 #[derive(Clone, Copy)]
 pub struct Writer<'a> {
     pub reader: Reader<'a>,
-    heap: &'a Heap,
+    pub(super) heap: &'a Heap,
     stripe: Stripe,
     guard: &'a dyn Guard,
 }
@@ -56,12 +56,21 @@ impl<'a> Writer<'a> {
 
     /// Frees a page that nothing leads to any more. Those who are reading it start again.
     pub fn free(&self, page: Edit<'_>) {
-        let id = page.id();
-        page.into_latch().invalidate_readers();
+        self.free_latched(page.into_latch());
+    }
+
+    pub fn free_latched(&self, mut page: Latch<'_>) {
+        let id = PageId::of(page.view());
+        page.invalidate_readers();
+        drop(page);
         self.or_leak(self.give_back(id));
     }
 
-    fn give_back(&self, id: PageId) -> Result<()> {
+    pub fn owner(&self) -> Owner {
+        self.heap.owner()
+    }
+
+    pub(super) fn give_back(&self, id: PageId) -> Result<()> {
         self.heap.reuse.lock().give(self.reader.memory, self.heap.owner(), id)
     }
 
@@ -114,7 +123,17 @@ impl<'a> Writer<'a> {
 
     #[inline]
     fn insert_head(&self, shape: Shape, key: &[u8], value: Value<'_>) -> Result<Link> {
-        let (len, stripe) = (shape.stored_len(), self.stripe.index() & (self.heap.stripes - 1));
+        self.insert_bytes(
+            shape.stored_len(),
+            #[inline(always)]
+            |row| copy_joined(key, value.bytes, 0, shape.write(row, value.life)),
+        )
+    }
+
+    /// Makes a row of `len` bytes in a data page, which `fill` writes.
+    #[inline(always)]
+    pub(super) fn insert_bytes(&self, len: usize, fill: impl FnOnce(&mut [u8])) -> Result<Link> {
+        let stripe = self.stripe.index() & (self.heap.stripes - 1);
         let mut page = match self.filling(stripe) {
             Ok(Some(page)) if data_page::room(page.view()) >= len => {
                 self.reader.memory.edit(page)?
@@ -126,7 +145,7 @@ impl<'a> Writer<'a> {
         };
         let (item, place) = data_page::insert(&mut page, len);
         let link = Link::new(page.id().index(), item, &place);
-        copy_joined(key, value.bytes, 0, shape.write(&mut page[place], value.life));
+        fill(&mut page[place]);
         self.accesses().inspect(|accesses| accesses.note_row(link.index()));
         Ok(link)
     }
@@ -191,7 +210,7 @@ impl<'a> Writer<'a> {
 
     /// Latches the page of a row that the caller owns, and finds the row's bytes in it.
     #[inline(always)]
-    fn latch_row(&self, link: Link) -> Result<(Latch<'a>, Shape, Range<usize>)> {
+    pub(super) fn latch_row(&self, link: Link) -> Result<(Latch<'a>, Shape, Range<usize>)> {
         let page = self.reader.memory.latch(self.reader.key(link.index()))?;
         let at = data_page::row_offset(page.view(), link.item())
             .filter(|_| Kind::Data.matches(page.view()))
@@ -230,7 +249,7 @@ impl<'a> Writer<'a> {
         }));
     }
 
-    fn remove_head(&self, link: Link) -> Result<Shape> {
+    pub(super) fn remove_head(&self, link: Link) -> Result<Shape> {
         // The buckets' lock comes before the latch. The row keeps its page in being meanwhile.
         let mut buckets = None;
         loop {
@@ -252,7 +271,7 @@ impl<'a> Writer<'a> {
         }
     }
 
-    fn relist(&self, buckets: &mut Buckets, mut page: Edit<'_>) -> Result<()> {
+    pub(super) fn relist(&self, buckets: &mut Buckets, mut page: Edit<'_>) -> Result<()> {
         buckets.remove(self.reader, &mut page)?;
         if data_page::row_count(page.view()) > 0 {
             return buckets.add(self.reader, &mut page);
@@ -266,12 +285,17 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
+    pub(super) fn latch_fragment(&self, index: u32) -> Result<Latch<'a>> {
+        let page = self.reader.memory.latch(self.reader.key(index))?;
+        if !Kind::Fragment.matches(page.view()) {
+            return Err(self.damaged(index, "a row leads to it, but it is no fragment"));
+        }
+        Ok(page)
+    }
+
     fn free_fragments(&self, mut index: u32, count: usize) -> Result<()> {
         for _ in 0..count {
-            let page = self.reader.memory.latch(self.reader.key(index))?;
-            if !Kind::Fragment.matches(page.view()) {
-                return Err(self.damaged(index, "a row leads to it, but it is no fragment"));
-            }
+            let page = self.latch_fragment(index)?;
             let id = PageId::of(page.view());
             index = page.view().u32(NEXT_FRAGMENT);
             drop(page);

@@ -86,6 +86,11 @@ pub trait Engine: Send + Sync {
         self.check_open().and(Err(page_only("backups")))
     }
 
+    /// Gives the room of removed entries back to the file system.
+    fn compact(&self) -> Result<()> {
+        self.check_open().and(Err(page_only("compaction")))
+    }
+
     /// Checks every page, tree and list, and names the first fault.
     fn verify(&self) -> Result<()>;
 

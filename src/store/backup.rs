@@ -298,6 +298,7 @@ impl Drop for Backup<'_> {
         // It refuses a backup that is complete.
         let _ = clear(&*self.job.target.disk);
         self.job.target.disk.unlock();
+        self.store.cut_files().unwrap_or_else(|error| log::warn!("a file stays too long: {error}"));
     }
 }
 

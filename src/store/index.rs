@@ -39,6 +39,12 @@ impl Index {
         self.spaces.contains_key(&space)
     }
 
+    /// The index after the last of a space's pages.
+    pub fn end_of(&self, space: SpaceId) -> u32 {
+        let indexes = self.spaces.get(&space).into_iter().flat_map(HashMap::keys);
+        indexes.max().map_or(0, |last| last.saturating_add(1))
+    }
+
     /// The index and the slot of each of a space's pages, in order.
     pub fn pages_of(&self, space: SpaceId) -> Vec<(u32, u32)> {
         let table = self.spaces.get(&space).into_iter().flatten();

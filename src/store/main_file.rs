@@ -78,6 +78,16 @@ impl MainFile {
         self.doubt.get().cloned().map_or(Ok(()), Err)
     }
 
+    /// Removes what lies beyond so many pages.
+    pub fn cut(&self, files: &Files, pages: u32) -> Result<()> {
+        files.check_writable()?;
+        if !self.exists.load(Ordering::Acquire) || self.is_damaged() {
+            return Ok(());
+        }
+        let (file, len) = (files.open(&self.file)?, files.offset(pages));
+        if file.len()? > len { file.truncate(len) } else { Ok(()) }
+    }
+
     /// Makes every read fail with `cause`.
     pub fn distrust(&self, cause: &Error) {
         self.doubt.get_or_init(|| cause.clone());

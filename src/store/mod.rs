@@ -18,6 +18,7 @@
 
 mod backup;
 mod commit;
+mod cut;
 mod delta;
 mod files;
 mod in_place;
@@ -100,6 +101,7 @@ struct State {
     backups: Vec<Arc<backup::Job>>,
     /// Dropped spaces whose files stay for a backup.
     kept: BTreeMap<SpaceId, Arc<Space>>,
+    shortened: BTreeMap<SpaceId, cut::Shortened>,
     is_closed: bool,
 }
 

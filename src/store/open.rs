@@ -100,6 +100,7 @@ impl Store {
                 current,
                 backups: Vec::new(),
                 kept: BTreeMap::new(),
+                shortened: BTreeMap::new(),
                 is_closed: false,
             }),
             pages_written: AtomicU64::new(0),

@@ -92,6 +92,10 @@ impl Space {
         self.pages.load(Ordering::Acquire)
     }
 
+    pub(super) fn set_pages(&self, pages: u32) {
+        self.pages.store(pages, Ordering::Release);
+    }
+
     /// Fails if the main file was found damaged. No merge can then write to it.
     pub fn check_file(&self) -> Result<()> {
         self.main.check_undamaged().map_err(|damage| damage.context(self))

@@ -121,7 +121,7 @@ impl Store {
             };
             check_allocated(delta.checkpoint, &space, allocated, keys)?;
             // No earlier checkpoint has a page from this index on, so none can be harmed there.
-            let first_new = interval.pages_before(id);
+            let first_new = interval.pages_before(id).max(self.uncut_pages(id));
             let is_new = |key: &PageKey| key.index() >= first_new.max(FIRST_DIRECT_INDEX);
             let is_direct =
                 keys.iter().any(is_new) && self.open_direct(delta.checkpoint, &space)?;

@@ -65,7 +65,12 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
     }
 
     /// Merges the two children around separator `index`, if they fit one page.
-    fn merge(&self, parent: &Page<'a>, index: usize, pair: [&Page<'a>; 2]) -> Attempt<bool> {
+    pub(super) fn merge(
+        &self,
+        parent: &Page<'a>,
+        index: usize,
+        pair: [&Page<'a>; 2],
+    ) -> Attempt<bool> {
         if pair[0].key() == pair[1].key() {
             return Ok(false);
         }

@@ -1,6 +1,6 @@
 //! The B+Tree: one algorithm over two node layouts.
 //!
-//! 1. The root stays in its page for life, so a tree is named by that page alone.
+//! 1. The root stays in its page, so a tree is named by that page alone. Only compaction moves one.
 //! 2. A reader checks a parent after it has begun to read the child, and a leaf after it has read a
 //!    row. A page or a row is freed only after its parent has changed.
 //! 3. A writer that holds a node's latch never waits for another node's. It tries, and starts again.
@@ -8,6 +8,7 @@
 //! 5. The caller lets one writer at a time work on a key.
 
 mod audit;
+mod compact;
 mod deadlines;
 mod hash_node;
 mod items;
@@ -22,6 +23,7 @@ mod write;
 use std::marker::PhantomData;
 
 pub use audit::Census;
+pub use compact::{Grove, Tour};
 pub use deadlines::{Deadlines, Filing};
 pub use hash_node::HashOrder;
 pub use key_node::KeyOrder;

@@ -14,8 +14,8 @@ use crate::memory::{Attempt, Edit, Owner, PageId, damaged, retry};
 use crate::rows::{Link, Value};
 
 /// Where a run of items is cut in two.
-struct Cut {
-    left: Range<usize>,
+pub(super) struct Cut {
+    pub left: Range<usize>,
     /// In an inner node, one item lies between the two and moves up.
     right: Range<usize>,
 }
@@ -134,7 +134,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
     }
 
     /// Spreads `items` over the two leaves around separator `index` of `parent`.
-    fn share(
+    pub(super) fn share(
         &self,
         parent: Edit<'a>,
         above: &[Step<'a>],
@@ -162,7 +162,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
     }
 
     /// The cut nearest to `edge`, or else to the middle, that leaves two nodes which fit.
-    fn cut(&self, items: &Items, edge: Option<usize>) -> Option<Cut> {
+    pub(super) fn cut(&self, items: &Items, edge: Option<usize>) -> Option<Cut> {
         let (len, is_leaf) = (items.len(), items.level == 0);
         let ideal = edge.unwrap_or_else(|| {
             let weights = || items.entries(0..len).map(|entry| L::weight(&entry));

@@ -250,6 +250,11 @@ impl Log {
         self.shared.supply.give_up_room()
     }
 
+    /// Removes the segments that are kept for another use.
+    pub fn remove_spares(&self) {
+        self.shared.supply.remove_spares();
+    }
+
     /// Lets a record that will free room have a small segment, if the disk has none for a large one.
     pub fn allow_small_segment(&self) {
         self.shared.supply.allow_small_segment();

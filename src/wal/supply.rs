@@ -269,9 +269,14 @@ impl Supply {
     /// there was anything to remove.
     pub fn give_up_room(&self) -> bool {
         self.archive_released().unwrap_or_else(stays_behind);
+        self.remove_spares() || self.archive.lock().remove_oldest()
+    }
+
+    /// Tells whether there were any.
+    pub fn remove_spares(&self) -> bool {
         let spares = mem::take(&mut self.stock.lock().spares);
         spares.iter().for_each(|&index| self.discard(index));
-        !spares.is_empty() || self.archive.lock().remove_oldest()
+        !spares.is_empty()
     }
 
     /// Keeps as many of the segments for another use as the bound allows, and removes the others.

@@ -11,6 +11,7 @@ on_setups!(
     [heap rocksdb]
     expiry_and_metrics_are_the_page_engines,
     so_is_replication,
+    backups_compaction_and_warm_up_are_the_page_engines,
     options_of_the_page_engine_are_refused_before_anything_is_created,
 );
 on_setups!(
@@ -50,6 +51,16 @@ fn so_is_replication(setup: Setup) {
     assert_refused(batch.commit(), "only engine=page offers applied indexes");
     assert_refused(cache.partition(0).unwrap().status(), "only engine=page offers the calls on");
     assert_eq!(cache.count().unwrap(), 0);
+}
+
+fn backups_compaction_and_warm_up_are_the_page_engines(setup: Setup) {
+    let (site, parent) = (setup.open(), tempfile::tempdir().unwrap());
+    assert_refused(site.backup(parent.path().join("copy")), "only engine=page offers backups");
+    assert_refused(site.compact(), "only engine=page offers compaction");
+    assert_refused(site.metrics(), "only engine=page offers metrics");
+    assert_refused(plain(&site, "c").metric(Metric::Hits), "only engine=page offers metrics");
+    assert_refused(plain(&site, "c").warm_up(), "only engine=page offers warm-up");
+    assert!(!parent.path().join("copy").exists());
 }
 
 fn options_of_the_page_engine_are_refused_before_anything_is_created(setup: Setup) {

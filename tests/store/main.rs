@@ -6,6 +6,7 @@
 mod child;
 mod support;
 
+mod compaction;
 mod crashes;
 mod endings;
 mod eviction;

@@ -169,10 +169,13 @@ impl<R: Deref<Target = Region>, C: Deref<Target = Cache>> IndexWalk<R, C> {
         (self.at, self.until) = (0, 0);
         let from = self.from.as_ref().map(|key| Probe::by_key(key));
         region.with_root(cache, cache.index_slot(), |names| {
-            let root = region.index_root(names, self.index.name.as_bytes())?;
-            let scan =
-                |root| region.tree::<KeyOrder>(root).scan(from, *reverse, self.budget, batch);
-            root.map(scan).transpose()
+            cache.indexes()?.with_steady_roots(|| {
+                batch.clear();
+                let root = region.index_root(names, self.index.name.as_bytes())?;
+                let scan =
+                    |root| region.tree::<KeyOrder>(root).scan(from, *reverse, self.budget, batch);
+                root.map(scan).transpose()
+            })
         })?;
         batch
             .check_goes_on(from, *reverse, |key| Probe::by_key(key))

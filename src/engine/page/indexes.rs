@@ -7,6 +7,8 @@
 //! 4. Damage to the indexes costs no entry: dropping them all ends it, also in a replay.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::cache::Cache;
 use super::cursor::Cursor;
@@ -35,6 +37,7 @@ pub struct Indexes {
     pub naming: Mutex<()>,
     /// The damage that the opening has found in their partition, until that is discarded.
     barred_by: Mutex<Option<Error>>,
+    moved_roots: AtomicU64,
 }
 
 impl Indexes {
@@ -46,11 +49,28 @@ impl Indexes {
             turn: RwLock::default(),
             naming: Mutex::default(),
             barred_by: Mutex::default(),
+            moved_roots: AtomicU64::new(0),
         }
     }
 
     pub fn table(&self) -> Arc<Table> {
         self.table.read().clone()
+    }
+
+    /// Comes after a tree's name leads to its new root, and before the old one is freed.
+    pub fn note_moved_root(&self) {
+        self.moved_roots.fetch_add(1, SeqCst);
+    }
+
+    /// Runs `read`, which looks up a root and reads its tree, until no root has moved meanwhile.
+    pub fn with_steady_roots<T>(&self, mut read: impl FnMut() -> T) -> T {
+        loop {
+            let before = self.moved_roots.load(SeqCst);
+            let answer = read();
+            if self.moved_roots.load(SeqCst) == before {
+                return answer;
+            }
+        }
     }
 
     pub fn building(&self) -> Option<Arc<Index>> {

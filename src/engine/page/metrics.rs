@@ -2,6 +2,7 @@
 
 use std::cell::OnceCell;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use fastrand::Rng;
 use rustc_hash::FxHashMap;
@@ -136,6 +137,7 @@ impl<'a> Survey<'a> {
             Metric::LastCheckpointTimeUs => stored(|it| it.finished.last_us()),
             Metric::ThrottledTimeUs => stored(|it| it.throttled.total_us()),
             Metric::BackupPagesLeft => stored(|it| it.store.backup_pages_left()),
+            Metric::CompactionPagesLeft => self.region.compactions.pages_left.load(Relaxed),
         }
     }
 

@@ -5,6 +5,7 @@ mod batch;
 mod cache;
 mod catalog;
 mod clock;
+mod compaction;
 mod cursor;
 mod eviction;
 mod expiry;
@@ -110,6 +111,10 @@ impl Engine for PageEngine {
 
     fn backup(&self, directory: &Path) -> Result<()> {
         self.region.backup(|| Ok(Arc::new(RealDisk::open(directory)?)))
+    }
+
+    fn compact(&self) -> Result<()> {
+        self.region.compact()
     }
 
     fn verify(&self) -> Result<()> {

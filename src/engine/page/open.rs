@@ -159,6 +159,7 @@ impl Region {
             expiry: Default::default(),
             emptied_partitions: Default::default(),
             records_replayed: 0,
+            compactions: Default::default(),
             groups: Default::default(),
             snapshots: Budget::new(config.max_value_len()),
             max_value_len: config.max_value_len(),

@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::catalog::{Catalog, Spaces};
 use super::clock::Clock;
+use super::compaction::Compactions;
 use super::expiry::Expiry;
 use super::keys::KeyLocks;
 use super::replica::{Budget, Groups};
@@ -37,6 +38,7 @@ pub struct Region {
     /// How often a partition of an evicting region was left with its roots alone.
     pub emptied_partitions: AtomicUsize,
     pub records_replayed: u64,
+    pub compactions: Compactions,
     pub groups: Groups,
     pub snapshots: Arc<Budget>,
     pub max_value_len: usize,

@@ -40,7 +40,7 @@ fn filled(setup: Setup, disk: &Arc<SimDisk>) -> (PageEngine, Model) {
 }
 
 #[track_caller]
-fn assert_holds(target: &Arc<SimDisk>, model: &Model) {
+pub fn assert_holds(target: &Arc<SimDisk>, model: &Model) {
     look_at(Setup::tiny(LOG_ONLY), &target.power_cut(), |it| model.assert_is_in(&it.unwrap()));
 }
 

@@ -21,7 +21,7 @@ fn key(number: u64) -> Bytes {
 }
 
 /// A row of [`super::model::SCHEMA`]. Some texts are too long for a node, and some rows for a page.
-fn row(id: u64, group: u64) -> Bytes {
+pub fn row(id: u64, group: u64) -> Bytes {
     let text = "x".repeat([0, 5, 300, 20][group as usize % 4]) + &group.to_string();
     let filler = vec![7; if id.is_multiple_of(9) { 1500 } else { 60 }];
     let text = (!group.is_multiple_of(5)).then_some(&*text);

@@ -3,6 +3,7 @@
 mod backup;
 mod client;
 mod collisions;
+mod compaction;
 mod damage;
 mod expiry;
 mod indexes;
@@ -117,7 +118,11 @@ fn image(disk: &SimDisk) -> Image {
 }
 
 fn disk_with(image: &Image) -> Arc<SimDisk> {
-    let disk = SimDisk::new(0);
+    disk_with_seed(image, 0)
+}
+
+fn disk_with_seed(image: &Image, seed: u64) -> Arc<SimDisk> {
+    let disk = SimDisk::new(seed);
     image.iter().for_each(|(name, bytes)| disk.set_contents(name, Some(bytes.clone())));
     disk
 }

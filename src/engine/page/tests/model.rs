@@ -84,6 +84,7 @@ pub enum Step {
     Batch(Vec<Change>),
     Sync,
     Checkpoint,
+    Compact,
 }
 
 /// A put of `len` bytes under a numbered key.
@@ -116,6 +117,7 @@ impl Step {
             Self::DropIndex(cache, name) => open_cache(engine, cache)?.drop_index(name).map(drop),
             Self::Sync => engine.sync(),
             Self::Checkpoint => engine.checkpoint(),
+            Self::Compact => engine.compact(),
         }
     }
 

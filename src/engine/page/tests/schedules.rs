@@ -61,6 +61,7 @@ fn work(
             7..14 => Step::Create(own),
             14 => author.batch(40),
             15..25 => author.batch(4),
+            25 => Step::Compact,
             _ => Step::Write(author.change()),
         };
         client.run(engine, disk, &[step]);

@@ -3,6 +3,7 @@
 mod crashes;
 mod deadlines;
 mod external_log;
+mod operations;
 mod positions;
 mod refusals;
 mod streams;

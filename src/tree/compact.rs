@@ -1,0 +1,276 @@
+//! Filling nodes up, and moving nodes and rows to other pages. Nobody else is writing during a call,
+//! and each call leaves the tree whole.
+
+use super::items::{Items, Traits};
+use super::node::{self, FIRST_CHILD, Layout, Place, Position, Probe};
+use super::write::TreeWriter;
+use super::{Filing, Step};
+use crate::error::Result;
+use crate::memory::{Attempt, Edit, Fields, HEADER_LEN, Interrupt, Latch, Page, damaged, retry};
+use crate::rows::{Link, Timing};
+
+/// A walk over all nodes but the root, level by level from the leaves up. It holds nothing, and goes
+/// by positions, so it may miss or repeat a node if the tree changes between its steps.
+#[derive(Default)]
+pub struct Tour {
+    level: u8,
+    /// The child to take in each node from the root down.
+    turns: Vec<usize>,
+}
+
+impl Tour {
+    fn advance(&mut self) {
+        match self.turns.last_mut() {
+            Some(turn) => *turn += 1,
+            None => self.level += 1,
+        }
+    }
+}
+
+impl<'a, L: Layout> TreeWriter<'a, L> {
+    /// How many sixteenths of a node are filled. The rest keeps the next puts from splitting it.
+    const GOAL: usize = if L::PACKS_TIGHT { 15 } else { 14 };
+
+    /// The way to the node that a tour stands at, or `None` at its end.
+    fn way_of(&self, tour: &mut Tour) -> Attempt<Option<Vec<Step<'a>>>> {
+        'again: loop {
+            let (mut node, mut path) = (self.tree.read_root()?, Vec::<Step<'a>>::new());
+            let depth = usize::from(node::level(node.view).saturating_sub(tour.level));
+            node.check()?;
+            tour.turns.resize(depth, 0);
+            for at in 0..depth {
+                if let Some(above) = path.last() {
+                    node = self.child_of(&above.node, above.index)?;
+                }
+                let is_past_end = tour.turns[at] > node::count(node.view);
+                node.check()?;
+                if is_past_end {
+                    tour.turns.truncate(at);
+                    tour.advance();
+                    continue 'again;
+                }
+                path.push(Step { node, index: tour.turns[at] });
+            }
+            return Ok((depth > 0).then_some(path));
+        }
+    }
+
+    fn child_of(&self, parent: &Page<'a>, index: usize) -> Attempt<Page<'a>> {
+        self.tree.read_child(parent, L::child(parent.view, index))
+    }
+
+    /// Fills the tour's next node from its right neighbour. Tells whether the tour goes on.
+    pub fn pack_next(&self, tour: &mut Tour) -> Result<bool> {
+        let goes_on = retry(|_| {
+            let Some(path) = self.way_of(tour)? else { return Ok(false) };
+            if !self.pack(&path)? {
+                tour.advance();
+            }
+            Ok(true)
+        })?;
+        if !goes_on {
+            // The root may be left with one child.
+            self.merge_around(Probe::by_key(&[]));
+        }
+        Ok(goes_on)
+    }
+
+    /// Tells whether the node has swallowed its neighbour, and may take another.
+    fn pack(&self, path: &[Step<'a>]) -> Attempt<bool> {
+        let Some((&Step { node: parent, index }, above)) = path.split_last() else {
+            return Ok(false);
+        };
+        if index == node::count(parent.view) {
+            return parent.check().map(|()| false);
+        }
+        let (left, right) = (self.child_of(&parent, index)?, self.child_of(&parent, index + 1)?);
+        let (used, capacity) = L::fill(left.view);
+        if used + L::fill(right.view).0 <= capacity * Self::GOAL / 16
+            && self.merge(&parent, index, [&left, &right])?
+        {
+            return Ok(true);
+        }
+        if node::level(left.view) > 0
+            || used >= capacity * (Self::GOAL - 1) / 16
+            || left.key() == right.key()
+        {
+            return left.check().map(|()| false);
+        }
+        let (left, right) = (latch(&left)?, latch(&right)?);
+        let mut both = Items::of::<L>(left.view());
+        both.extend::<L>(right.view());
+        let goal_size = self.page_size() / 16 * Self::GOAL;
+        let fitting =
+            node::partition_point(0..both.len(), |at| L::fits(goal_size, &both, 0..at + 1));
+        let cut = self.cut(&both, Some(fitting));
+        if let Some(cut) = cut.filter(|cut| cut.left.end > node::count(left.view())) {
+            let memory = self.tree.reader.memory;
+            let pair = [memory.edit(left)?, memory.edit(right)?];
+            self.share(self.edit(&parent)?, above, index, pair, &both, cut)?;
+        }
+        Ok(false)
+    }
+
+    /// Moves the tour's next node to a page below `limit`, unless it lies there. Tells whether the
+    /// tour goes on, which it does not without such a page.
+    pub fn move_next(&self, tour: &mut Tour, limit: u32) -> Result<bool> {
+        retry(|_| {
+            let Some(step) = self.way_of(tour)?.and_then(|mut path| path.pop()) else {
+                return Ok(false);
+            };
+            let is_beyond = L::child(step.node.view, step.index).index() >= limit;
+            step.node.check()?;
+            if is_beyond && !self.rows.has_page_below(limit)? {
+                return Ok(false);
+            }
+            if is_beyond {
+                self.move_child(&step)?;
+            }
+            tour.advance();
+            Ok(true)
+        })
+    }
+
+    fn move_child(&self, step: &Step<'a>) -> Attempt<()> {
+        let old = latch(&self.child_of(&step.node, step.index)?)?;
+        let mut parent = self.edit(&step.node)?;
+        let new = self.copy_of(&old)?;
+        match step.index.checked_sub(1) {
+            None => parent.set_u64(FIRST_CHILD, new.id().0),
+            Some(index) => Self::retouch(&mut parent, index, |it| it.child = Some(new.id())),
+        }
+        drop((new, parent));
+        self.rows.free_latched(old);
+        Ok(())
+    }
+
+    fn copy_of(&self, node: &Latch<'_>) -> Result<Edit<'a>> {
+        let mut copy = self.rows.allocate(L::KIND)?;
+        copy.set(HEADER_LEN, &node.bytes()[HEADER_LEN..]);
+        Ok(copy)
+    }
+
+    /// Changes what an item leads to, which leaves its size as it is.
+    fn retouch(node: &mut Edit<'_>, index: usize, change: impl FnOnce(&mut Traits)) {
+        let items = Items::of::<L>(node.view());
+        let mut entry = items.get(L::items_before(node.view(), index));
+        change(&mut entry.traits);
+        let is_put = L::try_put(node, Position { index, is_found: true }, &entry);
+        assert!(is_put, "an item that does not grow always fits");
+    }
+
+    /// Moves the root to a page below `limit`, if it lies beyond and there is one. `publish` makes
+    /// the tree's users find the new root, and not trust what they have read from the old.
+    pub fn move_root(&self, limit: u32, publish: impl FnOnce(u32) -> Result<()>) -> Result<()> {
+        if self.tree.root < limit || !self.rows.has_page_below(limit)? {
+            return Ok(());
+        }
+        let new = retry(|_| Ok(self.copy_of(&latch(&self.tree.read_root()?)?)?.id().index()))?;
+        let outcome = publish(new);
+        let reader = self.tree.reader;
+        let unused =
+            reader.memory.latch(reader.key(if outcome.is_ok() { self.tree.root } else { new }));
+        self.rows.or_leak(unused.map(|page| self.rows.free_latched(page)));
+        outcome
+    }
+
+    /// The node and the item that link to a row with this key: its entry, or a separator.
+    fn holder_of(&self, probe: Probe<'_>, row: Link) -> Attempt<Option<Step<'a>>> {
+        let (path, leaf) = self.tree.path_to(probe)?;
+        let Position { index, is_found } = L::search(self.tree.reader, &leaf, probe)?;
+        let is_entry = is_found
+            && matches!(L::held(leaf.view, index).place, Place::Row(it) if it.is_to_same_row(row));
+        leaf.check()?;
+        if is_entry {
+            return Ok(Some(Step { node: leaf, index }));
+        }
+        for Step { node, index } in path.into_iter().filter(|step| step.index > 0) {
+            let separator = L::separator_row(node.view, index - 1);
+            node.check()?;
+            if separator.is_some_and(|it| it.is_to_same_row(row)) {
+                return Ok(Some(Step { node, index: index - 1 }));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Changes nothing if it fails.
+    fn relink(&self, probe: Probe<'_>, old: Link, new: Link, timing: Timing) -> Result<()> {
+        let filing = |row| timing.life.is_timed().then(|| Filing::new(timing.due_ms, row));
+        filing(new).map_or(Ok(()), |filing| self.file(filing))?;
+        let outcome = self.with_holder(probe, old, |holder| {
+            Self::retouch(&mut self.edit(&holder.node)?, holder.index, |it| it.link = Some(new));
+            Ok(())
+        });
+        if let Some(unused) = filing(if outcome.is_ok() { old } else { new }) {
+            self.rows.or_leak(self.unfile(unused));
+        }
+        outcome
+    }
+
+    fn with_holder(
+        &self,
+        probe: Probe<'_>,
+        row: Link,
+        work: impl Fn(Step<'a>) -> Attempt<()>,
+    ) -> Result<()> {
+        let unlinked = || damaged(row.index(), self.rows.owner(), "nothing links to a row in it");
+        retry(|_| work(self.holder_of(probe, row)?.ok_or_else(unlinked)?))
+    }
+}
+
+/// The trees of one partition that have rows, of which there is at least one.
+pub struct Grove<'t, 'a, L> {
+    pub trees: &'t [TreeWriter<'a, L>],
+    /// Gives the hash that a key has in them.
+    pub hash: &'t dyn Fn(&[u8]) -> u32,
+}
+
+impl<'a, L: Layout> Grove<'_, 'a, L> {
+    /// Sets `key` to that of a row, and gives the tree that links to it.
+    fn tree_of(&self, row: Link, key: &mut Vec<u8>) -> Result<(&TreeWriter<'a, L>, Timing)> {
+        let (last, others) = self.trees.split_last().expect("a grove has a tree");
+        let reader = last.tree.reader;
+        let timing = retry(|_| {
+            key.clear();
+            let row = reader.row(&reader.memory.read(reader.key(row.index()))?, row)?;
+            let timing = row.timing();
+            row.append(false, key).map(|()| timing)
+        })?;
+        for tree in others {
+            if retry(|_| tree.holder_of(self.probe(key), row))?.is_some() {
+                return Ok((tree, timing));
+            }
+        }
+        Ok((last, timing))
+    }
+
+    fn probe<'k>(&self, key: &'k [u8]) -> Probe<'k> {
+        Probe { hash: (self.hash)(key), key }
+    }
+
+    /// Moves the rows of a data page to others, and frees it.
+    pub fn vacate(&self, index: u32) -> Result<()> {
+        let mut key = Vec::new();
+        self.trees[0].rows.vacate(index, |old, new| {
+            let (tree, timing) = self.tree_of(old, &mut key)?;
+            tree.relink(self.probe(&key), old, new, timing)
+        })
+    }
+
+    /// Moves a row's fragments to free pages below `limit`, while there are any.
+    pub fn move_fragments(&self, row: Link, limit: u32) -> Result<()> {
+        let mut key = Vec::new();
+        let (tree, _) = self.tree_of(row, &mut key)?;
+        tree.rows.move_fragments(row, limit, || {
+            tree.with_holder(self.probe(&key), row, |holder| {
+                latch(&holder.node).map(|mut node| node.invalidate_readers())
+            })
+        })
+    }
+}
+
+/// Latches a node, if it is as it was read, and leaves it clean.
+fn latch<'a>(node: &Page<'a>) -> Attempt<Latch<'a>> {
+    node.try_latch().ok_or(Interrupt::RESTART)
+}
