@@ -22,6 +22,8 @@
 #include "pagemem/error.hpp"
 #include "pagemem/listener.hpp"
 #include "pagemem/lock.hpp"
+#include "pagemem/log.hpp"
+#include "pagemem/metrics.hpp"
 #include "pagemem/options.hpp"
 #include "pagemem/partition.hpp"
 #include "pagemem/raft_log.hpp"

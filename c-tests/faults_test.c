@@ -193,6 +193,20 @@ TEST(a_read_only_directory_is_refused_and_untouched) {
   CHECK(chmod("data", 0700) == 0);
 }
 
+TEST(a_region_on_a_read_only_file_system_opens_with_read_only) {
+  if (!mount_small_disk("disk")) {
+    perror("skipped: cannot mount a small file system");
+    return;
+  }
+  struct store store = open_store("path=disk/data max_size=4MiB", "");
+  put_entries(store.cache, 0, 1000);
+  close_store(store);
+  CHECK(mount("none", "disk", "tmpfs", MS_REMOUNT | MS_RDONLY, NULL) == 0);
+  store = open_store("path=disk/data max_size=4MiB read_only=true", "");
+  CHECK(holds_exactly(store.cache, 1000));
+  close_store(store);
+}
+
 static uint32_t crc32_of(const uint8_t *bytes, size_t len) {
   uint32_t crc = UINT32_MAX;
   for (size_t bit = 0; bit < 8 * len; bit++)

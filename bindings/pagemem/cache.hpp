@@ -78,6 +78,21 @@ public:
     return entries;
   }
 
+  /// Loads its pages into free memory, with sequential reads, and gives their number.
+  std::uint64_t warm_up() {
+    std::uint64_t pages = 0;
+    detail::check(pagemem_cache_warm_up(handle_.get(), &pages));
+    return pages;
+  }
+
+  /// One of all_metrics() that caches have, such as "hits".
+  [[nodiscard]] std::uint64_t metric(std::string_view name) const {
+    std::uint64_t figure = 0;
+    detail::check(pagemem_cache_metric(handle_.get(),
+                                       detail::to_text(name, "a metric's name").c_str(), &figure));
+    return figure;
+  }
+
   [[nodiscard]] bool contains(std::string_view key) const {
     return get_into(key, nullptr, 0).has_value();
   }

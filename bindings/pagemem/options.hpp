@@ -182,6 +182,10 @@ public:
   RegionOptions &path(const std::filesystem::path &directory) {
     return set("path", directory.native());
   }
+  /// Opens an existing region without changing a byte of it, beside other readers.
+  RegionOptions &read_only(bool is_read_only = true) {
+    return set("read_only", is_read_only ? "true" : "false");
+  }
   /// All the memory that the region may use.
   RegionOptions &max_size(std::uint64_t bytes) { return set_number("max_size", bytes); }
   RegionOptions &initial_size(std::uint64_t bytes) { return set_number("initial_size", bytes); }

@@ -11,6 +11,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <filesystem>
 #include <string>
 #include <string_view>
 #include <utility>
@@ -64,6 +65,16 @@ public:
   /// Waits for a checkpoint that covers all writes that have returned.
   void checkpoint() { detail::check(pagemem_region_checkpoint(handle_.get())); }
 
+  /// Writes a copy that opens as a region to a missing or empty directory, while others go on
+  /// writing. One that is interrupted never opens.
+  void backup(const std::filesystem::path &directory) {
+    detail::check(pagemem_region_backup(
+        handle_.get(), detail::to_text(directory.native(), "a directory's name").c_str()));
+  }
+
+  /// Gives the room of removed entries back to the file system, while others go on.
+  void compact() { detail::check(pagemem_region_compact(handle_.get())); }
+
   /// Reads the whole region and checks its structure. A fault throws with Status::corrupted.
   void verify() const { detail::check(pagemem_region_verify(handle_.get())); }
 
@@ -73,7 +84,7 @@ public:
         pagemem_region_advance_clock(handle_.get(), detail::to_milliseconds(time, "time")));
   }
 
-  /// One of the figures that pagemem_region_metric lists, such as "pages_used".
+  /// One of all_metrics(), such as "pages_used".
   [[nodiscard]] std::uint64_t metric(std::string_view name) const {
     std::uint64_t figure = 0;
     detail::check(pagemem_region_metric(handle_.get(),

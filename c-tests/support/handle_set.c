@@ -70,6 +70,9 @@ static void check_region_is_ended(pagemem_region *region) {
   CHECK_INVALID(pagemem_region_sync(region));
   CHECK_INVALID(pagemem_region_checkpoint(region));
   CHECK_INVALID(pagemem_region_verify(region));
+  CHECK_INVALID(pagemem_region_backup(region, "backup"));
+  CHECK_INVALID(pagemem_region_compact(region));
+  CHECK_INVALID(pagemem_metrics_to_prometheus(&region, NULL, 1, NULL, 0, &(size_t){0}));
   CHECK_INVALID(pagemem_region_advance_clock(region, 1));
   CHECK_INVALID(pagemem_region_metric(region, "pages_used", &metric));
   CHECK_INVALID(pagemem_region_list_caches(region, &cursor));
@@ -137,6 +140,8 @@ static void check_cache_is_ended(pagemem_cache *cache, pagemem_batch *valid_batc
   CHECK_INVALID(pagemem_cache_remove(cache, key.data, key.len));
   CHECK_INVALID(pagemem_cache_count(cache, &count));
   CHECK_INVALID(pagemem_cache_clear(cache));
+  CHECK_INVALID(pagemem_cache_warm_up(cache, &count));
+  CHECK_INVALID(pagemem_cache_metric(cache, "hits", &count));
   CHECK_INVALID(pagemem_cursor_open(cache, NULL, NULL, 0, &cursor));
   CHECK_INVALID(pagemem_cursor_open_prefix(cache, "k", 1, 0, &cursor));
   CHECK_INVALID(pagemem_batch_put(valid_batch, cache, "k", 1, "v", 1));

@@ -64,6 +64,7 @@ expect 0 '^значение 🎁 $' "$read_entry" 'данные 🦀' 'кэш �
 
 expect 0 '^ ?$' ls -A unpacked
 requires='requires com.github.benmanes.caffeine static requires java.base mandated'
+requires+=' requires java.management'
 expect 0 " exports io.pagemem $requires( contains [^ ]+)* \$" \
   "$jdk/bin/jar" --describe-module --file pagemem.jar
 

@@ -46,12 +46,12 @@ pub type pagemem_hear = Option<
 pub type pagemem_release = Option<unsafe extern "C" fn(context: *mut c_void)>;
 
 /// The caller's context, which is released when this is dropped.
-struct Context {
-    pointer: *mut c_void,
-    release: pagemem_release,
+pub(super) struct Context {
+    pub pointer: *mut c_void,
+    pub release: pagemem_release,
 }
 
-// SAFETY: the header says that both functions get the context on the listener's thread.
+// SAFETY: the header says that the functions get the context on other threads.
 unsafe impl Send for Context {}
 
 impl Drop for Context {

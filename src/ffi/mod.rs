@@ -42,6 +42,12 @@ mod stream;
 
 mod external_log;
 
+mod operations;
+
+mod metrics;
+
+mod messages;
+
 mod raft_log;
 
 mod raft_read;

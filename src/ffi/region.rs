@@ -1,12 +1,10 @@
 //! The calls on a region.
 
-use std::ffi::c_char;
-
 use super::boundary;
 use super::cursor::{CURSORS, pagemem_cursor};
 use super::handles::{Handle, Kind, Table};
 use super::options::{self, pagemem_options};
-use super::pointers::{self, Out};
+use super::pointers;
 use super::status::pagemem_status;
 use crate::api::Region;
 
@@ -54,28 +52,6 @@ pub extern "C" fn pagemem_region_checkpoint(region: *mut pagemem_region) -> page
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_region_verify(region: *mut pagemem_region) -> pagemem_status {
     boundary::run(|caller| REGIONS.with(caller, region, Region::verify))
-}
-
-/// Reads one of the region's figures. All but the first count from when it was opened.
-///
-/// - `pages_used`: pages with data or structure in them, whether in memory or on disk.
-/// - `checkpoints`: checkpoints finished.
-/// - `pages_read`: pages read from disk.
-/// - `pages_replaced`: pages taken out of memory to make room for others.
-/// - `entries_evicted`, `entries_expired`: entries removed for room, and for their age.
-#[unsafe(no_mangle)]
-pub unsafe extern "C" fn pagemem_region_metric(
-    region: *mut pagemem_region,
-    name: *const c_char,
-    out: *mut u64,
-) -> pagemem_status {
-    boundary::run(|caller| {
-        REGIONS.with(caller, region, |region| {
-            // SAFETY: the header's rule for pointers.
-            let (name, out) = unsafe { (pointers::text("name", name)?, Out::new("out", out)?) };
-            region.metric(name.parse()?).map(|figure| out.set(figure))
-        })
-    })
 }
 
 /// Opens a cursor over the names that the region's caches have now, sorted by their bytes. Each key

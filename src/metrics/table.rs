@@ -45,6 +45,11 @@ macro_rules! declare {
             pub fn is_of_caches(self) -> bool {
                 [$(Scope::$scope),*][self as usize] == Scope::Both
             }
+
+            /// The name and the help, for C.
+            pub(crate) fn texts_with_nul(self) -> [&'static str; 2] {
+                [$([concat!($name, "\0"), concat!($help, "\0")]),*][self as usize]
+            }
         }
     };
 }

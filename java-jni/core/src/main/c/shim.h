@@ -6,7 +6,7 @@
  *    or else through the stack.
  * 2. A failure's message is read in the native call that failed, as a virtual thread may be on
  *    another carrier by its next one.
- * 3. There is no global state, so nothing here keeps a class loader alive.
+ * 3. No global state refers to Java, so nothing here keeps a class loader alive.
  * 4. A method that uses a handle is an instance method of the handle's owner. JNI keeps the
  * receiver reachable until the method returns, which keeps the Cleaner away.
  * 5. Offsets and lengths were checked in Java, so no array access leaves an exception pending.

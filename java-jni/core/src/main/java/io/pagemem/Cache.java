@@ -342,6 +342,19 @@ public final class Cache {
     return count(openHandle());
   }
 
+  /**
+   * Loads the cache's pages with sequential reads, and returns their number. It pushes nothing out
+   * of memory, and ends when that is full.
+   */
+  public long warmUp() {
+    return warmUp(openHandle());
+  }
+
+  /** Returns one of {@link Metric#all} that caches have, such as {@code hits}. */
+  public long metric(String name) {
+    return metric(openHandle(), Text.forC(name));
+  }
+
   /** Opens a cursor over every entry. They are sorted if the cache has {@link Order#KEY}. */
   public Cursor scan() {
     return scan(KeyRange.all());
@@ -547,6 +560,10 @@ public final class Cache {
   private native void clear(long cache);
 
   private native long count(long cache);
+
+  private native long warmUp(long cache);
+
+  private native long metric(long cache, byte[] name);
 
   private native long openRange(long cache, byte[] lower, byte[] upper, int flags);
 

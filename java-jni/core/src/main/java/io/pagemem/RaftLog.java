@@ -43,8 +43,16 @@ public final class RaftLog implements AutoCloseable {
   private final Lock closing = new ReentrantLock();
 
   private RaftLog(byte[] options) {
-    handle = open(options);
-    cleanable = Handles.own(this, handle, RaftLog::free);
+    handle = Messages.during(() -> open(options));
+    cleanable = Handles.own(this, handle, RaftLog::end);
+  }
+
+  private static void end(long log) {
+    try {
+      free(log);
+    } finally {
+      Messages.release();
+    }
   }
 
   /** Returns a builder for the log in a directory, which is created if it is missing. */
@@ -142,6 +150,7 @@ public final class RaftLog implements AutoCloseable {
       cleanable.clean();
     } finally {
       closing.unlock();
+      Messages.flush();
     }
   }
 

@@ -9,8 +9,10 @@ import java.util.List;
 import java.util.Map;
 import java.util.Objects;
 import java.util.concurrent.ConcurrentHashMap;
+import java.util.concurrent.atomic.AtomicReference;
 import java.util.concurrent.locks.Lock;
 import java.util.concurrent.locks.ReentrantLock;
+import java.util.function.Consumer;
 import java.util.function.Supplier;
 import java.util.stream.IntStream;
 
@@ -39,11 +41,26 @@ public final class Region implements AutoCloseable {
   /** Held to change {@link #caches}, so that it agrees with the library. */
   private final Lock catalogLock = new ReentrantLock();
 
+  /** Empty until {@link #registerBeans}. The cleaner has it too. */
+  private final AtomicReference<Beans> beans = new AtomicReference<>();
+
   private volatile boolean closed;
 
   private Region(byte[] options) {
-    handle = open(options);
-    cleanable = Handles.own(this, handle, Region::free);
+    handle = Messages.during(() -> open(options));
+    AtomicReference<Beans> registered = beans;
+    cleanable = Handles.own(this, handle, region -> end(region, registered.get()));
+  }
+
+  private static void end(long region, Beans beansOrNull) {
+    try {
+      if (beansOrNull != null) {
+        beansOrNull.removeAll();
+      }
+      free(region);
+    } finally {
+      Messages.release();
+    }
   }
 
   /** Returns a builder with every option at its default, which gives a region in memory. */
@@ -73,6 +90,7 @@ public final class Region implements AutoCloseable {
       Cache opened = new Cache(this, name, openCache(handle, Text.forC(name), options.forC()));
       Cache known = caches.putIfAbsent(name, opened);
       if (known == null) {
+        withBeans(it -> it.add(name, opened));
         return opened;
       }
       opened.release();
@@ -99,6 +117,7 @@ public final class Region implements AutoCloseable {
       }
       dropped = known.stamps.call(Stamps.EVERY_KEY, drop);
       caches.remove(name);
+      withBeans(it -> it.remove(name));
       known.release();
     } finally {
       catalogLock.unlock();
@@ -140,6 +159,21 @@ public final class Region implements AutoCloseable {
   }
 
   /**
+   * Writes a copy of the region to a missing or empty directory, while others go on writing. The
+   * copy opens as a region. One that is interrupted never opens, and may be taken again.
+   */
+  public void backup(Path directory) {
+    checkOpen();
+    backup(handle, Text.forC(Text.of(directory)));
+  }
+
+  /** Gives the room of removed entries back to the file system, while others go on. */
+  public void compact() {
+    checkOpen();
+    compact(handle);
+  }
+
+  /**
    * Reads the whole region and checks its structure.
    *
    * @throws PagememException.Corrupted at the first fault
@@ -175,10 +209,37 @@ public final class Region implements AutoCloseable {
     forgetGroup(handle, group);
   }
 
-  /** Returns one of the figures that pagemem.h lists, such as {@code pages_used}. */
+  /** Returns one of {@link Metric#all}, such as {@code pages_used}. */
   public long metric(String name) {
     checkOpen();
     return metric(handle, Text.forC(name));
+  }
+
+  /**
+   * Shows the metrics in the platform's MBean server until the region is closed, as {@code
+   * io.pagemem:type=Region,name="NAME"}, and for each cache as {@code
+   * io.pagemem:type=Cache,region="NAME",name="CACHE"}.
+   *
+   * @throws IllegalArgumentException if another region has that name
+   */
+  public void registerBeans(String name) {
+    catalogLock.lock();
+    try {
+      if (beans.get() != null) {
+        throw new IllegalStateException("the region has its beans already");
+      }
+      cacheNames().forEach(this::cache);
+      beans.set(new Beans(this, name));
+      caches.forEach(beans.get()::add);
+    } finally {
+      catalogLock.unlock();
+    }
+  }
+
+  private void withBeans(Consumer<Beans> change) {
+    if (beans.get() != null) {
+      change.accept(beans.get());
+    }
   }
 
   /**
@@ -203,6 +264,7 @@ public final class Region implements AutoCloseable {
     } finally {
       catalogLock.unlock();
       ended.forEach(Cache::closeListeners);
+      Messages.flush();
     }
   }
 
@@ -221,6 +283,10 @@ public final class Region implements AutoCloseable {
   private native void sync(long region);
 
   private native void checkpoint(long region);
+
+  private native void backup(long region, byte[] directory);
+
+  private native void compact(long region);
 
   private native void verify(long region);
 
@@ -252,6 +318,11 @@ public final class Region implements AutoCloseable {
     /** Sets the directory, which is created if it is missing. Its name is passed on as UTF-8. */
     public Builder path(Path directory) {
       return option("path", Text.of(directory));
+    }
+
+    /** Opens an existing region without changing a byte of it, beside other readers. */
+    public Builder readOnly(boolean readOnly) {
+      return option("read_only", Boolean.toString(readOnly));
     }
 
     /** Sets all the memory that the region may use: from 4 MiB, and by default 20% of RAM. */
