@@ -157,3 +157,18 @@ TEST(the_log_function_hears_its_levels_until_it_is_replaced) {
   CHECK(warnings.releases == 2 && all.releases == 1 && all.by_level[PAGEMEM_LOG_INFO] == 1);
   close_store(store);
 }
+
+static void try_to_leave(void *status, pagemem_log_level level, const char *message) {
+  (void)message;
+  *(pagemem_status *)status = pagemem_log_set(level, NULL, NULL, NULL);
+}
+
+TEST(a_log_function_that_replaces_itself_is_refused_and_does_not_hang) {
+  pagemem_status status = PAGEMEM_OK;
+  CHECK_OK(pagemem_log_set(PAGEMEM_LOG_INFO, try_to_leave, NULL, &status));
+  const struct store store = open_store(ON_DISK, "");
+  CHECK_OK(pagemem_region_compact(store.region));
+  CHECK_EQUAL(status, PAGEMEM_INVALID_ARGUMENT);
+  CHECK_OK(pagemem_log_set(0, NULL, NULL, NULL));
+  close_store(store);
+}

@@ -1,5 +1,6 @@
 //! Handing the messages of the `log` facade to a function of the host.
 
+use std::cell::Cell;
 use std::ffi::{c_char, c_void};
 use std::mem;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -49,6 +50,11 @@ unsafe impl Sync for Sink {}
 
 static SINK: PerProcess<RwLock<Sink>> = PerProcess::new();
 
+thread_local! {
+    /// The host's function is running on this thread, which so must not wait for the sink's lock.
+    static IS_IN_LOG: Cell<bool> = const { Cell::new(false) };
+}
+
 struct Bridge;
 
 impl Log for Bridge {
@@ -57,12 +63,17 @@ impl Log for Bridge {
     }
 
     fn log(&self, record: &Record<'_>) {
+        if IS_IN_LOG.get() {
+            return;
+        }
         let sink = SINK.get().read();
         let level = LEVELS.iter().find(|it| it.1 == record.level());
         if let (Some(log), Some(context), Some(&(level, _))) = (sink.log, &sink.context, level) {
             let message = record.args().to_string().replace('\0', "\\0") + "\0";
+            IS_IN_LOG.set(true);
             // SAFETY: the caller of `pagemem_log_set` vouches for the function.
-            unsafe { log(context.pointer, level, message.as_ptr().cast()) }
+            unsafe { log(context.pointer, level, message.as_ptr().cast()) };
+            IS_IN_LOG.set(false);
         }
     }
 
@@ -90,6 +101,9 @@ pub unsafe extern "C" fn pagemem_log_set(
             Some((_, level)) => level.to_level_filter(),
             None => return Err(Error::invalid_argument(format_args!("{level} is no log level"))),
         };
+        if IS_IN_LOG.get() {
+            return Err(Error::invalid_argument("a log function cannot be replaced from within"));
+        }
         let mut sink = SINK.get().write();
         if !IS_INSTALLED.load(Relaxed) && log::set_logger(&Bridge).is_err() {
             return Err(Error::invalid_argument("a Rust logger takes the messages already"));

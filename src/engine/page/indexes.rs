@@ -194,7 +194,9 @@ impl Region {
                 names.iter().filter(is_garbage).try_for_each(|name| self.sweep_tree(cache, name))
             })
         };
-        swept.unwrap_or_else(|cause| log::warn!("an index's pages are left for later: {cause}"));
+        swept.unwrap_or_else(|cause| {
+            log::warn!("{self}: an index's pages are left for later: {cause}")
+        });
     }
 }
 

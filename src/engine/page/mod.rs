@@ -173,7 +173,7 @@ impl Engine for PageEngine {
 impl Drop for PageEngine {
     fn drop(&mut self) {
         if let Err(error) = self.close() {
-            log::error!("closing a region failed: {error}");
+            log::error!("{}: closing failed: {error}", self.region);
         }
     }
 }

@@ -1,5 +1,5 @@
-//! Reading entries. A get takes no lock, and writes to no memory that others write, unless its entry has just
-//! expired, is due for a renewal, or has a stale stamp for eviction.
+//! Reading entries. A get takes no lock, and writes to no memory that others write, unless its
+//! entry has just expired, is due for a renewal, or has a stale stamp for eviction.
 
 use super::cache::{Cache, Slot, with_layout};
 use super::region::Region;

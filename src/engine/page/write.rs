@@ -58,7 +58,7 @@ impl Guard for Session<'_> {
     fn leaked(&self, cause: Error) {
         // The tree is whole, and a replay would only meet the same damage again.
         if cause.kind() == ErrorKind::Corrupted {
-            log::error!("damage keeps pages from being freed: {cause}");
+            log::error!("{}: damage keeps pages from being freed: {cause}", self.region);
             *self.region.leaked_by.lock() = Some(cause);
         } else {
             self.region.gate.fail(&cause);
