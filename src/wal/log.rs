@@ -12,7 +12,7 @@ use super::frame::{Digest, Kind};
 use super::health::Health;
 use super::history::History;
 use super::segment::MAX_SIZE;
-use super::supply::Supply;
+use super::supply::{FIRST_SIZE, Supply};
 use super::writer::SegmentWriter;
 use super::{LogPointer, MAX_RECORD_LEN};
 use crate::disk::File;
@@ -63,7 +63,7 @@ struct Shared {
 /// What every append writes, kept together so that it moves between processors as one.
 #[repr(C)]
 struct Tail {
-    /// The end of the last record. It changes only under the lock.
+    /// The end of the last record, or the start of a later segment. It changes only under the lock.
     end: AtomicU64,
     state: Mutex<TailState>,
 }
@@ -174,7 +174,9 @@ impl Log {
         let mut done = 0;
         loop {
             if tail.writer.room() == 0 {
-                shared.roll_over(tail)?;
+                // An opening that has yet to fill its first segment may never need a second.
+                let wants_more = tail.writer.takes_records();
+                shared.roll_over(tail, wants_more)?;
             }
             let stop = len.min(done + tail.writer.room());
             let fragment = slice(parts, done..stop);
@@ -248,6 +250,26 @@ impl Log {
     /// Removes some files that the log can do without. Tells whether there were any.
     pub fn give_up_room(&self) -> bool {
         self.shared.supply.give_up_room()
+    }
+
+    /// Goes on in a small segment, as after an opening, and keeps none ready. Tells whether its end
+    /// has moved there, so that releasing up to it would free the segment before.
+    pub fn shrink(&self) -> Result<bool> {
+        let shared = &*self.shared;
+        let mut tail = shared.tail.state.lock();
+        if tail.is_closed {
+            return Err(Error::region_closed());
+        }
+        shared.health.check()?;
+        shared.supply.start_small();
+        let header = tail.writer.header();
+        if header.size <= FIRST_SIZE && header.index == shared.end().index() {
+            return Ok(false);
+        }
+        self.threads.start()?;
+        shared.roll_over(&mut tail, false)?;
+        shared.publish(&tail);
+        Ok(true)
     }
 
     /// Removes the segments that are kept for another use.
@@ -362,16 +384,14 @@ impl Shared {
         end
     }
 
-    /// Ends the segment in use, and goes on in the next.
-    fn roll_over(&self, tail: &mut TailState) -> Result<()> {
+    /// Ends the segment in use, and goes on in the next. With `wants_more`, others are prepared.
+    fn roll_over(&self, tail: &mut TailState, wants_more: bool) -> Result<()> {
         if tail.unsynced.len() >= MAX_UNSYNCED
             && let Some(oldest) = tail.unsynced.pop_front()
         {
             self.health.watch(oldest.sync())?;
         }
         let next = self.supply.take()?;
-        // An opening that has yet to fill its first segment may never need a second.
-        let wants_more = tail.writer.takes_records();
         self.health.watch(tail.writer.finish(Kind::End))?;
         tail.unsynced.push_back(tail.writer.file().clone());
         self.supply.seal(mem::replace(&mut tail.writer, next), wants_more);

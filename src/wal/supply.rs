@@ -23,7 +23,7 @@ const AHEAD: usize = 2;
 
 /// Each opening begins with a small segment, so that a region that writes little stays small.
 /// It is also the size that a nearly full disk is asked for.
-const FIRST_SIZE: usize = 64 << 10;
+pub const FIRST_SIZE: usize = 64 << 10;
 const GROWTH: usize = 4;
 
 /// A segment that the log has left behind, and that a replay may still need.
@@ -142,14 +142,31 @@ impl Supply {
                 (stock, outcome) = self.make_do(stock, outcome);
             }
         }
-        while outcome.is_err()
-            && stock.ready.len() > had
+        outcome.inspect_err(|_| self.discard_ready(&mut stock, had))
+    }
+
+    /// Removes the ready segments but for the first `kept`. None is being prepared.
+    fn discard_ready(&self, stock: &mut Stock, kept: usize) {
+        while stock.ready.len() > kept
             && let Some(Ready { header, .. }) = stock.ready.pop_back()
         {
             (stock.next_index, stock.next_size) = (header.index, header.size);
             self.discard(header.index);
         }
-        outcome
+    }
+
+    /// Removes the ready and the spare segments, and makes the next one small. It counts as a
+    /// reservation.
+    pub fn start_small(&self) {
+        let mut stock = self.stock.lock();
+        stock.is_wanted = false;
+        while stock.is_preparing {
+            stock = self.changed.wait(stock);
+        }
+        self.discard_ready(&mut stock, 0);
+        stock.next_size = FIRST_SIZE.min(self.config.segment_size);
+        drop(stock);
+        self.remove_spares();
     }
 
     /// Answers a full disk by giving up room, or else with a small segment. Succeeds if the caller

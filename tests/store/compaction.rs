@@ -43,6 +43,8 @@ fn after_nine_in_ten_are_removed_the_files_come_close_to_a_fresh_load() {
         let [compacted, loaded] = [&site, &fresh].map(|site| bytes_of_files(site, "part-"));
         assert!(4 * compacted <= 5 * loaded, "shape {shape}: {compacted} bytes beside {loaded}");
         assert_eq!(bytes_of_files(&site, "delta-"), 0);
+        let [compacted, loaded] = [&site, &fresh].map(|site| bytes_of_files(site, ""));
+        assert!(4 * compacted <= 5 * loaded, "shape {shape}: {compacted} in all beside {loaded}");
         site.reopen();
         site.verify().unwrap();
     }

@@ -24,6 +24,7 @@ use crate::storage::Order;
 use crate::store::PageKey;
 use crate::sync::Mutex;
 use crate::tree::{Grove, KeyOrder, Layout, Probe, Tour, TreeWriter};
+use crate::wal::Log;
 
 /// How long the gate stays shut, but for the page that is being moved. Writers then get as long.
 const SLICE: Duration = Duration::from_millis(1);
@@ -227,8 +228,17 @@ impl Compaction<'_> {
         self.settle()?;
         of_each(&|part| self.shorten(part))?;
         self.settle()?;
-        self.region.log().inspect(|log| log.remove_spares());
-        self.checkpointer.store.cut_files()
+        self.checkpointer.store.cut_files()?;
+        self.region.log().map_or(Ok(()), |log| self.shrink_log(log))
+    }
+
+    /// A few segments of the full size can outweigh all the entries that are left.
+    fn shrink_log(&self, log: &Log) -> Result<()> {
+        if log.shrink().inspect_err(|cause| self.region.fail_on_io(cause))? {
+            self.settle()?;
+            log.remove_spares();
+        }
+        Ok(())
     }
 
     fn settle(&self) -> Result<()> {

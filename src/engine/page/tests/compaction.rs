@@ -1,7 +1,7 @@
 //! Compaction under faults, and of every kind of page. `tests/store/compaction.rs` has the sizes.
 
 use super::backup::assert_holds;
-use super::client::{Client, Crash};
+use super::client::{Author, Client, Crash};
 use super::indexes::row;
 use super::model::{Change, Model, Name, Step, noise, open_cache, put};
 use super::*;
@@ -14,9 +14,13 @@ fn remove(cache: Name, number: u32) -> Step {
     Step::Write(Change { cache, key: number.to_be_bytes().into(), value: None })
 }
 
+fn bytes_of(disk: &SimDisk, prefix: &str) -> usize {
+    let files = image(disk).into_iter().filter(|(name, _)| name.starts_with(prefix));
+    files.map(|(_, bytes)| bytes.len()).sum()
+}
+
 fn bytes_of_parts(disk: &SimDisk) -> usize {
-    let parts = image(disk).into_iter().filter(|(name, _)| name.starts_with("part-"));
-    parts.map(|(_, bytes)| bytes.len()).sum()
+    bytes_of(disk, "part-")
 }
 
 /// A closed region that has lost five in six of `count` entries in each cache. It has fragments,
@@ -134,6 +138,83 @@ fn a_power_cut_at_any_operation_of_a_compaction_in_place_loses_nothing() {
 fn an_error_or_a_full_disk_at_any_operation_of_a_compaction_loses_nothing() {
     sweep_compaction(small(LOG_ONLY), Fault::Io);
     sweep_compaction(small(WalMode::None), Fault::NoSpace);
+}
+
+#[test]
+fn a_power_cut_during_compactions_beside_a_writer_loses_nothing() {
+    let (files, model) = sparse(300);
+    let script = Author { caches: vec!["hash1", "key1"], ..Author::new(3) }.writes(2000);
+    for setup in [small(WalMode::Fsync), Setup::roomy(WalMode::Fsync).physical()] {
+        for seed in 0..8 {
+            let (disk, _case) = (disk_with_seed(&files, seed), Case(format!("seed {seed}")));
+            let engine = setup.open(&disk).unwrap();
+            let mut client = Client::new(setup.wal_mode, model.clone());
+            let compact = || while engine.compact().is_ok() && !disk.is_down() {};
+            let checkpoints = || engine.metric(Metric::Checkpoints).unwrap();
+            thread::scope(|scope| {
+                scope.spawn(compact);
+                let mut steps = script.chunks(3).cycle();
+                while checkpoints() < seed && engine.region.gate.check_sound().is_ok() {
+                    client.run(&engine, &disk, steps.next().unwrap());
+                    thread::sleep(Duration::from_millis(1));
+                }
+                disk.inject(disk.operations() + 11 * seed, Fault::PowerCut);
+                eventually(|| {
+                    client.run(&engine, &disk, steps.next().unwrap());
+                    disk.is_down()
+                });
+            });
+            assert!(client.errors.is_empty(), "{:?}", client.errors);
+            client.reopen(Setup::roomy(setup.wal_mode), &disk.power_cut(), Crash::PowerCut);
+        }
+    }
+}
+
+/// Its second segment has 256 KiB.
+fn grow_log() -> [Step; 3] {
+    [Step::Create("hash1"), put("hash1", 0, 70_000), remove("hash1", 0)]
+}
+
+#[test]
+fn the_log_is_left_with_one_small_segment_also_if_an_earlier_opening_grew_it() {
+    for (setup, is_reopened) in [
+        (Setup::roomy(LOG_ONLY), false),
+        (Setup::roomy(LOG_ONLY), true),
+        (Setup::roomy(WalMode::Fsync).physical(), false),
+    ] {
+        let (mut disk, mut model) = (SimDisk::new(0), Model::default());
+        let mut engine = setup.open(&disk).unwrap();
+        grow_log().iter().for_each(|step| model.run(&engine, step));
+        if is_reopened {
+            engine.close().unwrap();
+            disk = disk.restart();
+            engine = setup.open(&disk).unwrap();
+        }
+        assert!(bytes_of(&disk, "log-") >= 256 << 10);
+        engine.compact().unwrap();
+        assert_eq!(bytes_of(&disk, "log-"), 64 << 10);
+        model.run(&engine, &put("hash1", 1, 400_000));
+        model.assert_is_in(&setup.open(&disk.restart()).unwrap());
+    }
+}
+
+#[test]
+fn a_fault_at_any_operation_while_the_log_shrinks_loses_nothing() {
+    let script =
+        [&grow_log()[..], &[put("hash1", 1, 9), Step::Compact, put("hash1", 2, 9)]].concat();
+    for (wal_mode, fault) in
+        [(WalMode::Fsync, Fault::PowerCut), (LOG_ONLY, Fault::Io), (LOG_ONLY, Fault::NoSpace)]
+    {
+        sweep(fault, SimDisk::new, |disk| {
+            let (setup, mut client) =
+                (Setup::roomy(wal_mode), Client::new(wal_mode, Model::default()));
+            let engine = setup.open(disk);
+            engine.iter().for_each(|engine| client.run(engine, disk, &script));
+            let after = disk.power_cut();
+            let _region = client.reopen(setup, &after, Crash::PowerCut);
+            after.restart();
+        });
+    }
 }
 
 #[test]
