@@ -3,17 +3,31 @@
 //! A reader holds no segment back. One that is given up meanwhile goes missing, or gets a new salt
 //! and fails its checksums. So here `Corrupted` usually means that the records are gone.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 use super::frame::Kind;
-use super::reader::SegmentReader;
+use super::reader::{READ_LEN, SegmentReader};
 use super::segment::{self, Header, Segment};
 use super::{LogPointer, MAX_RECORD_LEN, archive};
 use crate::disk::Disk;
 use crate::error::{Error, Result, reserve};
 
+/// A read of this length holds most records, and costs little more than its system call.
+const SHORT_READ_LEN: usize = 512;
+/// A system call costs about as much as copying this many bytes.
+const CALL_BYTES: usize = 4 << 10;
+
 impl LogPointer {
+    /// From the first place in its segment to the first in the next.
+    pub fn segment(self) -> Range<Self> {
+        Self::new(self.index(), Header::LEN)..Self::new(self.index() + 1, Header::LEN)
+    }
+
+    pub fn with_offset(self, offset: usize) -> Self {
+        Self::new(self.index(), offset)
+    }
+
     /// The first place in the segment that has the bytes just before this one.
     pub fn segment_before(self) -> Self {
         let is_first = self.offset() <= Header::LEN;
@@ -29,42 +43,63 @@ pub struct History {
     cursor: LogPointer,
     /// No record is given that begins here or later.
     until: LogPointer,
+    read_len: usize,
     fragments: Vec<u8>,
 }
 
 impl History {
     pub(super) fn new(disk: Arc<dyn Disk>, log_id: u64) -> Self {
         let (cursor, until) = Default::default();
-        Self { disk, log_id, reader: None, cursor, until, fragments: Vec::new() }
+        Self {
+            disk,
+            log_id,
+            reader: None,
+            cursor,
+            until,
+            read_len: READ_LEN,
+            fragments: Vec::new(),
+        }
     }
 
     /// Turns to the records that begin in `range`. That starts between two frames, and ends at or
     /// before the log's end when this reader was made.
     pub fn seek(&mut self, range: Range<LogPointer>) {
-        (self.cursor, self.until) = (range.start, range.end);
+        (self.cursor, self.until, self.read_len) = (range.start, range.end, READ_LEN);
     }
 
-    /// The next record, and where it lies.
-    pub fn next(&mut self) -> Result<Option<(Range<LogPointer>, &[u8])>> {
+    /// Fits its reads to `count` records of one segment, which will be asked for in their order.
+    pub fn expect(&mut self, count: usize, starts: RangeInclusive<LogPointer>) {
+        let spread = starts.end().offset() - starts.start().offset();
+        let are_close = spread <= count * CALL_BYTES;
+        self.read_len = (SHORT_READ_LEN + if are_close { spread } else { 0 }).min(READ_LEN);
+    }
+
+    /// A record that [`Self::next`] has found before.
+    pub fn record_at(&mut self, start: LogPointer) -> Result<&[u8]> {
+        (self.cursor, self.until) = (start, LogPointer(start.0 + 1));
+        let found = self.next()?.map(|(_, record)| record);
+        found.ok_or_else(|| no_record(start))
+    }
+
+    /// The next record, and where it begins.
+    pub fn next(&mut self) -> Result<Option<(LogPointer, &[u8])>> {
         let mut first_fragment = None;
-        let (place, frame) = loop {
+        let (start, frame) = loop {
             let at = self.cursor;
             if at >= self.until && first_fragment.is_none() {
                 return Ok(None);
             }
             let reader = Self::reader_of(&mut self.reader, &*self.disk, self.log_id, at.index())?;
-            let frame = reader.frame_at(at.offset())?.ok_or_else(|| {
-                let (name, offset) = (segment::name(at.index()), at.offset());
-                Error::corrupted(format_args!("{name:?} has no record at offset {offset}"))
-            })?;
+            reader.read_len = self.read_len;
+            let frame = reader.frame_at(at.offset())?.ok_or_else(|| no_record(at))?;
             self.cursor = match frame.kind {
-                Kind::End => LogPointer::new(at.index() + 1, Header::LEN),
-                _ => LogPointer::new(at.index(), frame.end()),
+                Kind::End => at.segment().end,
+                _ => at.with_offset(frame.end()),
             };
             match frame.kind {
                 // A crash has cut the record before this one short.
                 Kind::Whole | Kind::First if at >= self.until => return Ok(None),
-                Kind::Whole => break (at..self.cursor, Some(frame)),
+                Kind::Whole => break (at, Some(frame)),
                 Kind::First => {
                     first_fragment = Some(at);
                     self.fragments.clear();
@@ -81,11 +116,11 @@ impl History {
             reserve(&mut self.fragments, payload.len())?;
             self.fragments.extend_from_slice(payload);
             if frame.kind == Kind::Last {
-                break (start..self.cursor, None);
+                break (start, None);
             }
         };
         let whole = self.reader.as_ref().zip(frame).map(|(reader, frame)| reader.payload(frame));
-        Ok(Some((place, whole.unwrap_or(&self.fragments))))
+        Ok(Some((start, whole.unwrap_or(&self.fragments))))
     }
 
     #[inline]
@@ -105,6 +140,11 @@ impl History {
             None => Ok(reader.insert(SegmentReader::new(open(disk, log_id, index)?))),
         }
     }
+}
+
+fn no_record(at: LogPointer) -> Error {
+    let (name, offset) = (segment::name(at.index()), at.offset());
+    Error::corrupted(format_args!("{name:?} has no record at offset {offset}"))
 }
 
 /// Tries a segment's names in the order in which it has them.

@@ -6,7 +6,7 @@ use super::segment::Segment;
 use crate::error::{Result, reserve};
 
 /// Few system calls, and the bytes are still in the processor's cache when they are checked.
-const READ_LEN: usize = 256 << 10;
+pub const READ_LEN: usize = 256 << 10;
 
 /// A frame whose checksum is right.
 #[derive(Clone, Copy, Debug)]
@@ -29,11 +29,13 @@ pub struct SegmentReader {
     window: Vec<u8>,
     start: usize,
     filled: usize,
+    /// The least that one step reads.
+    pub read_len: usize,
 }
 
 impl SegmentReader {
     pub fn new(segment: Segment) -> Self {
-        Self { segment, window: Vec::new(), start: 0, filled: 0 }
+        Self { segment, window: Vec::new(), start: 0, filled: 0, read_len: READ_LEN }
     }
 
     pub fn segment(&self) -> &Segment {
@@ -100,7 +102,7 @@ impl SegmentReader {
 
     #[cold]
     fn fill(&mut self, offset: usize, len: usize) -> Result<()> {
-        let len = len.max(READ_LEN).min(self.segment.header.size - offset);
+        let len = len.max(self.read_len).min(self.segment.header.size - offset);
         if let Some(growth) = len.checked_sub(self.window.len()) {
             reserve(&mut self.window, growth)?;
             self.window.resize(len, 0);

@@ -33,6 +33,7 @@ impl SimFile {
             let source = content.bytes().get(offset as usize..).unwrap_or_default();
             let len = state.transfer_len(rest.len().min(source.len()))?;
             rest[..len].copy_from_slice(&source[..len]);
+            state.bytes_read += len as u64;
             Ok(len)
         })
     }

@@ -48,6 +48,7 @@ pub struct State {
     pub settings: Settings,
     pub operations: u64,
     pub mapped_writes: u64,
+    pub bytes_read: u64,
     /// Faults yet to strike, each with the first operation that it may.
     pub planned: Vec<(u64, Fault)>,
     /// The `PowerCut` or `Kill` that ended this disk.
@@ -95,6 +96,7 @@ impl Machine {
             settings,
             operations: 0,
             mapped_writes: 0,
+            bytes_read: 0,
             planned: Vec::new(),
             ended_by: None,
             stall: None,

@@ -83,6 +83,10 @@ impl SimDisk {
         self.state().mapped_writes
     }
 
+    pub fn bytes_read(&self) -> u64 {
+        self.state().bytes_read
+    }
+
     /// Plans a fault for the first operation, from number `at` on, that can suffer it.
     pub fn inject(&self, at: u64, fault: Fault) {
         self.state().planned.push((at, fault));

@@ -167,6 +167,8 @@ impl Region {
     ) -> Result<Outcome> {
         value.map_or(Ok(()), |_| self.prepare_for(cache, None))?;
         self.with_claimed_key(cache, key, value.map_or(0, <[u8]>::len), owner, |session, probe| {
+            // What the condition sees may be about to change.
+            cache.check_owning(cache.place_of(key))?;
             let found = self.copy_stored(cache, key)?;
             let is_written = condition(found.as_deref());
             if is_written && (value.is_some() || found.is_some()) {

@@ -96,6 +96,7 @@ impl Region {
             rewritten.map_or(0, |it| it.len),
             owner,
             |session, probe| {
+                cache.check_owning(cache.place_of(key))?;
                 let Some(old) = self.present_life(cache, key)? else { return Ok(false) };
                 let life = self.life_from_now(ttl);
                 if old.is_timed() != is_timed {

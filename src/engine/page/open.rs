@@ -14,7 +14,7 @@ use super::keys::KeyLocks;
 use super::partition::Meta;
 use super::redo::Redo;
 use super::region::Region;
-use super::replica::Budget;
+use super::replica::{Budget, Surveys};
 use crate::checkpoint::{self, Checkpointer, Gate};
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory::{Backing, Kind, Memory, MemoryConfig, Ranking, View};
@@ -162,6 +162,7 @@ impl Region {
             compactions: Default::default(),
             groups: Default::default(),
             snapshots: Budget::new(config.max_value_len()),
+            surveys: Surveys::new(config.max_value_len() / 2),
             max_value_len: config.max_value_len(),
         }
     }

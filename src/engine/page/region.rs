@@ -9,7 +9,7 @@ use super::clock::Clock;
 use super::compaction::Compactions;
 use super::expiry::Expiry;
 use super::keys::KeyLocks;
-use super::replica::{Budget, Groups};
+use super::replica::{Budget, Groups, Surveys};
 use crate::checkpoint::{Checkpointer, Gate, MetaPage, Shut, Subject};
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory::Memory;
@@ -41,6 +41,7 @@ pub struct Region {
     pub compactions: Compactions,
     pub groups: Groups,
     pub snapshots: Arc<Budget>,
+    pub surveys: Surveys,
     pub max_value_len: usize,
 }
 
@@ -77,6 +78,7 @@ impl Subject for Region {
 
     fn note_commit(&self) {
         self.groups.note_commit();
+        self.surveys.forget_if_idle();
     }
 
     fn has_changed(&self) -> bool {

@@ -373,9 +373,10 @@ impl<'a> Session<'a> {
     ) -> Result<bool> {
         let (key, place) = (probe.key, cache.place_of(probe.key));
         let Some(tree) = self.tree::<L>(cache, place, value.is_some())? else {
-            return claim
-                .map_or(Ok(()), |claim| cache.locks.check(key, claim.owner))
-                .map(|()| false);
+            let check = |claim: Claim| {
+                cache.check_owning(place).and_then(|()| cache.locks.check(key, claim.owner))
+            };
+            return claim.map_or(Ok(()), check).map(|()| false);
         };
         let (partition, update) = (cache.partition(place), || Update::of_write(key, value));
         let write = Write { cache: cache.id(), key, value };

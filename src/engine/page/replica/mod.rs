@@ -1,7 +1,7 @@
 //! What a replicated system needs from the engine. `docs/replication.md` has what users see.
 //!
 //! 1. Where there is a log, a partition's position follows from its records alone. It moves under
-//!    the log's lock, a replay moves it again, and a supplier works it out backwards.
+//!    the log's lock, and a replay and a supplier work it out again.
 //! 2. A partition is marked as being filled before a stream changes it, and as owning after the
 //!    stream's last change. Both marks are ordered with the changes, by the log or by a checkpoint.
 //! 3. While it is being filled, only the stream that began last writes to it, and no user can lock
@@ -18,12 +18,14 @@ mod snapshot;
 mod standing;
 mod stream;
 mod supply;
+mod survey;
 mod turns;
 
 pub use groups::Groups;
 pub use position::Update;
 pub use snapshot::Budget;
 pub use standing::{Standing, Ticket};
+pub use survey::Surveys;
 
 use self::demand::Demand;
 use self::supply::Supply;

@@ -2,7 +2,7 @@
 //!
 //! A history is a sum with one term for each record, made of the record's writes and the counter
 //! before it. So it depends on the order of the records, but not on the order within a batch, which
-//! differs between copies. And the last term can be taken away again.
+//! differs between copies.
 
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -64,15 +64,6 @@ impl Position {
         }
         let history = self.history.wrapping_add(mix([TERM, self.counter, update.hash]));
         Self { counter: self.counter.wrapping_add(update.count), history }
-    }
-
-    /// Where the partition was, if `update` has brought it here.
-    pub(crate) fn before(self, update: Update) -> Option<Self> {
-        let counter = self.counter.checked_sub(update.count)?;
-        Some(Self {
-            counter,
-            history: self.history.wrapping_sub(mix([TERM, counter, update.hash])),
-        })
     }
 
     /// A clear is one update, unless there has been none. What came before it no longer matters.

@@ -55,7 +55,7 @@ impl PageStorage {
         let end = log.end();
         drop(shut);
         let history = log.history().inspect_err(|cause| region.fail_on_io(cause))?;
-        let changes = Changes::find(history, cache, place, from..to, end)?;
+        let changes = Changes::find(self, place, history, from..to, end)?;
         Ok(changes.map(|changes| (Feed::Changes(changes), to)))
     }
 }
@@ -81,7 +81,7 @@ impl Supply {
         encoder.begin_block();
         while encoder.items_len() < BLOCK_LEN {
             let goes_on = match feed {
-                Feed::Changes(changes) => changes.step(cache, |item| encoder.add(item))?,
+                Feed::Changes(changes) => changes.step(|item| encoder.add(item))?,
                 Feed::Whole(snapshot) => snapshot.step(region, cache, |key, value| {
                     let joins_batch = encoder.items_len() > 0;
                     encoder.add(Item::Write { key, value: Some(value), joins_batch })

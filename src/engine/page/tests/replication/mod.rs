@@ -1,5 +1,6 @@
 //! Copies of partitions, through the Rust API on simulated disks, and a host with its own log.
 
+mod costs;
 mod crashes;
 mod deadlines;
 mod external_log;

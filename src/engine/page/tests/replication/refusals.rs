@@ -170,6 +170,27 @@ fn a_partition_that_is_being_filled_takes_no_write_gives_no_lock_and_supplies_no
 }
 
 #[test]
+fn a_write_is_refused_also_if_its_key_has_yet_to_arrive() {
+    for options in [plain(1), with_rows(1)] {
+        let (owner, copy) = (Node::logged(&options), Node::logged(&options));
+        owner.fill(0..1, 9);
+        let stream = stream_of(&owner, 0, Position::NONE);
+        let (cache, mut demand) = (&copy.cache, copy.partition(0).demand().unwrap());
+        // Without any page, and then with another key.
+        for piece in [&stream[..HEADER_LEN], &stream[HEADER_LEN..]] {
+            demand.write(piece).unwrap();
+            let refusals = [
+                cache.remove(key(1)).map(drop),
+                cache.set_ttl(key(1), SECOND).map(drop),
+                cache.get_and_remove(key(1)).map(drop),
+                cache.put_if_absent(key(0), row(0, 9)).map(drop),
+            ];
+            refusals.into_iter().for_each(|it| assert_fails(it, BeingFilled, "partition 0"));
+        }
+    }
+}
+
+#[test]
 fn a_clear_or_a_later_stream_ends_the_stream_that_is_filling_a_partition() {
     let owner = Node::logged(&plain(1));
     owner.fill(0..9, 9);

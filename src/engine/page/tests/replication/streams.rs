@@ -190,27 +190,6 @@ fn a_record_that_a_kill_has_cut_short_is_no_change() {
 }
 
 #[test]
-fn catching_up_on_a_hundredth_takes_that_share_of_the_bytes_and_of_the_log() {
-    let owner = Node::new(
-        archiving(Setup { wal_size: 256 << 10, ..Setup::roomy(WalMode::LogOnly) }),
-        &plain(1),
-    );
-    owner.fill(0..20_000, 100);
-    let behind = owner.position(0);
-    owner.fill((0..20_000).step_by(100), 100);
-    let owner = owner.reopened();
-    let cost = |from| {
-        let before = owner.disk().operations();
-        let mut supply = owner.partition(0).supply(from).unwrap();
-        assert_eq!(supply.kind(), Changes);
-        (drain(&mut supply).unwrap().len(), owner.disk().operations() - before)
-    };
-    let (part, all) = (cost(behind), cost(Position::START));
-    let whole = drain(&mut owner.partition(0).supply(Position::NONE).unwrap()).unwrap().len();
-    assert!(part.0 * 95 < whole && part.1 * 25 < all.1, "{part:?}, {all:?} and {whole}");
-}
-
-#[test]
 fn a_slow_stream_of_changes_leaves_the_archive_within_its_bound_and_says_to_start_again() {
     let setup = Setup { archive_size: 256 << 10, ..Setup::tiny(WalMode::LogOnly) };
     let (owner, copy) = (Node::new(setup, &plain(1)), Node::logged(&plain(1)));
