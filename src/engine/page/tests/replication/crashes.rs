@@ -177,7 +177,8 @@ fn a_partition_that_is_cleared_on_a_full_disk_costs_the_others_nothing_in_a_cras
     node.disk().set_capacity(0);
     node.partition(0).clear().and_then(|()| node.region.sync()).unwrap();
     (0..2).for_each(|_| assert!(node.region.checkpoint().is_err()));
-    let (expected, disk) = ([0, 1].map(|it| state_of(&node, it)), node.disk().power_cut());
+    // A power cut might undo the removal of a file, and a kill does not.
+    let (expected, disk) = ([0, 1].map(|it| state_of(&node, it)), node.disk().restart());
     disk.set_capacity(u64::MAX);
     let node = node.on(disk);
     assert!([0, 1].map(|it| state_of(&node, it)) == expected);

@@ -88,6 +88,7 @@ class ReplicationTest {
       assertNotEquals(cache.partition(0).digest(), copy.partition(0).digest());
       assertFalse(catchUp(copy.partition(0), cache.partition(0)));
       copy.put(bytes("own"), bytes("write"));
+      cache.put(bytes("other"), bytes("write"));
       assertTrue(catchUp(copy.partition(0), cache.partition(0)));
       assertNull(copy.get(bytes("own")));
       assertArrayEquals(pattern(7, 5000), copy.get(numbered(7)));
