@@ -24,6 +24,13 @@
       <groupId>com.alipay.sofa</groupId>
       <artifactId>jraft-core</artifactId>
       <version>1.4.1</version>
+      <exclusions>
+        <!-- Bolt's fallback, which builds any object that the bytes name. No message needs it. -->
+        <exclusion>
+          <groupId>com.alipay.sofa</groupId>
+          <artifactId>hessian</artifactId>
+        </exclusion>
+      </exclusions>
     </dependency>
     <dependency>
       <groupId>org.slf4j</groupId>
@@ -55,7 +62,8 @@
           <useModulePath>false</useModulePath>
           <argLine>
             --enable-native-access=ALL-UNNAMED -Xmx512m -XX:TieredStopAtLevel=1 -XX:+UseSerialGC
-            -Dorg.slf4j.simpleLogger.defaultLogLevel=off
+            -Dorg.slf4j.simpleLogger.defaultLogLevel=off -Dsofa.middleware.log.disable=true
+            -Dsofa.middleware.log.internal.level=ERROR
           </argLine>
         </configuration>
       </plugin>
@@ -63,7 +71,34 @@
         <artifactId>maven-jar-plugin</artifactId>
         <configuration>
           <outputDirectory>${pagemem.target}</outputDirectory>
+          <archive>
+            <manifest>
+              <mainClass>io.pagemem.cluster.Main</mainClass>
+              <addClasspath>true</addClasspath>
+              <classpathPrefix>lib/</classpathPrefix>
+            </manifest>
+            <manifestEntries>
+              <Enable-Native-Access>ALL-UNNAMED</Enable-Native-Access>
+            </manifestEntries>
+          </archive>
         </configuration>
+      </plugin>
+      <plugin>
+        <artifactId>maven-dependency-plugin</artifactId>
+        <version>3.8.1</version>
+        <executions>
+          <execution>
+            <phase>package</phase>
+            <goals>
+              <goal>copy-dependencies</goal>
+            </goals>
+            <configuration>
+              <includeScope>runtime</includeScope>
+              <outputDirectory>${pagemem.target}/lib</outputDirectory>
+              <silent>true</silent>
+            </configuration>
+          </execution>
+        </executions>
       </plugin>
     </plugins>
   </build>

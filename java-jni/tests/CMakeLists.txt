@@ -20,7 +20,16 @@ add_test(NAME cluster.package
     "-Dpagemem.nativeBuild=${PROJECT_BINARY_DIR}" -Dmaven.compiler.failOnWarning
     "-Dtest=io/pagemem/jraft/*Test,io/pagemem/cluster/*Test" -Dsurefire.failIfNoSpecifiedTests=false
     package)
-set_tests_properties(cluster.package PROPERTIES COST 400 TIMEOUT 900 LABELS cluster)
+set_tests_properties(cluster.package PROPERTIES
+  FIXTURES_SETUP cluster_jar COST 400 TIMEOUT 900 LABELS cluster)
+set(cluster_jar "${cluster}/pagemem-cluster-${PROJECT_VERSION}.jar")
+set(short_lived_java "${jdk}/bin/java" -XX:TieredStopAtLevel=1 -XX:+UseSerialGC)
+add_test(NAME cluster.demo COMMAND ${short_lived_java} -jar "${cluster_jar}" demo)
+add_test(NAME cluster.faults
+  COMMAND ${short_lived_java} -cp "${cluster_jar}:${cluster}/cluster/test-classes"
+    -Delection_timeout_ms=1500 io.pagemem.cluster.FaultRun 1 6 0)
+set_tests_properties(cluster.demo cluster.faults PROPERTIES
+  FIXTURES_REQUIRED cluster_jar COST 300 TIMEOUT 900 LABELS cluster)
 
 list(APPEND maven "-Dpagemem.target=${target}")
 add_test(NAME java.package

@@ -1,0 +1,214 @@
+package io.pagemem.cluster;
+
+import static java.nio.charset.StandardCharsets.UTF_8;
+
+import com.alipay.sofa.jraft.entity.PeerId;
+import com.alipay.sofa.jraft.util.Endpoint;
+import com.alipay.sofa.jraft.util.Utils;
+import io.pagemem.Batch;
+import io.pagemem.Cache;
+import io.pagemem.Cursor;
+import io.pagemem.Region;
+import io.pagemem.WalMode;
+import io.pagemem.jraft.PagememServiceFactory;
+import java.io.IOException;
+import java.io.UncheckedIOException;
+import java.nio.file.Files;
+import java.nio.file.Path;
+import java.security.SecureRandom;
+import java.util.List;
+import java.util.Map;
+import java.util.TreeMap;
+import java.util.stream.IntStream;
+import org.apache.commons.io.FileUtils;
+
+/**
+ * A node's directory: the region in {@code data}, the Raft log store in {@code log}, and each
+ * group's vote and snapshot under {@code groups}.
+ *
+ * <p>Raft is safe only if a member never forgets its vote or its log. So a replica's id has a
+ * random
+ * <em>incarnation</em>, which is stored here and dies with the replica. A node that has lost its
+ * directory cannot answer under its old ids, and its groups take it for down until it has joined
+ * them again under new ones.
+ */
+final class NodeStore implements AutoCloseable {
+  private static final byte[] FOUNDER_ID = "founder id".getBytes(UTF_8);
+  private static final byte[] CHARTER = "charter".getBytes(UTF_8);
+  private static final SecureRandom RANDOM = new SecureRandom();
+
+  final PeerId founderId;
+
+  private final Path directory;
+  private final Region region;
+  private final Cache node;
+
+  /** The id of each replica, by its group. A replica exists once a checkpoint has it here. */
+  private final Cache replicas;
+
+  /** Where each group went that the node has given up, for clients that know only this node. */
+  private final Cache heirs;
+
+  NodeStore(NodeConfig config) {
+    directory = config.directory;
+    Region.Builder builder = Region.builder().path(directory.resolve("data")).walMode(WalMode.NONE);
+    region = (config.memory == null ? builder : builder.option("max_size", config.memory)).open();
+    try {
+      node = region.cache("node");
+      replicas = region.cache("replicas");
+      heirs = region.cache("heirs");
+      founderId = identify(config.address);
+      tidy();
+    } catch (RuntimeException failure) {
+      region.close();
+      throw failure;
+    }
+  }
+
+  /** Null until the node has joined a cluster. */
+  Charter charter() {
+    byte[] stored = node.get(CHARTER);
+    return stored == null ? null : Charter.decode(new Decoder(stored));
+  }
+
+  /** Stores the charter, together with the replicas that it gives to a founder. */
+  void join(Charter charter) {
+    try (Batch batch = region.batch()) {
+      for (int group = 0; group < charter.groups(); group++) {
+        if (charter.firstMembers(group).contains(founderId)) {
+          createDirectories(group);
+          batch.put(replicas, key(group), encode(founderId));
+        }
+      }
+      batch.put(node, CHARTER, charter.encode(new Encoder()).toArray()).commit();
+    }
+    region.checkpoint();
+  }
+
+  Map<Integer, PeerId> replicas() {
+    Map<Integer, PeerId> ids = new TreeMap<>();
+    try (Cursor all = replicas.scan()) {
+      all.forEach(entry -> ids.put(
+          new Decoder(entry.key()).int32("a group", Charter.MAX_GROUPS),
+          new Decoder(entry.value()).peer()));
+    }
+    return ids;
+  }
+
+  /** Returns the id of the group's replica, and creates an empty one if there is none. */
+  PeerId create(int group) {
+    if (!replicas.contains(key(group))) {
+      erase(group);
+      heirs.remove(key(group));
+      createDirectories(group);
+      replicas.put(key(group), encode(newId(founderId.getEndpoint())));
+    }
+    region.checkpoint();
+    return new Decoder(replicas.get(key(group))).peer();
+  }
+
+  /** Deletes a replica that is not running. */
+  void delete(int group, List<Endpoint> members) {
+    Encoder addresses = new Encoder();
+    heirs.put(key(group), addresses.list(members, addresses::text).toArray());
+    replicas.remove(key(group));
+    region.checkpoint();
+    erase(group);
+  }
+
+  List<Endpoint> heirs() {
+    try (Cursor all = heirs.scan()) {
+      return all.stream().map(entry -> new Decoder(entry.value()))
+          .flatMap(in -> in.list(in::address).stream()).distinct().toList();
+    }
+  }
+
+  GroupStore openGroup(Charter charter, int group) {
+    return new GroupStore(region, group, charter.partitions(), GroupStore.WINDOW_ENTRIES);
+  }
+
+  Path logDirectory() {
+    return directory.resolve("log");
+  }
+
+  Path groupDirectory(int group) {
+    return directory.resolve("groups").resolve(Integer.toString(group));
+  }
+
+  @Override
+  public void close() {
+    region.close();
+  }
+
+  private PeerId identify(Endpoint address) {
+    if (!node.contains(FOUNDER_ID)) {
+      if (Files.exists(logDirectory()) || Files.exists(directory.resolve("groups"))) {
+        throw incomplete(directory.resolve("data"));
+      }
+      node.put(FOUNDER_ID, encode(newId(address)));
+      region.checkpoint();
+    }
+    PeerId id = new Decoder(node.get(FOUNDER_ID)).peer();
+    if (!id.getEndpoint().equals(address)) {
+      throw new IllegalArgumentException(
+          directory + " belongs to the node at " + id.getEndpoint() + ", not at " + address);
+    }
+    return id;
+  }
+
+  /** Checks that each replica has its files, and finishes deletions that a crash has cut off. */
+  private void tidy() {
+    Charter charter = charter();
+    IntStream.range(0, charter == null ? 0 : charter.groups()).forEach(group -> {
+      boolean hasDirectory = Files.exists(groupDirectory(group));
+      if (!replicas.contains(key(group))) {
+        if (hasDirectory) {
+          erase(group);
+        }
+      } else if (!hasDirectory || Files.notExists(logDirectory())) {
+        throw incomplete(hasDirectory ? logDirectory() : groupDirectory(group));
+      }
+    });
+  }
+
+  /** The group's directory goes last, since it marks that there is something to erase. */
+  private void erase(int group) {
+    GroupStore.erase(region, group);
+    if (Files.exists(groupDirectory(group))) {
+      region.checkpoint();
+      new PagememServiceFactory(logDirectory()).dropLog(charter().groupId(group));
+      try {
+        FileUtils.deleteDirectory(groupDirectory(group).toFile());
+      } catch (IOException failure) {
+        throw new UncheckedIOException("cannot delete " + groupDirectory(group), failure);
+      }
+    }
+  }
+
+  private void createDirectories(int group) {
+    try {
+      Files.createDirectories(logDirectory());
+      Utils.fsync(Files.createDirectories(groupDirectory(group)).getParent().toFile());
+      Utils.fsync(directory.toFile());
+    } catch (IOException failure) {
+      throw new UncheckedIOException("cannot create " + groupDirectory(group), failure);
+    }
+  }
+
+  private IllegalStateException incomplete(Path missing) {
+    return new IllegalStateException(missing + " is lost. Restore it, or empty " + directory
+        + " to have the node filled from the others");
+  }
+
+  private static PeerId newId(Endpoint address) {
+    return new PeerId(address, RANDOM.nextInt(1, Integer.MAX_VALUE));
+  }
+
+  private static byte[] encode(PeerId id) {
+    return new Encoder().text(id).toArray();
+  }
+
+  private static byte[] key(int group) {
+    return new Encoder().int32(group).toArray();
+  }
+}

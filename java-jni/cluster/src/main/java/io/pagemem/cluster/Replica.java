@@ -1,0 +1,169 @@
+package io.pagemem.cluster;
+
+import com.alipay.sofa.jraft.RaftServiceFactory;
+import com.alipay.sofa.jraft.Status;
+import com.alipay.sofa.jraft.closure.ReadIndexClosure;
+import com.alipay.sofa.jraft.conf.Configuration;
+import com.alipay.sofa.jraft.core.NodeImpl;
+import com.alipay.sofa.jraft.entity.PeerId;
+import com.alipay.sofa.jraft.entity.Task;
+import com.alipay.sofa.jraft.option.NodeOptions;
+import com.alipay.sofa.jraft.option.RaftOptions;
+import com.alipay.sofa.jraft.storage.SnapshotStorage;
+import com.alipay.sofa.jraft.util.Endpoint;
+import io.pagemem.jraft.PagememServiceFactory;
+import java.nio.ByteBuffer;
+import java.nio.file.Path;
+import java.util.List;
+import java.util.Objects;
+import java.util.concurrent.CompletableFuture;
+import java.util.concurrent.Executor;
+import java.util.concurrent.TimeUnit;
+
+/** One node's member of one Raft group. */
+final class Replica implements AutoCloseable {
+  /** The places in each of JRaft's four queues, which it allocates ahead for every group. */
+  private static final int QUEUE_PLACES = 2048;
+
+  final PeerId id;
+  final GroupStore store;
+  final Supplies supplies;
+  final Membership membership;
+
+  private final int group;
+  private final GroupMachine machine;
+  private final Fill fill;
+  private final NodeImpl node;
+
+  /** What the replicas of a node share. */
+  record Host(NodeConfig config, NodeStore store, Link link, Executor checkpointer) {}
+
+  Replica(Host host, Charter charter, int group, PeerId id) {
+    this.id = id;
+    this.group = group;
+    store = host.store.openGroup(charter, group);
+    supplies = new Supplies(store);
+    machine = new GroupMachine(charter.groupId(group), store, host.checkpointer);
+
+    NodeOptions options = options(host.config, host.store.groupDirectory(group));
+    options.setFsm(machine);
+    if (charter.firstMembers(group).contains(id)) {
+      options.setInitialConf(new Configuration(charter.firstMembers(group)));
+    }
+    fill = new Fill(host.link, charter, group, id.getEndpoint(), store);
+    options.setServiceFactory(new PagememServiceFactory(host.store.logDirectory()) {
+      @Override
+      public SnapshotStorage createSnapshotStorage(NodeOptions nodeOptions) {
+        return new FillingSnapshots(nodeOptions, fill);
+      }
+    });
+    node = (NodeImpl) RaftServiceFactory.createRaftNode(charter.groupId(group), id);
+    membership = new Membership(node);
+    if (!node.init(options)) {
+      close();
+      throw new IllegalStateException("group " + group + " cannot start: "
+          + Objects.requireNonNullElse(machine.failure(), "JRaft has logged the cause"));
+    }
+  }
+
+  void checkLeads() {
+    if (!machine.leads()) {
+      throw Rejection.retry(machine.failure() == null
+          ? "it does not lead group " + group
+          : "its replica of group " + group + " has stopped: " + machine.failure());
+    }
+  }
+
+  CompletableFuture<Encoder> write(Write write) {
+    checkLeads();
+    CompletableFuture<Encoder> reply = new CompletableFuture<>();
+    ByteBuffer entry = ByteBuffer.wrap(write.encode(new Encoder()).toArray());
+    node.apply(new Task(entry, new GroupMachine.Proposal(write, reply)));
+    return reply;
+  }
+
+  /** Completes when a majority has confirmed the leader, and the state has all earlier writes. */
+  CompletableFuture<Void> whenCurrent() {
+    checkLeads();
+    CompletableFuture<Void> current = new CompletableFuture<>();
+    node.readIndex(null, new ReadIndexClosure() {
+      @Override
+      public void run(Status status, long index, byte[] context) {
+        if (status.isOk()) {
+          current.complete(null);
+        } else {
+          current.completeExceptionally(Rejection.retry(status.toString()));
+        }
+      }
+    });
+    return current;
+  }
+
+  List<PeerId> members() {
+    return node.listPeers();
+  }
+
+  /** A follower that has applied all that the snapshots here stand for needs only the log. */
+  Encoder openFill(Endpoint follower, long applied) {
+    boolean isNeeded = applied < machine.snapshotIndex();
+    Encoder reply = Rejection.ok().flag(isNeeded);
+    return isNeeded ? supplies.open(follower, reply) : reply;
+  }
+
+  /** A follower that is being filled needs the log from the last snapshot on, so that is kept. */
+  void snapshot() {
+    if (!supplies.needsLog()) {
+      node.snapshot(null);
+    }
+  }
+
+  Description.Held describe() {
+    List<PeerId> members = node.getCurrentConf().listPeers();
+    ReplicaStatus.Role role;
+    if (machine.failure() != null) {
+      role = ReplicaStatus.Role.FAILED;
+    } else if (machine.leads()) {
+      role = ReplicaStatus.Role.LEADER;
+    } else {
+      role = members.contains(id) ? ReplicaStatus.Role.FOLLOWER : ReplicaStatus.Role.OUTSIDE;
+    }
+    return new Description.Held(id, members, store.status(id.getEndpoint().toString(), role));
+  }
+
+  @Override
+  public void close() {
+    node.shutdown();
+    Threads.await(node::join);
+    fill.close();
+    supplies.close();
+  }
+
+  private static NodeOptions options(NodeConfig config, Path directory) {
+    NodeOptions options = new NodeOptions();
+    options.setRaftMetaUri(directory.toString());
+    options.setSnapshotUri(directory.resolve("snapshots").toString());
+    options.setElectionTimeoutMs(config.electionTimeoutMs);
+    // A candidate connects under its lock, and a silent peer must not outlast the election.
+    options.setRpcConnectTimeoutMs(config.electionTimeoutMs / 4);
+    options.setRpcInstallSnapshotTimeout((int) TimeUnit.HOURS.toMillis(1));
+    // The node asks all its groups for a snapshot at once, so that they share a checkpoint.
+    options.setSnapshotIntervalSecs(0);
+    options.setSharedTimerPool(true);
+    options.setSharedElectionTimer(true);
+    options.setSharedVoteTimer(true);
+    options.setSharedStepDownTimer(true);
+    options.setSharedSnapshotTimer(true);
+    options.setRpcProcessorThreadPoolSize(6);
+    options.setEnableBoltReconnect(false);
+
+    RaftOptions raft = options.getRaftOptions();
+    // By default JRaft does not sync a vote.
+    raft.setSyncMeta(true);
+    raft.setMaxElectionDelayMs(config.electionTimeoutMs);
+    raft.setDisruptorBufferSize(QUEUE_PLACES);
+    // These two keep a follower's share of the network's buffer under Link.BUFFER_BYTES.
+    raft.setMaxReplicatorInflightMsgs(16);
+    raft.setMaxBodySize(256 << 10);
+    return options;
+  }
+}

@@ -1,0 +1,83 @@
+package io.pagemem.cluster;
+
+import com.alipay.sofa.jraft.entity.PeerId;
+import com.alipay.sofa.jraft.util.Endpoint;
+import java.util.List;
+import java.util.Map;
+import java.util.concurrent.ConcurrentHashMap;
+
+/** The replicas that a node runs. Changes take its lock, and look-ups take none. */
+final class Replicas implements AutoCloseable {
+  private final Replica.Host host;
+  private final Map<Integer, Replica> running = new ConcurrentHashMap<>();
+  private volatile Charter charter;
+  private boolean isClosed;
+
+  Replicas(Replica.Host host) {
+    this.host = host;
+    charter = host.store().charter();
+  }
+
+  /** Null until the node has joined a cluster. */
+  Charter charter() {
+    return charter;
+  }
+
+  synchronized void join(Charter found) {
+    host.store().join(found);
+    charter = found;
+  }
+
+  /** Starts those of the directory that are not running. */
+  synchronized void startAll() {
+    host.store().replicas().forEach(this::start);
+  }
+
+  Replica get(int group) {
+    Replica replica = running.get(group);
+    if (replica == null) {
+      throw Rejection.retry("it has no replica of group " + group);
+    }
+    return replica;
+  }
+
+  boolean has(int group, PeerId id) {
+    Replica replica = running.get(group);
+    return replica != null && replica.id.equals(id);
+  }
+
+  synchronized PeerId host(int group) {
+    start(group, host.store().create(group));
+    return get(group).id;
+  }
+
+  synchronized void drop(int group, List<Endpoint> heirs) {
+    Replica replica = running.remove(group);
+    if (replica != null) {
+      replica.close();
+    }
+    host.store().delete(group, heirs);
+  }
+
+  void snapshot() {
+    running.values().forEach(Replica::snapshot);
+  }
+
+  Description describe() {
+    return new Description(host.store().founderId, charter, host.config().nodes,
+        host.store().heirs(), running.values().stream().map(Replica::describe).toList());
+  }
+
+  @Override
+  public synchronized void close() {
+    isClosed = true;
+    running.values().forEach(Replica::close);
+    running.clear();
+  }
+
+  private void start(int group, PeerId id) {
+    if (!isClosed && !running.containsKey(group)) {
+      running.put(group, new Replica(host, charter, group, id));
+    }
+  }
+}

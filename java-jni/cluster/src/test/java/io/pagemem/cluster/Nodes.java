@@ -1,0 +1,72 @@
+package io.pagemem.cluster;
+
+import java.io.IOException;
+import java.nio.file.Path;
+import java.time.Duration;
+import java.util.ArrayList;
+import java.util.HashMap;
+import java.util.List;
+import java.util.Map;
+import java.util.stream.Stream;
+import org.apache.commons.io.FileUtils;
+
+/** A cluster within the test's own process, with a client and an administrator. */
+final class Nodes implements AutoCloseable {
+  final List<String> founders;
+  final String seeds;
+  final ClusterClient cache;
+  final ClusterAdmin admin;
+
+  private final Path directory;
+  private final int groups;
+  private final Map<String, ClusterNode> running = new HashMap<>();
+
+  Nodes(Path directory, int count, int groups) {
+    this.directory = directory;
+    this.groups = groups;
+    founders = Stream.generate(LocalCluster::freeAddress).distinct().limit(count).toList();
+    seeds = String.join(",", founders);
+    founders.forEach(this::start);
+    cache = ClusterClient.connect(seeds, Fixtures.PATIENCE);
+    admin = ClusterAdmin.connect(seeds, Fixtures.PATIENCE);
+  }
+
+  /** For calls that are meant to run out of time. */
+  Routes impatient(Duration timeout) {
+    return new Routes(new Link(), admin.routes.charter, Addresses.parseAll(seeds), timeout);
+  }
+
+  Path directoryOf(String node) {
+    return directory.resolve("node-" + Addresses.parse(node).getPort());
+  }
+
+  NodeConfig config(String node, Path home) {
+    return NodeConfig.of(Map.of(
+        "address", node, "directory", home.toString(), "nodes", seeds, "memory", "32MiB",
+        "groups", Integer.toString(groups), "snapshot_interval_ms", "300",
+        "election_timeout_ms", Integer.toString(Fixtures.ELECTION_TIMEOUT_MS)));
+  }
+
+  List<String> others(String node) {
+    return founders.stream().filter(other -> !other.equals(node)).toList();
+  }
+
+  void start(String node) {
+    running.put(node, ClusterNode.start(config(node, directoryOf(node))));
+  }
+
+  void stop(String node) {
+    running.remove(node).close();
+  }
+
+  void delete(String node, String part) throws IOException {
+    FileUtils.deleteDirectory(directoryOf(node).resolve(part).toFile());
+  }
+
+  @Override
+  public void close() {
+    cache.close();
+    admin.close();
+    new ArrayList<>(running.keySet()).forEach(this::stop);
+  }
+}

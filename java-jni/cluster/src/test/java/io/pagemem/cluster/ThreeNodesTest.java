@@ -1,0 +1,110 @@
+package io.pagemem.cluster;
+
+import static io.pagemem.cluster.Fixtures.await;
+import static io.pagemem.cluster.Fixtures.awaitReplica;
+import static io.pagemem.cluster.Fixtures.bytes;
+import static io.pagemem.cluster.Fixtures.text;
+import static io.pagemem.cluster.OneNodeTest.assertFails;
+import static org.junit.jupiter.api.Assertions.assertArrayEquals;
+import static org.junit.jupiter.api.Assertions.assertEquals;
+import static org.junit.jupiter.api.Assertions.assertFalse;
+import static org.junit.jupiter.api.Assertions.assertThrows;
+import static org.junit.jupiter.api.Assertions.assertTrue;
+
+import java.io.IOException;
+import java.nio.file.Files;
+import java.nio.file.Path;
+import java.time.Duration;
+import java.util.List;
+import java.util.Random;
+import org.junit.jupiter.api.AfterEach;
+import org.junit.jupiter.api.BeforeEach;
+import org.junit.jupiter.api.Test;
+import org.junit.jupiter.api.io.TempDir;
+
+/** One group in the situations that {@link FaultRun} would meet only by chance. */
+class ThreeNodesTest {
+  private static final byte[] KEY = bytes("key");
+
+  @TempDir Path directory;
+  private Nodes nodes;
+  private String leader;
+  private List<String> followers;
+
+  @BeforeEach
+  void start() {
+    nodes = new Nodes(directory, 3, 1);
+    nodes.cache.put(KEY, bytes("first"));
+    await("all three have the key",
+        () -> nodes.admin.status().stream().mapToLong(ReplicaStatus::entries).sum() == 3);
+    leader = Fixtures.leaderOf(nodes.admin, 0);
+    followers = nodes.others(leader);
+  }
+
+  @AfterEach
+  void stop() {
+    nodes.close();
+  }
+
+  @Test
+  void aLeaderWithoutAMajorityAnswersNothing() {
+    try (ClusterClient cache = new ClusterClient(nodes.impatient(Duration.ofMillis(300)))) {
+      followers.forEach(nodes::stop);
+      assertFails(ClusterException.class, "did not answer in time", () -> cache.get(KEY));
+      assertThrows(ClusterException.class, () -> cache.put(KEY, bytes("second")));
+    }
+  }
+
+  @Test
+  void anEmptiedNodeDoesNotHelpAStaleOneToLead() throws IOException {
+    String stale = followers.get(0);
+    String emptied = followers.get(1);
+    nodes.stop(stale);
+    nodes.cache.put(KEY, bytes("second"));
+    nodes.stop(leader);
+    nodes.stop(emptied);
+    nodes.delete(emptied, "");
+    nodes.start(stale);
+    nodes.start(emptied);
+    Duration elections = Duration.ofMillis(5 * Fixtures.ELECTION_TIMEOUT_MS);
+    try (ClusterClient cache = new ClusterClient(nodes.impatient(elections))) {
+      assertThrows(ClusterException.class, () -> cache.get(KEY));
+    }
+    nodes.start(leader);
+    assertEquals("second", text(nodes.cache.get(KEY)));
+    awaitReplica(nodes.admin, it -> it.node().equals(emptied) && it.entries() == 1);
+  }
+
+  @Test
+  void aRemovalThatWouldStopTheGroupIsRefused() {
+    nodes.stop(followers.get(0));
+    Threads.sleep(2 * Fixtures.ELECTION_TIMEOUT_MS);
+    try (ClusterAdmin admin = new ClusterAdmin(nodes.impatient(Duration.ofSeconds(1)))) {
+      assertThrows(ClusterException.class, () -> admin.removeReplica(0, followers.get(1)));
+    }
+    nodes.cache.put(KEY, bytes("second"));
+    assertEquals(3, nodes.admin.members(0).size());
+  }
+
+  @Test
+  void aClientFollowsItsGroupToANodeThatItHasNeverHeardOf() {
+    byte[] key = new byte[ClusterClient.MAX_KEY_BYTES];
+    byte[] value = new byte[ClusterClient.MAX_VALUE_BYTES];
+    new Random(1).nextBytes(value);
+    nodes.cache.put(key, value);
+    assertTrue(nodes.cache.compareAndSwap(key, value, value));
+
+    String fourth = LocalCluster.freeAddress();
+    nodes.start(fourth);
+    nodes.admin.addReplica(0, fourth);
+    nodes.admin.removeReplica(0, leader);
+    assertFalse(Files.exists(nodes.directoryOf(leader).resolve("groups/0")));
+    followers.forEach(node -> nodes.admin.removeReplica(0, node));
+    assertEquals(List.of(fourth), nodes.admin.members(0));
+    assertArrayEquals(value, nodes.cache.get(key));
+    // A new client that knows only nodes without replicas.
+    try (ClusterAdmin fresh = ClusterAdmin.connect(nodes.seeds, Fixtures.PATIENCE)) {
+      assertEquals(List.of(fourth), fresh.status().stream().map(ReplicaStatus::node).toList());
+    }
+  }
+}
