@@ -74,13 +74,15 @@ public final class ClusterNode implements AutoCloseable {
     stops.push(server::shutdown);
     NodeManager.getInstance().addAddress(config.address);
     stops.push(() -> NodeManager.getInstance().removeAddress(config.address));
+    // The joiner is interrupted only after the replicas have closed, and so never as it starts one.
+    ExecutorService joiner = stopped(Threads.single("joiner"));
     stops.push(replicas::close);
     replicas.startAll();
 
     long intervalMs = config.snapshotIntervalMs;
     stopped(Threads.single("snapshots"))
         .scheduleWithFixedDelay(replicas::snapshot, intervalMs, intervalMs, TimeUnit.MILLISECONDS);
-    stopped(Threads.single("joiner")).execute(new Joiner(config, replicas));
+    joiner.execute(new Joiner(config, replicas));
   }
 
   private <T extends ExecutorService> T stopped(T pool) {

@@ -59,10 +59,14 @@ final class Replica implements AutoCloseable {
     });
     node = (NodeImpl) RaftServiceFactory.createRaftNode(charter.groupId(group), id);
     membership = new Membership(node);
-    if (!node.init(options)) {
+    try {
+      if (!node.init(options)) {
+        throw new IllegalStateException("group " + group + " cannot start: "
+            + Objects.requireNonNullElse(machine.failure(), "JRaft has logged the cause"));
+      }
+    } catch (RuntimeException failure) {
       close();
-      throw new IllegalStateException("group " + group + " cannot start: "
-          + Objects.requireNonNullElse(machine.failure(), "JRaft has logged the cause"));
+      throw failure;
     }
   }
 

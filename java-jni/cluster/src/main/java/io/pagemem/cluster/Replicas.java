@@ -5,9 +5,13 @@ import com.alipay.sofa.jraft.util.Endpoint;
 import java.util.List;
 import java.util.Map;
 import java.util.concurrent.ConcurrentHashMap;
+import org.slf4j.Logger;
+import org.slf4j.LoggerFactory;
 
 /** The replicas that a node runs. Changes take its lock, and look-ups take none. */
 final class Replicas implements AutoCloseable {
+  private static final Logger LOG = LoggerFactory.getLogger(Replicas.class);
+
   private final Replica.Host host;
   private final Map<Integer, Replica> running = new ConcurrentHashMap<>();
   private volatile Charter charter;
@@ -42,8 +46,7 @@ final class Replicas implements AutoCloseable {
   }
 
   boolean has(int group, PeerId id) {
-    Replica replica = running.get(group);
-    return replica != null && replica.id.equals(id);
+    return id.equals(host.store().replicas().get(group));
   }
 
   synchronized PeerId host(int group) {
@@ -59,8 +62,15 @@ final class Replicas implements AutoCloseable {
     host.store().delete(group, heirs);
   }
 
+  /** It throws nothing, since that would end its timer, and the logs would grow for ever. */
   void snapshot() {
-    running.values().forEach(Replica::snapshot);
+    running.forEach((group, replica) -> {
+      try {
+        replica.snapshot();
+      } catch (RuntimeException failure) {
+        LOG.error("Cannot start a snapshot of group {}", group, failure);
+      }
+    });
   }
 
   Description describe() {

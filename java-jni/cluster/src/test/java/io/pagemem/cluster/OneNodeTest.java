@@ -10,6 +10,8 @@ import static org.junit.jupiter.api.Assertions.assertNull;
 import static org.junit.jupiter.api.Assertions.assertThrows;
 import static org.junit.jupiter.api.Assertions.assertTrue;
 
+import com.alipay.sofa.jraft.NodeManager;
+import com.alipay.sofa.jraft.entity.Task;
 import com.alipay.sofa.jraft.util.Endpoint;
 import java.io.ByteArrayOutputStream;
 import java.io.IOException;
@@ -76,22 +78,44 @@ class OneNodeTest {
   @Test
   void aWriteWhoseReplyIsLostIsAppliedOnce() {
     AtomicBoolean isLost = new AtomicBoolean();
-    Link lossy = new Link() {
-      @Override
-      Decoder call(Endpoint to, Encoder request, long timeoutMs) {
-        Decoder reply = super.call(to, request, timeoutMs);
-        boolean isWrite = request.toArray()[Integer.BYTES] == Op.WRITE.ordinal();
-        if (isWrite && !isLost.getAndSet(true)) {
-          cache.put(KEY, bytes("meanwhile"));
-          throw Rejection.retry("the reply is lost");
-        }
-        return reply;
+    Runnable loseFirst = () -> {
+      if (!isLost.getAndSet(true)) {
+        cache.put(KEY, bytes("meanwhile"));
+        throw Rejection.retry("the reply is lost");
       }
     };
-    try (ClusterClient retrying = new ClusterClient(Routes.connect(lossy, node, PATIENCE))) {
+    try (ClusterClient retrying = clientThatAfterEachWrite(loseFirst)) {
       retrying.put(KEY, bytes("once"));
     }
     assertEquals("meanwhile", text(cache.get(KEY)));
+  }
+
+  @Test
+  void anInterruptedWriteSaysThatItMayHaveTakenEffect() {
+    Runnable interrupt = () -> {
+      Thread.currentThread().interrupt();
+      throw Rejection.retry("the reply is lost");
+    };
+    try (ClusterClient interrupted = clientThatAfterEachWrite(interrupt)) {
+      assertThrows(ClusterException.UnknownOutcome.class, () -> interrupted.put(KEY, KEY));
+      assertTrue(Thread.interrupted());
+    }
+    assertArrayEquals(KEY, cache.get(KEY));
+  }
+
+  @Test
+  void aReplicaThatCannotApplyAnEntryStopsAloneAndSaysWhy() {
+    cache.put(KEY, KEY);
+    int group = cache.groupOf(KEY);
+    String groupId = nodes.admin.routes.charter.groupId(group);
+    NodeManager.getInstance().getNodesByGroupId(groupId).get(0)
+        .apply(new Task(ByteBuffer.allocate(1), null));
+    Fixtures.awaitReplica(
+        nodes.admin, it -> it.group() == group && it.role() == ReplicaStatus.Role.FAILED);
+    Encoder get = nodes.admin.routes.charter.request(Op.GET, group).bytes(KEY);
+    assertRejects("has stopped", get);
+    assertRejects("cut short", get);
+    assertEquals(List.of(node), nodes.admin.members(1 - group));
   }
 
   @Test
@@ -189,6 +213,20 @@ class OneNodeTest {
     nodes.stop(node);
     assertFails(ClusterException.class, "none of [" + node + "] answers",
         () -> ClusterClient.connect(node, Duration.ofMillis(100)));
+  }
+
+  private ClusterClient clientThatAfterEachWrite(Runnable fault) {
+    Link faulty = new Link() {
+      @Override
+      Decoder call(Endpoint to, Encoder request, long timeoutMs) {
+        Decoder reply = super.call(to, request, timeoutMs);
+        if (request.toArray()[Integer.BYTES] == Op.WRITE.ordinal()) {
+          fault.run();
+        }
+        return reply;
+      }
+    };
+    return new ClusterClient(Routes.connect(faulty, node, PATIENCE));
   }
 
   private void assertRejects(String message, Encoder request) {
