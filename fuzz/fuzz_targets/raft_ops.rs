@@ -9,7 +9,6 @@ use libfuzzer_sys::fuzz_target;
 use pagemem_fuzz::format::{self, Files, SEGMENT_HEADER_LEN, WHOLE};
 use pagemem_fuzz::raft::{Forged, INDEX_PREFIX, SAMPLE, Visit, payload};
 use pagemem_fuzz::{Edit, Few, pick};
-use xxhash_rust::xxh3::xxh3_64;
 
 #[derive(Arbitrary, Debug)]
 struct Input {
@@ -51,7 +50,7 @@ impl Op {
         format::set::<8>(&mut op, 13, self.number as u64);
         format::set::<4>(&mut op, 21, len);
         self.edit.into_iter().for_each(|edit| edit.apply(&mut op[5..25]));
-        let checksum = xxh3_64(&op[5..]);
+        let checksum = crc32fast::hash(&op[5..]).into();
         format::set::<4>(&mut op, 1, checksum);
         op
     }

@@ -10,8 +10,6 @@
 
 use std::iter;
 
-use xxhash_rust::xxh3::xxh3_64;
-
 use crate::disk::codec::{Reader, Writer};
 use crate::error::{Error, Result, reserve};
 use crate::wal::LogPointer;
@@ -127,9 +125,10 @@ impl Op {
     }
 }
 
+/// Every read pays for it, and this CRC picks the processor's widest instructions at run time.
 #[inline]
 fn checksum(op: &[u8]) -> u32 {
-    xxh3_64(&op[CHECKED_FROM..]) as u32
+    crc32fast::hash(&op[CHECKED_FROM..])
 }
 
 /// The ops of a record. `locate` gives the place of the byte at an offset. Stop at an error.
