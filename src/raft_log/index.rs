@@ -108,8 +108,15 @@ impl Index {
             let group = self.groups.entry(id).or_default();
             of_one_group.iter().for_each(|op| group.apply(op, &mut self.usage));
             if group.is_empty() {
-                self.groups.remove(&id);
+                self.remove_group(id);
             }
+        }
+    }
+
+    fn remove_group(&mut self, id: u64) {
+        self.groups.remove(&id);
+        if self.groups.capacity() > 8 * self.groups.len().max(1) {
+            self.groups.shrink_to(2 * self.groups.len());
         }
     }
 

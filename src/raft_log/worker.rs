@@ -15,6 +15,8 @@ use crate::sys::thread;
 
 /// A round can cost syncs, so one should serve many truncations.
 const REST: Duration = Duration::from_millis(100);
+/// The rest doubles with each round that fails, up to this.
+const LONGEST_REST: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Worker {
@@ -43,9 +45,9 @@ impl Worker {
     }
 
     /// Rests, and waits until a round is wanted. Tells whether to run it.
-    fn await_round(&self) -> bool {
+    fn await_round(&self, rest: Duration) -> bool {
         let (began, mut is_stopped) = (Instant::now(), self.is_stopped.lock());
-        while !*is_stopped && let Some(left) = REST.checked_sub(began.elapsed()) {
+        while !*is_stopped && let Some(left) = rest.checked_sub(began.elapsed()) {
             is_stopped = self.changed.wait_for(is_stopped, left);
         }
         while !*is_stopped && !self.is_wanted.load(Relaxed) {
@@ -74,12 +76,20 @@ impl Store {
     }
 
     fn work(&self) {
-        while self.worker.await_round() {
+        let mut rest = REST;
+        while self.worker.await_round(rest) {
             match self.collect_with(Need::Routine) {
-                Err(error) if error.kind() != ErrorKind::Closed => {
+                Ok(()) => rest = REST,
+                Err(error) if error.kind() == ErrorKind::Closed => return,
+                Err(error) => {
                     log::warn!("the Raft log could not be collected: {error}");
+                    if self.check_health().and_then(|()| self.log.check()).is_err() {
+                        return;
+                    }
+                    // The cause may pass, and an idle log would not ask again.
+                    rest = LONGEST_REST.min(2 * rest);
+                    self.worker.wake();
                 }
-                _ => {}
             }
         }
     }

@@ -131,6 +131,19 @@ fn an_entry_takes_a_few_bytes_of_memory_and_gives_them_back() {
 }
 
 #[test]
+fn dropped_groups_give_their_memory_back() {
+    let store = open(&SimDisk::new(0));
+    for (kind, groups) in [(Kind::Append, 0..5000), (Kind::DropGroup, 1..5000)] {
+        let mut batch = Batch::default();
+        groups.for_each(|group| batch.push(kind, group, 0, &[]).unwrap());
+        store.write(&batch).unwrap();
+    }
+    let bytes = metric(&store, RaftMetric::IndexBytes);
+    assert!(bytes < 2000, "{bytes}");
+    assert_eq!(store.groups().unwrap(), [0]);
+}
+
+#[test]
 fn descriptors_are_bounded_and_closing_gives_up_all() {
     let disk = SimDisk::new(0);
     let store = Store::open(disk.clone(), config(true)).unwrap();

@@ -21,9 +21,15 @@ fn anchor(disk: &SimDisk) -> String {
 
 #[test]
 fn an_opening_scans_only_what_no_index_file_covers() {
-    let store = open(&closed_store(0));
-    assert!(metric(&store, RaftMetric::BytesScanned) < (SEGMENT + 400) as u64);
-    assert_holds(&store, 1, 0..100);
+    for missing in 0..3 {
+        let disk = closed_store(0);
+        let names = files(&disk, INDEX_PREFIX);
+        names.iter().step_by(2).take(missing).for_each(|name| disk.set_contents(name, None));
+        let store = open(&disk);
+        let scanned = metric(&store, RaftMetric::BytesScanned) as usize;
+        assert!(scanned < (missing + 1) * (SEGMENT + 400), "{scanned} bytes");
+        assert_holds(&store, 1, 0..100);
+    }
 }
 
 #[test]

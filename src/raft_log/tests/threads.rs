@@ -5,7 +5,7 @@ use std::thread;
 use std::time::Duration;
 
 use super::*;
-use crate::api::{RaftBatch, RaftLog};
+use crate::api::{RaftBatch, RaftEntry, RaftLog};
 
 /// Waits for background work. The limit only turns a hang into a failure.
 #[track_caller]
@@ -88,18 +88,26 @@ fn what_changes_while_it_is_moved_keeps_the_change() {
 
 #[test]
 fn a_segment_is_not_released_under_its_reader() {
-    let disk = closed_store(0);
-    let store = &open(&disk);
-    disk.inject(disk.operations(), Fault::Stall);
+    let store = &open(&closed_store(0));
     thread::scope(|scope| {
-        let reader = scope.spawn(|| get(store, 1, Key::Entry(0)));
-        disk.wait_until_stalled();
-        change(store, Kind::DropGroup, 1, 0);
-        let collection = scope.spawn(|| store.collect().unwrap());
-        eventually(|| metric(store, RaftMetric::LogBytes) < SEGMENT as u64);
-        assert!(!collection.is_finished());
-        disk.resume();
-        assert_eq!(reader.join().unwrap().unwrap(), Some(usual(1, 0)));
+        let (mut collection, mut count) = (None, 0);
+        let take = |entry: RaftEntry| {
+            collection.get_or_insert_with(|| {
+                change(store, Kind::DropGroup, 1, 0);
+                let collection = scope.spawn(|| store.collect().unwrap());
+                eventually(|| metric(store, RaftMetric::LogBytes) < SEGMENT as u64);
+                // Time to remove the files, for a collection that does not wait.
+                (0..100)
+                    .take_while(|_| !collection.is_finished())
+                    .for_each(|_| eventually(|| true));
+                collection
+            });
+            assert!(entry.payload == usual(1, count));
+            count += 1;
+            Ok(())
+        };
+        store.read((1, 0..=u64::MAX), |_| true, take).unwrap();
+        assert_eq!(count, 100);
     });
 }
 
@@ -152,6 +160,19 @@ fn the_background_writes_index_files_and_gives_room_back() {
     log.write(RaftBatch::new().drop_group(1).unwrap()).unwrap();
     eventually(|| files(&disk, INDEX_PREFIX).is_empty());
     assert!(log.metric(RaftMetric::LogBytes).unwrap() < SEGMENT as u64);
+}
+
+#[test]
+fn the_background_tries_again_after_an_error() {
+    let disk = closed_store(0);
+    let store = open(&disk);
+    change(&store, Kind::TruncateSuffix, 1, 2);
+    store.sync().unwrap();
+    disk.inject(disk.operations(), Fault::Io);
+    let log = RaftLog::new(store).with_worker().unwrap();
+    eventually(|| log.metric(RaftMetric::LogBytes).unwrap() < 2 * SEGMENT as u64);
+    assert!(disk.has_struck());
+    assert_eq!(log.get(1, 1).unwrap(), Some(usual(1, 1)));
 }
 
 #[test]
