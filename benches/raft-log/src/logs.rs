@@ -1,5 +1,6 @@
 //! What the benchmark asks of a log, and the two that are written in Rust.
 
+use std::fs::{self, File};
 use std::ops::Range;
 use std::path::Path;
 
@@ -84,13 +85,23 @@ impl Log for RaftEngine {
     type Batch = LogBatch;
 
     fn open(directory: &Path, syncs: bool) -> Result<Self> {
-        let config = Config {
+        let mut config = Config {
             dir: directory.to_str().ok_or("the directory's name is not UTF-8")?.to_owned(),
             // The payloads are random, so compressing them would only cost it time.
             batch_compression_threshold: ReadableSize(0),
             ..Config::default()
         };
-        Ok(Self { engine: Engine::open(config)?, syncs })
+        if syncs {
+            // As in a long run, where it recycles files, and a sync has no metadata to commit.
+            config.target_file_size = ReadableSize::mb(8);
+            config.prefill_for_recycle = true;
+            config.prefill_limit = Some(ReadableSize::mb(384));
+        }
+        let engine = Engine::open(config)?;
+        if syncs {
+            fs::read_dir(directory)?.try_for_each(|file| File::open(file?.path())?.sync_all())?;
+        }
+        Ok(Self { engine, syncs })
     }
 
     fn append(&self, batch: &mut LogBatch, group: u64, entries: &[Entry]) -> Result<()> {

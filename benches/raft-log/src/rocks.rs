@@ -61,9 +61,9 @@ unsafe extern "C" {
     fn rocksdb_free(memory: Object);
 }
 
+/// No `recycle_log_file_num`: version 7 sets it to 0 in the default recovery mode.
 const SETTINGS: &CStr = c"create_if_missing=true;compression=kNoCompression;\
-    max_write_buffer_number=4;max_background_jobs=4;recycle_log_file_num=4;\
-    wal_recovery_mode=kPointInTimeRecovery;\
+    max_write_buffer_number=4;max_background_jobs=4;\
     block_based_table_factory={block_cache=1G;filter_policy=bloomfilter:10:false}";
 
 /// An object that is not null, and the function that ends it.

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 use std::path::PathBuf;
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{slice, thread};
 
 use fastrand::Rng;
 
@@ -12,6 +12,7 @@ use crate::logs::{Entry, Log};
 
 const RANGE_LEN: u64 = 32;
 const OPENINGS: usize = 3;
+const FIRST_MEGABYTES: u64 = 16;
 /// A payload begins with its index and its group.
 const STAMP_LEN: usize = 16;
 
@@ -58,6 +59,9 @@ impl Cell<'_> {
         match self.workload {
             Workload::Append { syncs } => {
                 let (log, writers) = (open(syncs)?, self.settings.writers.min(self.groups));
+                if syncs {
+                    self.pass_first_files(&log)?;
+                }
                 let began = Instant::now();
                 let count = self.append(&log, writers, u32::MAX.into(), self.settings.period)?;
                 let rate = count as f64 / began.elapsed().as_secs_f64();
@@ -85,6 +89,15 @@ impl Cell<'_> {
     fn group_len(&self, bytes: u64) -> u64 {
         let len = bytes / self.entry_len as u64 / self.groups;
         len.max(RANGE_LEN).next_multiple_of(self.settings.batch_len)
+    }
+
+    /// Writes to a group of its own, until the log is in files that were prepared ahead.
+    fn pass_first_files<L: Log>(&self, log: &L) -> Result<()> {
+        let mut entry = Entry { value: vec![0; 1 << 20], ..Entry::default() };
+        (1..=FIRST_MEGABYTES).try_for_each(|index| {
+            entry.value[..STAMP_LEN].copy_from_slice(&stamp(self.groups, index));
+            log.append(&mut L::Batch::default(), self.groups, slice::from_ref(&entry))
+        })
     }
 
     /// Each writer serves its groups in turn, until they have `len` entries or the period is over.
