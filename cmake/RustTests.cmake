@@ -1,10 +1,11 @@
 # Hands the crate's own tests to ctest. They are compiled with the build, so that a compiler error
 # is not reported as a failed test.
 
-set(cargo_test ${pagemem_cargo} test --locked ${pagemem_features})
+set(cargo_test ${pagemem_cargo} test --locked --features cli ${pagemem_features})
 # Optimising these takes far longer than the tests and the macros spend in them.
-foreach(crate cbindgen indexmap proc-macro2 quote regex-syntax rustix serde serde_core serde_derive
-    serde_json syn tempfile thiserror-impl toml toml_parser winnow)
+foreach(crate cbindgen clap_builder clap_derive console indexmap indicatif proc-macro2 quote
+    regex-syntax rustix serde serde_core serde_derive serde_json syn tempfile thiserror-impl toml
+    toml_parser winnow)
   list(APPEND cargo_test --config "profile.test.package.${crate}.opt-level=0")
 endforeach()
 
@@ -37,7 +38,17 @@ add_test(NAME rust.docs
   COMMAND ${cargo_test} --doc
   WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}")
 
+add_test(NAME rust.peers
+  COMMAND ${cargo_test} --test command -- --ignored
+  WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}")
+find_program(PAGEMEM_MDB_DUMP mdb_dump)
+find_program(PAGEMEM_LDB ldb)
+if(NOT PAGEMEM_MDB_DUMP OR NOT PAGEMEM_LDB)
+  message(STATUS "rust.peers is left out: it needs lmdb-utils and rocksdb-tools")
+  set_tests_properties(rust.peers PROPERTIES DISABLED ON)
+endif()
+
 # The longest test starts first. They take turns, as cargo locks its folder.
 set_tests_properties(rust.tests PROPERTIES COST 1000)
-set_tests_properties(rust.tests rust.transactions rust.indexes rust.replication rust.docs
+set_tests_properties(rust.tests rust.transactions rust.indexes rust.replication rust.docs rust.peers
   PROPERTIES RESOURCE_LOCK cargo TIMEOUT 900)

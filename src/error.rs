@@ -125,7 +125,7 @@ pub(crate) fn copy_of(bytes: &[u8]) -> Result<Vec<u8>> {
 }
 
 /// A caller's text in quotes, with control characters escaped, and cut short if it is long.
-pub(crate) fn quoted(text: &str) -> String {
+pub fn quoted(text: &str) -> String {
     let shown = quoted_part(text);
     format!("{shown:?}{}", if shown.len() < text.len() { "..." } else { "" })
 }

@@ -35,6 +35,9 @@ mod metrics;
 mod sys;
 
 mod error;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod findings;
 mod sync;
 
 pub use api::*;

@@ -3,6 +3,7 @@
 use crate::error::{Error, Result};
 use crate::storage::{MAX_KEY_LEN, MAX_NAME_LEN};
 
+/// Refuses a key that is too long.
 #[inline]
 pub fn check_key(len: usize) -> Result<()> {
     check("key", len, MAX_KEY_LEN, "")

@@ -6,6 +6,9 @@ mod cache;
 mod cursor;
 mod expiry;
 mod external_log;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod for_command;
 mod index;
 pub(crate) mod limits;
 mod listener;

@@ -6,6 +6,8 @@ mod attempt;
 mod dirty;
 mod frames;
 mod journal;
+#[cfg(feature = "cli")]
+mod label;
 mod page;
 mod page_record;
 mod paging;
@@ -23,6 +25,8 @@ pub use accesses::{Accesses, Ranking};
 pub use attempt::{Attempt, Interrupt, damage, damaged, retry};
 pub use dirty::DirtyPages;
 pub use frames::{Latch, Page, PageCopy, Upcoming, View};
+#[cfg(feature = "cli")]
+pub use label::Label;
 pub use page::{Fields, HEADER_LEN, Kind, Owner, PageId, check_sealed, format, seal};
 pub use page_record::PageRecord;
 pub use paging::Validate;

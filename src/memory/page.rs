@@ -20,7 +20,7 @@ const STAMP: usize = 24;
 /// Where a page's own layout begins.
 pub const HEADER_LEN: usize = 40;
 
-const LAYOUT_VERSION: u16 = 1;
+pub const LAYOUT_VERSION: u16 = 1;
 
 /// What a page holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -144,7 +144,7 @@ pub fn format(page: &mut [u8], kind: Kind, owner: Owner, id: PageId) {
     page.set_u32(SPACE, owner.space.0);
 }
 
-fn checksum(page: &[u8]) -> [u8; 4] {
+pub fn checksum(page: &[u8]) -> [u8; 4] {
     let mut hasher = crc32fast::Hasher::new();
     hasher.update(&page[..CRC]);
     hasher.update(&page[ID..]);

@@ -47,7 +47,17 @@ impl<'a> PageRecord<'a> {
     }
 }
 
-impl Runs<'_> {
+impl<'a> Runs<'a> {
+    /// The offset and the bytes of each.
+    #[cfg(feature = "cli")]
+    pub fn list(self) -> Result<Vec<(usize, &'a [u8])>> {
+        let (mut runs, mut list) = (Reader::new(self.0), Vec::new());
+        while !runs.rest().is_empty() {
+            list.push(next_run(&mut runs).map_err(malformed)?);
+        }
+        Ok(list)
+    }
+
     pub fn apply(self, page: &mut [u8]) -> Result<()> {
         let mut runs = Reader::new(self.0);
         while !runs.rest().is_empty() {
@@ -57,12 +67,15 @@ impl Runs<'_> {
     }
 }
 
-fn apply_run(runs: &mut Reader<'_>, page: &mut [u8]) -> Result<()> {
+fn next_run<'a>(runs: &mut Reader<'a>) -> Result<(usize, &'a [u8])> {
     let (offset, len) = (usize::from(runs.u16()?), usize::from(runs.u16()?));
-    let place = page.get_mut(offset..offset + len);
-    place
-        .ok_or_else(|| Error::corrupted("it reaches past its page"))?
-        .copy_from_slice(runs.bytes(len)?);
+    Ok((offset, runs.bytes(len)?))
+}
+
+fn apply_run(runs: &mut Reader<'_>, page: &mut [u8]) -> Result<()> {
+    let (offset, bytes) = next_run(runs)?;
+    let place = page.get_mut(offset..offset + bytes.len());
+    place.ok_or_else(|| Error::corrupted("it reaches past its page"))?.copy_from_slice(bytes);
     Ok(())
 }
 

@@ -1,5 +1,7 @@
 //! Checking that every page of a partition has exactly one owner, and every row exactly one link.
 
+use std::collections::BTreeMap;
+
 use rustc_hash::FxHashMap;
 
 use super::data_page::{self, NEXT, PREVIOUS};
@@ -26,12 +28,36 @@ pub struct Audit<'a> {
     /// The data pages that still have something to be found.
     open: FxHashMap<u32, Tally>,
     pages: u64,
+    /// If there is a list, faults are added to it, and the check goes on.
+    pub faults: Option<Vec<Error>>,
+    /// The data pages with a fault, which every further link to them would meet in another guise.
+    broken: FxHashMap<u32, Error>,
+    is_partial: bool,
 }
 
 impl<'a> Audit<'a> {
     pub fn new(memory: &'a Memory, heap: &'a Heap) -> Self {
         let reader = Reader { memory, space: heap.owner().space };
-        Self { reader, heap, owned: FxHashMap::default(), open: FxHashMap::default(), pages: 0 }
+        let (owned, open, broken) = Default::default();
+        Self { reader, heap, owned, open, pages: 0, faults: None, broken, is_partial: false }
+    }
+
+    /// Fails with the fault, unless they are being listed.
+    pub fn report(&mut self, fault: Error) -> Result<()> {
+        let Some(faults) = &mut self.faults else { return Err(fault) };
+        faults.push(fault);
+        Ok(())
+    }
+
+    /// Reports the failure of a step, which may have left pages and rows unclaimed.
+    pub fn tolerate(&mut self, outcome: Result<()>) -> Result<()> {
+        self.is_partial |= outcome.is_err();
+        outcome.or_else(|fault| self.report(fault))
+    }
+
+    /// Whether a fault has hidden something, so that no sum can be expected to come out.
+    pub fn is_partial(&self) -> bool {
+        self.is_partial
     }
 
     pub fn fault(&self, index: u32, reason: impl std::fmt::Display) -> Error {
@@ -75,6 +101,19 @@ impl<'a> Audit<'a> {
 
     /// Changes the tally of a data page, which is claimed when it is first met.
     fn tally(
+        &mut self,
+        index: u32,
+        note: impl FnOnce(&mut Tally) -> bool,
+        fault: &str,
+    ) -> Result<()> {
+        if let Some(known) = self.broken.get(&index) {
+            return Err(known.clone());
+        }
+        let outcome = self.tally_sound(index, note, fault);
+        outcome.inspect_err(|fault| _ = self.broken.insert(index, fault.clone()))
+    }
+
+    fn tally_sound(
         &mut self,
         index: u32,
         note: impl FnOnce(&mut Tally) -> bool,
@@ -173,24 +212,30 @@ impl<'a> Audit<'a> {
     }
 
     /// Checks the lists once the trees have claimed their share. Gives the number of pages.
-    pub fn finish(mut self) -> Result<u64> {
+    pub fn finish(&mut self) -> Result<u64> {
         let roots = self.heap.roots();
-        self.check_free_lists(&roots)?;
-        self.check_reuse_list(&roots)?;
-        if let Some((&index, tally)) = self.open.iter().min_by_key(|open| open.0) {
-            return Err(match tally.unconfirmed {
+        for check in [Self::check_free_lists, Self::check_reuse_list] {
+            let outcome = check(self, &roots);
+            self.tolerate(outcome)?;
+        }
+        if self.is_partial {
+            return Ok(self.pages);
+        }
+        for (index, tally) in BTreeMap::from_iter(self.open.drain()) {
+            self.report(match tally.unconfirmed {
                 Listing::None => self.fault(index, "nothing links to a row in it"),
                 _ => self.fault(index, "the free list that it names lacks it"),
-            });
+            })?;
         }
         if let Some((allocated, _)) = self.heap.stored_pages() {
-            let is_owned = |index: &u32| {
-                self.owned.get(&(index / 64)).is_some_and(|word| word >> (index % 64) & 1 != 0)
-            };
-            if let Some(index) = (0..allocated).find(|index| !is_owned(index)) {
-                return Err(self.fault(index, "it has no owner"));
+            let mut without_owner = 0;
+            for index in 0..allocated {
+                if self.owned.get(&(index / 64)).is_none_or(|word| word >> (index % 64) & 1 == 0) {
+                    without_owner += 1;
+                    self.report(self.fault(index, "it has no owner"))?;
+                }
             }
-            if self.pages != u64::from(allocated) {
+            if self.pages + without_owner != u64::from(allocated) {
                 return Err(self.fault(0, "a page beyond the partition's end has an owner"));
             }
         }

@@ -10,6 +10,8 @@ mod moving;
 mod occupants;
 mod reuse;
 mod row;
+#[cfg(feature = "cli")]
+mod stored;
 mod writer;
 
 use std::sync::Arc;
@@ -24,6 +26,8 @@ pub use moving::Tenancy;
 pub use occupants::{Occupant, occupants};
 pub use reuse::ReuseRoot;
 pub use row::{Link, Reader};
+#[cfg(feature = "cli")]
+pub use stored::{Pages, StoredRow, describe, describe_index, find_free_pages};
 pub use writer::{Guard, Writer};
 
 use self::reuse::ReuseList;

@@ -103,6 +103,18 @@ impl Delta {
         *self.output.lock() = None;
     }
 
+    /// Whether a checkpoint's file says that its commit was never begun.
+    #[cfg(feature = "cli")]
+    pub fn is_unsealed(files: &Files, checkpoint: u64) -> bool {
+        let (delta, mut found) = (Self::new(checkpoint), [0; HEADER_LEN]);
+        let read = files.open(&delta.file).and_then(|file| file.read_at(0, &mut found));
+        let seal = FORMAT.decode(&files.path(&delta.file), &found, |body| {
+            let (_region, _checkpoint, seal) = (body.u64()?, body.u64()?, body.u64()?);
+            body.u32().and(body.u32()).map(|_| seal)
+        });
+        read.and(seal).is_ok_and(|seal| seal == 0)
+    }
+
     /// Reads the index of a delta that `manifest` lists.
     pub fn load(files: &Files, manifest: &Manifest, record: DeltaRecord) -> Result<Self> {
         let delta = Self::new(record.checkpoint);

@@ -20,7 +20,7 @@ use crate::disk::header::Format;
 use crate::disk::{Disk, File};
 use crate::error::{Error, ErrorKind, Result, reserve};
 
-const FORMAT: Format = Format { name: "manifest", magic: *b"PGMEMMAN", version: 1 };
+pub const FORMAT: Format = Format { name: "manifest", magic: *b"PGMEMMAN", version: 1 };
 
 /// The most partitions in a region, which bounds the manifest.
 pub const MAX_SPACES: usize = 1 << 22;

@@ -29,6 +29,8 @@ mod manifest;
 mod merge;
 mod names;
 mod open;
+#[cfg(feature = "cli")]
+mod remains;
 mod reserve;
 mod space;
 #[cfg(test)]
@@ -43,10 +45,14 @@ use std::sync::{Arc, OnceLock};
 pub use commit::Snapshot;
 pub use index::INDEX_ENTRY_BYTES;
 pub use lineage::{Lineage, Stamp};
+#[cfg(feature = "cli")]
+pub use names::LOST_AND_FOUND;
 #[cfg(feature = "rocksdb")]
 pub use names::foreign_file;
 pub use names::{FIRST_MANIFEST, MANIFEST};
 pub use open::DEFAULT_PAGE_SIZE;
+#[cfg(feature = "cli")]
+pub use remains::{Part, Remains};
 pub use space::{PageKey, Space, SpaceId};
 
 use self::delta::Delta;

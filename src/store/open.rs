@@ -117,7 +117,7 @@ impl Store {
 }
 
 /// Refuses a directory without a manifest, unless it is empty or its creation was interrupted.
-fn check_is_new(disk: &dyn Disk, names: &[String]) -> Result<()> {
+pub fn check_is_new(disk: &dyn Disk, names: &[String]) -> Result<()> {
     if names.iter().any(|name| name == BACKUP_MANIFEST) {
         let path = disk.path("");
         return Err(Error::corrupted(format_args!(

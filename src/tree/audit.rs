@@ -31,7 +31,8 @@ impl<'a, L: Layout> Tree<'a, L> {
     /// Claims the tree's pages and rows.
     pub fn audit(self, audit: &mut Audit<'a>, placement: &Placement<'_>) -> Result<Census> {
         let mut walk = Walk { tree: self, audit, placement, last: None, census: Census::default() };
-        walk.node(self.root, None)?;
+        let outcome = walk.node(self.root, None);
+        walk.audit.tolerate(outcome)?;
         Ok(walk.census)
     }
 }
@@ -49,10 +50,12 @@ impl<L: Layout> Walk<'_, '_, L> {
         for at in 0..=items.len() {
             if let Some(level) = items.level.checked_sub(1) {
                 let child = items.child_before(at);
-                self.node(child.index(), Some((child, level)))?;
+                let outcome = self.node(child.index(), Some((child, level)));
+                self.audit.tolerate(outcome)?;
             }
             if at < items.len() {
-                self.item(index, &items.get(at), items.level == 0)?;
+                let outcome = self.item(index, &items.get(at), items.level == 0);
+                self.audit.tolerate(outcome)?;
             }
         }
         Ok(())
@@ -86,7 +89,7 @@ impl<L: Layout> Walk<'_, '_, L> {
         // An entry may equal the separator before it.
         let this = Some((traits.hash, key, is_entry));
         if this <= self.last {
-            return Err(self.audit.fault(index, "its keys are out of order"));
+            self.audit.report(self.audit.fault(index, "its keys are out of order"))?;
         }
         self.last = this;
         self.census.entries += u64::from(is_entry);

@@ -45,7 +45,7 @@ impl Filing {
         key
     }
 
-    fn from_key(key: &[u8]) -> Option<Self> {
+    pub(super) fn from_key(key: &[u8]) -> Option<Self> {
         let key: &[u8; KEY_LEN] = key.try_into().ok()?;
         let number = key.iter().fold(0u128, |number, &byte| number << 8 | u128::from(byte));
         Some(Self {

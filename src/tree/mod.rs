@@ -16,6 +16,8 @@ mod key_node;
 mod merge;
 mod node;
 mod read;
+#[cfg(feature = "cli")]
+mod rescue;
 mod scan;
 mod split;
 mod write;
@@ -29,6 +31,8 @@ pub use hash_node::HashOrder;
 pub use key_node::KeyOrder;
 pub use node::{Layout, Probe};
 pub use read::{Descent, Origin};
+#[cfg(feature = "cli")]
+pub use rescue::{Finder, Loss, Rescue, describe};
 pub use scan::Batch;
 pub use write::{Plan, Spot, TreeWriter};
 

@@ -30,6 +30,8 @@ mod segment;
 mod supply;
 #[cfg(test)]
 mod tests;
+#[cfg(feature = "cli")]
+mod walk;
 mod writer;
 
 use std::time::Duration;
@@ -41,6 +43,8 @@ pub use self::lookup::{Lookup, Placement};
 pub use self::replay::{Replay, Replayed};
 use self::segment::Header;
 pub use self::segment::indexes_after;
+#[cfg(feature = "cli")]
+pub use self::walk::{Segments, Sight, Visitor};
 use crate::disk::Disk;
 use crate::error::Result;
 

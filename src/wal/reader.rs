@@ -12,7 +12,7 @@ pub const READ_LEN: usize = 256 << 10;
 #[derive(Clone, Copy, Debug)]
 pub struct Frame {
     pub kind: Kind,
-    offset: usize,
+    pub offset: usize,
     len: usize,
 }
 
@@ -69,18 +69,37 @@ impl SegmentReader {
         LogPointer(self.payload(mark).try_into().map_or(0, u64::from_le_bytes))
     }
 
-    /// Whether any mark from `offset` on says that the log was synced past `point`. It tries every
-    /// place where a frame could begin, since damage hides where they do.
-    pub fn has_mark_past(&mut self, offset: usize, point: LogPointer) -> Result<bool> {
-        for offset in (offset..self.segment.header.size).step_by(ALIGNMENT) {
-            if self.head_at(offset)?.and_then(Head::claim) == Some((Kind::Mark, MARK_LEN))
-                && let Some(mark) = self.frame_at(offset)?
-                && self.marked(mark) > point
-            {
+    /// Whether any mark from `offset` on says that the log was synced past `point`.
+    pub fn has_mark_past(&mut self, mut offset: usize, point: LogPointer) -> Result<bool> {
+        while let Some(mark) = self.next_mark(offset)? {
+            if self.marked(mark) > point {
                 return Ok(true);
             }
+            offset = mark.end();
         }
         Ok(false)
+    }
+
+    pub fn next_mark(&mut self, offset: usize) -> Result<Option<Frame>> {
+        self.search(offset, |kind, len| (kind, len) == (Kind::Mark, MARK_LEN))
+    }
+
+    /// The first frame from `offset` on whose kind and length are `wanted`. It tries every place
+    /// where one could begin, since damage hides where they do.
+    pub fn search(
+        &mut self,
+        offset: usize,
+        mut wanted: impl FnMut(Kind, usize) -> bool,
+    ) -> Result<Option<Frame>> {
+        for offset in (offset..self.segment.header.size).step_by(ALIGNMENT) {
+            let claim = self.head_at(offset)?.and_then(Head::claim);
+            if claim.is_some_and(|(kind, len)| wanted(kind, len))
+                && let Some(frame) = self.frame_at(offset)?
+            {
+                return Ok(Some(frame));
+            }
+        }
+        Ok(None)
     }
 
     #[inline]

@@ -89,6 +89,16 @@ impl Header {
         Self { log_id, index, salt: random(), size }
     }
 
+    pub fn read(file: &dyn File, path: &Path) -> Result<Self> {
+        // With room for the header of a later version, which is then refused as such.
+        let mut bytes = [0; 512];
+        let len = file.read_at(0, &mut bytes)?;
+        FORMAT.decode(path, &bytes[..len], |body| {
+            let (log_id, index, salt) = (body.u64()?, body.u64()?, body.u64()?);
+            Ok(Self { log_id, index, salt, size: body.u32()? as usize })
+        })
+    }
+
     /// Makes `file` this segment, with its blocks reserved. The caller syncs it.
     pub fn format(&self, file: &dyn File) -> Result<()> {
         file.allocate(self.size as u64)?;
@@ -114,13 +124,7 @@ impl Segment {
 
     /// The same for a file that is open.
     pub fn check(file: Arc<dyn File>, path: &Path, index: u64) -> Result<Self> {
-        // With room for the header of a later version, which is then refused as such.
-        let mut bytes = [0; 512];
-        let len = file.read_at(0, &mut bytes)?;
-        let header = FORMAT.decode(path, &bytes[..len], |body| {
-            let (log_id, index, salt) = (body.u64()?, body.u64()?, body.u64()?);
-            Ok(Header { log_id, index, salt, size: body.u32()? as usize })
-        })?;
+        let header = Header::read(&*file, path)?;
         let (size, file_len) = (header.size, file.len()?);
         let fault = if header.index != index {
             format!("holds the log segment {:?}", name(header.index))

@@ -8,6 +8,8 @@ mod clock;
 mod compaction;
 mod cursor;
 mod eviction;
+#[cfg(feature = "cli")]
+pub mod examine;
 mod expiry;
 mod index_trees;
 mod indexed;

@@ -32,7 +32,7 @@ const MAX_SPARE_LOG_BYTES: u64 = 96 << 20;
 /// A repair that can write its pages keeps this many bytes at most, or a quarter of `max_size`.
 const MAX_REPAIR_BYTES: u64 = 256 << 20;
 
-fn validate_page(view: View<'_>) -> Result<(), &'static str> {
+pub fn validate_page(view: View<'_>) -> Result<(), &'static str> {
     match Kind::of(view) {
         Some(Kind::HashNode) => HashOrder::validate(view),
         Some(Kind::KeyNode) => KeyOrder::validate(view),

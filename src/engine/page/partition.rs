@@ -52,7 +52,7 @@ impl Meta {
         page.set(HEADER_LEN, &bytes);
     }
 
-    fn decode(page: &[u8], pages: u32) -> Result<Self> {
+    pub fn decode(page: &[u8], pages: u32) -> Result<Self> {
         let kind = Reader::new(page).u16()?;
         let mut reader = Reader::new(&page[HEADER_LEN..]);
         if (kind, reader.u32()?) != (Kind::Meta as u16, 0) {

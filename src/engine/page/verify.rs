@@ -50,11 +50,12 @@ impl Region {
     fn verify_cache(&self, cache: &Cache) -> Result<u64> {
         let (mut pages, mut entries) = (0, 0);
         for (place, root, partition) in cache.partitions() {
-            pages += self.verify_partition(cache, place, root, partition)?;
+            let audit = &mut Audit::new(&self.memory, &partition.heap);
+            pages += self.verify_partition(cache, place, root, partition, audit)?;
             entries += if place == cache.index_place() { 0 } else { partition.entries() };
         }
         for index in cache.indexes.iter().flat_map(|indexes| indexes.table().indexes.clone()) {
-            self.verify_index(cache, &index, entries)
+            self.verify_index(cache, &index, entries, &Err)
                 .map_err(|fault| fault.context(format_args!("in index {:?}", index.name)))?;
         }
         match cache.entries.sum() {
@@ -65,14 +66,14 @@ impl Region {
         }
     }
 
-    fn verify_partition(
-        &self,
+    pub fn verify_partition<'a>(
+        &'a self,
         cache: &Cache,
         place: usize,
         root: PageKey,
         partition: &Partition,
+        audit: &mut Audit<'a>,
     ) -> Result<u64> {
-        let mut audit = Audit::new(&self.memory, &partition.heap);
         if let Some(checkpointer) = &self.checkpointer {
             audit.own(META_PAGE)?;
             if partition.is_stored() {
@@ -81,18 +82,18 @@ impl Region {
         }
         let placement = |key: &[u8]| (cache.place_of(key) == place).then(|| cache.probe(key).hash);
         let Census { entries, filings } = if place == cache.index_place() {
-            self.audit_index_trees(cache, root, &mut audit)?
+            self.audit_index_trees(cache, root, audit)?
         } else {
-            with_layout!(cache, L => self.tree::<L>(root).audit(&mut audit, &placement))?
+            with_layout!(cache, L => self.tree::<L>(root).audit(audit, &placement))?
         };
         let counted = partition.entries();
-        if counted != entries {
+        if counted != entries && !audit.is_partial() {
             let fault = format_args!("its tree has {entries} entries, and {counted} are counted");
-            return Err(audit.fault(root.index(), fault));
+            audit.report(audit.fault(root.index(), fault))?;
         }
-        if partition.deadlines.audit(&mut audit)? != filings {
+        if partition.deadlines.audit(audit)? != filings && !audit.is_partial() {
             let index = partition.deadlines.root().unwrap_or(root.index());
-            return Err(audit.fault(index, "the tree of deadlines differs from the rows"));
+            audit.report(audit.fault(index, "the tree of deadlines differs from the rows"))?;
         }
         audit.finish()
     }
@@ -112,11 +113,18 @@ impl Region {
         Ok(census)
     }
 
-    /// An index must have what each of the cache's `entries` calls for, and no more.
-    fn verify_index(&self, cache: &Cache, index: &Arc<Index>, entries: u64) -> Result<()> {
+    /// An index must have what each of the cache's `entries` calls for, and no more. The check goes
+    /// on past an entry's fault if `report` takes it.
+    pub fn verify_index(
+        &self,
+        cache: &Cache,
+        index: &Arc<Index>,
+        entries: u64,
+        report: &dyn Fn(Error) -> Result<()>,
+    ) -> Result<()> {
         let mut keys = Cursor::over_stored_keys(cache);
         while let Some((key, _)) = keys.next(self, cache)? {
-            self.verify_index_entry(cache, index, key)?;
+            self.verify_index_entry(cache, index, key).or_else(report)?;
         }
         let (mut walk, mut found) =
             (IndexWalk::new(self, cache, index, ScanRange::ALL, LEAF_BUDGET), 0);

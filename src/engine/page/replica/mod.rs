@@ -22,6 +22,8 @@ mod survey;
 mod turns;
 
 pub use groups::Groups;
+#[cfg(feature = "cli")]
+pub use notes::{Note, decode_notes};
 pub use position::Update;
 pub use snapshot::Budget;
 pub use standing::{Standing, Ticket};

@@ -12,7 +12,7 @@ use crate::disk::codec::{Reader, Writer};
 use crate::engine::page::cache::{Cache, Settings};
 use crate::engine::page::region::Region;
 use crate::error::{Error, Result};
-use crate::storage::PartitionState::{Filling, Owning};
+use crate::storage::PartitionState::{self, Filling, Owning};
 use crate::storage::{Applied, CacheId, PartitionStatus, Position};
 
 impl Region {
@@ -27,26 +27,21 @@ impl Region {
         notes
     }
 
-    /// A region that has taken no checkpoint has no notes.
     pub fn load_notes(&self, notes: &[u8]) -> Result<()> {
-        if notes.is_empty() {
-            return Ok(());
-        }
-        self.read_notes(Reader::new(notes))
-            .map_err(|cause| Error::corrupted(cause.context("the manifest's notes are malformed")))
-    }
-
-    fn read_notes(&self, mut reader: Reader<'_>) -> Result<()> {
-        for _ in 0..reader.u32()? {
-            self.groups.restore(Applied { group: reader.u64()?, index: reader.u64()? })?;
-        }
-        while !reader.rest().is_empty() {
-            match CacheId(reader.u32()?) {
-                id if id == Settings::CATALOG.id => read_cache(&mut reader, &self.catalog.stored)?,
-                id => read_cache(&mut reader, &*self.known_cache(id)?)?,
+        decode_notes(notes, |note| match note {
+            Note::Group(applied) => self.groups.restore(applied),
+            Note::Partition { cache, place, state, position } => {
+                let cache = match cache == Settings::CATALOG.id {
+                    true => self.catalog.stored.clone(),
+                    false => self.known_cache(cache)?,
+                };
+                if place >= cache.partition_count() {
+                    return Err(Error::corrupted("a partition's number is out of range"));
+                }
+                cache.partition(place).turn(state, Some(position));
+                Ok(())
             }
-        }
-        Ok(())
+        })
     }
 }
 
@@ -64,15 +59,33 @@ fn write_cache(writer: &mut Writer<'_>, cache: &Cache) {
     }
 }
 
-fn read_cache(reader: &mut Reader<'_>, cache: &Cache) -> Result<()> {
-    for _ in 0..reader.u16()? {
-        let (place, state) =
-            (usize::from(reader.u16()?), [Owning, Filling].get(usize::from(reader.u8()?)));
-        let position = Position { counter: reader.u64()?, history: reader.u64()? };
-        let Some(&state) = state.filter(|_| place < cache.partition_count()) else {
-            return Err(Error::corrupted("a partition's number or state is out of range"));
-        };
-        cache.partition(place).turn(state, Some(position));
+pub enum Note {
+    Group(Applied),
+    Partition { cache: CacheId, place: usize, state: PartitionState, position: Position },
+}
+
+/// A region that has taken no checkpoint has no notes.
+pub fn decode_notes(notes: &[u8], take: impl FnMut(Note) -> Result<()>) -> Result<()> {
+    if notes.is_empty() {
+        return Ok(());
+    }
+    read_notes(Reader::new(notes), take)
+        .map_err(|cause| Error::corrupted(cause.context("the manifest's notes are malformed")))
+}
+
+fn read_notes(mut reader: Reader<'_>, mut take: impl FnMut(Note) -> Result<()>) -> Result<()> {
+    for _ in 0..reader.u32()? {
+        take(Note::Group(Applied { group: reader.u64()?, index: reader.u64()? }))?;
+    }
+    while !reader.rest().is_empty() {
+        let cache = CacheId(reader.u32()?);
+        for _ in 0..reader.u16()? {
+            let (place, state) =
+                (usize::from(reader.u16()?), [Owning, Filling].get(usize::from(reader.u8()?)));
+            let position = Position { counter: reader.u64()?, history: reader.u64()? };
+            let &state = state.ok_or_else(|| Error::corrupted("a partition's state is unknown"))?;
+            take(Note::Partition { cache, place, state, position })?;
+        }
     }
     Ok(())
 }

@@ -5,6 +5,8 @@ mod client;
 mod collisions;
 mod compaction;
 mod damage;
+#[cfg(feature = "cli")]
+mod examine;
 mod expiry;
 mod indexes;
 mod invariants;

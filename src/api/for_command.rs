@@ -1,0 +1,139 @@
+//! What the command in `src/cli` needs beyond the API.
+//!
+//! It is a crate of its own, so that its dependencies stay out of the library.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+pub use super::limits::check_key;
+use super::{Cache, Options, panics};
+use crate::disk::{Disk, RealDisk};
+use crate::engine;
+use crate::engine::page::examine::{self, Image};
+pub use crate::error::quoted;
+use crate::error::{Error, Result};
+use crate::findings::{Fact, Facts, Progress, Verdict, facts};
+use crate::storage::EngineKind;
+pub use crate::storage::{MAX_KEY_LEN, MAX_NAME_LEN};
+use crate::store::{LOST_AND_FOUND, MANIFEST, Remains};
+use crate::wal::Segments;
+
+/// The folder in a salvage's target that the new region grows in, so that a part never passes for all.
+const UNFINISHED_SALVAGE: &str = "unfinished-salvage";
+
+/// A region as files, which need not open. It keeps writers out, as a read-only region does.
+pub struct Directory(Arc<dyn Disk>);
+
+impl Directory {
+    /// There is none if `path` holds no region, not even a damaged one.
+    pub fn open(path: &Path) -> Result<Option<Self>> {
+        if path.metadata().map_or(matches!(path.try_exists(), Ok(false)), |it| !it.is_dir()) {
+            return Ok(None);
+        }
+        let disk = RealDisk::open_read_only(path)?;
+        engine::check_directory(EngineKind::Page, &disk)?;
+        Ok(Remains::exist(&disk)?.then(|| Self(Arc::new(disk))))
+    }
+
+    pub fn archive_bytes(&self) -> Result<u64> {
+        Segments::list(&*self.0)?.sizes().map(|(_, archived)| archived)
+    }
+
+    /// The format, the last checkpoint, and the sizes of the files.
+    pub fn describe(&self) -> Result<Facts> {
+        self.examine(Image::describe)
+    }
+
+    /// `options` open this directory for reading.
+    pub fn verify(&self, options: &Options, progress: &Progress<'_>) -> Result<Verdict> {
+        self.examine(|image| examine::list_faults(image, options.region_config()?, progress))
+    }
+
+    /// Copies what can be read into a region at `to`, which must be missing or empty.
+    pub fn salvage(&self, to: &Path, options: Options, progress: &Progress<'_>) -> Result<Verdict> {
+        let mut files = to.read_dir().into_iter().flatten().flatten();
+        if to.is_file() || files.any(|it| it.file_name() != LOST_AND_FOUND) {
+            return Err(Error::invalid_argument(format_args!(
+                "a salvage needs a directory that is missing or empty, and {to:?} is neither"
+            )));
+        }
+        let draft = to.join(UNFINISHED_SALVAGE);
+        self.examine(|image| {
+            let target = options.path(&draft).region_config()?;
+            let outcome = examine::salvage(image, target, progress).and_then(|verdict| {
+                let failure =
+                    |cause| Error::io(format_args!("move the files of {draft:?}"), &cause);
+                move_region(&draft, to).map(|()| verdict).map_err(failure)
+            });
+            outcome.map_err(|cause| cause.context("the salvage did not finish"))
+        })
+    }
+
+    pub fn describe_files(&self) -> Result<Verdict> {
+        self.examine(Image::describe_files)
+    }
+
+    /// `place` is a cache's id, a partition and a page's index.
+    pub fn describe_page(
+        &self,
+        place: (u32, u16, u32),
+        with_bytes: bool,
+    ) -> Result<Option<Verdict>> {
+        self.examine(|image| image.describe_page(place, with_bytes))
+    }
+
+    /// Shows `visit` each thing in the log, until it fails. Tells whether there was no damage.
+    pub fn describe_log<E: From<Error>>(
+        &self,
+        from_oldest: bool,
+        with_bytes: bool,
+        mut visit: impl FnMut(Facts) -> Result<(), E>,
+    ) -> Result<bool, E> {
+        let mut visited = Ok(());
+        let is_good = self.examine(|image| {
+            image.describe_log(from_oldest, with_bytes, &mut |facts| {
+                visited = visit(facts);
+                // This error only ends the walk. The visitor's own is the one that counts.
+                if visited.is_ok() { Ok(()) } else { Err(Error::region_closed()) }
+            })
+        });
+        visited.and(is_good.map_err(E::from))
+    }
+
+    fn examine<T>(&self, work: impl FnOnce(&Image) -> Result<T>) -> Result<T> {
+        panics::catch(|| work(&Image::open(self.0.clone())?))
+    }
+}
+
+/// The manifest goes last, as nothing opens without it.
+fn move_region(from: &Path, to: &Path) -> io::Result<()> {
+    for file in from.read_dir()? {
+        let name = file?.file_name();
+        if name != MANIFEST {
+            fs::rename(from.join(&name), to.join(&name))?;
+        }
+    }
+    let directory = File::open(to)?;
+    directory.sync_all()?;
+    fs::rename(from.join(MANIFEST), to.join(MANIFEST))?;
+    fs::remove_dir(from)?;
+    directory.sync_all()
+}
+
+/// What a cache was created with.
+pub fn describe_settings(cache: &Cache) -> Result<Facts> {
+    let config = cache.with_parts(|parts| Ok(parts.storage.config()))?;
+    Ok(facts! {
+        order: Fact::text(config.order),
+        partitions: config.partitions,
+        ttl_ms: config.ttl.ms(),
+        ttl_from: config.ttl.ms().map(|_| Fact::text(config.ttl_from)),
+    })
+}
+
+/// Refuses options that no cache takes.
+pub fn check_cache_options(options: &Options) -> Result<()> {
+    options.cache_request().map(drop)
+}

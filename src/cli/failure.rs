@@ -1,0 +1,81 @@
+//! How the command ends.
+
+use std::fmt::Display;
+use std::io;
+
+use pagemem::{Error, ErrorKind};
+
+use super::output;
+
+/// The exit codes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    Done = 0,
+    NotFound = 1,
+    Misuse = 2,
+    Damage = 3,
+    InUse = 4,
+    Failed = 5,
+}
+
+pub type Outcome<T = ()> = Result<T, Failure>;
+
+/// An early end. It has no message if nobody is left to read one.
+#[derive(Debug)]
+pub struct Failure {
+    pub status: Status,
+    message: Option<String>,
+}
+
+impl Failure {
+    pub fn new(status: Status, message: impl Display) -> Self {
+        Self { status, message: Some(message.to_string()) }
+    }
+
+    pub fn misuse(message: impl Display) -> Self {
+        Self::new(Status::Misuse, message)
+    }
+
+    pub fn not_found(message: impl Display) -> Self {
+        Self::new(Status::NotFound, message)
+    }
+
+    /// A reader that closes the pipe has all that it wants.
+    pub fn of_output(cause: io::Error) -> Self {
+        match cause.kind() {
+            io::ErrorKind::BrokenPipe => Self { status: Status::Done, message: None },
+            _ => {
+                Self::new(Status::Failed, format_args!("cannot write to standard output: {cause}"))
+            }
+        }
+    }
+
+    pub fn of_input(cause: io::Error) -> Self {
+        let is_bad = cause.kind() == io::ErrorKind::InvalidData;
+        let status = if is_bad { Status::Misuse } else { Status::Failed };
+        Self::new(status, format_args!("cannot read standard input: {cause}"))
+    }
+
+    pub fn reworded(self, reword: impl FnOnce(String) -> String) -> Self {
+        Self { message: self.message.map(reword), ..self }
+    }
+
+    /// Prints its message.
+    pub fn tell(self) -> Status {
+        self.message.into_iter().for_each(output::tell);
+        self.status
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let (status, advice) = match error.kind() {
+            ErrorKind::InvalidArgument | ErrorKind::UniqueViolation => (Status::Misuse, ""),
+            ErrorKind::Corrupted => (Status::Damage, "; `pagemem salvage` copies what is readable"),
+            ErrorKind::DirectoryInUse => (Status::InUse, "; close it there first"),
+            ErrorKind::RegionFull => (Status::Failed, "; -o max_size=SIZE sets the memory"),
+            _ => (Status::Failed, ""),
+        };
+        Self::new(status, format_args!("{error}{advice}"))
+    }
+}

@@ -1,0 +1,110 @@
+//! Opening regions and caches, with no more rights than a command needs.
+
+use std::path::Path;
+
+use pagemem::for_command::{Directory, check_cache_options};
+use pagemem::{Cache, Options, Order, PartitionState, Region, Result};
+
+use super::arguments::{CacheSettings, Place, Setting, Site};
+use super::failure::{Failure, Outcome};
+use super::output;
+
+/// An archive that has less room than this to spare may have to give up all its segments for one.
+const ARCHIVE_ROOM: u64 = 8 << 20;
+
+pub fn refuse_file(dir: &Path) -> Outcome {
+    match dir.is_file() {
+        true => {
+            Err(Failure::misuse(format_args!("{dir:?} is a file, and a region needs a directory")))
+        }
+        false => Ok(()),
+    }
+}
+
+fn apply(mut options: Options, settings: &[Setting]) -> Outcome<Options> {
+    for (name, value) in settings {
+        options.set(name, value)?;
+    }
+    Ok(options)
+}
+
+impl Site {
+    /// The files of a region that exists.
+    pub fn files(&self) -> Outcome<Directory> {
+        Directory::open(&self.dir)?
+            .ok_or_else(|| Failure::not_found(format_args!("there is no region in {:?}", self.dir)))
+    }
+
+    pub fn options(&self) -> Outcome<Options> {
+        apply(Options::new(), &self.option)
+    }
+
+    pub fn options_to_read(&self) -> Outcome<Options> {
+        Ok(self.options()?.path(&self.dir).read_only(true))
+    }
+
+    pub fn read(&self) -> Outcome<Region> {
+        self.files()?;
+        Ok(Region::open(&self.options_to_read()?)?)
+    }
+
+    pub fn change(&self) -> Outcome<Region> {
+        self.files()?;
+        self.create()
+    }
+
+    /// An opening removes the archive unless it asks for one, so this asks for the one that is there.
+    pub fn create(&self) -> Outcome<Region> {
+        refuse_file(&self.dir)?;
+        let archived = Directory::open(&self.dir)?.map_or(Ok(0), |it| it.archive_bytes())?;
+        let archive_size = if archived > 0 { archived + ARCHIVE_ROOM } else { 0 };
+        let options =
+            apply(Options::new().path(&self.dir).wal_archive_size(archive_size), &self.option)?;
+        Ok(Region::open(&options)?)
+    }
+}
+
+impl Place {
+    /// The cache, which must exist.
+    pub fn open(&self, region: &Region) -> Outcome<Cache> {
+        let Self { site: Site { dir, .. }, cache } = self;
+        if !region.cache_names()?.contains(cache) {
+            let advice = "`pagemem info` lists the caches";
+            return Err(Failure::not_found(format_args!(
+                "there is no cache {cache:?} in {dir:?}; {advice}"
+            )));
+        }
+        let cache = region.cache(cache, &Options::new())?;
+        if let Some(partition) = being_filled(&cache)?.first() {
+            output::tell(format_args!(
+                "partition {partition} is being filled, so entries may be missing or out of date"
+            ));
+        }
+        Ok(cache)
+    }
+}
+
+/// The partitions that a stream has left unfinished.
+pub fn being_filled(cache: &Cache) -> Result<Vec<u32>> {
+    let mut found = Vec::new();
+    for number in 0..cache.partition_count()? {
+        if cache.partition(number)?.status()?.state == PartitionState::Filling {
+            found.push(number);
+        }
+    }
+    Ok(found)
+}
+
+impl CacheSettings {
+    /// Refuses what no cache takes, so that no region is created for it.
+    pub fn check(&self) -> Outcome {
+        Ok(check_cache_options(&apply(Options::new(), &self.cache_option)?)?)
+    }
+
+    /// A cache that is missing is created, by default in `order`.
+    pub fn open(&self, region: &Region, name: &str, order: Order) -> Outcome<Cache> {
+        let exists = region.cache_names()?.iter().any(|it| it == name);
+        let defaults = if exists { Options::new() } else { Options::new().order(order) };
+        Ok(region.cache(name, &apply(defaults, &self.cache_option)?)?)
+    }
+}

@@ -1,0 +1,119 @@
+//! The commands that concern a region as a whole.
+
+use pagemem::findings::{Fact, Facts, Verdict, facts};
+use pagemem::for_command::{Directory, describe_settings};
+use pagemem::{Cache, Metric, Options, Region, Result};
+
+use super::arguments::{Inspect, Report, Transfer};
+use super::failure::{Failure, Outcome, Status};
+use super::output::Output;
+use super::progress::Bar;
+use super::site::{being_filled, refuse_file};
+
+pub fn info(report: &Report) -> Outcome {
+    let (files, region) = (report.site.files()?, report.site.read()?);
+    let (mut caches, mut is_good) = (Vec::new(), true);
+    for name in region.cache_names()? {
+        let cache = region.cache(&name, &Options::new())?;
+        let count = cache.count();
+        is_good &= count.is_ok();
+        caches.push(facts! { name: name }.and(describe_cache(&cache, count)?));
+    }
+    let facts = files.describe()?.and(facts! {
+        log_records_to_replay: region.metric(Metric::RecordsReplayed)?,
+        pages_used: region.metric(Metric::PagesUsed)?,
+        pages_free: region.metric(Metric::PagesFree)?,
+        fill_percent: region.metric(Metric::FillPercent)?,
+        caches: Fact::list(caches),
+    });
+    report.conclude(
+        &Verdict { facts, is_good },
+        "a cache is damaged; `pagemem verify` lists every fault",
+    )
+}
+
+fn describe_cache(cache: &Cache, count: Result<u64>) -> Result<Facts> {
+    let index = |(name, definition): (String, _)| {
+        facts! { name: name, definition: Fact::text(definition) }
+    };
+    Ok(describe_settings(cache)?.and(facts! {
+        partitions_being_filled: Fact::list(being_filled(cache).unwrap_or_default()),
+        schema: cache.schema()?.map(Fact::text),
+        indexes: Fact::list(cache.indexes()?.into_iter().map(index)),
+        entries: count.as_ref().ok().copied(),
+        size: Fact::Size(cache.metric(Metric::StoredBytes)?),
+        pages_used: cache.metric(Metric::PagesUsed)?,
+        pages_free: cache.metric(Metric::PagesFree)?,
+        fill_percent: cache.metric(Metric::FillPercent)?,
+        fault: count.err().map(Fact::text),
+    }))
+}
+
+pub fn verify(report: &Report) -> Outcome {
+    let (files, bar) = (report.site.files()?, Bar::new("verifying"));
+    let verdict = files.verify(&report.site.options_to_read()?, &|done, all| bar.set(done, all))?;
+    drop(bar);
+    report.conclude(&verdict, "the region is damaged; `pagemem salvage` copies what is readable")
+}
+
+pub fn backup(Transfer { from, to }: &Transfer) -> Outcome {
+    let region = from.site.read().map_err(or_call("backup"))?;
+    refuse_file(to)?;
+    if to.canonicalize().is_ok_and(|to| from.site.dir.canonicalize().is_ok_and(|dir| dir == to)) {
+        return Err(Failure::misuse(format_args!("{to:?} is the region itself")));
+    }
+    Bar::new("copying").watch(&region, Metric::BackupPagesLeft, || region.backup(to))?;
+    from.print(&facts! { entries: region.metric(Metric::Entries)?, size: stored_size(&region)? })
+}
+
+pub fn compact(report: &Report) -> Outcome {
+    let region = report.site.change().map_err(or_call("compact"))?;
+    let before = stored_size(&region)?;
+    Bar::new("compacting").watch(&region, Metric::CompactionPagesLeft, || region.compact())?;
+    let after = stored_size(&region)?;
+    region.close()?;
+    report.print(&facts! { size_before: before, size_after: after })
+}
+
+/// The program that has the directory can do the work while it runs.
+fn or_call(function: &str) -> impl Fn(Failure) -> Failure {
+    move |failure| match failure.status {
+        Status::InUse => failure.reworded(|it| format!("{it}, or call {function} there")),
+        _ => failure,
+    }
+}
+
+fn stored_size(region: &Region) -> Result<Fact> {
+    region.metric(Metric::StoredBytes).map(Fact::Size)
+}
+
+pub fn salvage(Transfer { from, to }: &Transfer) -> Outcome {
+    let (files, bar) = (from.site.files()?, Bar::new("salvaging"));
+    let verdict = files.salvage(to, from.site.options()?, &|done, all| bar.set(done, all));
+    drop(bar);
+    from.conclude(&verdict?, &format!("{to:?} has what was readable, which may not be all"))
+}
+
+pub fn inspect(arguments: &Inspect) -> Outcome {
+    let Inspect { report, page, log, bytes, .. } = arguments;
+    let files = report.site.files()?;
+    match *page {
+        Some(place @ (cache, partition, index)) => {
+            let verdict = files.describe_page(place, *bytes)?.ok_or_else(|| {
+                Failure::not_found(format_args!(
+                    "the last checkpoint has no page {index} of partition {partition} of cache {cache}"
+                ))
+            })?;
+            report.conclude(&verdict, "the page is damaged")
+        }
+        None if *log => inspect_log(&files, arguments),
+        None => report.conclude(&files.describe_files()?, "the region is damaged"),
+    }
+}
+
+fn inspect_log(files: &Directory, Inspect { report, all, bytes, .. }: &Inspect) -> Outcome {
+    let mut output = Output::open();
+    let is_good = files.describe_log(*all, *bytes, |facts| output.write(report.line(&facts)?))?;
+    output.finish()?;
+    if is_good { Ok(()) } else { Err(Failure::new(Status::Damage, "the log is damaged")) }
+}

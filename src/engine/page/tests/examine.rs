@@ -1,0 +1,35 @@
+//! The command's reading of the files, beside a recovery's. `tests/command` damages them.
+
+use super::client::{Author, Client, Crash};
+use super::model::Model;
+use super::*;
+use crate::engine::page::examine;
+use crate::store::Remains;
+
+#[test]
+fn after_a_power_cut_at_any_operation_no_fault_is_listed_and_a_salvage_equals_a_recovery() {
+    let physical = Setup { wal_size: 256 << 10, ..Setup::tiny(WalMode::Fsync).physical() };
+    let (script, roomy) = (Author::new(6).script(), Setup::roomy(WalMode::None));
+    for setup in [Setup::tiny(WalMode::LogOnly), physical] {
+        sweep(Fault::PowerCut, SimDisk::new, |disk| {
+            let mut client = Client::new(setup.wal_mode, Model::default());
+            let Ok(engine) = setup.open(disk) else { return };
+            client.run(&engine, disk, &script);
+            let (crashed, target) = (disk.power_cut(), SimDisk::new(0));
+            let recovered = crashed.restart();
+            let (_engine, expected) = client.reopen(roomy, &recovered, Crash::PowerCut);
+            recovered.restart();
+
+            let crashed = crashed.restart();
+            crashed.declare_read_only(true);
+            assert!(Remains::exist(&*crashed).unwrap());
+            let files = examine::Image::open(crashed.clone()).unwrap();
+            let listed = examine::list_faults(&files, roomy.config(Some(&crashed)), &|_, _| {});
+            let salvaged = examine::salvage(&files, roomy.config(Some(&target)), &|_, _| {});
+            for verdict in [listed.unwrap(), salvaged.unwrap()] {
+                assert!(verdict.is_good, "{:?}", verdict.facts);
+            }
+            expected.assert_is_in(&roomy.open(&target.power_cut()).unwrap());
+        });
+    }
+}
