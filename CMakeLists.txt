@@ -7,6 +7,7 @@ pagemem_require_make()
 
 project(pagemem VERSION ${pagemem_version} DESCRIPTION "${pagemem_description}" LANGUAGES NONE)
 
+option(PAGEMEM_COMMAND "Build the pagemem command" ${PROJECT_IS_TOP_LEVEL})
 option(PAGEMEM_EXAMPLES "Build the examples" ${PROJECT_IS_TOP_LEVEL})
 option(PAGEMEM_INSTALL "Make the rules that install and pack the library" ${PROJECT_IS_TOP_LEVEL})
 option(PAGEMEM_ROCKSDB "Include engine=rocksdb, which needs a C++20 compiler and libclang" OFF)
@@ -19,6 +20,9 @@ enable_language(C)
 pagemem_require_rust()
 
 include(cmake/Library.cmake)
+if(PAGEMEM_COMMAND)
+  include(cmake/Command.cmake)
+endif()
 if(PAGEMEM_INSTALL)
   include(cmake/Install.cmake)
 endif()

@@ -10,6 +10,9 @@ set(pc_dir "${CMAKE_INSTALL_LIBDIR}/pkgconfig")
 
 install(FILES include/pagemem.h bindings/pagemem.hpp TYPE INCLUDE)
 install(DIRECTORY bindings/pagemem TYPE INCLUDE)
+if(PAGEMEM_COMMAND)
+  install(PROGRAMS "${pagemem_command}" TYPE BIN)
+endif()
 
 # CMake links and strips only the libraries that it compiles, so both are spelled out for these.
 file(MAKE_DIRECTORY "${staging}")

@@ -5,7 +5,7 @@ set(CPACK_PACKAGE_FILE_NAME "pagemem-${PROJECT_VERSION}-linux-${CMAKE_SYSTEM_PRO
 set(CPACK_PACKAGE_DIRECTORY "${PROJECT_BINARY_DIR}")
 set(CPACK_PACKAGE_VENDOR "The pagemem project")
 set(CPACK_PACKAGE_DESCRIPTION
-  "The shared and static libraries, the C and C++ headers, and files for CMake and pkg-config.")
+  "The libraries, the C and C++ headers, files for CMake and pkg-config, and the pagemem command.")
 set(CPACK_STRIP_FILES ON)
 set(CPACK_VERBATIM_VARIABLES ON)
 set(CPACK_SOURCE_IGNORE_FILES "/\\.git/" "${PROJECT_SOURCE_DIR}/(build|target|benches/raft-log/target|fuzz/(artifacts|corpus|target))/")

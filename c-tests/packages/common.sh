@@ -19,11 +19,19 @@ program README.md c 'int main(void) {' '}' >user/readme.c
 program README.md cpp 'int main() {' '}' >user/readme.cpp
 
 cargo_settings=(-DPAGEMEM_CARGO="$CARGO" -DPAGEMEM_CARGO_TARGET_DIR="$CRATE_DIR")
+# The command is only there to be packed, so no time goes into optimising it. cpack builds too.
+export CARGO_PROFILE_COMMAND_OPT_LEVEL=0
 
-# Builds pagemem in release/. Cargo finds the crate compiled already.
+# Builds pagemem in release/. Cargo finds the library compiled already.
 build_library() {
   "$CMAKE" -S "$SOURCE_DIR" -B release -DPAGEMEM_EXAMPLES=OFF "${cargo_settings[@]}"
   "$CMAKE" --build release
+}
+
+# has_the_command PREFIX
+has_the_command() {
+  "$1/bin/pagemem" put command-data greetings hello 'hello, world'
+  expect 0 '^hello, world $' "$1/bin/pagemem" get command-data greetings hello
 }
 
 greets() {

@@ -17,3 +17,4 @@ dpkg-deb --extract "$deb" root
 readelf --section-headers "root/usr/lib/$soname" >sections
 expect 1 '' grep -F .debug_info sections
 build_and_run_with_pkg_config "$PWD/root/usr"
+has_the_command root/usr

@@ -10,6 +10,7 @@ prefix="$PWD/moved here"
 mv first "$prefix"
 rm -r release
 expect 1 '^ $' grep -rIlF -e "$SOURCE_DIR" -e "$PWD" "$prefix"
+has_the_command "$prefix"
 
 expect 1 'compatible with requested version "99"' \
   configure_user -DCMAKE_PREFIX_PATH="$prefix" -DWANTED_VERSION=99

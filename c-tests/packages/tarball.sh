@@ -9,6 +9,7 @@ build_library
 name=pagemem-$VERSION-linux-$(uname -m)
 tar -xf "release/$name.tar.gz"
 
+has_the_command "$name"
 build_and_run_with_pkg_config "$PWD/$name"
 configure_user -DCMAKE_PREFIX_PATH="$PWD/$name"
 expect 0 "=$PWD/$name/" grep '^pagemem_DIR' user-build/CMakeCache.txt
