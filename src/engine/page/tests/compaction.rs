@@ -229,12 +229,15 @@ fn a_compaction_needs_little_spare_disk() {
         .for_each(|it| model.run(&engine, &remove("hash1", it)));
     engine.close().unwrap();
 
-    let (before, disk) = (bytes_of_parts(&disk), disk.restart());
-    let engine = setup.open(&disk).unwrap();
-    disk.set_capacity(disk.used_bytes() + before as u64 / 20);
-    engine.compact().unwrap();
-    assert!(bytes_of_parts(&disk) < before / 3);
-    model.assert_is_in(&engine);
+    let (before, files) = (bytes_of_parts(&disk), image(&disk));
+    for setup in [setup, setup.physical()] {
+        let disk = disk_with(&files);
+        let engine = setup.open(&disk).unwrap();
+        disk.set_capacity(disk.used_bytes() + before as u64 / 20);
+        engine.compact().unwrap();
+        assert!(bytes_of_parts(&disk) < before / 3);
+        model.assert_is_in(&engine);
+    }
 }
 
 #[test]
