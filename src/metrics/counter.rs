@@ -110,10 +110,16 @@ mod tests {
         let count = || {
             events.add(Event::Miss, 1);
             all_alive.wait();
-            (0..100_000).for_each(|_| events.add(Event::Hit, 1));
+            // Those who share a seat must go on for long enough to meet.
+            let hits = if seat() < SEATS { 10_000 } else { 2_000_000 };
+            (0..hits).for_each(|_| events.add(Event::Hit, 1));
+            hits
         };
-        thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(count))));
+        let hits = thread::scope(|scope| {
+            let counting: Vec<_> = (0..threads).map(|_| scope.spawn(count)).collect();
+            counting.into_iter().map(|thread| thread.join().unwrap()).sum()
+        });
         let sums = [Event::Miss, Event::Hit].map(|event| events.sum(event));
-        assert_eq!(sums, [1, 100_000].map(|each| each * threads as u64));
+        assert_eq!(sums, [threads as u64, hits]);
     }
 }

@@ -303,6 +303,21 @@ fn a_read_under_way_starts_again_when_only_its_fragments_move() {
 }
 
 #[test]
+fn a_read_of_an_index_starts_again_when_its_root_has_moved() {
+    let engine = Setup::roomy(LOG_ONLY).open(&disk_with(&sparse(300).0)).unwrap();
+    let cache = engine.region.catalog.by_name("hash-rows1").unwrap();
+    let names = cache.index_slot().root().unwrap();
+    let root = || engine.region.index_root(names, b"by_id").unwrap();
+    let before = root();
+    let read = cache.indexes().unwrap().with_steady_roots(|| {
+        let read = root();
+        engine.compact().unwrap();
+        read
+    });
+    assert!(read == root() && read != before);
+}
+
+#[test]
 fn a_compaction_names_damage_and_the_region_still_takes_writes() {
     let (mut files, _) = sparse(300);
     let name = main_file(&files, 2);
