@@ -50,7 +50,12 @@ impl Op {
         format::set::<8>(&mut op, 13, self.number as u64);
         format::set::<4>(&mut op, 21, len);
         self.edit.into_iter().for_each(|edit| edit.apply(&mut op[5..25]));
-        let checksum = crc32fast::hash(&op[5..]).into();
+        let kind_when_moved = match op[0] {
+            1 | 2 => op[0] + 2,
+            8 | 9 => 11,
+            kind => kind,
+        };
+        let checksum = u64::from(crc32fast::hash(&op[5..])) ^ u64::from(kind_when_moved);
         format::set::<4>(&mut op, 1, checksum);
         op
     }

@@ -262,7 +262,7 @@ fn contents(log: &RaftLog, forged: Forged) -> Result<Model> {
             items.extend(log.metadata(id, key)?.map(|it| (Item::Metadata(key), (false, it))));
         }
         if matches!(forged, Forged::Nothing | Forged::IndexFiles) {
-            items.iter().for_each(|(&item, (_, bytes))| assert_was_written(id, item, bytes));
+            items.iter().for_each(|(&item, found)| assert_was_written(id, item, found));
         }
         model.insert(id, Group { items, floor: bounds.floor });
     }
@@ -270,14 +270,9 @@ fn contents(log: &RaftLog, forged: Forged) -> Result<Model> {
     Ok(model)
 }
 
-/// An op's own checksum does not tell an entry from metadata.
-fn assert_was_written(id: u64, item: Item, bytes: &[u8]) {
-    let (Item::Entry(number) | Item::Metadata(number)) = item;
-    let groups = SAMPLE.states.iter().filter_map(|state| state.get(&id));
-    let mut truths = groups.flat_map(|group| {
-        [Item::Entry(number), Item::Metadata(number)].map(|it| group.items.get(&it))
-    });
-    assert!(truths.any(|truth| truth.is_some_and(|it| it.1 == bytes)), "{item:?} of {id} is false");
+fn assert_was_written(id: u64, item: Item, found: &(bool, Vec<u8>)) {
+    let mut truths = SAMPLE.states.iter().filter_map(|state| state.get(&id)?.items.get(&item));
+    assert!(truths.any(|truth| truth == found), "{item:?} of {id} is false");
 }
 
 #[cfg(test)]

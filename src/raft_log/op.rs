@@ -6,7 +6,7 @@
 //! ```
 //!
 //! The record's own checksum serves a replay. The op's, which covers all that follows it, lets one
-//! entry be read alone. It leaves out the kind, which changes when the op is moved.
+//! entry be read alone. Of the kind it covers what stays the same when the op is moved.
 
 use std::iter;
 
@@ -74,6 +74,16 @@ impl Kind {
         self as u8 <= Self::PutConfiguration as u8
     }
 
+    /// The kind that a move would write it as.
+    fn as_moved(self) -> Self {
+        match self {
+            Self::Append => Self::Put,
+            Self::AppendConfiguration => Self::PutConfiguration,
+            Self::TruncatePrefix | Self::Reset => Self::Floor,
+            _ => self,
+        }
+    }
+
     fn is_removal(self) -> bool {
         !self.has_payload() && self != Self::Floor
     }
@@ -119,7 +129,7 @@ impl Op {
     #[inline]
     pub fn checked_payload<'a>(&self, stored: &'a [u8]) -> Option<&'a [u8]> {
         let mut reader = Reader::new(&stored[1..]);
-        let is_intact = reader.u32().ok()? == checksum(stored)
+        let is_intact = reader.u32().ok()? == checksum(self.kind, stored)
             && Self::decode_fields(self.kind as u8, self.at, &mut reader).ok()? == *self;
         is_intact.then_some(reader.rest())
     }
@@ -127,8 +137,8 @@ impl Op {
 
 /// Every read pays for it, and this CRC picks the processor's widest instructions at run time.
 #[inline]
-fn checksum(op: &[u8]) -> u32 {
-    crc32fast::hash(&op[CHECKED_FROM..])
+fn checksum(kind: Kind, op: &[u8]) -> u32 {
+    crc32fast::hash(&op[CHECKED_FROM..]) ^ kind.as_moved() as u32
 }
 
 /// The ops of a record. `locate` gives the place of the byte at an offset. Stop at an error.
@@ -165,7 +175,7 @@ impl Batch {
         let (start, payload_len) = (self.bytes.len(), payload.len() as u32);
         self.add(&Op { kind, group, number, payload_len, at: LogPointer(0) }, [0; 4], payload);
         let op = &mut self.bytes[start..];
-        let checksum = checksum(op);
+        let checksum = checksum(kind, op);
         op[1..CHECKED_FROM].copy_from_slice(&checksum.to_le_bytes());
         Ok(())
     }

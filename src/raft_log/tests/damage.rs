@@ -105,6 +105,23 @@ fn an_index_file_that_lies_under_a_right_checksum_never_gives_wrong_bytes() {
 }
 
 #[test]
+fn an_index_file_cannot_pass_another_op_off_as_an_entry() {
+    for kind in [Kind::TruncateSuffix, Kind::SetMetadata, Kind::AppendConfiguration] {
+        let disk = SimDisk::new(0);
+        let store = open(&disk);
+        change(&store, kind, 2, 7);
+        append(&store, 1, 0..30);
+        store.close().unwrap();
+        let lookup = Lookup::new(disk.clone());
+        let mut file = IndexFile::load(&*disk, &lookup, 2).unwrap();
+        file.ops[0].kind = Kind::Put;
+        file.store(&*disk, &lookup);
+        let found = get(&open(&disk), 2, Key::Entry(7));
+        assert_fails(found, ErrorKind::Corrupted, "entry 7 of group 2");
+    }
+}
+
+#[test]
 fn a_damaged_entry_is_named_and_spares_the_others_and_the_collection() {
     let disk = closed_store(0);
     let name = &files(&disk, "log-")[1];
