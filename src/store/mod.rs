@@ -87,6 +87,8 @@ pub struct Store {
     lineage: Lineage,
     /// The size of the reserve, or 0 if it is spent.
     reserved_bytes: Mutex<u64>,
+    /// The calls that have given it up, and still need its room.
+    reserve_users: AtomicUsize,
     last_checkpoint: AtomicU64,
     replay_from: AtomicU64,
     indexed_pages: AtomicUsize,

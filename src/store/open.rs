@@ -109,6 +109,7 @@ impl Store {
             repaired: OnceLock::new(),
             lineage: Lineage::new(&manifest.openings, manifest.checkpoint),
             reserved_bytes: Mutex::new(0),
+            reserve_users: AtomicUsize::new(0),
             last_checkpoint: AtomicU64::new(manifest.checkpoint),
             replay_from: AtomicU64::new(manifest.replay_from),
             manifest: Mutex::new(manifest),

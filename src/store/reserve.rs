@@ -18,7 +18,7 @@ const PAGES: u64 = 32;
 const LARGE_IN_SEGMENTS: u64 = 8;
 
 impl Store {
-    /// Sets the reserve aside, if it is not there and the disk has room for it.
+    /// Sets the reserve aside, if it is not there, nobody is using its room, and the disk has that.
     pub fn keep_reserve(&self, log_segment_bytes: u64) {
         let (manifest, page_size) = (self.manifest.lock(), self.page_size() as u64);
         let mut wanted =
@@ -29,6 +29,7 @@ impl Store {
         }
         let mut reserved = self.reserved_bytes.lock();
         if *reserved != wanted
+            && self.reserve_users.load(Relaxed) == 0
             && let Err(error) = self.resize_reserve(&mut reserved, wanted)
         {
             log::debug!("no room is kept for a full disk: {error}");
@@ -52,8 +53,15 @@ impl Store {
 
     /// Runs `work`, and if the disk is full gives up the reserve and runs it once more.
     pub fn with_reserve<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
+        // Another thread may give it up before this one can.
+        let was_kept = *self.reserved_bytes.lock() > 0;
         match work() {
-            Err(error) if error.kind() == ErrorKind::DiskFull && self.spend_reserve() => work(),
+            Err(full) if full.kind() == ErrorKind::DiskFull => {
+                self.reserve_users.fetch_add(1, Relaxed);
+                let outcome = if self.spend_reserve() || was_kept { work() } else { Err(full) };
+                self.reserve_users.fetch_sub(1, Relaxed);
+                outcome
+            }
             outcome => outcome,
         }
     }

@@ -114,6 +114,28 @@ fn a_drop_or_a_clear_gives_room_back_on_a_disk_without_one_free_byte() {
     }
 }
 
+/// The checkpointer may give the reserve up, or set it aside again, in the midst of a drop.
+#[test]
+fn a_second_try_has_the_room_of_the_reserve_whatever_others_do_with_it() {
+    let disk = SimDisk::new(0);
+    let store = crate::store::Store::open(disk.clone(), Some(PAGE_SIZE), &mut || Ok(0)).unwrap();
+    let need_room = || match disk.contents("manifest.reserve") {
+        Some(_) => Err(crate::error::Error::new(DiskFull, "the reserve has the room")),
+        None => Ok(()),
+    };
+    store.keep_reserve(0);
+    let beside_keeping = || {
+        store.keep_reserve(0);
+        need_room()
+    };
+    store.with_reserve(beside_keeping).unwrap();
+
+    store.keep_reserve(0);
+    assert!(need_room().is_err());
+    let beside_spending = || need_room().inspect_err(|_| store.with_reserve(need_room).unwrap());
+    store.with_reserve(beside_spending).unwrap();
+}
+
 #[test]
 fn a_drop_is_logged_in_a_small_segment_when_the_reserve_holds_no_large_one() {
     let (setup, disk) =
