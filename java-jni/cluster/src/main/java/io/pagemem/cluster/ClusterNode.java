@@ -34,7 +34,7 @@ public final class ClusterNode implements AutoCloseable {
    * Opens the node's directory and its port. It then finds its cluster in the background.
    *
    * @throws IllegalArgumentException if a setting is bad, or the directory is another node's
-   * @throws IllegalStateException if the port is taken, or part of the directory is lost
+   * @throws IllegalStateException if the port is taken, or a replica's file is lost or damaged
    * @throws io.pagemem.PagememException if the directory is in use or damaged
    */
   public static ClusterNode start(NodeConfig config) {

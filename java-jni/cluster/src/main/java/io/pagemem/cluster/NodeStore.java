@@ -2,7 +2,9 @@ package io.pagemem.cluster;
 
 import static java.nio.charset.StandardCharsets.UTF_8;
 
+import com.alipay.sofa.jraft.entity.LocalStorageOutter.StablePBMeta;
 import com.alipay.sofa.jraft.entity.PeerId;
+import com.alipay.sofa.jraft.storage.io.ProtoBufFile;
 import com.alipay.sofa.jraft.util.Endpoint;
 import com.alipay.sofa.jraft.util.Utils;
 import io.pagemem.Batch;
@@ -10,6 +12,7 @@ import io.pagemem.Cache;
 import io.pagemem.Cursor;
 import io.pagemem.Region;
 import io.pagemem.WalMode;
+import io.pagemem.jraft.GroupLogs;
 import io.pagemem.jraft.PagememServiceFactory;
 import java.io.IOException;
 import java.io.UncheckedIOException;
@@ -21,16 +24,17 @@ import java.util.Map;
 import java.util.TreeMap;
 import java.util.stream.IntStream;
 import org.apache.commons.io.FileUtils;
+import org.apache.commons.lang3.ArrayUtils;
 
 /**
  * A node's directory: the region in {@code data}, the Raft log store in {@code log}, and each
  * group's vote and snapshot under {@code groups}.
  *
  * <p>Raft is safe only if a member never forgets its vote or its log. So a replica's id has a
- * random
- * <em>incarnation</em>, which is stored here and dies with the replica. A node that has lost its
- * directory cannot answer under its old ids, and its groups take it for down until it has joined
- * them again under new ones.
+ * random <em>incarnation</em>, which is stored here and dies with the replica. A node that has lost
+ * its directory cannot answer under its old ids, and its groups take it for down until it has
+ * joined them again under new ones. A replica gets an empty log and a blank vote before its id is
+ * stored, so one that lacks either has lost it.
  */
 final class NodeStore implements AutoCloseable {
   private static final byte[] FOUNDER_ID = "founder id".getBytes(UTF_8);
@@ -38,6 +42,7 @@ final class NodeStore implements AutoCloseable {
   private static final SecureRandom RANDOM = new SecureRandom();
 
   final PeerId founderId;
+  final GroupLogs logs;
 
   private final Path directory;
   private final Region region;
@@ -58,9 +63,15 @@ final class NodeStore implements AutoCloseable {
       replicas = region.cache("replicas");
       heirs = region.cache("heirs");
       founderId = identify(config.address);
-      tidy();
+      logs = openLogs();
     } catch (RuntimeException failure) {
       region.close();
+      throw failure;
+    }
+    try {
+      tidy();
+    } catch (RuntimeException failure) {
+      close();
       throw failure;
     }
   }
@@ -76,7 +87,7 @@ final class NodeStore implements AutoCloseable {
     try (Batch batch = region.batch()) {
       for (int group = 0; group < charter.groups(); group++) {
         if (charter.firstMembers(group).contains(founderId)) {
-          createDirectories(group);
+          createFiles(charter, group);
           batch.put(replicas, key(group), encode(founderId));
         }
       }
@@ -100,7 +111,7 @@ final class NodeStore implements AutoCloseable {
     if (!replicas.contains(key(group))) {
       erase(group);
       heirs.remove(key(group));
-      createDirectories(group);
+      createFiles(charter(), group);
       replicas.put(key(group), encode(newId(founderId.getEndpoint())));
     }
     region.checkpoint();
@@ -127,17 +138,34 @@ final class NodeStore implements AutoCloseable {
     return new GroupStore(region, group, charter.partitions(), GroupStore.WINDOW_ENTRIES);
   }
 
-  Path logDirectory() {
-    return directory.resolve("log");
-  }
-
   Path groupDirectory(int group) {
     return directory.resolve("groups").resolve(Integer.toString(group));
   }
 
   @Override
   public void close() {
-    region.close();
+    try {
+      logs.close();
+    } finally {
+      region.close();
+    }
+  }
+
+  private Path logDirectory() {
+    return directory.resolve("log");
+  }
+
+  /** JRaft's file of a replica's term and vote. */
+  private Path voteFile(int group) {
+    return groupDirectory(group).resolve("raft_meta");
+  }
+
+  /** No new store is made where a lost one may be put back. */
+  private GroupLogs openLogs() {
+    if (replicas.count() > 0 && ArrayUtils.isEmpty(logDirectory().toFile().list())) {
+      throw incomplete(logDirectory());
+    }
+    return new GroupLogs(logDirectory());
   }
 
   private PeerId identify(Endpoint address) {
@@ -165,8 +193,10 @@ final class NodeStore implements AutoCloseable {
         if (hasDirectory) {
           erase(group);
         }
-      } else if (!hasDirectory || Files.notExists(logDirectory())) {
-        throw incomplete(hasDirectory ? logDirectory() : groupDirectory(group));
+      } else if (Files.notExists(voteFile(group))) {
+        throw incomplete(hasDirectory ? voteFile(group) : groupDirectory(group));
+      } else if (!logs.has(charter.groupId(group))) {
+        throw incomplete("the log of group " + group + " in " + logDirectory());
       }
     });
   }
@@ -185,17 +215,22 @@ final class NodeStore implements AutoCloseable {
     }
   }
 
-  private void createDirectories(int group) {
+  private void createFiles(Charter charter, int group) {
+    StablePBMeta blank =
+        StablePBMeta.newBuilder().setTerm(0).setVotedfor(PeerId.emptyPeer().toString()).build();
     try {
-      Files.createDirectories(logDirectory());
       Utils.fsync(Files.createDirectories(groupDirectory(group)).getParent().toFile());
       Utils.fsync(directory.toFile());
+      if (!new ProtoBufFile(voteFile(group).toString()).save(blank, true)) {
+        throw new IOException("cannot write " + voteFile(group));
+      }
     } catch (IOException failure) {
       throw new UncheckedIOException("cannot create " + groupDirectory(group), failure);
     }
+    logs.create(charter.groupId(group));
   }
 
-  private IllegalStateException incomplete(Path missing) {
+  private IllegalStateException incomplete(Object missing) {
     return new IllegalStateException(missing + " is lost. Restore it, or empty " + directory
         + " to have the node filled from the others");
   }

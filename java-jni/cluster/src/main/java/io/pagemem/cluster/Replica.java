@@ -4,14 +4,15 @@ import com.alipay.sofa.jraft.RaftServiceFactory;
 import com.alipay.sofa.jraft.Status;
 import com.alipay.sofa.jraft.closure.ReadIndexClosure;
 import com.alipay.sofa.jraft.conf.Configuration;
+import com.alipay.sofa.jraft.core.DefaultJRaftServiceFactory;
 import com.alipay.sofa.jraft.core.NodeImpl;
 import com.alipay.sofa.jraft.entity.PeerId;
 import com.alipay.sofa.jraft.entity.Task;
 import com.alipay.sofa.jraft.option.NodeOptions;
 import com.alipay.sofa.jraft.option.RaftOptions;
+import com.alipay.sofa.jraft.storage.LogStorage;
 import com.alipay.sofa.jraft.storage.SnapshotStorage;
 import com.alipay.sofa.jraft.util.Endpoint;
-import io.pagemem.jraft.PagememServiceFactory;
 import java.nio.ByteBuffer;
 import java.nio.file.Path;
 import java.util.List;
@@ -33,6 +34,7 @@ final class Replica implements AutoCloseable {
   private final int group;
   private final GroupMachine machine;
   private final Fill fill;
+  private final LogStorage log;
   private final NodeImpl node;
 
   /** What the replicas of a node share. */
@@ -51,7 +53,13 @@ final class Replica implements AutoCloseable {
       options.setInitialConf(new Configuration(charter.firstMembers(group)));
     }
     fill = new Fill(host.link, charter, group, id.getEndpoint(), store);
-    options.setServiceFactory(new PagememServiceFactory(host.store.logDirectory()) {
+    log = host.store.logs.open(charter.groupId(group), options.getRaftOptions());
+    options.setServiceFactory(new DefaultJRaftServiceFactory() {
+      @Override
+      public LogStorage createLogStorage(String uri, RaftOptions raftOptions) {
+        return log;
+      }
+
       @Override
       public SnapshotStorage createSnapshotStorage(NodeOptions nodeOptions) {
         return new FillingSnapshots(nodeOptions, fill);
@@ -59,15 +67,24 @@ final class Replica implements AutoCloseable {
     });
     node = (NodeImpl) RaftServiceFactory.createRaftNode(charter.groupId(group), id);
     membership = new Membership(node);
+    start(options);
+  }
+
+  private void start(NodeOptions options) {
+    Throwable cause = null;
     try {
-      if (!node.init(options)) {
-        throw new IllegalStateException("group " + group + " cannot start: "
-            + Objects.requireNonNullElse(machine.failure(), "JRaft has logged the cause"));
+      if (node.init(options)) {
+        return;
       }
-    } catch (RuntimeException failure) {
-      close();
-      throw failure;
+    } catch (RuntimeException | OutOfMemoryError failure) {
+      // JRaft allocates whatever length a damaged vote or snapshot states.
+      cause = failure;
     }
+    String reason = Objects.requireNonNullElse(
+        machine.failure(), Objects.toString(cause, "JRaft has logged the cause"));
+    close();
+    throw new IllegalStateException(
+        "group " + group + " cannot start from " + options.getRaftMetaUri() + ": " + reason, cause);
   }
 
   void checkLeads() {
@@ -138,6 +155,7 @@ final class Replica implements AutoCloseable {
   public void close() {
     node.shutdown();
     Threads.await(node::join);
+    log.shutdown();
     fill.close();
     supplies.close();
   }

@@ -14,6 +14,7 @@ import io.pagemem.PagememException;
 import io.pagemem.RaftBatch;
 import java.nio.ByteBuffer;
 import java.nio.file.Path;
+import java.util.Arrays;
 import java.util.List;
 import java.util.Objects;
 import java.util.function.LongConsumer;
@@ -29,7 +30,7 @@ import org.slf4j.LoggerFactory;
  *   <li>The first index is 1 until it is fixed, by a prefix truncation or by being asked for while
  *       there are entries. Only a reset makes it open again.
  *   <li>An append sets its index and leaves the others, so there may be gaps.
- *   <li>A reset leaves one entry: the one that was at its index, or a no-op of term 0.
+ *   <li>A reset leaves one entry, unless it is told otherwise: see {@link Reset}.
  *   <li>A failure is logged, and answered with false, zero or null.
  * </ol>
  */
@@ -40,9 +41,21 @@ final class PagememLogStorage implements LogStorage {
   /** A batch that has held more than this gives its memory back. */
   private static final int KEPT_BATCH_BYTES = 1 << 20;
 
+  /** What a reset leaves. */
+  enum Reset {
+    /** The entry that was at its index, or a no-op of term 0. */
+    TO_ONE_ENTRY,
+    /** Nothing, as JRaft assumes. After a restart it would take that entry for a leader's. */
+    TO_NO_ENTRY
+  }
+
   private final Path directory;
   private final String formerUri;
   private final RaftOptions raftOptions;
+  private final Reset reset;
+
+  /** Read by {@link #open}, for {@link #init} to hand over. */
+  private List<ConfigurationEntry> configurations = List.of();
 
   private String groupId;
   private LogEntryEncoder encoder;
@@ -54,18 +67,32 @@ final class PagememLogStorage implements LogStorage {
   /** Null unless the storage is running. Reads take no lock. */
   private volatile SharedLog.Group group;
 
-  PagememLogStorage(Path directory, String formerUri, RaftOptions raftOptions) {
+  PagememLogStorage(Path directory, String formerUri, RaftOptions raftOptions, Reset reset) {
     this.directory = directory;
     this.formerUri = formerUri;
     this.raftOptions = raftOptions;
+    this.reset = reset;
   }
 
   @Override
   public synchronized boolean init(LogStorageOptions options) {
-    if (group != null) {
-      return true;
+    Objects.requireNonNull(options.getGroupId(), "a shared log needs a group id");
+    try {
+      if (group == null) {
+        open(options);
+      }
+    } catch (RuntimeException failure) {
+      LOG.error("Cannot open the log of group {} in {}", groupId, directory, failure);
+      return false;
     }
-    groupId = Objects.requireNonNull(options.getGroupId(), "a shared log needs a group id");
+    configurations.forEach(options.getConfigurationManager()::add);
+    configurations = List.of();
+    return true;
+  }
+
+  /** The part of {@link #init} that can fail. It throws the cause. */
+  synchronized void open(LogStorageOptions options) {
+    groupId = options.getGroupId();
     encoder = options.getLogEntryCodecFactory().encoder();
     decoder = options.getLogEntryCodecFactory().decoder();
     try {
@@ -80,14 +107,13 @@ final class PagememLogStorage implements LogStorage {
       });
       byte[] first = group.log().metadata(group.number, SharedLog.FIRST_INDEX_KEY);
       firstIndex = first == null ? NOT_FIXED : ByteBuffer.wrap(first).getLong();
-      for (long index : group.log().configurations(group.number)) {
-        options.getConfigurationManager().add(configurationOf(read(index)));
-      }
-      return true;
+      configurations = Arrays.stream(group.log().configurations(group.number))
+          .mapToObj(index -> configurationOf(read(index))).toList();
+      // JRaft gives a last entry that it cannot read the term 0, and then hangs in an election.
+      read(getLastLogIndex());
     } catch (RuntimeException failure) {
-      LOG.error("Cannot open the log of group {} in {}", groupId, directory, failure);
       shutdown();
-      return false;
+      throw failure;
     }
   }
 
@@ -151,14 +177,8 @@ final class PagememLogStorage implements LogStorage {
 
   @Override
   public synchronized boolean truncatePrefix(long firstIndexKept) {
-    byte[] first = ByteBuffer.allocate(Long.BYTES).putLong(firstIndexKept).array();
-    boolean isWritten = write("truncate", number -> batch
-        .truncatePrefix(number, firstIndexKept)
-        .setMetadata(number, SharedLog.FIRST_INDEX_KEY, first));
-    if (isWritten) {
-      firstIndex = firstIndexKept;
-    }
-    return isWritten;
+    return startAt(
+        firstIndexKept, "truncate", number -> batch.truncatePrefix(number, firstIndexKept));
   }
 
   @Override
@@ -171,6 +191,9 @@ final class PagememLogStorage implements LogStorage {
     if (nextLogIndex <= 0) {
       throw new IllegalArgumentException("a log cannot be reset to index " + nextLogIndex);
     }
+    if (reset == Reset.TO_NO_ENTRY) {
+      return startAt(nextLogIndex, "reset", number -> batch.reset(number, nextLogIndex));
+    }
     LogEntry kept = Objects.requireNonNullElseGet(getEntry(nextLogIndex), () -> noOp(nextLogIndex));
     boolean isWritten = write("reset", number -> {
       batch.reset(number, nextLogIndex).removeMetadata(number, SharedLog.FIRST_INDEX_KEY);
@@ -178,6 +201,19 @@ final class PagememLogStorage implements LogStorage {
     });
     if (isWritten) {
       firstIndex = NOT_FIXED;
+    }
+    return isWritten;
+  }
+
+  /** Fixes the first index, in one batch with what {@code remove} adds. */
+  private boolean startAt(long index, String verb, LongConsumer remove) {
+    byte[] first = ByteBuffer.allocate(Long.BYTES).putLong(index).array();
+    boolean isWritten = write(verb, number -> {
+      remove.accept(number);
+      batch.setMetadata(number, SharedLog.FIRST_INDEX_KEY, first);
+    });
+    if (isWritten) {
+      firstIndex = index;
     }
     return isWritten;
   }

@@ -27,7 +27,7 @@ public class PagememServiceFactory extends DefaultJRaftServiceFactory {
   /** If the group is new to the store, and {@code uri} has a RocksDB log, that log is copied. */
   @Override
   public LogStorage createLogStorage(String uri, RaftOptions raftOptions) {
-    return new PagememLogStorage(directory, uri, raftOptions);
+    return new PagememLogStorage(directory, uri, raftOptions, PagememLogStorage.Reset.TO_ONE_ENTRY);
   }
 
   /**

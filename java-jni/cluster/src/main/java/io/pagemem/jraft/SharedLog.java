@@ -15,7 +15,7 @@ import java.util.Map;
 import java.util.Set;
 import java.util.function.Consumer;
 
-/** A Raft log store that is open for as long as a group uses it. It numbers JRaft's group ids. */
+/** A Raft log store that is open for as long as it is held. It numbers JRaft's group ids. */
 final class SharedLog {
   /** The metadata key of a group's id. A group without one is left from an unfinished copy. */
   private static final long ID_KEY = 0;
@@ -32,6 +32,7 @@ final class SharedLog {
   private final Map<String, Long> numbers = new HashMap<>();
   private final Set<String> running = new HashSet<>();
   private long lastNumber;
+  private int holds;
 
   private SharedLog(Path directory, boolean sync) {
     this.directory = directory;
@@ -53,16 +54,41 @@ final class SharedLog {
     }
   }
 
+  /** Keeps the store open until {@link #release}. Each running group has such a hold. */
+  static SharedLog hold(Path directory, boolean sync) {
+    synchronized (OPEN) {
+      SharedLog store = OPEN.computeIfAbsent(realPath(directory), at -> new SharedLog(at, sync));
+      store.holds++;
+      return store;
+    }
+  }
+
+  void release() {
+    synchronized (OPEN) {
+      if (--holds == 0) {
+        OPEN.remove(directory);
+        log.close();
+      }
+    }
+  }
+
+  boolean has(String id) {
+    synchronized (OPEN) {
+      return numbers.containsKey(id);
+    }
+  }
+
   /** Opens a group. One that is new is first given to {@code fill}, and exists only after that. */
   static Group open(Path directory, String id, boolean sync, Consumer<Group> fill) {
     Group group;
     boolean isNew;
     synchronized (OPEN) {
-      SharedLog store = OPEN.computeIfAbsent(realPath(directory), at -> new SharedLog(at, sync));
+      SharedLog store = hold(directory, sync);
       if (!store.running.add(id)) {
+        store.release();
         throw new IllegalStateException("group " + id + " is running already in " + directory);
       }
-      isNew = !store.numbers.containsKey(id);
+      isNew = !store.has(id);
       group = store.new Group(id, isNew ? ++store.lastNumber : store.numbers.get(id), sync);
     }
     try {
@@ -137,10 +163,7 @@ final class SharedLog {
     public void close() {
       synchronized (OPEN) {
         running.remove(id);
-        if (running.isEmpty()) {
-          OPEN.remove(directory);
-          log.close();
-        }
+        release();
       }
     }
   }

@@ -1,6 +1,11 @@
 package io.pagemem.cluster;
 
+import com.alipay.sofa.jraft.NodeManager;
+import com.alipay.sofa.jraft.core.NodeImpl;
+import com.alipay.sofa.jraft.util.Describer;
 import java.io.IOException;
+import java.io.PrintWriter;
+import java.io.StringWriter;
 import java.nio.file.Path;
 import java.time.Duration;
 import java.util.ArrayList;
@@ -9,6 +14,7 @@ import java.util.List;
 import java.util.Map;
 import java.util.stream.Stream;
 import org.apache.commons.io.FileUtils;
+import org.apache.commons.lang3.StringUtils;
 
 /** A cluster within the test's own process, with a client and an administrator. */
 final class Nodes implements AutoCloseable {
@@ -57,6 +63,24 @@ final class Nodes implements AutoCloseable {
 
   void stop(String node) {
     running.remove(node).close();
+  }
+
+  /** A running node's member of the group. */
+  NodeImpl raft(String node, int group) {
+    return (NodeImpl) NodeManager.getInstance()
+        .getNodesByGroupId(admin.routes.charter.groupId(group)).stream()
+        .filter(it -> it.getNodeId().getPeerId().getEndpoint().toString().equals(node))
+        .findFirst().orElseThrow();
+  }
+
+  /** Waits until the node's log starts after the index. */
+  void awaitTruncation(String node, int group, long index) {
+    Fixtures.await("the log is truncated", () -> {
+      StringWriter state = new StringWriter();
+      raft(node, group).describe(new Describer.DefaultPrinter(new PrintWriter(state)));
+      String first = StringUtils.substringBetween(state.toString(), "storage: [", ",");
+      return Long.parseLong(first) > index;
+    });
   }
 
   void delete(String node, String part) throws IOException {

@@ -8,12 +8,14 @@ import static org.junit.jupiter.api.Assertions.assertEquals;
 import static org.junit.jupiter.api.Assertions.assertFalse;
 import static org.junit.jupiter.api.Assertions.assertNull;
 import static org.junit.jupiter.api.Assertions.assertThrows;
+import static org.junit.jupiter.api.Assertions.assertTimeoutPreemptively;
 import static org.junit.jupiter.api.Assertions.assertTrue;
 
-import com.alipay.sofa.jraft.NodeManager;
 import com.alipay.sofa.jraft.entity.Task;
 import com.alipay.sofa.jraft.util.Endpoint;
+import io.pagemem.jraft.GroupLogs;
 import java.io.ByteArrayOutputStream;
+import java.io.File;
 import java.io.IOException;
 import java.io.PrintStream;
 import java.net.Socket;
@@ -107,9 +109,7 @@ class OneNodeTest {
   void aReplicaThatCannotApplyAnEntryStopsAloneAndSaysWhy() {
     cache.put(KEY, KEY);
     int group = cache.groupOf(KEY);
-    String groupId = nodes.admin.routes.charter.groupId(group);
-    NodeManager.getInstance().getNodesByGroupId(groupId).get(0)
-        .apply(new Task(ByteBuffer.allocate(1), null));
+    nodes.raft(node, group).apply(new Task(ByteBuffer.allocate(1), null));
     Fixtures.awaitReplica(
         nodes.admin, it -> it.group() == group && it.role() == ReplicaStatus.Role.FAILED);
     Encoder get = nodes.admin.routes.charter.request(Op.GET, group).bytes(KEY);
@@ -185,6 +185,45 @@ class OneNodeTest {
       assertFails(IllegalStateException.class, part + " is lost", () -> nodes.start(node));
       nodes.delete(node, part);
       Files.move(aside, home.resolve(part));
+    }
+    nodes.start(node);
+    assertArrayEquals(KEY, cache.get(KEY));
+  }
+
+  @Test
+  void aReplicaThatHasLostItsLogOrItsVoteIsRefused() throws IOException {
+    Path home = nodes.directoryOf(node);
+    cache.put(KEY, KEY);
+    nodes.stop(node);
+    Path aside = Files.move(home.resolve("log"), directory.resolve("aside"));
+    Files.createDirectory(home.resolve("log"));
+    assertFails(IllegalStateException.class, "log is lost", () -> nodes.start(node));
+    assertTrue(FileUtils.isEmptyDirectory(home.resolve("log").toFile()));
+    new GroupLogs(home.resolve("log")).close();
+    assertFails(IllegalStateException.class, "the log of group 0", () -> nodes.start(node));
+    nodes.delete(node, "log");
+    Files.move(aside, home.resolve("log"));
+    Files.delete(home.resolve("groups/1/raft_meta"));
+    assertFails(IllegalStateException.class, "raft_meta is lost", () -> nodes.start(node));
+  }
+
+  @Test
+  void damagedFilesEndTheStartAndAreNamed() throws IOException {
+    Path home = nodes.directoryOf(node);
+    cache.put(KEY, KEY);
+    nodes.stop(node);
+    for (String part : List.of("log", "groups/1")) {
+      File damaged = home.resolve(part).toFile();
+      for (String damage : List.of("", "damage that is read as a length")) {
+        FileUtils.copyDirectory(damaged, directory.resolve("whole").toFile());
+        for (File file : FileUtils.listFiles(damaged, null, false)) {
+          Files.writeString(file.toPath(), damage);
+        }
+        assertTimeoutPreemptively(PATIENCE,
+            () -> assertFails(RuntimeException.class, damaged.getPath(), () -> nodes.start(node)));
+        nodes.delete(node, part);
+        Files.move(directory.resolve("whole"), damaged.toPath());
+      }
     }
     nodes.start(node);
     assertArrayEquals(KEY, cache.get(KEY));

@@ -11,6 +11,14 @@ import static org.junit.jupiter.api.Assertions.assertFalse;
 import static org.junit.jupiter.api.Assertions.assertThrows;
 import static org.junit.jupiter.api.Assertions.assertTrue;
 
+import com.alipay.sofa.jraft.entity.EnumOutter.EntryType;
+import com.alipay.sofa.jraft.entity.LocalStorageOutter.StablePBMeta;
+import com.alipay.sofa.jraft.entity.LogEntry;
+import com.alipay.sofa.jraft.entity.LogId;
+import com.alipay.sofa.jraft.option.RaftOptions;
+import com.alipay.sofa.jraft.storage.LogStorage;
+import com.alipay.sofa.jraft.storage.io.ProtoBufFile;
+import io.pagemem.jraft.GroupLogs;
 import java.io.IOException;
 import java.nio.file.Files;
 import java.nio.file.Path;
@@ -73,6 +81,32 @@ class ThreeNodesTest {
     nodes.start(leader);
     assertEquals("second", text(nodes.cache.get(KEY)));
     awaitReplica(nodes.admin, it -> it.node().equals(emptied) && it.entries() == 1);
+  }
+
+  @Test
+  void aReplicaWhoseLogASnapshotHasReplacedVotesAfterARestart() throws IOException {
+    followers.forEach(nodes::stop);
+    long index = nodes.raft(leader, 0).getLastLogIndex() + 1;
+    nodes.stop(leader);
+    Path home = nodes.directoryOf(leader);
+    StablePBMeta vote = new ProtoBufFile(home.resolve("groups/0/raft_meta").toString()).load();
+    try (GroupLogs logs = new GroupLogs(home.resolve("log"))) {
+      LogStorage log = logs.open(nodes.admin.routes.charter.groupId(0), new RaftOptions());
+      LogEntry uncommitted = new LogEntry(EntryType.ENTRY_TYPE_NO_OP);
+      uncommitted.setId(new LogId(index, vote.getTerm()));
+      assertTrue(log.appendEntry(uncommitted));
+      log.shutdown();
+    }
+    followers.forEach(nodes::start);
+    nodes.awaitTruncation(Fixtures.leaderOf(nodes.admin, 0), 0, index);
+    nodes.start(leader);
+    await("it has the snapshot", () -> nodes.raft(leader, 0).getLastAppliedLogIndex() >= index);
+    nodes.stop(leader);
+    followers.forEach(nodes::stop);
+
+    nodes.start(leader);
+    nodes.start(followers.get(0));
+    nodes.cache.put(KEY, bytes("second"));
   }
 
   @Test

@@ -1,5 +1,6 @@
 package io.pagemem.jraft;
 
+import static java.nio.charset.StandardCharsets.ISO_8859_1;
 import static org.junit.jupiter.api.Assertions.assertEquals;
 import static org.junit.jupiter.api.Assertions.assertFalse;
 import static org.junit.jupiter.api.Assertions.assertNull;
@@ -9,16 +10,21 @@ import static org.junit.jupiter.api.Assertions.assertTrue;
 import com.alipay.sofa.jraft.entity.EnumOutter.EntryType;
 import com.alipay.sofa.jraft.entity.LogEntry;
 import com.alipay.sofa.jraft.storage.LogStorage;
+import io.pagemem.PagememException;
 import io.pagemem.RaftLog;
 import java.io.IOException;
+import java.io.RandomAccessFile;
 import java.nio.file.Files;
 import java.nio.file.Path;
 import java.util.ArrayList;
 import java.util.List;
 import java.util.stream.LongStream;
+import java.util.stream.Stream;
 import org.junit.jupiter.api.AfterEach;
 import org.junit.jupiter.api.Test;
 import org.junit.jupiter.api.io.TempDir;
+import org.junit.jupiter.params.ParameterizedTest;
+import org.junit.jupiter.params.provider.ValueSource;
 
 class LogStorageTest {
   @TempDir Path directory;
@@ -47,6 +53,41 @@ class LogStorageTest {
     assertEquals(List.of(50L, 50L), bounds(log));
     assertEquals(EntryType.ENTRY_TYPE_NO_OP, log.getEntry(50).getType());
     assertThrows(IllegalArgumentException.class, () -> log.reset(0));
+  }
+
+  @Test
+  void logThatIsOpenedAheadIsEmptyAfterAReset() {
+    try (GroupLogs logs = new GroupLogs(store())) {
+      LogStorage log = logs.open("a", Logs.options(true));
+      started.add(log);
+      log.appendEntries(entries(1, 10));
+      assertTrue(log.reset(5));
+      assertEquals(List.of(5L, 0L), bounds(log));
+      log.shutdown();
+    }
+    assertEquals(List.of(5L, 0L), bounds(start("a")));
+  }
+
+  @ParameterizedTest
+  @ValueSource(strings = {"127.0.0.1:2", "the last entry"})
+  void damageThatAStartWouldMeetIsThrownAtTheOpening(String text) throws IOException {
+    LogStorage log = start("a");
+    log.appendEntry(Logs.configuration(1, 1, false));
+    log.appendEntry(Logs.data(2, 1, "the last entry".getBytes(ISO_8859_1)));
+    try (GroupLogs logs = new GroupLogs(store())) {
+      log.shutdown();
+      for (Path path : segments()) {
+        int offset = Files.readString(path, ISO_8859_1).indexOf(text);
+        if (offset >= 0) {
+          try (RandomAccessFile file = new RandomAccessFile(path.toFile(), "rw")) {
+            file.seek(offset);
+            file.write(0);
+          }
+        }
+      }
+      assertThrows(PagememException.class, () -> logs.open("a", Logs.options(true)));
+      assertNull(Logs.init(log, "a"));
+    }
   }
 
   @Test
@@ -126,6 +167,12 @@ class LogStorageTest {
         new PagememServiceFactory(store()).createLogStorage(former.toString(), Logs.options(true));
     started.add(log);
     return log;
+  }
+
+  private List<Path> segments() throws IOException {
+    try (Stream<Path> files = Files.list(store())) {
+      return files.filter(file -> file.getFileName().toString().matches("log-[0-9a-f]+")).toList();
+    }
   }
 
   private Path store() {
