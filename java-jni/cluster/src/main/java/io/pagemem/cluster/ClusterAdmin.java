@@ -98,13 +98,10 @@ public final class ClusterAdmin implements AutoCloseable {
 
   /** The new replica also takes the place of any that the node has lost. */
   void add(int group, Endpoint node) {
-    List<PeerId> before = idsOf(group);
     PeerId added = ask(node, request(Op.HOST, group)).peer();
     for (int attempt = 1; !tryToAdd(group, added, attempt == ADD_ATTEMPTS); attempt++) {
       Threads.sleep(PAUSE_MS);
     }
-    before.stream().filter(id -> id.getEndpoint().equals(node) && !id.equals(added))
-        .forEach(lost -> change(group, lost, false));
   }
 
   private boolean tryToAdd(int group, PeerId id, boolean isLastAttempt) {

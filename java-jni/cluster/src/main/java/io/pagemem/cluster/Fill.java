@@ -7,6 +7,7 @@ import java.util.BitSet;
 import java.util.List;
 import java.util.concurrent.CompletableFuture;
 import java.util.concurrent.ExecutorService;
+import java.util.concurrent.atomic.AtomicInteger;
 
 /**
  * The follower's end of the fills of one group. A fill takes the leader's present state, which is
@@ -17,6 +18,7 @@ import java.util.concurrent.ExecutorService;
  */
 final class Fill implements AutoCloseable {
   private static final int PIECE_TIMEOUT_MS = 10_000;
+  private static final int ATTEMPTS = 10;
 
   private final Link link;
   private final Charter charter;
@@ -24,6 +26,7 @@ final class Fill implements AutoCloseable {
   private final Endpoint follower;
   private final GroupStore store;
   private final ExecutorService thread;
+  private final AtomicInteger failures = new AtomicInteger();
 
   Fill(Link link, Charter charter, int group, Endpoint follower, GroupStore store) {
     this.link = link;
@@ -39,7 +42,20 @@ final class Fill implements AutoCloseable {
    * it has an effect only while it waits for an earlier fill.
    */
   CompletableFuture<Void> from(Endpoint leader) {
-    return CompletableFuture.runAsync(() -> run(leader), thread);
+    Runnable counted = () -> {
+      try {
+        run(leader);
+        failures.set(0);
+      } catch (RuntimeException failure) {
+        failures.incrementAndGet();
+        throw failure;
+      }
+    };
+    return CompletableFuture.runAsync(counted, thread);
+  }
+
+  boolean keepsFailing() {
+    return failures.get() >= ATTEMPTS;
   }
 
   @Override

@@ -9,6 +9,7 @@ import com.alipay.sofa.jraft.storage.snapshot.SnapshotReader;
 import com.alipay.sofa.jraft.storage.snapshot.local.LocalSnapshotStorage;
 import com.alipay.sofa.jraft.util.Utils;
 import java.util.concurrent.CompletableFuture;
+import java.util.function.BooleanSupplier;
 import java.util.function.Supplier;
 import org.apache.commons.lang3.StringUtils;
 import org.slf4j.Logger;
@@ -18,17 +19,22 @@ import org.slf4j.LoggerFactory;
  * JRaft's snapshot storage, with a {@link Fill} before it copies a leader's snapshot. Here a
  * failure only makes the leader try again, and JRaft has recorded nothing yet. In the state machine
  * it would stop the replica, with a snapshot on disk that the data does not match.
+ *
+ * <p>JRaft waits for a new member for as long as it answers heartbeats, and makes no other change
+ * meanwhile. So a replica that is not a member yet stops when its fills keep failing.
  */
 final class FillingSnapshots extends LocalSnapshotStorage {
   private static final Logger LOG = LoggerFactory.getLogger(FillingSnapshots.class);
 
   private final String directory;
   private final Fill fill;
+  private final BooleanSupplier isMember;
 
-  FillingSnapshots(NodeOptions options, Fill fill) {
+  FillingSnapshots(NodeOptions options, Fill fill, BooleanSupplier isMember) {
     super(options.getSnapshotUri(), null, options.getRaftOptions());
     directory = options.getSnapshotUri();
     this.fill = fill;
+    this.isMember = isMember;
   }
 
   @Override
@@ -102,7 +108,8 @@ final class FillingSnapshots extends LocalSnapshotStorage {
         }
       } catch (RuntimeException | InterruptedException failure) {
         LOG.warn("Cannot fill {} from {}: {}", directory, uri, failure.toString());
-        setError(RaftError.EAGAIN, "%s", failure);
+        boolean stops = !isCancelled && fill.keepsFailing() && !isMember.getAsBoolean();
+        setError(stops ? RaftError.EIO : RaftError.EAGAIN, "%s", failure);
       } finally {
         Utils.closeQuietly(inner);
       }

@@ -20,8 +20,9 @@ import org.slf4j.LoggerFactory;
 final class GroupMachine extends StateMachineAdapter {
   private static final Logger LOG = LoggerFactory.getLogger(GroupMachine.class);
 
+  final GroupStore store;
+
   private final String groupId;
-  private final GroupStore store;
   private final Executor checkpointer;
   private volatile boolean leads;
   private volatile long snapshotIndex;

@@ -14,6 +14,9 @@ import java.util.concurrent.TimeUnit;
 final class Membership {
   private static final int WAIT_MS = 250;
 
+  /** How far behind a new replica may be when it gets its vote. */
+  private static final int MARGIN_ENTRIES = 1000;
+
   private final Node node;
 
   /** The change that is under way, or whose end nobody has been told. */
@@ -27,6 +30,8 @@ final class Membership {
 
   /** Returns once a committed configuration has the replica as a member, or is without it. */
   synchronized void change(PeerId id, boolean isMember) {
+    // In a short log the whole margin would let in a replica that has nothing, and cannot get it.
+    node.getOptions().setCatchupMargin((int) Math.min(MARGIN_ENTRIES, node.getLastLogIndex() / 2));
     if (pending != null) {
       boolean isSame = id.equals(pendingId);
       Status earlier = awaitPending();
@@ -52,8 +57,10 @@ final class Membership {
     }
   }
 
+  /** A replica that the node has lost goes in the same change, or it would raise the quorum. */
   private List<PeerId> with(PeerId id) {
     List<PeerId> members = new ArrayList<>(node.listPeers());
+    members.removeIf(member -> member.getEndpoint().equals(id.getEndpoint()) && !member.equals(id));
     if (!members.contains(id)) {
       members.add(id);
     }
@@ -85,7 +92,7 @@ final class Membership {
 
   private static void check(Status status) {
     if (status.getRaftError() == RaftError.ECATCHUP) {
-      throw Rejection.refused(status.getErrorMsg());
+      throw Rejection.refused(status.getErrorMsg() + " Its node is silent, or has logged why.");
     }
     if (!status.isOk()) {
       throw Rejection.retry(status.toString());

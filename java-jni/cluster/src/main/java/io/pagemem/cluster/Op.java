@@ -20,7 +20,7 @@ enum Op {
   CHANGE,
   /** The leader: the id of the replica that shall take over. */
   HAND_OVER,
-  /** Any node: nothing, for the id of its replica, which it creates if it has none. */
+  /** Any node: nothing, for its replica's id. It creates one, or restarts one that has failed. */
   HOST,
   /** Any node: the nodes that have the group now. It deletes its replica, and remembers them. */
   DROP,

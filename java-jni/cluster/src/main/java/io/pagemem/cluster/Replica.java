@@ -19,12 +19,25 @@ import java.util.List;
 import java.util.Objects;
 import java.util.concurrent.CompletableFuture;
 import java.util.concurrent.Executor;
+import java.util.concurrent.Semaphore;
 import java.util.concurrent.TimeUnit;
 
 /** One node's member of one Raft group. */
 final class Replica implements AutoCloseable {
   /** The places in each of JRaft's four queues, which it allocates ahead for every group. */
   private static final int QUEUE_PLACES = 2048;
+
+  /** The most that a leader's unanswered writes may hold. */
+  static final int UNANSWERED_BYTES = 8 << 20;
+
+  /**
+   * A replica takes no more entries while it has this much in the heap, which it frees as it
+   * applies them. Uncommitted entries must never reach it: they wait for the next leader's first.
+   */
+  static final int UNAPPLIED_BYTES = 3 * UNANSWERED_BYTES;
+
+  /** Above what JRaft counts for an entry beside its data. */
+  private static final int ENTRY_OVERHEAD_BYTES = 256;
 
   final PeerId id;
   final GroupStore store;
@@ -36,6 +49,7 @@ final class Replica implements AutoCloseable {
   private final Fill fill;
   private final LogStorage log;
   private final NodeImpl node;
+  private final Semaphore room = new Semaphore(UNANSWERED_BYTES);
 
   /** What the replicas of a node share. */
   record Host(NodeConfig config, NodeStore store, Link link, Executor checkpointer) {}
@@ -53,6 +67,8 @@ final class Replica implements AutoCloseable {
       options.setInitialConf(new Configuration(charter.firstMembers(group)));
     }
     fill = new Fill(host.link, charter, group, id.getEndpoint(), store);
+    node = (NodeImpl) RaftServiceFactory.createRaftNode(charter.groupId(group), id);
+    membership = new Membership(node);
     log = host.store.logs.open(charter.groupId(group), options.getRaftOptions());
     options.setServiceFactory(new DefaultJRaftServiceFactory() {
       @Override
@@ -62,11 +78,9 @@ final class Replica implements AutoCloseable {
 
       @Override
       public SnapshotStorage createSnapshotStorage(NodeOptions nodeOptions) {
-        return new FillingSnapshots(nodeOptions, fill);
+        return new FillingSnapshots(nodeOptions, fill, () -> node.getCurrentConf().contains(id));
       }
     });
-    node = (NodeImpl) RaftServiceFactory.createRaftNode(charter.groupId(group), id);
-    membership = new Membership(node);
     start(options);
   }
 
@@ -87,6 +101,10 @@ final class Replica implements AutoCloseable {
         "group " + group + " cannot start from " + options.getRaftMetaUri() + ": " + reason, cause);
   }
 
+  boolean hasFailed() {
+    return machine.failure() != null;
+  }
+
   void checkLeads() {
     if (!machine.leads()) {
       throw Rejection.retry(machine.failure() == null
@@ -99,6 +117,11 @@ final class Replica implements AutoCloseable {
     checkLeads();
     CompletableFuture<Encoder> reply = new CompletableFuture<>();
     ByteBuffer entry = ByteBuffer.wrap(write.encode(new Encoder()).toArray());
+    int cost = entry.remaining() + ENTRY_OVERHEAD_BYTES;
+    if (!room.tryAcquire(cost)) {
+      throw Rejection.retry("group " + group + " is overloaded");
+    }
+    reply.whenComplete((answer, failure) -> room.release(cost));
     node.apply(new Task(entry, new GroupMachine.Proposal(write, reply)));
     return reply;
   }
@@ -133,7 +156,7 @@ final class Replica implements AutoCloseable {
 
   /** A follower that is being filled needs the log from the last snapshot on, so that is kept. */
   void snapshot() {
-    if (!supplies.needsLog()) {
+    if (supplies.admitSnapshot()) {
       node.snapshot(null);
     }
   }
@@ -141,7 +164,7 @@ final class Replica implements AutoCloseable {
   Description.Held describe() {
     List<PeerId> members = node.getCurrentConf().listPeers();
     ReplicaStatus.Role role;
-    if (machine.failure() != null) {
+    if (hasFailed()) {
       role = ReplicaStatus.Role.FAILED;
     } else if (machine.leads()) {
       role = ReplicaStatus.Role.LEADER;
@@ -183,7 +206,9 @@ final class Replica implements AutoCloseable {
     raft.setSyncMeta(true);
     raft.setMaxElectionDelayMs(config.electionTimeoutMs);
     raft.setDisruptorBufferSize(QUEUE_PLACES);
-    // These two keep a follower's share of the network's buffer under Link.BUFFER_BYTES.
+    raft.setMaxLogsInMemoryBytes(UNAPPLIED_BYTES);
+    // With small values, these two keep a follower's share of the network's buffer under
+    // Link.BUFFER_BYTES. Large ones can fill it in a catch-up, and JRaft then sends them again.
     raft.setMaxReplicatorInflightMsgs(16);
     raft.setMaxBodySize(256 << 10);
     return options;

@@ -50,6 +50,9 @@ final class Replicas implements AutoCloseable {
   }
 
   synchronized PeerId host(int group) {
+    if (running.containsKey(group) && get(group).hasFailed()) {
+      running.remove(group).close();
+    }
     start(group, host.store().create(group));
     return get(group).id;
   }

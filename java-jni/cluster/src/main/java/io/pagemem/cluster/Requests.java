@@ -9,7 +9,7 @@ import java.util.concurrent.Semaphore;
 
 /** Answers each {@link Op}. The network's thread hands gets and writes straight to JRaft. */
 final class Requests implements RpcProcessor<Packet> {
-  /** The most that the requests under way at a node may hold. */
+  /** The most that the requests under way at a node may hold, without their replies. */
   private static final int PENDING_BYTES = 64 << 20;
 
   private static final int OVERHEAD_BYTES = 512;

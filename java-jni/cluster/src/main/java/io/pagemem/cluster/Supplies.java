@@ -5,7 +5,9 @@ import io.pagemem.Supply;
 import java.util.Arrays;
 import java.util.BitSet;
 import java.util.HashMap;
+import java.util.HashSet;
 import java.util.Map;
+import java.util.Set;
 import java.util.concurrent.ThreadLocalRandom;
 import java.util.concurrent.TimeUnit;
 
@@ -20,6 +22,10 @@ final class Supplies implements AutoCloseable {
 
   private final GroupStore store;
   private final Map<Endpoint, Open> byFollower = new HashMap<>();
+
+  /** The followers that have opened a fill since the last snapshot. */
+  private final Set<Endpoint> tried = new HashSet<>();
+
   private long caughtUpNanos = System.nanoTime();
 
   Supplies(GroupStore store) {
@@ -33,7 +39,7 @@ final class Supplies implements AutoCloseable {
     if (byFollower.size() >= Charter.MAX_REPLICAS) {
       throw Rejection.retry("too many followers are being filled");
     }
-    Open fill = new Open(store.supply());
+    Open fill = new Open(store.supply(), tried.add(follower));
     byFollower.put(follower, fill);
     return reply.int64(fill.id).int64(fill.streams.index());
   }
@@ -49,7 +55,7 @@ final class Supplies implements AutoCloseable {
       if (fill.ended.cardinality() == fill.streams.parts().size()) {
         end(follower);
         long then = fill.usedNanos + (fill.usedNanos - fill.openedNanos) + INSTALL_NANOS;
-        caughtUpNanos = then - caughtUpNanos > 0 ? then : caughtUpNanos;
+        caughtUpNanos = fill.holdsLog && then - caughtUpNanos > 0 ? then : caughtUpNanos;
       }
       return piece;
     } catch (RuntimeException failure) {
@@ -58,10 +64,19 @@ final class Supplies implements AutoCloseable {
     }
   }
 
-  /** After its fill, a follower gets as long again to fetch what was written meanwhile. */
-  synchronized boolean needsLog() {
+  /**
+   * Tells whether a snapshot may be taken, and assumes that it then is. A fill holds the log, and
+   * for as long again, so that the follower can fetch what was written meanwhile. Only a follower's
+   * first since a snapshot does, or one that keeps failing would make the log grow for ever.
+   */
+  synchronized boolean admitSnapshot() {
     endIdleOnes();
-    return !byFollower.isEmpty() || System.nanoTime() - caughtUpNanos < 0;
+    if (byFollower.values().stream().anyMatch(fill -> fill.holdsLog)
+        || System.nanoTime() - caughtUpNanos < 0) {
+      return false;
+    }
+    tried.clear();
+    return true;
   }
 
   @Override
@@ -85,12 +100,14 @@ final class Supplies implements AutoCloseable {
   private static final class Open {
     final long id = ThreadLocalRandom.current().nextLong();
     final GroupStore.Streams streams;
+    final boolean holdsLog;
     final BitSet ended = new BitSet();
     final long openedNanos = System.nanoTime();
     long usedNanos = openedNanos;
 
-    Open(GroupStore.Streams streams) {
+    Open(GroupStore.Streams streams, boolean holdsLog) {
       this.streams = streams;
+      this.holdsLog = holdsLog;
     }
 
     byte[] read(int part) {

@@ -5,11 +5,13 @@ import static io.pagemem.cluster.Fixtures.text;
 import static io.pagemem.cluster.Write.Outcome.CHANGED;
 import static io.pagemem.cluster.Write.Outcome.FORGOTTEN;
 import static org.junit.jupiter.api.Assertions.assertEquals;
+import static org.junit.jupiter.api.Assertions.assertFalse;
 import static org.junit.jupiter.api.Assertions.assertNotEquals;
 import static org.junit.jupiter.api.Assertions.assertNull;
 import static org.junit.jupiter.api.Assertions.assertThrows;
 import static org.junit.jupiter.api.Assertions.assertTrue;
 
+import com.alipay.sofa.jraft.util.Endpoint;
 import io.pagemem.Demand;
 import io.pagemem.Partition;
 import io.pagemem.Region;
@@ -41,6 +43,30 @@ class GroupStoreTest {
   @AfterEach
   void close() {
     region.close();
+  }
+
+  @Test
+  void onlyAFollowersFirstFillSinceASnapshotHoldsTheLog() {
+    Endpoint follower = Addresses.parse("7001");
+    int parts;
+    try (GroupStore.Streams streams = store.supply()) {
+      parts = streams.parts().size();
+    }
+    try (Supplies supplies = new Supplies(store)) {
+      for (int round = 0; round < 2; round++) {
+        supplies.open(follower, new Encoder());
+        assertFalse(supplies.admitSnapshot());
+        long id = new Decoder(supplies.open(follower, new Encoder()).toArray()).int64();
+        for (int part = 0; part < parts; part++) {
+          byte[] piece;
+          do {
+            piece = supplies.read(follower, id, part);
+          } while (piece.length > 0);
+        }
+        supplies.open(follower, new Encoder());
+        assertTrue(supplies.admitSnapshot());
+      }
+    }
   }
 
   @Test

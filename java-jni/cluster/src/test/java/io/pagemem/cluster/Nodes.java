@@ -73,6 +73,11 @@ final class Nodes implements AutoCloseable {
         .findFirst().orElseThrow();
   }
 
+  /** The replica applies nothing while another thread has this object's lock. */
+  GroupStore store(String node, int group) {
+    return ((GroupMachine) raft(node, group).getOptions().getFsm()).store;
+  }
+
   /** Waits until the node's log starts after the index. */
   void awaitTruncation(String node, int group, long index) {
     Fixtures.await("the log is truncated", () -> {

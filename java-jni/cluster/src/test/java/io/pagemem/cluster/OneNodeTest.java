@@ -25,6 +25,7 @@ import java.nio.file.Path;
 import java.time.Duration;
 import java.util.ArrayList;
 import java.util.List;
+import java.util.UUID;
 import java.util.concurrent.atomic.AtomicBoolean;
 import org.apache.commons.io.FileUtils;
 import org.junit.jupiter.api.AfterEach;
@@ -116,6 +117,46 @@ class OneNodeTest {
     assertRejects("has stopped", get);
     assertRejects("cut short", get);
     assertEquals(List.of(node), nodes.admin.members(1 - group));
+  }
+
+  @Test
+  void addingAReplicaWhoseFillsKeepFailingEndsAndCanBeRepeated() {
+    int group = cache.groupOf(KEY);
+    cache.put(KEY, KEY);
+    nodes.awaitTruncation(node, group, 1);
+    String second = LocalCluster.freeAddress();
+    nodes.start(second);
+    // The leader has no fill left to give. These followers are only names.
+    for (int port = 1; port <= Charter.MAX_REPLICAS; port++) {
+      Encoder open = nodes.admin.routes.charter.request(Op.OPEN_FILL, group);
+      nodes.admin.routes.link.call(address, open.text(port).int64(0), PATIENCE.toMillis());
+    }
+    assertFails(ClusterException.class, "failed to catch up",
+        () -> nodes.admin.addReplica(group, second));
+    assertEquals(List.of(node), nodes.admin.members(group));
+
+    nodes.stop(node);
+    nodes.start(node);
+    nodes.admin.addReplica(group, second);
+    Fixtures.awaitReplica(nodes.admin, it -> it.node().equals(second) && it.entries() == 1);
+  }
+
+  @Test
+  void aLeaderBoundsTheWritesThatItHasNotAnswered() {
+    int group = cache.groupOf(KEY);
+    byte[] value = new byte[ClusterClient.MAX_VALUE_BYTES];
+    cache.put(KEY, KEY);
+    Encoder write = new Write(UUID.randomUUID(), 1, 0, KEY, false, null, value)
+        .encode(nodes.admin.routes.charter.request(Op.WRITE, group));
+    synchronized (nodes.store(node, group)) {
+      long first = nodes.raft(node, group).getLastLogIndex();
+      Executable send = () -> nodes.admin.routes.link.call(address, write, 100);
+      Fixtures.await("a write is turned away",
+          () -> assertThrows(Rejection.class, send).getMessage().contains("overloaded"));
+      long taken = nodes.raft(node, group).getLastLogIndex() - first;
+      assertTrue(taken * value.length <= Replica.UNANSWERED_BYTES, taken + " writes");
+    }
+    cache.put(KEY, value);
   }
 
   @Test

@@ -15,14 +15,17 @@ import com.alipay.sofa.jraft.entity.EnumOutter.EntryType;
 import com.alipay.sofa.jraft.entity.LocalStorageOutter.StablePBMeta;
 import com.alipay.sofa.jraft.entity.LogEntry;
 import com.alipay.sofa.jraft.entity.LogId;
+import com.alipay.sofa.jraft.entity.PeerId;
 import com.alipay.sofa.jraft.option.RaftOptions;
 import com.alipay.sofa.jraft.storage.LogStorage;
 import com.alipay.sofa.jraft.storage.io.ProtoBufFile;
+import com.alipay.sofa.jraft.util.Endpoint;
 import io.pagemem.jraft.GroupLogs;
 import java.io.IOException;
 import java.nio.file.Files;
 import java.nio.file.Path;
 import java.time.Duration;
+import java.util.Arrays;
 import java.util.List;
 import java.util.Random;
 import org.junit.jupiter.api.AfterEach;
@@ -107,6 +110,36 @@ class ThreeNodesTest {
     nodes.start(leader);
     nodes.start(followers.get(0));
     nodes.cache.put(KEY, bytes("second"));
+  }
+
+  @Test
+  void aLostReplicaGoesInTheChangeThatAddsItsSuccessor() {
+    Routes routes = nodes.admin.routes;
+    Endpoint node = Addresses.parse(followers.get(0));
+    long patienceMs = Fixtures.PATIENCE.toMillis();
+    Encoder drop = routes.charter.request(Op.DROP, 0);
+    routes.link.call(node, drop.list(List.of(node), drop::text), patienceMs);
+    PeerId id = routes.link.call(node, routes.charter.request(Op.HOST, 0), patienceMs).peer();
+    routes.call(0, routes.charter.request(Op.CHANGE, 0).text(id).flag(true), routes.deadline());
+    nodes.stop(followers.get(0));
+    nodes.cache.put(KEY, bytes("second"));
+  }
+
+  @Test
+  void aFollowerThatAppliesSlowlyTakesNoMoreThanItsHeapMayHold() {
+    String slow = followers.get(0);
+    byte[] value = new byte[ClusterClient.MAX_VALUE_BYTES];
+    int most = Replica.UNAPPLIED_BYTES / value.length + 2;
+    synchronized (nodes.store(slow, 0)) {
+      long first = nodes.raft(leader, 0).getLastLogIndex();
+      for (int write = 0; write < most + 8; write++) {
+        nodes.cache.put(KEY, value);
+      }
+      long taken = nodes.raft(slow, 0).getLastLogIndex() - first;
+      assertTrue(taken <= most, taken + " entries");
+    }
+    nodes.cache.put(KEY, KEY);
+    await("it catches up", () -> Arrays.equals(KEY, nodes.store(slow, 0).get(KEY)));
   }
 
   @Test
