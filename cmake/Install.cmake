@@ -13,6 +13,7 @@ install(DIRECTORY bindings/pagemem TYPE INCLUDE)
 if(PAGEMEM_COMMAND)
   install(PROGRAMS "${pagemem_command}" TYPE BIN)
 endif()
+install(FILES LICENSE TYPE DOC)
 
 # CMake links and strips only the libraries that it compiles, so both are spelled out for these.
 file(MAKE_DIRECTORY "${staging}")

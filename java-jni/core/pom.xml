@@ -53,6 +53,13 @@
         </includes>
         <targetPath>io/pagemem/native/linux-${os.arch}</targetPath>
       </resource>
+      <resource>
+        <directory>../..</directory>
+        <includes>
+          <include>LICENSE</include>
+        </includes>
+        <targetPath>META-INF</targetPath>
+      </resource>
     </resources>
 
     <plugins>
