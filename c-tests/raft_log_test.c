@@ -62,13 +62,13 @@ TEST(a_get_tells_absent_from_empty_from_too_long) {
   char buffer[4];
   size_t len = 99;
   CHECK_STATUS(pagemem_raft_log_get(log, 1, 1, buffer, 4, &len), PAGEMEM_NOT_FOUND);
-  CHECK_STATUS(pagemem_raft_log_metadata(log, 1, 2, buffer, 4, &len), PAGEMEM_NOT_FOUND);
+  CHECK_STATUS(pagemem_raft_log_get_metadata(log, 1, 2, buffer, 4, &len), PAGEMEM_NOT_FOUND);
   CHECK_EQUAL(len, 99);
   CHECK_OK(pagemem_raft_log_get(log, 1, 0, NULL, 0, &len));
   CHECK_EQUAL(len, 0);
   CHECK_STATUS(pagemem_raft_log_get(log, 1, 2, buffer, 3, &len), PAGEMEM_BUFFER_TOO_SMALL);
   CHECK_EQUAL(len, 4);
-  CHECK_OK(pagemem_raft_log_metadata(log, 1, 1, buffer, 4, &len));
+  CHECK_OK(pagemem_raft_log_get_metadata(log, 1, 1, buffer, 4, &len));
   CHECK(len == 4 && memcmp(buffer, "vote", 4) == 0);
   CHECK_OK(pagemem_raft_log_close(log));
 }
@@ -100,11 +100,11 @@ TEST(reads_and_lists_stay_within_the_callers_arrays) {
   CHECK(count == 0 && entries[0].payload.len == 2);
 
   uint64_t numbers[2] = {0, 0};
-  CHECK_STATUS(pagemem_raft_log_groups(log, numbers, 1, &count), PAGEMEM_BUFFER_TOO_SMALL);
+  CHECK_STATUS(pagemem_raft_log_list_groups(log, numbers, 1, &count), PAGEMEM_BUFFER_TOO_SMALL);
   CHECK(count == 2 && numbers[0] == 0);
-  CHECK_OK(pagemem_raft_log_groups(log, numbers, 2, &count));
+  CHECK_OK(pagemem_raft_log_list_groups(log, numbers, 2, &count));
   CHECK(numbers[0] == 1 && numbers[1] == UINT64_MAX);
-  CHECK_OK(pagemem_raft_log_configurations(log, 1, numbers, 2, &count));
+  CHECK_OK(pagemem_raft_log_list_configurations(log, 1, numbers, 2, &count));
   CHECK(count == 2 && numbers[0] == 3 && numbers[1] == 7);
   CHECK_OK(pagemem_raft_log_close(log));
 }
@@ -134,7 +134,7 @@ TEST(a_batch_with_a_bad_op_changes_nothing) {
   CHECK_REFUSED(pagemem_raft_log_get(log, 1, 1, NULL, 1, &count), "`buffer`");
   CHECK_REFUSED(pagemem_raft_log_get(log, 1, 1, NULL, 0, NULL), "`len`");
   CHECK_REFUSED(pagemem_raft_log_read(log, 1, 0, 1, NULL, 0, NULL, 1, &count), "`entries`");
-  CHECK_REFUSED(pagemem_raft_log_groups(log, NULL, 1, &count), "`groups`");
+  CHECK_REFUSED(pagemem_raft_log_list_groups(log, NULL, 1, &count), "`groups`");
   CHECK_REFUSED(pagemem_raft_log_metric(log, "live_byte", &figure), "did you mean \"live_bytes\"");
   CHECK_OK(pagemem_raft_log_close(log));
 }
@@ -175,10 +175,10 @@ static void check_is_invalid(pagemem_raft_log *log) {
                                      pagemem_raft_log_metric(log, "live_bytes", &figure),
                                      pagemem_raft_log_bounds(log, 1, &bounds),
                                      pagemem_raft_log_get(log, 1, 1, NULL, 0, &count),
-                                     pagemem_raft_log_metadata(log, 1, 1, NULL, 0, &count),
+                                     pagemem_raft_log_get_metadata(log, 1, 1, NULL, 0, &count),
                                      pagemem_raft_log_read(log, 1, 0, 1, NULL, 0, NULL, 0, &count),
-                                     pagemem_raft_log_configurations(log, 1, NULL, 0, &count),
-                                     pagemem_raft_log_groups(log, NULL, 0, &count),
+                                     pagemem_raft_log_list_configurations(log, 1, NULL, 0, &count),
+                                     pagemem_raft_log_list_groups(log, NULL, 0, &count),
                                      pagemem_raft_log_close(log)};
   for (size_t i = 0; i < COUNT_OF(statuses); i++)
     CHECK_STATUS(statuses[i], PAGEMEM_INVALID_HANDLE);

@@ -16,7 +16,7 @@ fn main() -> pagemem::Result<()> {
 
     let count = counts.get("ada")?.unwrap_or("no".into());
     println!("ada has {} orders, the latest first:", count.escape_ascii());
-    let mut cursor = orders.cursor(KeyRange::prefix("ada/").reverse())?;
+    let mut cursor = orders.scan(KeyRange::prefix("ada/").reverse())?;
     while let Some((key, item)) = cursor.next_entry()? {
         println!("  {} {}", key.escape_ascii(), item.escape_ascii());
     }

@@ -189,7 +189,7 @@ fn rust_objects_answer_closed_in_a_forked_child_and_dropping_them_there_harms_no
     let options = Options::new().path(directory.path()).max_size(4 << 20);
     let region = Region::open(&options).unwrap();
     let cache = region.cache("test", &Options::new()).unwrap();
-    let (cursor, batch) = (cache.cursor(KeyRange::all()).unwrap(), region.batch().unwrap());
+    let (cursor, batch) = (cache.scan(KeyRange::all()).unwrap(), region.batch().unwrap());
     let mut objects = Some((region, cache, cursor, batch));
     in_forked_child(|| {
         let (region, cache, mut cursor, mut batch) = objects.take().unwrap();

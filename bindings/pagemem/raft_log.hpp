@@ -32,8 +32,12 @@ public:
   RaftLogOptions &segment_size(std::uint64_t bytes) { return set_number("segment_size", bytes); }
 };
 
-/// `first`, `last` and `floor`. A group without entries has `first` 1 and `last` 0.
-using RaftBounds = pagemem_raft_bounds;
+/// A group without entries has `first` 1 and `last` 0.
+struct RaftBounds {
+  std::uint64_t first;
+  std::uint64_t last;
+  std::uint64_t floor;
+};
 
 struct RaftEntry {
   std::uint64_t index;
@@ -64,9 +68,9 @@ public:
   void sync() { detail::check(pagemem_raft_log_sync(handle_.get())); }
 
   [[nodiscard]] RaftBounds bounds(std::uint64_t group) const {
-    RaftBounds found{};
+    pagemem_raft_bounds found{};
     detail::check(pagemem_raft_log_bounds(handle_.get(), group, &found));
-    return found;
+    return {found.first, found.last, found.floor};
   }
 
   [[nodiscard]] std::optional<std::string> get(std::uint64_t group, std::uint64_t index) const {
@@ -74,7 +78,7 @@ public:
   }
 
   [[nodiscard]] std::optional<std::string> metadata(std::uint64_t group, std::uint64_t key) const {
-    return copy_of(pagemem_raft_log_metadata, group, key);
+    return copy_of(pagemem_raft_log_get_metadata, group, key);
   }
 
   /// The entries that the indexes from `first` through `last` had at one moment, from the lowest,
@@ -98,18 +102,21 @@ public:
     found.resize(count);
     std::vector<RaftEntry> entries;
     entries.reserve(count);
-    for (const auto &[index, is_configuration, payload] : found)
-      entries.push_back({index, is_configuration != 0, std::string(detail::to_view(payload))});
+    for (const pagemem_raft_entry &entry : found)
+      entries.push_back(
+          {entry.index, entry.is_configuration, std::string(detail::to_view(entry.payload))});
     return entries;
   }
 
   /// The indexes of a group's configuration entries, in order.
   [[nodiscard]] std::vector<std::uint64_t> configurations(std::uint64_t group) const {
-    return list(pagemem_raft_log_configurations, group);
+    return list(pagemem_raft_log_list_configurations, group);
   }
 
   /// The groups that have an entry, metadata or a floor above 0, in order.
-  [[nodiscard]] std::vector<std::uint64_t> groups() const { return list(pagemem_raft_log_groups); }
+  [[nodiscard]] std::vector<std::uint64_t> groups() const {
+    return list(pagemem_raft_log_list_groups);
+  }
 
   /// Gives back the room that truncations have freed, which a background thread does too.
   void collect() { detail::check(pagemem_raft_log_collect(handle_.get())); }

@@ -19,8 +19,12 @@
 
 namespace pagemem {
 
-/// A group's number, and its `applied` and `durable` index.
-using Progress = pagemem_progress;
+/// How far a region has come in the host's log for one group.
+struct Progress {
+  std::uint64_t group;
+  std::uint64_t applied;
+  std::uint64_t durable;
+};
 
 /// Named caches that share one budget of memory and at most one directory. For any number of
 /// threads at once. Destroying it closes it, and all that came from it throws from then on.
@@ -94,21 +98,25 @@ public:
 
   /// How far the region has come in the host's log for `group`. Zero means not at all.
   [[nodiscard]] Progress progress(std::uint64_t group) const {
-    Progress found{};
+    pagemem_progress found{};
     detail::check(pagemem_region_progress(handle_.get(), group, &found));
-    return found;
+    return {found.group, found.applied, found.durable};
   }
 
   /// The progress of every group that has any, by number.
   [[nodiscard]] std::vector<Progress> groups() const {
-    std::vector<Progress> all;
+    std::vector<pagemem_progress> all;
     for (pagemem_status status = PAGEMEM_BUFFER_TOO_SMALL; status != PAGEMEM_OK;) {
       std::size_t count = 0;
       status =
           detail::check(pagemem_region_list_groups(handle_.get(), all.data(), all.size(), &count));
       all.resize(count);
     }
-    return all;
+    std::vector<Progress> groups;
+    groups.reserve(all.size());
+    for (const pagemem_progress &found : all)
+      groups.push_back({found.group, found.applied, found.durable});
+    return groups;
   }
 
   /// Sets a group's applied index back to zero, and leaves all entries as they are.

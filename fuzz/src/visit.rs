@@ -194,7 +194,7 @@ impl Visitor {
     /// Reads all of a cache in each way, and takes that for the model.
     fn explore(&mut self, name: &str, truths: Option<&[Model]>) {
         let Some(cache) = self.judge(self.region.cache(name, &Options::new())) else { return };
-        let scanned = self.judge(scan(cache.cursor(KeyRange::all()))).map(Entries::from_iter);
+        let scanned = self.judge(scan(cache.scan(KeyRange::all()))).map(Entries::from_iter);
         if let Some(truths) = truths {
             let truths = || truths.iter().filter_map(|truth| truth.get(name));
             assert!(scanned.iter().all(|it| truths().any(|truth| truth == it)), "a scan is wrong");
@@ -320,7 +320,7 @@ impl Visitor {
             }
         }
         if cache.order() == Order::Hash {
-            return expect_all(cache.cursor(KeyRange::all()));
+            return expect_all(cache.scan(KeyRange::all()));
         }
         let first = key(first);
         let (lower, upper) = match reverse {
@@ -331,8 +331,8 @@ impl Visitor {
         let within = entries.range::<[u8], _>((lower, upper));
         let within = within.map(|(key, value)| (key.clone(), value.clone()));
         match reverse {
-            true => self.expect(scan(cache.cursor(range.reverse())), within.rev().collect()),
-            false => self.expect(scan(cache.cursor(range)), within.collect()),
+            true => self.expect(scan(cache.scan(range.reverse())), within.rev().collect()),
+            false => self.expect(scan(cache.scan(range)), within.collect()),
         }
     }
 

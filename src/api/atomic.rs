@@ -17,6 +17,7 @@ const BYTES_PER_BATCH: usize = 64 << 10;
 
 /// What an update does to its entry.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Change {
     /// Stores this value.
     Put(Vec<u8>),
@@ -113,7 +114,7 @@ impl Cache {
     /// It works in small batches, each of which waits for locks, and so needs little memory. It is
     /// not atomic: a failure or a crash leaves a first part of the range removed.
     pub fn remove_range(&self, range: KeyRange<'_>) -> Result<u64> {
-        let (mut cursor, mut keys, mut removed) = (self.cursor(range)?, Vec::new(), 0);
+        let (mut cursor, mut keys, mut removed) = (self.scan(range)?, Vec::new(), 0);
         loop {
             let mut bytes = 0;
             while keys.len() < KEYS_PER_BATCH

@@ -25,8 +25,8 @@ use crate::sys::fork::ProcessBound;
 /// let mut buffer = [0; 64];
 /// assert_eq!(sessions.get_into("7f3a", &mut buffer)?, Some(5));
 /// assert_eq!(&buffer[..5], b"guest");
-/// assert!(sessions.remove("7f3a")?);
-/// assert_eq!(sessions.get("7f3a")?, None);
+/// assert!(sessions.contains("7f3a")? && sessions.remove("7f3a")?);
+/// assert!(!sessions.contains("7f3a")?);
 /// # Ok::<(), pagemem::Error>(())
 /// ```
 #[derive(Clone)]
@@ -67,6 +67,11 @@ impl Cache {
             limits::check_key(key.len())?;
             parts.storage.read(key, buffer)
         })
+    }
+
+    /// Whether the key has an entry. It counts as a get.
+    pub fn contains(&self, key: impl AsRef<[u8]>) -> Result<bool> {
+        self.get_into(key, &mut []).map(|len| len.is_some())
     }
 
     /// Looks up many keys at once, which overlaps their memory stalls, and sets one answer for each.
@@ -136,7 +141,7 @@ impl Cache {
     }
 
     /// Opens a cursor. Any range but [`KeyRange::all`] needs a cache in [`Order::Key`].
-    pub fn cursor(&self, range: KeyRange<'_>) -> Result<Cursor> {
+    pub fn scan(&self, range: KeyRange<'_>) -> Result<Cursor> {
         self.with_parts(|parts| {
             parts.storage.check_open()?;
             let scan = range.resolve(self.order, |range| Arc::clone(&parts.storage).scan(range))?;

@@ -91,7 +91,7 @@ impl<'a> KeyRange<'a> {
 ///     files.put(path, "")?;
 /// }
 ///
-/// let mut cursor = files.cursor(KeyRange::prefix("usr/").reverse())?;
+/// let mut cursor = files.scan(KeyRange::prefix("usr/").reverse())?;
 /// let mut paths = Vec::new();
 /// while let Some((key, _value)) = cursor.next_entry()? {
 ///     paths.push(key.to_vec());

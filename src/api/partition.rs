@@ -78,8 +78,8 @@ impl Partition {
         self.with(|_, partitions| partitions.status(self.number))
     }
 
-    /// Opens a cursor over its entries alone, as [`Cache::cursor`] does over all.
-    pub fn cursor(&self, range: KeyRange<'_>) -> Result<Cursor> {
+    /// Opens a cursor over its entries alone, as [`Cache::scan`] does over all.
+    pub fn scan(&self, range: KeyRange<'_>) -> Result<Cursor> {
         self.with(|parts, partitions| {
             let open = |range: ScanRange<'_>| partitions.scan_partition(self.number, range);
             Ok(Cursor::new(Arc::clone(&parts.engine), range.resolve(self.cache.order(), open)?))

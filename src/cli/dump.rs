@@ -14,7 +14,7 @@ const LMDB_KEY_LENS: std::ops::RangeInclusive<usize> = 1..=511;
 pub fn dump(Dump { place, print, database }: &Dump) -> Outcome {
     let region = place.site.read()?;
     let cache = place.open(&region)?;
-    let (count, mut cursor) = (cache.count()?, cache.cursor(KeyRange::all())?);
+    let (count, mut cursor) = (cache.count()?, cache.scan(KeyRange::all())?);
     let format = if *print { Format::Print } else { Format::Hex };
     let database = database.as_ref().map_or(String::new(), |name| format!("database={name}\n"));
     let (name, map_size) = (format.name(), map_size(count, cache.metric(Metric::StoredBytes)?));

@@ -95,7 +95,7 @@ pub fn scan(scan: &Scan) -> Outcome {
     };
     let region = scan.place.site.read()?;
     let range = if scan.reverse { range.reverse() } else { range };
-    let (mut cursor, mut output) = (scan.place.open(&region)?.cursor(range)?, Output::open());
+    let (mut cursor, mut output) = (scan.place.open(&region)?.scan(range)?, Output::open());
     for _ in 0..scan.limit.unwrap_or(u64::MAX) {
         let Some((key, value)) = cursor.next_entry()? else { break };
         write_field(&mut output, key, scan.hex)?;

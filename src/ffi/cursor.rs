@@ -47,7 +47,7 @@ pub unsafe extern "C" fn pagemem_cursor_open(
 ) -> pagemem_status {
     let open_in = |cache: &Cache| {
         // SAFETY: the header's rule for pointers.
-        CURSORS.insert(cache.cursor(unsafe { range(lower, upper, flags) }?)?)
+        CURSORS.insert(cache.scan(unsafe { range(lower, upper, flags) }?)?)
     };
     boundary::run(|caller| {
         // SAFETY: the header's rule for pointers.
@@ -67,7 +67,7 @@ pub unsafe extern "C" fn pagemem_cursor_open_prefix(
 ) -> pagemem_status {
     let open_in = |cache: &Cache| {
         // SAFETY: the header's rule for pointers.
-        CURSORS.insert(cache.cursor(unsafe { prefixed(prefix, prefix_len, flags) }?)?)
+        CURSORS.insert(cache.scan(unsafe { prefixed(prefix, prefix_len, flags) }?)?)
     };
     boundary::run(|caller| {
         // SAFETY: the header's rule for pointers.

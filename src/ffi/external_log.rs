@@ -15,11 +15,12 @@ pub struct pagemem_progress {
     pub applied: u64,
     /// The index that the last checkpoint holds. The host may truncate its log through it.
     pub durable: u64,
+    pub reserved: [u64; 3],
 }
 
 impl From<Progress> for pagemem_progress {
     fn from(Progress { group, applied, durable }: Progress) -> Self {
-        Self { group, applied, durable }
+        Self { group, applied, durable, reserved: [0; _] }
     }
 }
 
@@ -53,25 +54,25 @@ pub unsafe extern "C" fn pagemem_region_progress(
 }
 
 /// Gives the progress of every group that has any, by number, and sets `*count`. If there are more
-/// than `capacity`, it sets only that, and answers `PAGEMEM_BUFFER_TOO_SMALL`.
+/// than `max_count`, it sets only that, and answers `PAGEMEM_BUFFER_TOO_SMALL`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_region_list_groups(
     region: *mut pagemem_region,
     groups: *mut pagemem_progress,
-    capacity: usize,
+    max_count: usize,
     count: *mut usize,
 ) -> pagemem_status {
     boundary::answer(|caller| {
         REGIONS.with(caller, region, |region| {
-            let places = pointers::array("groups", groups, capacity)?;
+            let places = pointers::array("groups", groups, max_count)?;
             // SAFETY: the header's rule for pointers.
             let (count, all) = (unsafe { Out::new("count", count) }?, region.groups()?);
             count.set(all.len());
-            if all.len() > capacity {
+            if all.len() > max_count {
                 return Ok(PAGEMEM_BUFFER_TOO_SMALL);
             }
             for (at, progress) in all.into_iter().enumerate() {
-                // SAFETY: the header's rule for pointers, and `at` is below the capacity.
+                // SAFETY: the header's rule for pointers, and `at` is below `max_count`.
                 unsafe { places.add(at).write_unaligned(progress.into()) };
             }
             Ok(PAGEMEM_OK)

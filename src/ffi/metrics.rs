@@ -19,6 +19,7 @@ pub struct pagemem_metric {
     pub is_counter: bool,
     /// Each cache has it too.
     pub is_of_caches: bool,
+    pub reserved: [u64; 3],
 }
 
 /// Lists the metrics, by `index` from 0. After the last it answers `PAGEMEM_NOT_FOUND`.
@@ -33,7 +34,7 @@ pub unsafe extern "C" fn pagemem_metric_describe(
         let Some(&metric) = Metric::ALL.get(index) else { return Ok(PAGEMEM_NOT_FOUND) };
         let [name, help] = metric.texts_with_nul().map(|text| text.as_ptr().cast());
         let (is_counter, is_of_caches) = (metric.is_counter(), metric.is_of_caches());
-        out.set(pagemem_metric { name, help, is_counter, is_of_caches });
+        out.set(pagemem_metric { name, help, is_counter, is_of_caches, reserved: [0; _] });
         Ok(PAGEMEM_OK)
     })
 }

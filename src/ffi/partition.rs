@@ -42,6 +42,7 @@ pub struct pagemem_partition_status {
     pub state: pagemem_partition_state,
     pub position: pagemem_position,
     pub entries: u64,
+    pub reserved: [u64; 4],
 }
 
 /// Gives the number of partitions that the cache was created with. They are counted from zero.
@@ -83,7 +84,7 @@ pub unsafe extern "C" fn pagemem_partition_get_status(
             PartitionState::Owning => PAGEMEM_PARTITION_OWNING,
             PartitionState::Filling => PAGEMEM_PARTITION_FILLING,
         };
-        Ok(pagemem_partition_status { state, position: position.into(), entries })
+        Ok(pagemem_partition_status { state, position: position.into(), entries, reserved: [0; _] })
     };
     // SAFETY: the header's rule for pointers.
     unsafe { ask(cache, ("status", status), status_in) }
@@ -126,7 +127,7 @@ pub unsafe extern "C" fn pagemem_cursor_open_partition(
     boundary::run(|caller| unsafe {
         pointers::new_handle(out, || {
             let partition = find(caller, cache, partition)?;
-            CURSORS.insert(partition.cursor(cursor::range(lower, upper, flags)?)?)
+            CURSORS.insert(partition.scan(cursor::range(lower, upper, flags)?)?)
         })
     })
 }
@@ -145,7 +146,7 @@ pub unsafe extern "C" fn pagemem_cursor_open_partition_prefix(
     boundary::run(|caller| unsafe {
         pointers::new_handle(out, || {
             let partition = find(caller, cache, partition)?;
-            CURSORS.insert(partition.cursor(cursor::prefixed(prefix, prefix_len, flags)?)?)
+            CURSORS.insert(partition.scan(cursor::prefixed(prefix, prefix_len, flags)?)?)
         })
     })
 }

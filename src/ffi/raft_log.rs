@@ -28,11 +28,11 @@ pub type pagemem_raft_kind = u32;
 
 /// Makes this the group's last entry: any at or above `index` are removed.
 pub const PAGEMEM_RAFT_APPEND: pagemem_raft_kind = 1;
-/// The same, for an entry that `pagemem_raft_log_configurations` will list.
+/// The same, for an entry that `pagemem_raft_log_list_configurations` will list.
 pub const PAGEMEM_RAFT_APPEND_CONFIGURATION: pagemem_raft_kind = 2;
 /// Sets the entry at `index`, and leaves those above it.
 pub const PAGEMEM_RAFT_PUT: pagemem_raft_kind = 3;
-/// The same, for an entry that `pagemem_raft_log_configurations` will list.
+/// The same, for an entry that `pagemem_raft_log_list_configurations` will list.
 pub const PAGEMEM_RAFT_PUT_CONFIGURATION: pagemem_raft_kind = 4;
 /// Sets the value of metadata whose key is `index`. The keys are the caller's to choose.
 pub const PAGEMEM_RAFT_SET_METADATA: pagemem_raft_kind = 5;

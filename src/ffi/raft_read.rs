@@ -19,14 +19,22 @@ pub struct pagemem_raft_bounds {
     pub first: u64,
     pub last: u64,
     pub floor: u64,
+    pub reserved: [u64; 3],
 }
 
-/// An entry of a Raft group. `is_configuration` is 1 or 0.
+/// An entry of a Raft group.
 #[repr(C)]
 pub struct pagemem_raft_entry {
     pub index: u64,
-    pub is_configuration: u32,
+    pub is_configuration: bool,
     pub payload: pagemem_bytes,
+    pub reserved: [u64; 2],
+}
+
+impl pagemem_raft_entry {
+    fn new(index: u64, is_configuration: bool, data: *const u8, len: usize) -> Self {
+        Self { index, is_configuration, payload: pagemem_bytes { data, len }, reserved: [0; _] }
+    }
 }
 
 /// Gives a group's bounds, all as they were at one moment.
@@ -39,8 +47,8 @@ pub unsafe extern "C" fn pagemem_raft_log_bounds(
     boundary::run(|caller| {
         let RaftBounds { first, last, floor } =
             RAFT_LOGS.with(caller, log, |it| it.bounds(group))?;
-        let bounds =
-            pagemem_raft_bounds { first: first.unwrap_or(1), last: last.unwrap_or(0), floor };
+        let (first, last) = (first.unwrap_or(1), last.unwrap_or(0));
+        let bounds = pagemem_raft_bounds { first, last, floor, reserved: [0; _] };
         // SAFETY: the header's rule for pointers.
         unsafe { Out::new("out", out) }.map(|out| out.set(bounds))
     })
@@ -64,7 +72,7 @@ pub unsafe extern "C" fn pagemem_raft_log_get(
 
 /// Copies a value of a group's metadata, as `pagemem_raft_log_get` does an entry.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn pagemem_raft_log_metadata(
+pub unsafe extern "C" fn pagemem_raft_log_get_metadata(
     log: *mut pagemem_raft_log,
     group: u64,
     key: u64,
@@ -115,18 +123,14 @@ pub unsafe extern "C" fn pagemem_raft_log_read(
             (group, first..=last),
             admit,
             |RaftEntry { index, is_configuration, payload }| {
-                let (is_configuration, len) = (is_configuration.into(), payload.len());
+                let len = payload.len();
                 // SAFETY: the header's rule for pointers. Only admitted entries come here, and those
                 // fit in both arrays. The payload is the library's own copy.
                 unsafe {
                     let data = buffer.as_ptr().add(filled);
                     data.copy_from_nonoverlapping(payload.as_ptr(), len);
-                    let payload = pagemem_bytes { data, len };
-                    entries.add(taken).write_unaligned(pagemem_raft_entry {
-                        index,
-                        is_configuration,
-                        payload,
-                    });
+                    let entry = pagemem_raft_entry::new(index, is_configuration, data, len);
+                    entries.add(taken).write_unaligned(entry);
                 }
                 (taken, filled) = (taken + 1, filled + len);
                 Ok(())
@@ -135,11 +139,8 @@ pub unsafe extern "C" fn pagemem_raft_log_read(
         count.set(taken);
 
         let Some(len) = needed else { return Ok(PAGEMEM_OK) };
-        let payload = pagemem_bytes { data: ptr::null(), len };
         // SAFETY: the header's rule for pointers, and `max_count` is not zero.
-        unsafe {
-            entries.write_unaligned(pagemem_raft_entry { index: 0, is_configuration: 0, payload })
-        };
+        unsafe { entries.write_unaligned(pagemem_raft_entry::new(0, false, ptr::null(), len)) };
         Ok(PAGEMEM_BUFFER_TOO_SMALL)
     };
     boundary::answer(|caller| RAFT_LOGS.with(caller, log, read))
@@ -148,7 +149,7 @@ pub unsafe extern "C" fn pagemem_raft_log_read(
 /// Lists the indexes of a group's configuration entries, in order, and sets `*count` to their number.
 /// If that is above `max_count`, the answer is `PAGEMEM_BUFFER_TOO_SMALL`, and none is written.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn pagemem_raft_log_configurations(
+pub unsafe extern "C" fn pagemem_raft_log_list_configurations(
     log: *mut pagemem_raft_log,
     group: u64,
     indexes: *mut u64,
@@ -163,9 +164,9 @@ pub unsafe extern "C" fn pagemem_raft_log_configurations(
 }
 
 /// Lists the groups that have an entry, metadata or a floor above 0, in order. It answers as
-/// `pagemem_raft_log_configurations` does.
+/// `pagemem_raft_log_list_configurations` does.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn pagemem_raft_log_groups(
+pub unsafe extern "C" fn pagemem_raft_log_list_groups(
     log: *mut pagemem_raft_log,
     groups: *mut u64,
     max_count: usize,

@@ -14,6 +14,7 @@ pub use table::Metric;
 
 /// The value that a metric had.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Reading {
     /// The name of the cache, or `None` for the region as a whole.
     pub cache: Option<String>,

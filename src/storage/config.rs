@@ -78,6 +78,7 @@ impl Display for EngineKind {
 
 /// What a write that has returned survives.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum WalMode {
     /// A killed process.
     #[default]
@@ -90,6 +91,7 @@ pub enum WalMode {
 
 /// How a checkpoint gets its pages to the disk. It may differ from one opening to the next.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum CheckpointMode {
     /// Into a file of their own, which is merged later.
     #[default]
@@ -100,6 +102,7 @@ pub enum CheckpointMode {
 
 /// What an in-memory region does when it is full.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Eviction {
     /// It refuses the write.
     #[default]
@@ -112,6 +115,7 @@ pub enum Eviction {
 
 /// How a cache arranges its entries.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Order {
     /// By a hash of the key: the fastest look-ups, and scans in no useful order.
     #[default]

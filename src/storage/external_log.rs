@@ -16,6 +16,7 @@ pub struct Applied {
 
 /// How far a region has come in the log of one group. Zero means that it has no entry of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Progress {
     /// The number that the host has given the group.
     pub group: u64,

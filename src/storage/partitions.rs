@@ -22,6 +22,7 @@ impl Position {
 
 /// Whether a copy of a partition is complete.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum PartitionState {
     /// It has all the entries of its position.
     #[default]
@@ -33,6 +34,7 @@ pub enum PartitionState {
 
 /// A copy of a partition at one moment. Writes that are under way may be included.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct PartitionStatus {
     /// Whether it is complete.
     pub state: PartitionState,
@@ -44,6 +46,7 @@ pub struct PartitionStatus {
 
 /// What a stream holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum StreamKind {
     /// The changes since the demander's position.
     Changes,

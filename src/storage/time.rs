@@ -63,6 +63,7 @@ impl Display for Ttl {
 
 /// What an entry's life is counted from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum TtlFrom {
     /// The put that made the entry. A later one keeps its deadline, unless it names a time to live.
     Create,

@@ -64,7 +64,7 @@ fn open_cursors(people: &Cache) -> [Cursor; 2] {
     for name in ["Ada", "Alan"] {
         people.put(name, person(name, 40)).unwrap();
     }
-    let cursors = [people.cursor(KeyRange::all()), people.scan_index("by_age", IndexRange::all())];
+    let cursors = [people.scan(KeyRange::all()), people.scan_index("by_age", IndexRange::all())];
     cursors.map(|cursor| {
         let mut cursor = cursor.unwrap();
         cursor.next_entry().unwrap().unwrap();
@@ -84,7 +84,7 @@ fn assert_closed(cache: &Cache, [mut entries, mut index]: [Cursor; 2]) {
         cache.ttl("Ada").map(drop),
         cache.count().map(drop),
         cache.clear(),
-        cache.cursor(KeyRange::all()).map(drop),
+        cache.scan(KeyRange::all()).map(drop),
         cache.lock("Ada", Duration::ZERO).map(drop),
         cache.schema().map(drop),
         cache.add_column(&"city string null".parse().unwrap()),

@@ -51,7 +51,7 @@ fn bounds_and_prefixes_select_what_they_do_in_a_map(setup: Setup) {
             assert_entries(&scan(&cache, range.reverse()).unwrap(), expected.into_iter().rev());
         }
     }
-    assert_refused(site.cache_in(Order::Hash).cursor(KeyRange::prefix("a")), "order=key");
+    assert_refused(site.cache_in(Order::Hash).scan(KeyRange::prefix("a")), "order=key");
 }
 
 fn a_cursor_gives_each_lasting_entry_once_while_others_come_and_go(setup: Setup) {
@@ -60,7 +60,7 @@ fn a_cursor_gives_each_lasting_entry_once_while_others_come_and_go(setup: Setup)
     for (order, range) in walks.into_iter().chain([(Order::Key, KeyRange::all().reverse())]) {
         let cache = site.cache_in(order);
         (0..1000).for_each(|number| cache.put(key(0, number), "old").unwrap());
-        let (mut cursor, mut seen) = (cache.cursor(range).unwrap(), [0; 1000]);
+        let (mut cursor, mut seen) = (cache.scan(range).unwrap(), [0; 1000]);
         while let Some((found, _)) = cursor.next_entry().unwrap() {
             seen[number_of(found)] += 1;
             match rng.usize(..1000) {

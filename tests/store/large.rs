@@ -60,7 +60,7 @@ fn store_and_read(directory: &Path, wal_mode: WalMode, times: usize) {
     assert!(region.metric(Metric::PagesRead).unwrap() < 10, "opening read the data");
     on_threads(2, |reader| {
         let (cache, mut is_seen) = (cache_in(&region, ORDERS[reader]), vec![false; count]);
-        let mut cursor = cache.cursor(KeyRange::all()).unwrap();
+        let mut cursor = cache.scan(KeyRange::all()).unwrap();
         while let Some((key, found)) = cursor.next_entry().unwrap() {
             assert!(!std::mem::replace(&mut is_seen[number_of(key)], true));
             assert!(found == value(key, 0, VALUE_LEN), "{} has a wrong value", show(key));

@@ -323,7 +323,7 @@ fn check_range(cache: &Cache, model: &Model, range: KeyRange, inside: impl Fn(&V
     let backwards = scan(cache, range.reverse());
     match cache.order() {
         Order::Hash => assert_eq!(backwards.unwrap_err().kind(), ErrorKind::InvalidArgument),
-        Order::Key => {
+        _ => {
             assert_entries(&scan(cache, range).unwrap(), expected());
             assert_entries(&backwards.unwrap(), expected().rev());
         }

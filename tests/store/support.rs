@@ -1,10 +1,10 @@
 //! Regions to test in, values that prove themselves whole, and threads that stop together.
 
 use std::collections::BTreeMap;
-use std::env;
 use std::ops::Deref;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::thread;
+use std::{env, fs, thread};
 
 use fastrand::Rng;
 use pagemem::{Cache, ErrorKind, KeyRange, Lookup, Metric, Options, Order, Region, Result};
@@ -20,7 +20,7 @@ pub type Entry = (Vec<u8>, Vec<u8>);
 /// What a cache should hold.
 pub type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
-fn setting(name: &str) -> Option<u64> {
+pub fn setting(name: &str) -> Option<u64> {
     let text = env::var(name).ok()?;
     Some(text.parse().unwrap_or_else(|_| panic!("{name} must be a number, not {text:?}")))
 }
@@ -40,6 +40,19 @@ pub fn rng(stream: u64) -> Rng {
 
 pub fn sized(max_size: usize, page_size: usize) -> Options {
     Options::new().max_size(max_size as u64).page_size(page_size as u64)
+}
+
+pub fn copy_files(from: &Path, to: &Path) {
+    fs::create_dir_all(to).unwrap();
+    for file in fs::read_dir(from).unwrap().map(|file| file.unwrap()) {
+        fs::copy(file.path(), to.join(file.file_name())).unwrap();
+    }
+}
+
+pub fn copy_of(directory: &Path) -> TempDir {
+    let copy = tempfile::tempdir().unwrap();
+    copy_files(directory, copy.path());
+    copy
 }
 
 /// A region, with what it takes to open it again.
@@ -142,7 +155,7 @@ pub fn fits(outcome: Result<()>) -> bool {
 }
 
 pub fn scan(cache: &Cache, range: KeyRange<'_>) -> Result<Vec<Entry>> {
-    let (mut cursor, mut entries) = (cache.cursor(range)?, Vec::new());
+    let (mut cursor, mut entries) = (cache.scan(range)?, Vec::new());
     while let Some((key, value)) = cursor.next_entry()? {
         entries.push((key.to_vec(), value.to_vec()));
     }
@@ -191,11 +204,10 @@ pub fn assert_holds(cache: &Cache, model: &Model) {
         assert_get(cache, key, Some(value));
     }
     let mut entries = scan(cache, KeyRange::all()).unwrap();
-    match cache.order() {
-        Order::Hash => entries.sort_unstable(),
-        Order::Key => {
-            assert_entries(&scan(cache, KeyRange::all().reverse()).unwrap(), model.iter().rev());
-        }
+    if cache.order() == Order::Key {
+        assert_entries(&scan(cache, KeyRange::all().reverse()).unwrap(), model.iter().rev());
+    } else {
+        entries.sort_unstable();
     }
     assert_entries(&entries, model);
 }

@@ -71,7 +71,7 @@ fn every_write_to_a_locked_key_waits_and_holds_up_nobody_else() {
             other.put("key", "").and_then(|()| other.clear()).unwrap();
             region.checkpoint().and_then(|()| region.verify()).unwrap();
             assert_eq!(text(cache.get("key")).unwrap(), "held");
-            assert!(cache.cursor(KeyRange::all()).unwrap().next_entry().unwrap().is_some());
+            assert!(cache.scan(KeyRange::all()).unwrap().next_entry().unwrap().is_some());
             drop(lock);
             writer.join().unwrap().unwrap();
         });

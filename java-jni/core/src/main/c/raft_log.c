@@ -104,7 +104,7 @@ NATIVE(jbyteArray, RaftLog, get, jlong log, jlong group, jlong number, jboolean 
   size_t len = sizeof payload.stack;
   pagemem_status status = PAGEMEM_BUFFER_TOO_SMALL;
   while (status == PAGEMEM_BUFFER_TOO_SMALL && scratch_resize(env, &payload, len)) {
-    status = (is_metadata ? pagemem_raft_log_metadata : pagemem_raft_log_get)(
+    status = (is_metadata ? pagemem_raft_log_get_metadata : pagemem_raft_log_get)(
         from_java(log), (uint64_t)group, (uint64_t)number, payload.data, payload.len, &len);
   }
   jbyteArray array =
@@ -169,9 +169,9 @@ NATIVE(jlongArray, RaftLog, list, jlong log, jboolean of_groups, jlong group) {
   while (status == PAGEMEM_BUFFER_TOO_SMALL &&
          scratch_resize(env, &numbers, count * sizeof(uint64_t))) {
     void *room = numbers.data;
-    status = of_groups ? pagemem_raft_log_groups(from_java(log), room, count, &count)
-                       : pagemem_raft_log_configurations(from_java(log), (uint64_t)group, room,
-                                                         count, &count);
+    status = of_groups ? pagemem_raft_log_list_groups(from_java(log), room, count, &count)
+                       : pagemem_raft_log_list_configurations(from_java(log), (uint64_t)group, room,
+                                                              count, &count);
   }
   jlongArray array =
       check(env, status) && status == PAGEMEM_OK ? (*env)->NewLongArray(env, (jsize)count) : NULL;

@@ -5,6 +5,8 @@
 
 #include "shim.h"
 
+#include <string.h>
+
 static jlongArray new_longs(JNIEnv *env, const void *numbers, size_t count) {
   jlongArray array = (*env)->NewLongArray(env, (jsize)count);
   if (array != NULL && count > 0) {
@@ -133,7 +135,8 @@ NATIVE(void, Demand, free, jlong demand) {
   check(env, pagemem_demand_close(from_java(demand)));
 }
 
-enum { PROGRESS_FIELDS = sizeof(pagemem_progress) / sizeof(jlong) };
+// Java gets the members before `reserved`, each of which is a long.
+enum { PROGRESS_FIELDS = offsetof(pagemem_progress, reserved) / sizeof(jlong) };
 
 NATIVE(jlongArray, Region, progress, jlong region, jlong group) {
   pagemem_progress progress;
@@ -150,9 +153,14 @@ NATIVE(jlongArray, Region, listGroups, jlong region) {
          scratch_resize(env, &groups, count * sizeof(pagemem_progress))) {
     status = pagemem_region_list_groups(from_java(region), (void *)groups.data, count, &count);
   }
-  jlongArray array = check(env, status) && status == PAGEMEM_OK
-                         ? new_longs(env, groups.data, count * PROGRESS_FIELDS)
-                         : NULL;
+  jlongArray array = NULL;
+  if (check(env, status) && status == PAGEMEM_OK) {
+    const size_t packed = PROGRESS_FIELDS * sizeof(jlong);
+    for (size_t i = 1; i < count; i++) {
+      memmove(groups.data + i * packed, groups.data + i * sizeof(pagemem_progress), packed);
+    }
+    array = new_longs(env, groups.data, count * PROGRESS_FIELDS);
+  }
   scratch_free(&groups);
   return array;
 }

@@ -92,7 +92,7 @@ impl Node {
     }
 
     fn contents(&self, number: u32) -> Contents {
-        let mut cursor = self.partition(number).cursor(KeyRange::all()).unwrap();
+        let mut cursor = self.partition(number).scan(KeyRange::all()).unwrap();
         let mut contents = Contents::new();
         while let Some((key, value)) = cursor.next_entry().unwrap() {
             let entry = (value.to_vec(), self.cache.ttl(key).unwrap().unwrap());

@@ -174,7 +174,7 @@ fn a_partition_in_key_order_is_scanned_within_bounds() {
     let node = Node::in_memory(&plain(3).order(Order::Key));
     node.fill(0..900, 5);
     let prefix = &key(256)[..7];
-    let mut cursor = node.partition(2).cursor(KeyRange::prefix(prefix).reverse()).unwrap();
+    let mut cursor = node.partition(2).scan(KeyRange::prefix(prefix).reverse()).unwrap();
     for key in node.contents(2).keys().rev().filter(|key| key.starts_with(prefix)) {
         assert_eq!(cursor.next_entry().unwrap().unwrap().0, key);
     }

@@ -112,7 +112,7 @@ public final class Cache {
    *
    * @return the values in the order of the keys, with null for each that is absent
    */
-  public List<byte[]> getAll(List<byte[]> keys) {
+  public List<byte[]> getMany(List<byte[]> keys) {
     checkOpen();
     byte[][] wanted = keys.toArray(new byte[0][]);
     byte[][] values = new byte[wanted.length][];

@@ -50,7 +50,7 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
 
   /**
    * Returns a view that keeps up to {@code maxEntries} decoded values on the heap, for {@code get},
-   * {@code getAll} and {@code computeIfAbsent}. It never returns one that was overwritten, removed
+   * {@code getMany} and {@code computeIfAbsent}. It never returns one that was overwritten, removed
    * or expired, by whatever call on the region, but may return one that was evicted. Callers share
    * these values, and must not change them.
    *
@@ -106,7 +106,7 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
   }
 
   /** Returns the entries that exist for these keys, in their order, faster than one by one. */
-  public Map<K, V> getAll(Collection<? extends K> wanted) {
+  public Map<K, V> getMany(Collection<? extends K> wanted) {
     List<K> asked = new ArrayList<>();
     List<byte[]> encoded = new ArrayList<>();
     for (K key : wanted) {
@@ -116,7 +116,7 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
         encoded.add(bytes);
       }
     }
-    List<byte[]> stored = near != null ? null : cache.getAll(encoded);
+    List<byte[]> stored = near != null ? null : cache.getMany(encoded);
     Map<K, V> found = new LinkedHashMap<>();
     for (int i = 0; i < asked.size(); i++) {
       V value = near != null ? near.get(encoded.get(i)) : decodeValue(stored.get(i));

@@ -96,7 +96,7 @@ class CacheTest {
             () -> cache.put(ByteBuffer.wrap(key), null),
             () -> cache.remove((byte[]) null),
             () -> cache.contains((ByteBuffer) null),
-            () -> cache.getAll(Arrays.asList(key, null)),
+            () -> cache.getMany(Arrays.asList(key, null)),
             () -> cache.scan(null),
             () -> region.cache(null),
             () -> region.dropCache(null),
@@ -120,7 +120,7 @@ class CacheTest {
         cache.put(keys.get(i), expected[i]);
       }
     }
-    assertArrayEquals(expected, cache.getAll(keys).toArray());
+    assertArrayEquals(expected, cache.getMany(keys).toArray());
   }
 
   @Test

@@ -71,7 +71,7 @@ class ClosingTest {
             () -> cache.put(key, key),
             () -> cache.remove(key),
             () -> cache.get(ByteBuffer.wrap(key), ByteBuffer.allocate(1)),
-            () -> cache.getAll(List.of()),
+            () -> cache.getMany(List.of()),
             () -> cache.contains(key),
             cache::count,
             cache::clear,
@@ -163,7 +163,7 @@ class ClosingTest {
         case 0 -> cache.put(key, value);
         case 1 -> cache.region.batch().put(cache, key, value).commit();
         case 2 -> assertEquals(ENTRIES, cache.scan().stream().count());
-        case 3 -> assertArrayEquals(value, cache.getAll(List.of(key, key)).get(1));
+        case 3 -> assertArrayEquals(value, cache.getMany(List.of(key, key)).get(1));
         case 4 -> assertEquals(300, cache.get(ByteBuffer.wrap(key), target.clear()));
         default -> assertArrayEquals(value, cache.get(key));
       }

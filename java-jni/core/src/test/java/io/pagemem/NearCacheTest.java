@@ -94,7 +94,7 @@ class NearCacheTest {
     region.transaction().lock(plain, "key", ZERO).put(plain, "other", 2).commit();
     assertSame(first, near.get("key"));
     assertSame(first, near.computeIfAbsent("key", key -> 0));
-    assertEquals(Map.of("key", 1000), near.getAll(List.of("absent", "key")));
+    assertEquals(Map.of("key", 1000), near.getMany(List.of("absent", "key")));
     assertEquals(1, decodings.get());
   }
 

@@ -146,7 +146,7 @@ enum Scenario {
       byte[] key = numbered(callsLeft);
       cache.put(key, pattern(callsLeft, 20_000));
       cache.get(key);
-      cache.getAll(List.of(key, key));
+      cache.getMany(List.of(key, key));
       region.batch().put(cache, key, key).put(cache, bytes("other"), key).commit();
       cache.scan().iterator().next();
       cache.update(key, old -> Change.put(cache.getAndPut(bytes("other"), old)));

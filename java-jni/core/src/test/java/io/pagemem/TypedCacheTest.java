@@ -154,7 +154,7 @@ class TypedCacheTest {
     assertEquals(
         List.of(Map.entry(0L, "#0"), Map.entry(-1L, "#-1"), Map.entry(-2L, "#-2")),
         map.scan(KeyRange.from(-2L).before(1L).reversed()).toList());
-    assertEquals("{3=#3, -4=#-4}", map.getAll(List.of(3L, 99L, -4L)).toString());
+    assertEquals("{3=#3, -4=#-4}", map.getMany(List.of(3L, 99L, -4L)).toString());
     assertEquals(9, map.removeRange(KeyRange.after(-5L).before(5L)));
     assertEquals(Set.of(-5L, 5L), map.keySet());
   }
@@ -170,7 +170,7 @@ class TypedCacheTest {
       assertNull(map.replace(key, ""));
       assertNull(map.remove(key));
       assertFalse(map.containsKey(key));
-      assertEquals(Map.of(), map.getAll(List.of(key)));
+      assertEquals(Map.of(), map.getMany(List.of(key)));
     }
   }
 }
