@@ -5,17 +5,16 @@
 //! thread's steps leave. The next process recovers the original, and goes on from there.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
-use std::{panic, process, thread};
+use std::{fs, thread};
 
 use fastrand::Rng;
 use pagemem::{Cache, CheckpointMode, KeyRange, Options, Order, Region, WalMode};
 
-use crate::child::{self, Child};
+use crate::child::{self, Child, Notes};
 use crate::support::*;
 
 const WRITERS: usize = 2;
@@ -87,9 +86,6 @@ fn caches_of(region: &Region, writer: usize) -> [Cache; OWN + 1] {
     })
 }
 
-/// Numbers in a file, which outlives the process that wrote them.
-struct Notes(File);
-
 #[derive(Clone, Copy)]
 enum Note {
     /// 1 once the child is opening the region, and 2 once it has.
@@ -100,33 +96,18 @@ enum Note {
     Synced(usize),
 }
 
-impl Notes {
-    fn open(directory: &Path) -> Self {
-        let mut options = File::options();
-        Self(options.read(true).write(true).create(true).open(directory.join("notes")).unwrap())
-    }
-
-    fn offset(note: Note) -> u64 {
+impl From<Note> for usize {
+    fn from(note: Note) -> Self {
         match note {
             Note::Stage => 0,
-            Note::Done(writer) => 16 * writer as u64 + 8,
-            Note::Synced(writer) => 16 * writer as u64 + 16,
+            Note::Done(writer) => 2 * writer + 1,
+            Note::Synced(writer) => 2 * writer + 2,
         }
     }
+}
 
-    fn set(&self, note: Note, number: u64) {
-        self.0.write_all_at(&number.to_le_bytes(), Self::offset(note)).unwrap();
-    }
-
-    fn get(&self, note: Note) -> u64 {
-        let mut bytes = [0; 8];
-        self.0.read_exact_at(&mut bytes, Self::offset(note)).unwrap();
-        u64::from_le_bytes(bytes)
-    }
-
-    fn steps_done(&self) -> u64 {
-        (0..WRITERS).map(|writer| self.get(Note::Done(writer))).sum()
-    }
+fn steps_done(notes: &Notes) -> u64 {
+    (0..WRITERS).map(|writer| notes.get(Note::Done(writer))).sum()
 }
 
 fn write_until_killed(region: &Region, notes: &Notes, writer: usize) {
@@ -190,12 +171,6 @@ fn options(wal_mode: WalMode, is_large: bool, directory: &Path) -> Options {
 }
 
 fn play_the_child(wal_mode: WalMode, orders: &str) {
-    // The parent must not take a writer that has failed for one that was killed.
-    let report = panic::take_hook();
-    panic::set_hook(Box::new(move |panic| {
-        report(panic);
-        process::exit(1);
-    }));
     let (is_physical, orders) = orders.split_once(' ').unwrap();
     let mode = if is_physical == "true" { CheckpointMode::Physical } else { CheckpointMode::Delta };
     let (is_large, directory) = orders.split_once(' ').unwrap();
@@ -227,29 +202,23 @@ impl Parent {
         let (notes, region) = (&self.notes, self.directory.join("region"));
         let manifest = || fs::metadata(region.join("manifest")).map(|it| it.ino()).ok();
         let steps = if moment == Moment::AfterLongLog { 3000 } else { self.rng.u64(1..1500) };
-        let enough = notes.steps_done() + steps;
+        let enough = steps_done(notes) + steps;
 
         let is_large = moment == Moment::AfterLongLog;
         let orders = format!("{} {is_large} {}", self.rng.bool(), self.directory.display());
         let mut child = Child::of_this_test(&orders);
-        let mut wait_until = |is_time: &dyn Fn() -> bool| {
-            while !is_time() {
-                assert_eq!(child.status(), None, "the child ended by itself");
-                thread::sleep(Duration::from_micros(100));
-            }
-        };
         match moment {
-            Moment::Recovering => wait_until(&|| notes.get(Note::Stage) > 0),
-            _ => wait_until(&|| notes.steps_done() >= enough),
+            Moment::Recovering => child.wait_until(|| notes.get(Note::Stage) > 0),
+            _ => child.wait_until(|| steps_done(notes) >= enough),
         }
         let (old_manifest, next_manifest) = (manifest(), region.join("manifest.tmp"));
         let has_committed = || manifest() != old_manifest;
         match moment {
             Moment::Anywhere | Moment::AfterLongLog => {}
-            Moment::Committing => wait_until(&|| next_manifest.exists() || has_committed()),
-            Moment::Merging => wait_until(&has_committed),
+            Moment::Committing => child.wait_until(|| next_manifest.exists() || has_committed()),
+            Moment::Merging => child.wait_until(has_committed),
             Moment::Recovering if self.rng.bool() => {
-                wait_until(&|| has_committed() || notes.get(Note::Stage) > 1);
+                child.wait_until(|| has_committed() || notes.get(Note::Stage) > 1);
             }
             Moment::Recovering => thread::sleep(Duration::from_micros(self.rng.u64(..20_000))),
         }
@@ -257,10 +226,7 @@ impl Parent {
     }
 
     fn check_a_copy(&mut self, moment: Moment) {
-        let copy = tempfile::tempdir().unwrap();
-        for file in fs::read_dir(self.directory.join("region")).unwrap().map(Result::unwrap) {
-            fs::copy(file.path(), copy.path().join(file.file_name())).unwrap();
-        }
+        let copy = copy_of(&self.directory.join("region"));
         let region = Region::open(&options(self.wal_mode, true, copy.path())).unwrap();
         region.verify().unwrap();
         for (writer, (steps, state)) in self.writers.iter_mut().enumerate() {

@@ -19,3 +19,4 @@ mod model;
 mod operations;
 mod sizes;
 mod threads;
+mod together;
