@@ -84,24 +84,30 @@ TEST(the_archive_fills_wal_archive_size_and_no_more) {
 
 // The rest measures memory, which a leak checker holds back and adds to.
 #if !UNDER_LEAK_CHECKER
-static void use_and_close_regions(void) {
+static void *use_and_close_regions(void *unused) {
   const char *const options[] = {"max_size=256MiB", "max_size=256MiB path=data"};
   for (size_t round = 0; round < ROUNDS; round++) {
     const struct handle_set set = open_handle_set(options[round % COUNT_OF(options)]);
     put_entries(set.handles[CACHE], 0, 1000);
     close_handle_set(&set);
   }
+  return unused;
+}
+
+// malloc counts the freed chunks that it keeps for a thread as in use, until that thread ends.
+static size_t allocated_after_regions(void) {
+  join_thread(start_thread(use_and_close_regions, NULL));
+  return mallinfo2().uordblks;
 }
 
 TEST(closed_regions_leave_no_memory_behind) {
   // Otherwise malloc reserves more address space whenever more threads happen to overlap.
   CHECK(mallopt(M_ARENA_MAX, 1) == 1);
-  use_and_close_regions();
+  const size_t allocated = allocated_after_regions();
   const size_t mapped = process_bytes("VmSize");
-  const size_t allocated = mallinfo2().uordblks;
-  use_and_close_regions();
+  const size_t allocated_later = allocated_after_regions();
   CHECK_AT_MOST(process_bytes("VmSize"), mapped + 16 * MIB);
-  CHECK_AT_MOST(mallinfo2().uordblks, allocated + ROUNDS * KIB);
+  CHECK_AT_MOST(allocated_later, allocated + ROUNDS * KIB);
 }
 
 // This program is linked to the library, so only a copy could be unloaded.
