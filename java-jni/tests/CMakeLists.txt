@@ -44,7 +44,14 @@ target_link_libraries(read_entry PRIVATE pagemem::shared)
 add_test(NAME java.jar_alone
   COMMAND bash "${CMAKE_CURRENT_SOURCE_DIR}/jar_alone.sh" "${PROJECT_SOURCE_DIR}" "${jdk}"
     "${target}/pagemem-${PROJECT_VERSION}.jar" $<TARGET_FILE:read_entry>)
-set_tests_properties(java.jar_alone PROPERTIES FIXTURES_REQUIRED jar)
+
+set(surface bash "${CMAKE_CURRENT_SOURCE_DIR}/surface.sh" "${jdk}")
+set(kept "${PROJECT_SOURCE_DIR}/tests/released/surface")
+add_test(NAME java.surface
+  COMMAND ${surface} "${target}/pagemem-${PROJECT_VERSION}.jar" "${kept}/java.txt")
+add_test(NAME cluster.surface COMMAND ${surface} "${cluster_jar}" "${kept}/java-cluster.txt")
+set_tests_properties(java.jar_alone java.surface PROPERTIES FIXTURES_REQUIRED jar)
+set_tests_properties(cluster.surface PROPERTIES FIXTURES_REQUIRED cluster_jar LABELS cluster)
 
 # Sets `result` to the newest JDK in the usual folder that has virtual threads, or to nothing.
 function(find_newer_jdk result)
