@@ -61,3 +61,34 @@ fn a_partition_with_the_most_pages_refuses_another_and_goes_on() {
     site.reopen();
     assert_eq!(site.cache_in(Order::Hash).count().unwrap(), 4);
 }
+
+/// Edits the first page of that type in the cache's file.
+fn forge_page(site: &Site, kind: u16, edit: impl FnOnce(&mut [u8])) {
+    let files = fs::read_dir(site.directory.as_ref().unwrap()).unwrap().map(Result::unwrap);
+    let mut files = files.filter(|file| file.file_name().to_string_lossy().starts_with("part-1-"));
+    let path = files.next().unwrap().path();
+    let mut file = fs::read(&path).unwrap();
+    let page = file.chunks_mut(PAGE_SIZE).find(|page| page[..2] == kind.to_le_bytes()).unwrap();
+    edit(page);
+    set(page, 4, &crc32fast::hash(&[&page[..4], &page[8..]].concat()).to_le_bytes());
+    fs::write(path, file).unwrap();
+}
+
+#[test]
+fn flags_that_are_kept_for_later_formats_are_refused_and_never_passed_over() {
+    const META: u16 = 1;
+    const DATA: u16 = 2;
+    // The last byte of a meta page's flags, and of the value length of the last row.
+    let row = PAGE_SIZE - 4 - key(0, 0).len() - 20;
+    for (kind, at, cause) in [(META, 43, "this release"), (DATA, row + 3, "a row's header")] {
+        for flag in [0x40, 0x80] {
+            let mut site = closed();
+            forge_page(&site, kind, |page| page[at] |= flag);
+            site.reopen();
+            let found = site.cache("hash", &Options::new()).and_then(|it| it.get(key(0, 0)));
+            let error = found.unwrap_err();
+            assert_eq!(error.kind(), ErrorKind::Corrupted, "{error}");
+            assert!(error.to_string().contains(cause), "{error}");
+        }
+    }
+}

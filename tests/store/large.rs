@@ -101,6 +101,22 @@ fn many_times_max_size_is_stored_in_the_other_log_modes() {
 }
 
 #[test]
+fn a_new_region_has_little_log_and_a_checkpointed_one_at_most_128_mib() {
+    let site = Site::on_disk(sized(1024 * MIB, 4 * KIB));
+    let log_bytes = || file_bytes(site.directory.as_ref().unwrap().path(), "log-");
+    let cache = site.cache_in(Order::Hash);
+    cache.put("key", "value").unwrap();
+    assert!(log_bytes() <= MIB, "a new log has {} bytes", log_bytes());
+
+    let value = vec![7; MIB];
+    (0..160).for_each(|_| cache.put("key", &value).unwrap());
+    assert!(log_bytes() > 160 * MIB);
+    site.checkpoint().unwrap();
+    assert!(log_bytes() <= 128 * MIB, "the log has {} bytes", log_bytes());
+    site.verify().unwrap();
+}
+
+#[test]
 fn a_batch_may_touch_more_pages_than_memory_holds() {
     const COUNT: usize = 2 * MAX_SIZE / (4 * KIB);
     for wal_mode in [WalMode::LogOnly, WalMode::Fsync, WalMode::None] {
