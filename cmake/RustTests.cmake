@@ -16,13 +16,14 @@ add_custom_target(pagemem_rust_tests ALL
   USES_TERMINAL VERBATIM)
 
 # A label has the tests of some modules, in any test program, and rust.tests has the others.
+# They are quiet, so that a failure's message is not buried under the tests that passed.
 set(transactions_modules locks:: transactions::)
 set(indexes_modules indexes:: indexes_beside_sqlite::)
 set(replication_modules raft_log:: replication::)
 set(skips)
 foreach(label transactions indexes replication)
   add_test(NAME rust.${label}
-    COMMAND ${cargo_test} --no-fail-fast --tests -- ${${label}_modules}
+    COMMAND ${cargo_test} --no-fail-fast --tests -- --quiet ${${label}_modules}
     WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}")
   # Filters that match nothing would pass, so the output decides, in place of the exit status.
   set_tests_properties(rust.${label} PROPERTIES LABELS ${label}
@@ -32,7 +33,7 @@ endforeach()
 list(TRANSFORM skips PREPEND --skip=)
 
 add_test(NAME rust.tests
-  COMMAND ${cargo_test} --no-fail-fast --tests -- ${skips}
+  COMMAND ${cargo_test} --no-fail-fast --tests -- --quiet ${skips}
   WORKING_DIRECTORY "${PROJECT_SOURCE_DIR}")
 add_test(NAME rust.docs
   COMMAND ${cargo_test} --doc

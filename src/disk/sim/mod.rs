@@ -183,6 +183,11 @@ impl SimDisk {
         self.state().most_bytes_closed_unsynced
     }
 
+    /// The files' names. It is no operation, and works when the disk is down.
+    pub fn names(&self) -> Vec<String> {
+        self.state().media.names()
+    }
+
     /// A file's bytes. It is no operation, and works when the disk is down.
     pub fn contents(&self, name: &str) -> Option<Vec<u8>> {
         self.state().media.find(name).map(|inode| inode.lock().bytes().to_vec())

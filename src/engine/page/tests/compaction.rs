@@ -88,21 +88,22 @@ fn every_kind_of_page_moves_and_deadlines_still_hold() {
 /// The files grow again right after they are cut.
 fn sweep_compaction(setup: Setup, fault: Fault) {
     let (files, model) = sparse(60);
-    let script = [
-        put("key1", 1, 50),
-        Step::Compact,
-        put("hash1", 2, 20_000),
-        Step::Checkpoint,
-        put("key1", 3, 9),
-    ];
-    let mut smallest = usize::MAX;
+    let (half, mut finished) = (bytes_of_parts(&disk_with(&files)) / 2, 0);
+    let regrowth = [put("hash1", 2, 20_000), Step::Checkpoint, put("key1", 3, 9)];
     sweep(
         fault,
         |seed| disk_with_seed(&files, seed),
         |disk| {
             let mut client = Client::new(setup.wal_mode, model.clone());
             let engine = setup.open(disk);
-            engine.iter().for_each(|engine| client.run(engine, disk, &script));
+            if let Ok(engine) = &engine {
+                client.run(engine, disk, &[put("key1", 1, 50), Step::Compact]);
+                if client.errors.is_empty() && !disk.is_down() {
+                    assert!(bytes_of_parts(disk) < half, "{} of {half}", bytes_of_parts(disk));
+                    finished += 1;
+                }
+                client.run(engine, disk, &regrowth);
+            }
             let expected = [ErrorKind::Io, ErrorKind::DiskFull];
             assert!(
                 client.errors.iter().all(|it| expected.contains(&it.kind())),
@@ -111,11 +112,10 @@ fn sweep_compaction(setup: Setup, fault: Fault) {
             );
             let after = disk.power_cut();
             let _region = client.reopen(Setup::roomy(setup.wal_mode), &after, Crash::PowerCut);
-            smallest = smallest.min(bytes_of_parts(&after));
             after.restart();
         },
     );
-    assert!(smallest < bytes_of_parts(&disk_with(&files)) / 2);
+    assert!(finished > 1, "no fault struck while the files grew again");
 }
 
 /// About 100 frames.

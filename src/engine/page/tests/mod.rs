@@ -31,7 +31,6 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::PageEngine;
-use crate::disk::Disk;
 use crate::disk::sim::{Fault, SimDisk};
 use crate::error::{ErrorKind, Result};
 use crate::locks::Owner;
@@ -115,7 +114,7 @@ impl Setup {
 type Image = BTreeMap<String, Vec<u8>>;
 
 fn image(disk: &SimDisk) -> Image {
-    let names = disk.list().unwrap().into_iter();
+    let names = disk.names().into_iter();
     names.filter_map(|name| Some((name.clone(), disk.contents(&name)?))).collect()
 }
 
