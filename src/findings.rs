@@ -1,7 +1,7 @@
 //! What an examination of a region's files has found, for the command to show.
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::fmt::Display;
 use std::time::SystemTime;
 
@@ -99,17 +99,15 @@ impl<T: Into<Fact>> From<Option<T>> for Fact {
 /// The faults that work on damaged files has met and gone past. Each is kept once.
 #[derive(Default)]
 pub struct Faults {
-    in_order: RefCell<Vec<String>>,
-    seen: RefCell<HashSet<String>>,
+    /// How many others came before each.
+    places: RefCell<HashMap<String, usize>>,
     is_in_doubt: Cell<bool>,
 }
 
 impl Faults {
     pub fn note(&self, fault: impl Display) {
-        let fault = fault.to_string();
-        if self.seen.borrow_mut().insert(fault.clone()) {
-            self.in_order.borrow_mut().push(fault);
-        }
+        let (fault, place) = (fault.to_string(), self.count());
+        self.places.borrow_mut().entry(fault).or_insert(place);
     }
 
     /// Notes a fault after which what is readable may be out of date.
@@ -127,10 +125,13 @@ impl Faults {
     }
 
     pub fn count(&self) -> usize {
-        self.in_order.borrow().len()
+        self.places.borrow().len()
     }
 
     pub fn list(&self) -> Fact {
-        Fact::list(self.in_order.borrow().iter().cloned())
+        let places = self.places.borrow();
+        let mut faults = Vec::from_iter(places.iter());
+        faults.sort_unstable_by_key(|(_, place)| **place);
+        Fact::list(faults.into_iter().map(|(fault, _)| fault.as_str()))
     }
 }

@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use super::frames::{Frames, Latch, Parity};
 use super::journal::Journal;
-use super::page;
+use super::label::seal;
 use super::pool::Pool;
 use super::recency::Recency;
 use crate::error::{Result, reserve};
@@ -355,7 +355,7 @@ impl DirtyPages {
 
     fn seal_and_write(&self, checkpoint: u64, keys: &[PageKey], pages: &mut [u8]) -> Result<()> {
         let stamp = self.store.lineage().stamp(checkpoint);
-        pages.chunks_mut(self.frames.page_size()).for_each(|page| page::seal(page, &stamp));
+        pages.chunks_mut(self.frames.page_size()).for_each(|page| seal(page, &stamp));
         self.store.write(checkpoint, keys, pages)
     }
 

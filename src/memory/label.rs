@@ -1,46 +1,80 @@
-//! What the bytes of a page say of themselves, before anything vouches for them.
+//! Sealing a page for the disk, and checking what its bytes say of themselves when they come back.
 
-use super::page::{LAYOUT_VERSION, Owner, PageId, checksum};
-use crate::disk::codec::Reader;
-use crate::error::Result;
+use super::page::{CACHE, CRC, Fields, ID, LAYOUT, LAYOUT_VERSION, Owner, PageId, SPACE, STAMP};
+#[cfg(feature = "cli")]
 use crate::findings::{Facts, facts};
-use crate::store::{PageKey, SpaceId, Stamp};
+use crate::store::{PageKey, Space, SpaceId, Stamp, Store};
 
-/// A page's header.
+fn checksum(page: &[u8]) -> [u8; 4] {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(&page[..CRC]);
+    hasher.update(&page[ID..]);
+    hasher.finalize().to_le_bytes()
+}
+
+/// Sets the stamp and the CRC of a page that is about to be written.
+pub fn seal(page: &mut [u8], stamp: &Stamp) {
+    page.set(STAMP, stamp);
+    let crc = checksum(page);
+    page.set(CRC, &crc);
+}
+
+/// Checks that bytes from the disk are the page `key` of `space`, as it was sealed.
+pub fn check_sealed(store: &Store, key: PageKey, space: &Space, page: &[u8]) -> Result<(), String> {
+    let owner = Owner { space: key.space(), cache: space.cache(), partition: space.partition() };
+    let label = Label::read(page);
+    label.check(owner, key.index())?;
+    store.lineage().check(&label.stamp)
+}
+
+/// A page's header, before anything vouches for it.
 pub struct Label {
     layout: u16,
     has_right_checksum: bool,
-    pub id: PageId,
-    pub owner: Owner,
+    id: PageId,
+    owner: Owner,
     pub stamp: Stamp,
 }
 
-impl Label {
-    pub fn read(page: &[u8]) -> Result<Self> {
-        let mut header = Reader::new(page);
-        let (_kind, layout, crc) = (header.u16()?, header.u16()?, header.array()?);
-        let (id, cache, space) = (PageId(header.u64()?), header.u32()?, SpaceId(header.u32()?));
-        let (owner, stamp) = (Owner { space, cache, partition: id.partition() }, header.array()?);
-        Ok(Self { layout, has_right_checksum: crc == checksum(page), id, owner, stamp })
-    }
+fn field<const LEN: usize>(page: &[u8], at: usize) -> [u8; LEN] {
+    std::array::from_fn(|offset| page[at + offset])
+}
 
-    /// The key, the cache and the partition of an intact page.
-    pub fn identify(page: &[u8]) -> Option<(PageKey, u32, u16)> {
-        let Self { id, owner, .. } = Self::read(page).ok().filter(|it| it.has_right_checksum)?;
-        Some((PageKey::new(owner.space, id.index()), owner.cache, owner.partition))
+impl Label {
+    pub fn read(page: &[u8]) -> Self {
+        let id = PageId(u64::from_le_bytes(field(page, ID)));
+        let [cache, space] = [CACHE, SPACE].map(|at| u32::from_le_bytes(field(page, at)));
+        Self {
+            layout: u16::from_le_bytes(field(page, LAYOUT)),
+            has_right_checksum: field(page, CRC) == checksum(page),
+            id,
+            owner: Owner { space: SpaceId(space), cache, partition: id.partition() },
+            stamp: field(page, STAMP),
+        }
     }
 
     /// Refuses any page but the intact one of this place.
-    pub fn check(&self, owner: Owner, index: u32) -> Result<(), &'static str> {
+    pub fn check(&self, owner: Owner, index: u32) -> Result<(), String> {
+        let layout = self.layout;
         if !self.has_right_checksum {
-            Err("its checksum does not match")
-        } else if self.layout != LAYOUT_VERSION {
-            Err("it has a layout that this release does not read")
+            Err("the page's checksum does not match".into())
+        } else if layout != LAYOUT_VERSION {
+            Err(format!("the page has layout {layout}, and this release reads {LAYOUT_VERSION}"))
         } else if (self.owner, self.id.index()) != (owner, index) {
-            Err("another page lies in its place")
+            Err("another page lies in its place".into())
         } else {
             Ok(())
         }
+    }
+}
+
+#[cfg(feature = "cli")]
+impl Label {
+    /// The key, the cache and the partition of an intact page.
+    pub fn identify(page: &[u8]) -> Option<(PageKey, u32, u16)> {
+        let Self { id, owner, has_right_checksum, .. } = Self::read(page);
+        let key = PageKey::new(owner.space, id.index());
+        has_right_checksum.then_some((key, owner.cache, owner.partition))
     }
 
     pub fn describe(&self) -> Facts {

@@ -6,7 +6,6 @@ mod attempt;
 mod dirty;
 mod frames;
 mod journal;
-#[cfg(feature = "cli")]
 mod label;
 mod page;
 mod page_record;
@@ -27,7 +26,8 @@ pub use dirty::DirtyPages;
 pub use frames::{Latch, Page, PageCopy, Upcoming, View};
 #[cfg(feature = "cli")]
 pub use label::Label;
-pub use page::{Fields, HEADER_LEN, Kind, Owner, PageId, check_sealed, format, seal};
+pub use label::{check_sealed, seal};
+pub use page::{Fields, HEADER_LEN, Kind, Owner, PageId, format};
 pub use page_record::PageRecord;
 pub use paging::Validate;
 

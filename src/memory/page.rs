@@ -8,19 +8,19 @@
 use std::fmt::{self, Display};
 
 use super::frames::View;
-use crate::store::{PageKey, Space, SpaceId, Stamp, Store};
+use crate::store::SpaceId;
 
 const KIND: usize = 0;
-const LAYOUT: usize = 2;
-const CRC: usize = 4;
-const ID: usize = 8;
-const CACHE: usize = 16;
-const SPACE: usize = 20;
-const STAMP: usize = 24;
+pub(super) const LAYOUT: usize = 2;
+pub(super) const CRC: usize = 4;
+pub(super) const ID: usize = 8;
+pub(super) const CACHE: usize = 16;
+pub(super) const SPACE: usize = 20;
+pub(super) const STAMP: usize = 24;
 /// Where a page's own layout begins.
 pub const HEADER_LEN: usize = 40;
 
-pub const LAYOUT_VERSION: u16 = 1;
+pub(super) const LAYOUT_VERSION: u16 = 1;
 
 /// What a page holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -142,40 +142,4 @@ pub fn format(page: &mut [u8], kind: Kind, owner: Owner, id: PageId) {
     page.set_u64(ID, id.0);
     page.set_u32(CACHE, owner.cache);
     page.set_u32(SPACE, owner.space.0);
-}
-
-pub fn checksum(page: &[u8]) -> [u8; 4] {
-    let mut hasher = crc32fast::Hasher::new();
-    hasher.update(&page[..CRC]);
-    hasher.update(&page[ID..]);
-    hasher.finalize().to_le_bytes()
-}
-
-/// Sets the stamp and the CRC of a page that is about to be written.
-pub fn seal(page: &mut [u8], stamp: &Stamp) {
-    page.set(STAMP, stamp);
-    let crc = checksum(page);
-    page.set(CRC, &crc);
-}
-
-/// Checks that bytes from the disk are the page `key` of `space`, as it was sealed.
-pub fn check_sealed(store: &Store, key: PageKey, space: &Space, page: &[u8]) -> Result<(), String> {
-    let holds = |at: usize, bytes: &[u8]| page[at..].starts_with(bytes);
-    if !holds(CRC, &checksum(page)) {
-        return Err("the page's checksum does not match".into());
-    }
-    if !holds(LAYOUT, &LAYOUT_VERSION.to_le_bytes()) {
-        let version = u16::from_le_bytes([page[LAYOUT], page[LAYOUT + 1]]);
-        return Err(format!(
-            "the page has layout {version}, and this release reads {LAYOUT_VERSION}"
-        ));
-    }
-    let id = PageId::new(0, space.partition(), key.index()).0.to_le_bytes();
-    let is_in_place = holds(ID, &id[..6])
-        && holds(CACHE, &space.cache().to_le_bytes())
-        && holds(SPACE, &key.space().0.to_le_bytes());
-    if !is_in_place {
-        return Err("another page lies in its place".into());
-    }
-    store.lineage().check(&std::array::from_fn(|at| page[STAMP + at]))
 }

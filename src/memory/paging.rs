@@ -10,7 +10,8 @@ use super::attempt::damaged;
 use super::dirty::DirtyPages;
 use super::frames::{Frames, Latch, Page, View};
 use super::journal::Change;
-use super::page::{self, Owner};
+use super::label::check_sealed;
+use super::page::Owner;
 use super::pool::Pool;
 use super::recency::Recency;
 use super::table::Table;
@@ -214,7 +215,7 @@ impl Paging {
     fn load_run(&self, run: &mut [Latch<'_>]) -> Result<()> {
         let page_size = self.frames.page_size();
         let mut pages = vec![0; run.len() * page_size];
-        self.store.read_run(run[0].key(), &mut pages, page::check_sealed)?;
+        self.store.read_run(run[0].key(), &mut pages, check_sealed)?;
         self.counts.read.fetch_add(run.len() as u64, Relaxed);
         for (latch, page) in run.iter_mut().zip(pages.chunks(page_size)) {
             latch.bytes_mut().copy_from_slice(page);
@@ -224,8 +225,7 @@ impl Paging {
 
     pub fn read_stored(&self, key: PageKey, page: &mut [u8]) -> Result<()> {
         self.counts.read.fetch_add(1, Relaxed);
-        self.store
-            .read(key, page, &mut |space, page| page::check_sealed(&self.store, key, space, page))
+        self.store.read(key, page, &mut |space, page| check_sealed(&self.store, key, space, page))
     }
 
     /// Takes a page out of the table, and leaves its frame latched and empty.

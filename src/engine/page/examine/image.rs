@@ -129,8 +129,8 @@ impl PartPages<'_> {
 
     /// Checks a page that was read. One from a foreign past passes, and casts doubt on all.
     pub fn check(self, index: u32, page: &mut PageCopy) -> Result<()> {
-        let label = Label::read(page.bytes_mut())?;
-        label.check(self.owner(), index).map_err(|reason| self.fault(index, reason))?;
+        let label = Label::read(page.bytes_mut());
+        label.check(self.owner(), index).map_err(|reason| self.fault(index, &reason))?;
         if let Some(Err(reason)) = self.image.remains.lineage().map(|it| it.check(&label.stamp)) {
             self.image.faults.note_doubt(format_args!("in {}: {reason}", self.owner()));
         }

@@ -81,7 +81,7 @@ impl Image {
             fault: fault.as_ref().map(Fact::text),
             kind: Kind::of(page.view()).map_or("unknown", name_of_kind),
         };
-        let facts = facts.and(Label::read(page.bytes_mut())?.describe());
+        let facts = facts.and(Label::read(page.bytes_mut()).describe());
         let bytes = (with_bytes || body.is_none()).then(|| Fact::Dump(page.bytes_mut().to_vec()));
         let facts = facts.and(body.unwrap_or_default()).and(facts! { bytes: bytes });
         Ok(Some(Verdict { facts, is_good: fault.is_none() }))
