@@ -44,7 +44,7 @@ pub fn retry<T>(mut work: impl FnMut(u32) -> Attempt<T>) -> Result<T> {
 /// Explains why `page` is not what `parent` says. Either one has changed, or there is damage.
 #[inline(always)]
 pub fn damage(parent: Page<'_>, page: Page<'_>, reason: &str) -> Interrupt {
-    let (index, owner) = (page.key().index(), Owner::of(page.view));
+    let (index, owner) = (page.key().index(), Owner::of(page.view()));
     parent.check().and(page.check()).err().unwrap_or_else(|| damaged(index, owner, reason).into())
 }
 

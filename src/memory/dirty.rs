@@ -331,7 +331,7 @@ impl DirtyPages {
             let Some(page) = self.frames.try_read(frame) else { continue };
             if page.key() == key && page.dirty() == Some(parity) {
                 let staged = &mut bytes[keys.len() * page_size..][..page_size];
-                page.view.copy(0, staged);
+                page.view().copy(0, staged);
                 if page.check().is_ok() {
                     keys.push(PageKey(key.0 & !COPY));
                     pages.push((page, key.0 & COPY != 0));

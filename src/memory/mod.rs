@@ -173,7 +173,7 @@ impl Memory {
 
     fn checked_copy(&self, page: Page<'_>) -> Option<PageCopy> {
         let mut copy = PageCopy::zeroed(self.page_size());
-        page.view.copy(0, copy.bytes_mut());
+        page.view().copy(0, copy.bytes_mut());
         page.check().is_ok().then_some(copy)
     }
 

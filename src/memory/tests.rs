@@ -35,7 +35,7 @@ fn a_view_compares_as_slices_do() {
 #[test]
 fn a_wild_offset_or_length_stays_in_the_mapping() {
     let frames = one_page();
-    let view = frames.read(0, KEY).unwrap().view;
+    let view = frames.read(0, KEY).unwrap().view();
     let mut out = vec![1; 1 << 20];
     for at in [usize::MAX, usize::MAX / 2, 1 << 30, 16_383] {
         assert_eq!((view.u64(at), view.u32s(at)), (0, [0; 16]));
@@ -69,7 +69,7 @@ fn a_checked_read_is_never_torn() {
         let (mut bytes, mut changes, mut last, mut torn) = ([0; 1024], 0, 0, 0);
         for _ in 0..2_000_000 {
             let Some(page) = frames.read(0, KEY) else { continue };
-            page.view.copy(0, &mut bytes);
+            page.view().copy(0, &mut bytes);
             if page.check().is_ok() {
                 torn += usize::from(bytes != [bytes[0]; 1024]);
                 changes += usize::from(std::mem::replace(&mut last, bytes[0]) != bytes[0]);

@@ -83,7 +83,7 @@ impl<'a> Audit<'a> {
         let mut copy = PageCopy::zeroed(memory.page_size());
         retry(|_| {
             let page = memory.read(key)?;
-            page.view.copy(0, copy.bytes_mut());
+            page.view().copy(0, copy.bytes_mut());
             page.check()
         })?;
         let view = copy.view();
@@ -152,8 +152,8 @@ impl<'a> Audit<'a> {
         self.tally(link.index(), take, "a link leads to no row in it, or to a linked one")?;
         let shape = retry(|_| {
             let page = self.reader.memory.read(self.reader.key(link.index()))?;
-            let at = data_page::row_offset(page.view, link.item()).unwrap_or_default();
-            let shape = Shape::read(page.view, at);
+            let at = data_page::row_offset(page.view(), link.item()).unwrap_or_default();
+            let shape = Shape::read(page.view(), at);
             page.check().map(|()| shape)
         })?;
         let (mut last, mut next) = (link.index(), shape.next);

@@ -104,7 +104,7 @@ impl Buckets {
             let first = self.0[bucket];
             if first == NO_PAGE
                 || bucket == own
-                    && data_page::room(reader.memory.read(reader.key(first))?.view) < len
+                    && data_page::room(reader.memory.read(reader.key(first))?.view()) < len
             {
                 continue;
             }

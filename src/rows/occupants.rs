@@ -15,7 +15,7 @@ pub struct Occupant {
 
 /// The owner and the rows of the page in `frame`, if that is a data page and nobody is changing it.
 pub fn occupants(memory: &Memory, frame: u32) -> Option<(Owner, Vec<Occupant>)> {
-    let page = memory.try_read_frame(frame).filter(|page| Kind::Data.matches(page.view))?;
+    let page = memory.try_read_frame(frame).filter(|page| Kind::Data.matches(page.view()))?;
     let latch = page.try_latch()?;
     let view = latch.view();
     let occupant = |item| {

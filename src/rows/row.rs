@@ -202,7 +202,7 @@ impl<'a> Reader<'a> {
         buffer: &mut [u8],
     ) -> Attempt<Option<usize>> {
         let page = self.memory.read_under(parent, self.key(link.index()))?;
-        let view = page.view;
+        let view = page.view();
         let Some(at) = data_page::row_offset(view, link.item()) else { return Ok(None) };
         let (key_at, value_len) = (at + SHORT_HEADER, view.short(at + 2));
         if view.short(at) != key.len()
@@ -222,9 +222,9 @@ impl<'a> Reader<'a> {
     #[inline(always)]
     pub fn row(self, parent: &Page<'a>, link: Link) -> Attempt<Row<'a>> {
         let page = self.memory.read_under(parent, self.key(link.index()))?;
-        match data_page::row_offset(page.view, link.item()) {
-            Some(at) if Kind::Data.matches(page.view) => {
-                let shape = Shape::read(page.view, at);
+        match data_page::row_offset(page.view(), link.item()) {
+            Some(at) if Kind::Data.matches(page.view()) => {
+                let shape = Shape::read(page.view(), at);
                 Ok(Row { reader: self, parent: *parent, page, at: at + shape.header_len(), shape })
             }
             _ => Err(damage(*parent, page, "a link leads to no row in it")),
@@ -256,7 +256,7 @@ impl Row<'_> {
             let Self { reader, parent, page, at, shape } = *self;
             return Self { reader, parent, page, at, shape }.walk_fragments(wanted, &mut { visit });
         }
-        visit(self.page.view, self.at + wanted.start, 0..wanted.len());
+        visit(self.page.view(), self.at + wanted.start, 0..wanted.len());
         self.page.check()
     }
 
@@ -272,7 +272,7 @@ impl Row<'_> {
         loop {
             let (start, end) = (here.start.max(wanted.start), here.end.min(wanted.end));
             let part = || start - wanted.start..end - wanted.start;
-            let goes_on = start >= end || visit(page.view, at + start - here.start, part());
+            let goes_on = start >= end || visit(page.view(), at + start - here.start, part());
             page.check()?;
             if !goes_on || here.end >= wanted.end {
                 return Ok(());
@@ -283,11 +283,11 @@ impl Row<'_> {
                 return Err(damage(parent, page, "a row ends there too early"));
             }
             page = reader.memory.read_under(&parent, reader.key(next))?;
-            if !Kind::Fragment.matches(page.view) {
+            if !Kind::Fragment.matches(page.view()) {
                 return Err(damage(parent, page, "a row leads to it, but it is no fragment"));
             }
-            (at, next) = (FRAGMENT_BYTES, page.view.u32(NEXT_FRAGMENT));
-            here = here.end..here.end + page.view.size() - FRAGMENT_BYTES;
+            (at, next) = (FRAGMENT_BYTES, page.view().u32(NEXT_FRAGMENT));
+            here = here.end..here.end + page.view().size() - FRAGMENT_BYTES;
             reader.memory.prefetch(reader.key(next)).prefetch(0, MAX_PREFETCH);
         }
     }
@@ -296,7 +296,7 @@ impl Row<'_> {
     #[inline(always)]
     pub fn timing(&self) -> Timing {
         match self.shape.is_timed {
-            true => Timing::read(self.page.view, self.at - Timing::LEN),
+            true => Timing::read(self.page.view(), self.at - Timing::LEN),
             false => Timing::new(Life::ENDLESS),
         }
     }

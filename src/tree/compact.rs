@@ -35,14 +35,14 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
     fn way_of(&self, tour: &mut Tour) -> Attempt<Option<Vec<Step<'a>>>> {
         'again: loop {
             let (mut node, mut path) = (self.tree.read_root()?, Vec::<Step<'a>>::new());
-            let depth = usize::from(node::level(node.view).saturating_sub(tour.level));
+            let depth = usize::from(node::level(node.view()).saturating_sub(tour.level));
             node.check()?;
             tour.turns.resize(depth, 0);
             for at in 0..depth {
                 if let Some(above) = path.last() {
                     node = self.child_of(&above.node, above.index)?;
                 }
-                let is_past_end = tour.turns[at] > node::count(node.view);
+                let is_past_end = tour.turns[at] > node::count(node.view());
                 node.check()?;
                 if is_past_end {
                     tour.turns.truncate(at);
@@ -56,7 +56,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
     }
 
     fn child_of(&self, parent: &Page<'a>, index: usize) -> Attempt<Page<'a>> {
-        self.tree.read_child(parent, L::child(parent.view, index))
+        self.tree.read_child(parent, L::child(parent.view(), index))
     }
 
     /// Fills the tour's next node from its right neighbour. Tells whether the tour goes on.
@@ -80,17 +80,17 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         let Some((&Step { node: parent, index }, above)) = path.split_last() else {
             return Ok(false);
         };
-        if index == node::count(parent.view) {
+        if index == node::count(parent.view()) {
             return parent.check().map(|()| false);
         }
         let (left, right) = (self.child_of(&parent, index)?, self.child_of(&parent, index + 1)?);
-        let (used, capacity) = L::fill(left.view);
-        if used + L::fill(right.view).0 <= capacity * Self::GOAL / 16
+        let (used, capacity) = L::fill(left.view());
+        if used + L::fill(right.view()).0 <= capacity * Self::GOAL / 16
             && self.merge(&parent, index, [&left, &right])?
         {
             return Ok(true);
         }
-        if node::level(left.view) > 0
+        if node::level(left.view()) > 0
             || used >= capacity * (Self::GOAL - 1) / 16
             || left.key() == right.key()
         {
@@ -118,7 +118,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
             let Some(step) = self.way_of(tour)?.and_then(|mut path| path.pop()) else {
                 return Ok(false);
             };
-            let is_beyond = L::child(step.node.view, step.index).index() >= limit;
+            let is_beyond = L::child(step.node.view(), step.index).index() >= limit;
             step.node.check()?;
             if is_beyond && !self.rows.has_page_below(limit)? {
                 return Ok(false);
@@ -179,13 +179,13 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         let (path, leaf) = self.tree.path_to(probe)?;
         let Position { index, is_found } = L::search(self.tree.reader, &leaf, probe)?;
         let is_entry = is_found
-            && matches!(L::held(leaf.view, index).place, Place::Row(it) if it.is_to_same_row(row));
+            && matches!(L::held(leaf.view(), index).place, Place::Row(it) if it.is_to_same_row(row));
         leaf.check()?;
         if is_entry {
             return Ok(Some(Step { node: leaf, index }));
         }
         for Step { node, index } in path.into_iter().filter(|step| step.index > 0) {
-            let separator = L::separator_row(node.view, index - 1);
+            let separator = L::separator_row(node.view(), index - 1);
             node.check()?;
             if separator.is_some_and(|it| it.is_to_same_row(row)) {
                 return Ok(Some(Step { node, index: index - 1 }));

@@ -170,9 +170,9 @@ impl Arrays {
         node: &Page<'a>,
         probe: Probe<'_>,
     ) -> Attempt<Position> {
-        let mut index = self.lower_bound(node.view, probe.hash);
-        while node.view.u32(self.hash(index)) == probe.hash && index < self.end(node.view) {
-            let order = match self.link_at(node.view, index) {
+        let mut index = self.lower_bound(node.view(), probe.hash);
+        while node.view().u32(self.hash(index)) == probe.hash && index < self.end(node.view()) {
+            let order = match self.link_at(node.view(), index) {
                 Some(link) => {
                     reader.prefetch_row(link);
                     reader.row(node, link)?.compare_key(probe.key)?
@@ -257,12 +257,12 @@ impl Layout for HashOrder {
 
     #[inline(always)]
     fn search<'a>(reader: Reader<'a>, leaf: &Page<'a>, probe: Probe<'_>) -> Attempt<Position> {
-        Arrays::read(leaf.view, true).search(reader, leaf, probe)
+        Arrays::read(leaf.view(), true).search(reader, leaf, probe)
     }
 
     #[inline(always)]
     fn route<'a>(reader: Reader<'a>, node: &Page<'a>, probe: Probe<'_>) -> Attempt<usize> {
-        Arrays::read(node.view, false).search(reader, node, probe).map(Position::above)
+        Arrays::read(node.view(), false).search(reader, node, probe).map(Position::above)
     }
 
     /// Inner nodes are few, and mostly at hand.

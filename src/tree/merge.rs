@@ -27,12 +27,12 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
     fn merge_once(&self, probe: Probe<'_>) -> Attempt<bool> {
         let (path, mut node) = self.tree.path_to(probe)?;
         for step in path.iter().rev() {
-            if Self::is_underfull(node.view) && self.merge_with_neighbour(step, &node)? {
+            if Self::is_underfull(node.view()) && self.merge_with_neighbour(step, &node)? {
                 return Ok(true);
             }
             node = step.node;
         }
-        let has_one_child = node::level(node.view) > 0 && node::count(node.view) == 0;
+        let has_one_child = node::level(node.view()) > 0 && node::count(node.view()) == 0;
         if has_one_child {
             self.lower_root(&node)?;
         }
@@ -41,21 +41,21 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
 
     fn merge_with_neighbour(&self, step: &Step<'a>, node: &Page<'a>) -> Attempt<bool> {
         let (reader, parent) = (self.tree.reader, &step.node);
-        let (used, capacity) = L::fill(node.view);
+        let (used, capacity) = L::fill(node.view());
         for index in [step.index.wrapping_sub(1), step.index + 1] {
-            if index > node::count(parent.view) {
+            if index > node::count(parent.view()) {
                 continue;
             }
-            let id = L::child(parent.view, index);
+            let id = L::child(parent.view(), index);
             // Only a node that is nearly empty is worth a read from the disk.
             if used > capacity / 4 && reader.memory.try_read(reader.key(id.index())).is_none() {
                 continue;
             }
             let neighbour = self.tree.read_child(parent, id)?;
             // Some room must remain, or the next put would split them again.
-            let is_promising = used + L::fill(neighbour.view).0 <= capacity / 8 * 7
-                || node::count(node.view) == 0
-                || node::count(neighbour.view) == 0;
+            let is_promising = used + L::fill(neighbour.view()).0 <= capacity / 8 * 7
+                || node::count(node.view()) == 0
+                || node::count(neighbour.view()) == 0;
             let pair = if index < step.index { [&neighbour, node] } else { [node, &neighbour] };
             if is_promising && self.merge(parent, index.min(step.index), pair)? {
                 return Ok(true);
@@ -102,7 +102,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
 
     /// Moves the root's only child into the root.
     fn lower_root(&self, root: &Page<'a>) -> Attempt<()> {
-        let child = self.tree.read_child(root, L::child(root.view, 0))?;
+        let child = self.tree.read_child(root, L::child(root.view(), 0))?;
         let (child, mut root) = (self.edit(&child)?, self.edit(root)?);
         let items = Items::of::<L>(child.view());
         items.write::<L>(&mut root, 0..items.len());

@@ -63,7 +63,7 @@ impl<'a, L: Layout> Tree<'a, L> {
     #[inline(always)]
     fn read_root(&self) -> Attempt<Page<'a>> {
         let root = self.reader.memory.read(self.reader.key(self.root))?;
-        if !L::KIND.matches(root.view) {
+        if !L::KIND.matches(root.view()) {
             return Err(damage(root, root, "it should be the root of a tree"));
         }
         Ok(root)
@@ -72,9 +72,9 @@ impl<'a, L: Layout> Tree<'a, L> {
     /// The id of a child that will be searched for `hash`. Its fetching has begun.
     #[inline(always)]
     fn approach(&self, parent: &Page<'a>, index: usize, hash: u32) -> PageId {
-        let id = L::child(parent.view, index);
+        let id = L::child(parent.view(), index);
         let child = self.reader.memory.prefetch(self.reader.key(id.index()));
-        L::prefetch_child(parent.view, index, hash, child);
+        L::prefetch_child(parent.view(), index, hash, child);
         id
     }
 
@@ -83,8 +83,8 @@ impl<'a, L: Layout> Tree<'a, L> {
     fn read_child(&self, parent: &Page<'a>, id: PageId) -> Attempt<Page<'a>> {
         let child = self.reader.memory.read_under(parent, self.reader.key(id.index()))?;
         // Levels that fall make every descent end.
-        let is_below = node::level(child.view).checked_add(1) == Some(node::level(parent.view));
-        if PageId::of(child.view) != id || !L::KIND.matches(child.view) || !is_below {
+        let is_below = node::level(child.view()).checked_add(1) == Some(node::level(parent.view()));
+        if PageId::of(child.view()) != id || !L::KIND.matches(child.view()) || !is_below {
             return Err(damage(*parent, child, "it is not the node that its parent names"));
         }
         parent.check()?;
@@ -94,7 +94,7 @@ impl<'a, L: Layout> Tree<'a, L> {
     #[inline(always)]
     fn leaf_of(&self, probe: Probe<'_>) -> Attempt<Page<'a>> {
         let mut node = self.read_root()?;
-        while node::level(node.view) > 0 {
+        while node::level(node.view()) > 0 {
             let index = L::route(self.reader, &node, probe)?;
             node = self.read_child(&node, self.approach(&node, index, probe.hash))?;
         }
@@ -108,7 +108,7 @@ impl<'a, L: Layout> Tree<'a, L> {
         path: &mut Vec<Step<'a>>,
         choose: impl Fn(&Page<'a>) -> Attempt<usize>,
     ) -> Attempt<Page<'a>> {
-        while node::level(node.view) > 0 {
+        while node::level(node.view()) > 0 {
             let index = choose(&node)?;
             path.push(Step { node, index });
             node = self.read_child(&node, self.approach(&node, index, 0))?;

@@ -36,7 +36,7 @@ impl<'a, L: Layout> Tree<'a, L> {
     ) -> Result<Option<usize>> {
         let first_try = match self.leaf_of(probe) {
             Ok(leaf) => {
-                self.finish(&leaf, L::guess(self.reader, leaf.view, probe), probe, buffer, origin)
+                self.finish(&leaf, L::guess(self.reader, leaf.view(), probe), probe, buffer, origin)
             }
             Err(interrupt) => Err(interrupt),
         };
@@ -82,9 +82,9 @@ impl<'a, L: Layout> Tree<'a, L> {
                 origin.pages[0] = link.index();
                 self.reader.read_short(leaf, link, probe.key, buffer)?
             }
-            Guess::Item(index) => L::inline_value(leaf.view, index, probe.key).map(
+            Guess::Item(index) => L::inline_value(leaf.view(), index, probe.key).map(
                 #[inline(always)]
-                |(at, len)| copy_inline(leaf.view, at, len, buffer),
+                |(at, len)| copy_inline(leaf.view(), at, len, buffer),
             ),
             Guess::Unknown => None,
         };
@@ -114,10 +114,10 @@ fn get_from<'a, L: Layout>(
 ) -> Attempt<Option<usize>> {
     let mut learnt = Origin::default();
     let position = L::search(reader, &leaf, probe)?;
-    let held = position.is_found.then(|| L::held(leaf.view, position.index));
+    let held = position.is_found.then(|| L::held(leaf.view(), position.index));
     let len = match held.filter(|held| !held.is_ghost).map(|held| held.place) {
         None => None,
-        Some(Place::Inline { at, len }) => Some(copy_inline(leaf.view, at, len, buffer)),
+        Some(Place::Inline { at, len }) => Some(copy_inline(leaf.view(), at, len, buffer)),
         Some(Place::Row(link)) => {
             reader.prefetch_row(link);
             let row = reader.row(&leaf, link)?;
@@ -158,8 +158,8 @@ impl<'a, 'k, L: Layout> Descent<'a, 'k, L> {
 
     #[inline(always)]
     fn look(tree: &Tree<'a, L>, node: &Page<'a>, probe: Probe<'_>) -> Next {
-        if node::level(node.view) == 0 {
-            return Next::Entry(L::guess(tree.reader, node.view, probe));
+        if node::level(node.view()) == 0 {
+            return Next::Entry(L::guess(tree.reader, node.view(), probe));
         }
         match L::route(tree.reader, node, probe) {
             Ok(index) => Next::Child(tree.approach(node, index, probe.hash)),
@@ -174,8 +174,8 @@ impl<'a, 'k, L: Layout> Descent<'a, 'k, L> {
             self.next = match self.tree.read_child(&self.node, id) {
                 Ok(node) => {
                     self.node = node;
-                    if node::level(node.view) > 0 {
-                        L::prefetch_route(node.view, self.probe);
+                    if node::level(node.view()) > 0 {
+                        L::prefetch_route(node.view(), self.probe);
                     }
                     Next::Search
                 }

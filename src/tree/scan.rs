@@ -126,13 +126,13 @@ impl<'a, L: Layout> Tree<'a, L> {
         batch: &mut Batch,
     ) -> Attempt<()> {
         batch.clear();
-        let edge = |node: &Page<'_>| if reverse { L::end(node.view) } else { 0 };
+        let edge = |node: &Page<'_>| if reverse { L::end(node.view()) } else { 0 };
         let mut path = Vec::with_capacity(8);
         let mut leaf = self.trace(self.read_root()?, &mut path, |node| match from {
             Included(probe) | Excluded(probe) => {
                 let index = L::route(self.reader, node, probe)?;
                 // Finding a page's address takes as long as a miss, so the next leaf's overlaps.
-                if node::level(node.view) == 1 {
+                if node::level(node.view()) == 1 {
                     self.approach_next(&Step { node: *node, index }, reverse);
                 }
                 Ok(index)
@@ -152,9 +152,9 @@ impl<'a, L: Layout> Tree<'a, L> {
         };
         // Only a batch that is under way, and so in memory, makes many leaves show nothing.
         for _ in 0..self.reader.memory.frame_count() {
-            let ahead = if reverse { 0..boundary } else { boundary..L::end(leaf.view) };
+            let ahead = if reverse { 0..boundary } else { boundary..L::end(leaf.view()) };
             if ahead.len() > 2 {
-                leaf.view.warm();
+                leaf.view().warm();
             }
             match reverse {
                 true => self.copy_entries(&leaf, ahead.rev(), budget, batch)?,
@@ -163,7 +163,7 @@ impl<'a, L: Layout> Tree<'a, L> {
             if batch.len() > 0 {
                 let next = path.last().and_then(|step| self.approach_next(step, reverse));
                 batch.next_leaf =
-                    next.map(|next| next.trickle(leaf.view.size())).unwrap_or_default();
+                    next.map(|next| next.trickle(leaf.view().size())).unwrap_or_default();
                 return Ok(());
             }
             let Some(subtree) = self.step_aside(&mut path, reverse)? else { return Ok(()) };
@@ -175,7 +175,7 @@ impl<'a, L: Layout> Tree<'a, L> {
 
     fn next_index(step: &Step<'_>, reverse: bool) -> Option<usize> {
         let index = if reverse { step.index.wrapping_sub(1) } else { step.index + 1 };
-        (index <= node::count(step.node.view)).then_some(index)
+        (index <= node::count(step.node.view())).then_some(index)
     }
 
     /// Moves the end of `path` to the next subtree, and gives that.
@@ -183,7 +183,7 @@ impl<'a, L: Layout> Tree<'a, L> {
         while let Some(step) = path.pop() {
             if let Some(index) = Self::next_index(&step, reverse) {
                 path.push(Step { index, ..step });
-                return self.read_child(&step.node, L::child(step.node.view, index)).map(Some);
+                return self.read_child(&step.node, L::child(step.node.view(), index)).map(Some);
             }
             step.node.check()?;
         }
@@ -193,7 +193,7 @@ impl<'a, L: Layout> Tree<'a, L> {
     /// Starts fetching the leaf after the one that `step` leads to, if it has the same parent.
     #[inline]
     fn approach_next(&self, step: &Step<'_>, reverse: bool) -> Option<Upcoming> {
-        let next = L::child(step.node.view, Self::next_index(step, reverse)?);
+        let next = L::child(step.node.view(), Self::next_index(step, reverse)?);
         Some(self.reader.memory.prefetch(self.reader.key(next.index())))
     }
 
@@ -205,17 +205,17 @@ impl<'a, L: Layout> Tree<'a, L> {
         budget: usize,
         batch: &mut Batch,
     ) -> Attempt<()> {
-        batch.bytes.reserve(budget.min(2 * leaf.view.size()));
+        batch.bytes.reserve(budget.min(2 * leaf.view().size()));
         batch.entries.reserve(indexes.len().min(budget / 16));
-        let later = indexes.clone().map(|index| L::held(leaf.view, index));
+        let later = indexes.clone().map(|index| L::held(leaf.view(), index));
         let mut later = later.filter(|held| !held.is_ghost);
         let mut rows_to_fetch = ROWS_AHEAD;
         for index in indexes {
             let start = batch.bytes.len();
-            if let Some(key_len) = L::append_inline(leaf.view, index, &mut batch.bytes) {
+            if let Some(key_len) = L::append_inline(leaf.view(), index, &mut batch.bytes) {
                 batch.adopt(start, key_len, true);
             } else if let Held { place: Place::Row(link), is_ghost: false, .. } =
-                L::held(leaf.view, index)
+                L::held(leaf.view(), index)
             {
                 for held in later.by_ref().take(std::mem::replace(&mut rows_to_fetch, 1)) {
                     if let Place::Row(link) = held.place {

@@ -91,7 +91,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
     pub fn free_empty(&self) {
         self.rows.or_leak(retry(|_| {
             let root = self.tree.read_root()?;
-            if node::level(root.view) > 0 {
+            if node::level(root.view()) > 0 {
                 return Err(damage(
                     root,
                     root,
@@ -123,7 +123,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         retry(|_| {
             let leaf = self.tree.leaf_of(probe)?;
             let position = L::search(reader, &leaf, probe)?;
-            let old = position.is_found.then(|| L::held(leaf.view, position.index));
+            let old = position.is_found.then(|| L::held(leaf.view(), position.index));
             let timing = Timing::new(Life::ENDLESS);
             let mut spot = Spot { leaf, position, old, short_row_value_len: None, timing };
             if let Some(link) = spot.old_link() {

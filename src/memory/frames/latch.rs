@@ -139,12 +139,18 @@ impl Header {
 /// A read under way. Nothing that it shows may be believed before [`Page::check`] succeeds.
 #[derive(Clone, Copy)]
 pub struct Page<'a, V = View<'a>> {
-    pub view: V,
+    /// `try_latch` trusts it to be that of `header`'s frame.
+    pub(super) view: V,
     pub(super) header: &'a Header,
     state: u64,
 }
 
 impl<'a, V: Copy> Page<'a, V> {
+    #[inline(always)]
+    pub fn view(&self) -> V {
+        self.view
+    }
+
     #[inline(always)]
     pub fn key(&self) -> PageKey {
         PageKey(self.header.key.load(Relaxed))

@@ -71,8 +71,8 @@ impl Layout for KeyOrder {
 
     #[inline(always)]
     fn search<'a>(reader: Reader<'a>, node: &Page<'a>, probe: Probe<'_>) -> Attempt<Position> {
-        let rough = Rough::find(node.view, probe.key, true);
-        rough.prefetch_cell(node.view);
+        let rough = Rough::find(node.view(), probe.key, true);
+        rough.prefetch_cell(node.view());
         rough.position(reader, node, probe.key)
     }
 
@@ -87,7 +87,7 @@ impl Layout for KeyOrder {
 
     #[inline(always)]
     fn route<'a>(reader: Reader<'a>, node: &Page<'a>, probe: Probe<'_>) -> Attempt<usize> {
-        Rough::find(node.view, probe.key, false)
+        Rough::find(node.view(), probe.key, false)
             .position(reader, node, probe.key)
             .map(Position::above)
     }

@@ -67,7 +67,7 @@ impl Rough {
     /// Settles a tie.
     #[inline(never)]
     fn settle<'a>(self, reader: Reader<'a>, node: Page<'a>, key: &[u8]) -> Attempt<Position> {
-        let view = node.view;
+        let view = node.view();
         let has_head = |index| view.u32(self.slots.at(index)) == self.head;
         let (mut start, mut end) = (self.index, self.index + 1);
         if has_head(end) {
