@@ -122,12 +122,14 @@ impl Checkpointer {
         dirty_pages(subject).in_current() >= self.schedule.due_at_dirty_pages
     }
 
-    /// How near the log, the deltas' indexes or the dirty pages are to their bound, which is 1.
-    fn pressure(&self, subject: &impl Subject) -> f64 {
+    /// How near the log, the deltas' indexes or the dirty pages are to their bound, which is 1, and the
+    /// option that sets the nearest.
+    fn pressure(&self, subject: &impl Subject) -> (f64, &'static str) {
         let log = self.log_bytes() as f64 / self.schedule.max_log_bytes as f64;
         let indexes = self.store.indexed_pages() as f64 / self.schedule.max_indexed_pages as f64;
         let dirty = self.held_pages(subject).map_or(0.0, |(held, max)| held as f64 / max as f64);
-        log.max(indexes).max(dirty)
+        let memory = indexes.max(dirty);
+        if log >= memory { (log, "wal_size") } else { (memory, "max_size") }
     }
 
     /// The dirty pages that cannot be written before their checkpoint begins, and their bound.
@@ -148,7 +150,8 @@ impl Checkpointer {
             return Ok(());
         }
         self.schedule.state.lock().is_requested = true;
-        self.hold_back(|| self.wait_while(subject, || dirty_pages(subject).current() == crowded))
+        let is_crowded = || dirty_pages(subject).current() == crowded;
+        self.hold_back("max_size", || self.wait_while(subject, is_crowded))
     }
 
     /// Holds back a writer of `bytes` for as long as the disk needs. It holds no lock yet.
@@ -180,25 +183,26 @@ impl Checkpointer {
         if bytes > self.store.page_size() {
             self.make_way(subject, bytes / self.store.page_size())?;
         }
-        let excess = (self.pressure(subject) - THROTTLE_FROM) / (1.0 - THROTTLE_FROM);
+        let (pressure, option) = self.pressure(subject);
+        let excess = (pressure - THROTTLE_FROM) / (1.0 - THROTTLE_FROM);
         if excess >= 1.0 {
-            return self.hold_back(|| self.wait_while(subject, || self.pressure(subject) >= 1.0));
+            let is_at_bound = || self.pressure(subject).0 >= 1.0;
+            return self.hold_back(option, || self.wait_while(subject, is_at_bound));
         }
         if excess > 0.0 {
             let weight = (bytes + WRITE_OVERHEAD_BYTES) as f64;
             let delay_ns = weight * DELAY_PER_BYTE_NS * excess / (1.0 - excess);
             if fastrand::f64() * (NAP.as_nanos() as f64) < delay_ns {
                 let delay = Duration::from_nanos(delay_ns as u64).clamp(NAP, MAX_DELAY);
-                self.hold_back(|| std::thread::sleep(delay));
+                self.hold_back(option, || std::thread::sleep(delay));
             }
         }
         Ok(())
     }
 
-    /// Runs a writer's `wait`, and keeps account of it.
-    fn hold_back<T>(&self, wait: impl FnOnce() -> T) -> T {
-        let is_log = self.log_bytes() as f64 >= THROTTLE_FROM * self.schedule.max_log_bytes as f64;
-        self.report_throttling(if is_log { "wal_size" } else { "max_size" });
+    /// Runs a writer's `wait` for the bound that `option` sets, and keeps account of it.
+    fn hold_back<T>(&self, option: &str, wait: impl FnOnce() -> T) -> T {
+        self.report_throttling(option);
         let began = Instant::now();
         let outcome = wait();
         self.throttled.add(began.elapsed());
