@@ -78,7 +78,8 @@ public final class ClusterAdmin implements AutoCloseable {
 
   /**
    * Spreads the replicas and the leaders evenly over these nodes, and takes them off all others. A
-   * group gets its new replicas before it loses its old ones.
+   * group gets its new replicas before it loses its old ones. Copies that an earlier removal has
+   * left on a node are deleted too, if that node is known and answers.
    */
   public void spread(String nodes) {
     List<Endpoint> targets = Addresses.parseAll(nodes);
@@ -87,6 +88,12 @@ public final class ClusterAdmin implements AutoCloseable {
     List<Endpoint> leaders = Placement.leaders(plan);
     for (int group = 0; group < groups(); group++) {
       move(group, current.get(group), plan.get(group), leaders.get(group));
+    }
+    for (ReplicaStatus copy : status()) {
+      Endpoint node = Addresses.parse(copy.node());
+      if (!plan.get(copy.group()).contains(node)) {
+        remove(copy.group(), node);
+      }
     }
   }
 

@@ -13,6 +13,7 @@ import java.util.List;
 import java.util.Random;
 import java.util.function.ToLongFunction;
 import java.util.stream.IntStream;
+import java.util.stream.Stream;
 import org.apache.commons.io.FileUtils;
 
 /** Real nodes on 127.0.0.1 that are killed, paused, emptied and added under a {@link Workload}. */
@@ -100,7 +101,9 @@ public final class FaultRun {
     // JRaft truncates through the snapshot before the last, and that only after the checkpoint.
     for (int snapshot = 0; snapshot < 3; snapshot++) {
       long applied = least(group, ReplicaStatus::applied);
-      await("checkpoints are taken", () -> least(group, ReplicaStatus::durable) > applied);
+      await("snapshots and checkpoints are taken", () ->
+          least(group, this::lastSnapshot) > applied
+              && least(group, ReplicaStatus::durable) > applied);
     }
     cluster.start(leader);
     settle();
@@ -145,7 +148,11 @@ public final class FaultRun {
     String fourth = LocalCluster.freeAddress();
     say("Adding " + fourth);
     cluster.start(fourth);
-    admin.spread(cluster.seeds() + "," + fourth);
+    // A node that is slow to answer keeps its old copies until the call is repeated.
+    await("the old copies are deleted", () -> {
+      admin.spread(cluster.seeds() + "," + fourth);
+      return admin.status().size() == GROUPS * REPLICAS;
+    });
     settle();
     long held = IntStream.range(0, GROUPS).filter(it -> admin.members(it).contains(fourth)).count();
     check(held == GROUPS * REPLICAS / 4, "the fourth node has its share");
@@ -205,6 +212,14 @@ public final class FaultRun {
 
   private long least(int group, ToLongFunction<ReplicaStatus> index) {
     return replicas(group).stream().mapToLong(index).min().orElse(0);
+  }
+
+  /** JRaft names a snapshot's folder by its index. */
+  private long lastSnapshot(ReplicaStatus replica) {
+    Path home = cluster.directoryOf(replica.node()).resolve("groups/" + replica.group());
+    return Stream.ofNullable(home.resolve("snapshots").toFile().list()).flatMap(Arrays::stream)
+        .filter(name -> name.startsWith("snapshot_"))
+        .mapToLong(name -> Long.parseLong(name.substring("snapshot_".length()))).max().orElse(0);
   }
 
   private void signal(String name, String node) throws IOException, InterruptedException {

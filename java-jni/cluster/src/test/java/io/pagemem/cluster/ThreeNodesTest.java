@@ -120,7 +120,17 @@ class ThreeNodesTest {
     Encoder drop = routes.charter.request(Op.DROP, 0);
     routes.link.call(node, drop.list(List.of(node), drop::text), patienceMs);
     PeerId id = routes.link.call(node, routes.charter.request(Op.HOST, 0), patienceMs).peer();
-    routes.call(0, routes.charter.request(Op.CHANGE, 0).text(id).flag(true), routes.deadline());
+    Encoder change = routes.charter.request(Op.CHANGE, 0).text(id).flag(true);
+    await("the successor catches up", () -> {
+      try {
+        routes.call(0, change, routes.deadline());
+        return true;
+      } catch (ClusterException failure) {
+        // JRaft gives up on one that is silent for an election timeout, and then changes nothing.
+        assertTrue(failure.getMessage().contains("failed to catch up"), failure::getMessage);
+        return false;
+      }
+    });
     nodes.stop(followers.get(0));
     nodes.cache.put(KEY, bytes("second"));
   }
@@ -130,6 +140,8 @@ class ThreeNodesTest {
     String slow = followers.get(0);
     byte[] value = new byte[ClusterClient.MAX_VALUE_BYTES];
     int most = Replica.UNAPPLIED_BYTES / value.length + 2;
+    // As a leader it would wait for this thread, so it must never stand.
+    nodes.raft(slow, 0).resetElectionTimeoutMs((int) Fixtures.PATIENCE.toMillis());
     synchronized (nodes.store(slow, 0)) {
       long first = nodes.raft(leader, 0).getLastLogIndex();
       for (int write = 0; write < most + 8; write++) {
@@ -151,6 +163,25 @@ class ThreeNodesTest {
     }
     nodes.cache.put(KEY, bytes("second"));
     assertEquals(3, nodes.admin.members(0).size());
+  }
+
+  @Test
+  void spreadingDeletesTheCopyOfANodeThatWasDownAtItsRemoval() {
+    String fourth = LocalCluster.freeAddress();
+    nodes.start(fourth);
+    nodes.admin.addReplica(0, fourth);
+    nodes.stop(fourth);
+    nodes.admin.removeReplica(0, fourth);
+    nodes.start(fourth);
+    try (ClusterAdmin admin = ClusterAdmin.connect(nodes.seeds + "," + fourth, Fixtures.PATIENCE)) {
+      awaitReplica(admin, it -> it.node().equals(fourth));
+      await("the copy is deleted", () -> {
+        admin.spread(nodes.seeds);
+        return !Files.exists(nodes.directoryOf(fourth).resolve("groups/0"));
+      });
+      assertEquals(3, admin.members(0).size());
+    }
+    assertEquals("first", text(nodes.cache.get(KEY)));
   }
 
   @Test
