@@ -66,7 +66,7 @@ final class Requests implements RpcProcessor<Packet> {
     }
     int group = in.int32("the group", charter.groups() - 1);
     return switch (op) {
-      case GET -> get(replicas.get(group), inGroup(group, in.bytes(ClusterClient.MAX_KEY_BYTES)));
+      case GET -> get(group, in.bytes(ClusterClient.MAX_KEY_BYTES));
       case WRITE -> write(group, Write.decode(in));
       case INDEX -> index(replicas.get(group));
       case MEMBERS -> members(replicas.get(group));
@@ -74,13 +74,15 @@ final class Requests implements RpcProcessor<Packet> {
     };
   }
 
-  private static CompletableFuture<Encoder> get(Replica replica, byte[] key) {
+  private CompletableFuture<Encoder> get(int group, byte[] key) {
+    checkInGroup(group, key);
+    Replica replica = replicas.get(group);
     return replica.whenCurrent()
         .thenApply(now -> Rejection.ok().bytesOrNull(replica.store.get(key)));
   }
 
   private CompletableFuture<Encoder> write(int group, Write write) {
-    inGroup(group, write.key());
+    checkInGroup(group, write.key());
     return replicas.get(group).write(write);
   }
 
@@ -118,11 +120,10 @@ final class Requests implements RpcProcessor<Packet> {
     return replica.membership;
   }
 
-  private byte[] inGroup(int group, byte[] key) {
+  private void checkInGroup(int group, byte[] key) {
     if (replicas.charter().groupOf(key) != group) {
       throw Rejection.refused("the key does not belong to group " + group);
     }
-    return key;
   }
 
   private static Rejection rejectionOf(Throwable failure) {
