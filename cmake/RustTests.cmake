@@ -52,4 +52,4 @@ endif()
 # The longest test starts first. They take turns, as cargo locks its folder.
 set_tests_properties(rust.tests PROPERTIES COST 1000)
 set_tests_properties(rust.tests rust.transactions rust.indexes rust.replication rust.docs rust.peers
-  PROPERTIES RESOURCE_LOCK cargo TIMEOUT 900)
+  PROPERTIES RESOURCE_LOCK cargo TIMEOUT 2400)

@@ -7,5 +7,6 @@ set(environment
 
 foreach(way crate deb fetched installed tarball)
   add_test(NAME package.${way} COMMAND bash "${CMAKE_CURRENT_SOURCE_DIR}/${way}.sh")
-  set_tests_properties(package.${way} PROPERTIES ENVIRONMENT "${environment}" SKIP_RETURN_CODE 77)
+  set_tests_properties(package.${way} PROPERTIES
+    ENVIRONMENT "${environment}" SKIP_RETURN_CODE 77 TIMEOUT 900)
 endforeach()

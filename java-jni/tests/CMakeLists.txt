@@ -28,14 +28,16 @@ add_test(NAME cluster.demo COMMAND ${short_lived_java} -jar "${cluster_jar}" dem
 add_test(NAME cluster.faults
   COMMAND ${short_lived_java} -cp "${cluster_jar}:${cluster}/cluster/test-classes"
     -Delection_timeout_ms=1500 io.pagemem.cluster.FaultRun 1 6 0)
-set_tests_properties(cluster.demo cluster.faults PROPERTIES
+# Each picks free ports, and leaves them unbound while its nodes are down.
+set_tests_properties(cluster.demo cluster.faults PROPERTIES RESOURCE_LOCK ports
   FIXTURES_REQUIRED cluster_jar COST 300 TIMEOUT 900 LABELS cluster)
 
 list(APPEND maven "-Dpagemem.target=${target}")
 add_test(NAME java.package
   COMMAND ${maven} "-Dpagemem.cmake=${CMAKE_COMMAND}"
     "-Dpagemem.cargoTarget=${PAGEMEM_CARGO_TARGET_DIR}" -Dmaven.compiler.failOnWarning package)
-# A first run downloads Maven's plugins.
+# A first run downloads Maven's plugins, which two processes must not do at once.
+set_tests_properties(java.package cluster.package PROPERTIES RESOURCE_LOCK maven)
 set_tests_properties(java.package PROPERTIES
   FIXTURES_SETUP jar COST 500 TIMEOUT 900 LABELS "indexes;replication;transactions")
 

@@ -1,8 +1,9 @@
 //! A region's files as bytes, to compare and to damage.
 
 use std::collections::BTreeMap;
-use std::fs;
 use std::path::Path;
+use std::time::{Duration, Instant};
+use std::{fs, thread};
 
 use pagemem::{Options, Region, RowBuilder};
 
@@ -138,7 +139,14 @@ pub fn killed(options: impl FnOnce(Options) -> Options, work: impl FnOnce(&Regio
     let region = Region::open(&options(shell.options("data").wal_size(4 * MIB as u64))).unwrap();
     work(&region);
     region.sync().unwrap();
-    Files::read(&shell.path("data"))
+    // A checkpoint returns before its merge, whose last step removes the delta.
+    let (dir, began) = (shell.path("data"), Instant::now());
+    let is_delta = |file: fs::DirEntry| file.file_name().to_string_lossy().starts_with("delta-");
+    while dir.read_dir().unwrap().flatten().any(is_delta) {
+        assert!(began.elapsed() < Duration::from_secs(120), "a delta is never merged");
+        thread::sleep(Duration::from_millis(1));
+    }
+    Files::read(&dir)
 }
 
 /// Adds the cache `people`, with the indexes `by_age` and `by_name`.

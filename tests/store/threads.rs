@@ -4,7 +4,7 @@ use std::ops::Bound::{Excluded, Included};
 use std::ops::Range;
 use std::sync::Barrier;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use pagemem::{Cache, Change, KeyRange, Metric, Options, Order, WalMode};
@@ -125,11 +125,18 @@ fn churn(site: &mut Site, options: &Options, prefix_len: usize, keys: usize, wav
     let churn = Churn { cache, prefix_len, versions: (0..keys).map(|_| 0.into()).collect() };
     (0..keys).filter(|&it| Churn::stays(it)).for_each(|it| _ = churn.put(it, &mut rng(9)));
     let models = beside(&[&|rng| churn.get_some(rng), &|rng| churn.check_a_walk(rng)], || {
-        on_threads(WRITERS, |writer| churn.write_waves(writer, scaled(waves)))
+        let mut models = on_threads(WRITERS, |writer| churn.write_waves(writer, scaled(waves)));
+        // Without a log nothing makes writers wait for a checkpoint's end, so one goes on until then.
+        let (mut overwritten, began) = (Model::new(), Instant::now());
+        while site.directory.is_some() && site.metric(Metric::Checkpoints).unwrap() == 0 {
+            assert!(began.elapsed() < Duration::from_secs(120), "no checkpoint ends");
+            overwritten.extend([churn.put(0, &mut rng(9))]);
+        }
+        models.push(overwritten);
+        models
     });
     site.verify().unwrap();
     if site.directory.is_some() {
-        assert!(site.metric(Metric::Checkpoints).unwrap() > 0);
         assert!(site.metric(Metric::PagesReplaced).unwrap() > 0);
     }
     site.reopen();

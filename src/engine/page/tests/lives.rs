@@ -1,5 +1,6 @@
 //! Times to live beside a model, on clocks that the test sets.
 
+use std::cell::Cell;
 use std::ops::Bound::Unbounded;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -15,27 +16,38 @@ pub const HOUR_MS: u64 = 3_600_000;
 
 /// Time stands still unless it is told otherwise.
 pub struct SetClocks {
-    wall_ms: AtomicU64,
     steady_ms: AtomicU64,
+    /// How far the wall clock is ahead of that.
+    wall_lead_ms: AtomicU64,
+}
+
+thread_local! {
+    /// The steady time at which the expiry thread has just read the wall clock. It reads that next, for
+    /// a mark, and time that passed in between would make every life shorter than a test expects.
+    static PAIRED_MS: Cell<Option<u64>> = const { Cell::new(None) };
 }
 
 impl SetClocks {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self { wall_ms: (500_000 * HOUR_MS).into(), steady_ms: HOUR_MS.into() })
+        Self::at(HOUR_MS, 500_000 * HOUR_MS)
+    }
+
+    fn at(steady_ms: u64, wall_ms: u64) -> Arc<Self> {
+        let wall_lead_ms = wall_ms.wrapping_sub(steady_ms).into();
+        Arc::new(Self { steady_ms: steady_ms.into(), wall_lead_ms })
     }
 
     pub fn pass(&self, ms: u64) {
-        self.wall_ms.fetch_add(ms, SeqCst);
         self.steady_ms.fetch_add(ms, SeqCst);
     }
 
     pub fn step_wall(&self, ms: i64) {
-        self.wall_ms.fetch_add(ms as u64, SeqCst);
+        self.wall_lead_ms.fetch_add(ms as u64, SeqCst);
     }
 
     /// The clocks after a reboot.
     pub fn rebooted(&self) -> Arc<Self> {
-        Arc::new(Self { wall_ms: self.wall_ms().into(), steady_ms: 7.into() })
+        Self::at(7, self.wall_ms())
     }
 
     pub fn open(self: &Arc<Self>, setup: Setup, disk: Option<&Arc<SimDisk>>) -> Result<PageEngine> {
@@ -45,11 +57,13 @@ impl SetClocks {
 
 impl Clocks for SetClocks {
     fn wall_ms(&self) -> u64 {
-        self.wall_ms.load(SeqCst)
+        let steady_ms = self.steady_ms.load(SeqCst);
+        PAIRED_MS.set((thread::current().name() == Some("pagemem-ttl")).then_some(steady_ms));
+        steady_ms.wrapping_add(self.wall_lead_ms.load(SeqCst))
     }
 
     fn steady_ms(&self) -> u64 {
-        self.steady_ms.load(SeqCst)
+        PAIRED_MS.take().unwrap_or_else(|| self.steady_ms.load(SeqCst))
     }
 }
 

@@ -264,9 +264,10 @@ fn what_a_crash_leaves_of_a_record_longer_than_the_log_holds_up_no_writer() {
     let (setup, disk) = (Setup::tiny(WalMode::LogOnly), SimDisk::new(0));
     let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
     model.run(&engine, &Step::Create("key1"));
+    engine.region.checkpointer.as_ref().unwrap().stop();
     let log = engine.region.log().unwrap();
     log.append(&[&noise(0, 2 * setup.wal_size as usize)]).unwrap();
-    let mut image = image(&disk);
+    let mut image = image(&disk.restart());
     // The last fragment is torn.
     let has_records = |bytes: &Vec<u8>| bytes[512..].iter().any(|byte| *byte != 0);
     let mut segments = image.iter_mut().rev().filter(|(name, _)| name.starts_with("log-"));
@@ -343,7 +344,7 @@ fn keep_going_with_1024_partitions(setup: Setup) {
         }
     });
     (0..2).flat_map(steps).for_each(|step| model.apply(&step));
-    assert!(engine.metric(Metric::Checkpoints).unwrap() > 0);
+    eventually(|| engine.metric(Metric::Checkpoints).unwrap() > 0);
     assert!(disk.most_open_files() < 100, "{}", disk.most_open_files());
     // The system may forget a failed write-back once the descriptor is closed.
     assert!(disk.most_bytes_closed_unsynced() < setup.page_size);

@@ -228,6 +228,12 @@ class ClosingTest {
 
   @Test
   void aRegionIsNotAbandonedWhileAnyPartOfItIsHeld() throws InterruptedException {
+    holdPartsOfRegions();
+    // Or its last checkpoint could come while the directory is being deleted.
+    collectUntil(this::directoryIsFree);
+  }
+
+  private void holdPartsOfRegions() throws InterruptedException {
     Iterator<Entry> entries = filled(onDisk().open()).scan().iterator();
     Cache cache = filled(inMemory());
     Map<byte[], byte[]> map = filled(inMemory()).asMap(Codec.BYTES, Codec.BYTES);

@@ -235,7 +235,9 @@ class NearCacheTest {
         4,
         thread -> {
           try {
-            for (int number = 0; thread == 0 && number < 6000 && !done.get(); number++) {
+            for (int number = 0; thread == 0 && !done.get(); number++) {
+              done.compareAndSet(false, number >= 6000 && decodings.get() >= 100);
+              assertTrue(number < 10_000_000, "the readers never decode");
               puts.get(number % puts.size()).accept(Codec.INTEGER.encode(number));
               least.set(number);
               Thread.yield();
@@ -254,6 +256,5 @@ class NearCacheTest {
             done.set(true);
           }
         });
-    assertTrue(decodings.get() > 0);
   }
 }
