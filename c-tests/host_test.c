@@ -69,18 +69,43 @@ TEST(a_forked_child_does_not_hold_the_directory_of_a_killed_parent) {
   CHECK(pipe(lifeline) == 0);
   const pid_t parent = fork_child();
   if (parent == 0) {
+    int started[2];
+    char byte = 0;
     open_store(ON_DISK, "");
+    CHECK(pipe(started) == 0);
     if (fork() == 0) {
-      char byte;
       close(lifeline[1]);
-      _exit(read(lifeline[0], &byte, 1) != 0);
+      _exit(write(started[1], &byte, 1) != 1 || read(lifeline[0], &byte, 1) != 0);
     }
+    // The child has a share in the lock until it first runs.
+    CHECK(read(started[0], &byte, 1) == 1);
     stop_self();
   }
   wait_until_stopped(parent);
   kill_child(parent);
   close_store(open_store(ON_DISK, ""));
   CHECK(close(lifeline[0]) == 0 && close(lifeline[1]) == 0);
+}
+
+static struct store of_handlers;
+
+static void open_another_directory(void) {
+  close_store(open_store("path=other max_size=4MiB", ""));
+}
+
+static void use_inherited_cache(void) {
+  CHECK_ERROR(put_entry(of_handlers.cache, 0), PAGEMEM_INVALID_HANDLE, "fork");
+}
+
+TEST(fork_handlers_from_before_the_first_call_may_call_the_library) {
+  CHECK(pthread_atfork(open_another_directory, NULL, use_inherited_cache) == 0);
+  of_handlers = open_store(ON_DISK, "");
+  alarm(PATIENCE_S);
+  const pid_t child = fork_child();
+  if (child == 0)
+    _exit(0);
+  wait_for_success(child);
+  close_store(of_handlers);
 }
 
 static atomic_bool stopping;

@@ -1,6 +1,7 @@
 // Hearing of entries that are evicted or expire.
 
 #include "support/fixtures.h"
+#include "support/process.h"
 
 #include <pthread.h>
 #include <semaphore.h>
@@ -142,5 +143,45 @@ TEST(a_failed_open_releases_its_context_and_gives_no_handle) {
               PAGEMEM_INVALID_HANDLE, "dropped");
   check_released_once(&hearing);
   CHECK(hearing.listener == NULL);
+  close_store(hearing.store);
+}
+
+static void reuse_place(void *listener) {
+  CHECK(*(pagemem_listener **)listener == NULL);
+  *(pagemem_listener **)listener = listener;
+}
+
+TEST(a_failed_open_writes_nothing_to_a_context_that_it_has_released) {
+  const struct store store = open_store("max_size=4MiB", "");
+  CHECK_OK(pagemem_cache_drop(store.region, "test"));
+  pagemem_cache *const caches[] = {NULL, store.cache};
+  for (size_t i = 0; i < COUNT_OF(caches); i++) {
+    pagemem_listener *listener = (void *)&store;
+    void *context = (void *)&listener;
+    CHECK_STATUS(pagemem_listener_open(caches[i], 0, ignore_event, reuse_place, context, &listener),
+                 PAGEMEM_INVALID_HANDLE);
+    CHECK(listener == context);
+  }
+  close_store(store);
+}
+
+static void close_listener(void *hearing) {
+  CHECK_OK(pagemem_listener_close(((struct hearing *)hearing)->listener));
+  check_released_once(hearing);
+}
+
+// The key comes after those that the library makes, and so does its destructor.
+static void *listen_until_the_end(void *context) {
+  struct hearing *hearing = context;
+  pthread_key_t key;
+  hearing->store = open_store("path=data max_size=4MiB", "");
+  start(hearing, 0);
+  CHECK(pthread_key_create(&key, close_listener) == 0 && pthread_setspecific(key, hearing) == 0);
+  return NULL;
+}
+
+TEST(a_thread_that_ends_can_close_a_listener_from_a_destructor) {
+  struct hearing hearing = {0};
+  join_thread(start_thread(listen_until_the_end, &hearing));
   close_store(hearing.store);
 }

@@ -158,17 +158,35 @@ TEST(the_log_function_hears_its_levels_until_it_is_replaced) {
   close_store(store);
 }
 
-static void try_to_leave(void *status, pagemem_log_level level, const char *message) {
+struct caller_back {
+  struct store store;
+  pagemem_batch *batch;
+  int messages;
+};
+
+static void call_back(void *context, pagemem_log_level level, const char *message) {
+  struct caller_back *back = context;
+  pagemem_batch *another = back->batch;
   (void)message;
-  *(pagemem_status *)status = pagemem_log_set(level, NULL, NULL, NULL);
+  back->messages++;
+  CHECK_REFUSED(pagemem_region_compact(back->store.region), "log function");
+  CHECK_REFUSED(put_entry(back->store.cache, 0), "log function");
+  CHECK_REFUSED(pagemem_batch_free(back->batch), "log function");
+  CHECK_REFUSED(pagemem_region_close(back->store.region), "log function");
+  CHECK_REFUSED(pagemem_log_set(level, NULL, NULL, NULL), "log function");
+  CHECK_REFUSED(pagemem_batch_new(back->store.region, &another), "log function");
+  CHECK(another == NULL);
 }
 
-TEST(a_log_function_that_replaces_itself_is_refused_and_does_not_hang) {
-  pagemem_status status = PAGEMEM_OK;
-  CHECK_OK(pagemem_log_set(PAGEMEM_LOG_INFO, try_to_leave, NULL, &status));
-  const struct store store = open_store(ON_DISK, "");
-  CHECK_OK(pagemem_region_compact(store.region));
-  CHECK_EQUAL(status, PAGEMEM_INVALID_ARGUMENT);
+TEST(the_calls_of_a_log_function_are_refused_and_do_not_hang) {
+  struct caller_back back = {.store = open_store(ON_DISK, "")};
+  CHECK_OK(pagemem_batch_new(back.store.region, &back.batch));
+  CHECK_OK(pagemem_log_set(PAGEMEM_LOG_INFO, call_back, NULL, &back));
+  alarm(PATIENCE_S);
+  CHECK_OK(pagemem_region_compact(back.store.region));
   CHECK_OK(pagemem_log_set(0, NULL, NULL, NULL));
-  close_store(store);
+  CHECK_EQUAL(back.messages, 1);
+  CHECK_EQUAL(count_of(back.store.cache), 0);
+  CHECK_OK(pagemem_batch_free(back.batch));
+  close_store(back.store);
 }

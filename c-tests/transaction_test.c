@@ -69,6 +69,36 @@ TEST(a_wait_without_end_holds_up_no_close_and_ends_with_the_region) {
   }
 }
 
+struct waiter {
+  pagemem_transaction *transaction;
+  pagemem_cache *cache;
+};
+
+static void *lock_without_end(void *context) {
+  const struct waiter *waiter = context;
+  CHECK_STATUS(
+      pagemem_transaction_lock(waiter->transaction, waiter->cache, "key", 3, PAGEMEM_NEVER),
+      PAGEMEM_INVALID_HANDLE);
+  return NULL;
+}
+
+TEST(freeing_a_transaction_ends_its_wait_and_lets_its_keys_go) {
+  const struct store store = open_store(IMPATIENT, "");
+  pagemem_lock *lock = lock_of(store.cache, "key");
+  alarm(PATIENCE_S);
+  for (int round = 0; round < 10; round++) {
+    struct waiter waiter = {transaction_in(store.region), store.cache};
+    CHECK_OK(pagemem_transaction_put(waiter.transaction, store.cache, "own", 3, "", 0));
+    const pthread_t thread = start_thread(lock_without_end, &waiter);
+    usleep(round * 1000);
+    CHECK_OK(pagemem_transaction_free(waiter.transaction));
+    join_thread(thread);
+  }
+  CHECK_OK(pagemem_lock_release(lock));
+  CHECK_OK(pagemem_cache_clear(store.cache));
+  close_store(store);
+}
+
 CACHE_TEST(a_transaction_sees_its_writes_and_others_do_after_the_commit) {
   pagemem_cache *other = open_cache(region, "other", "");
   pagemem_transaction *transaction = transaction_in(region);

@@ -6,6 +6,9 @@
 #include <stddef.h>
 #include <sys/types.h>
 
+// For `alarm`, where it only turns a hang into a failure.
+enum { PATIENCE_S = 120 };
+
 // Returns 0 in the child, which dies with its parent.
 pid_t fork_child(void);
 void wait_for_success(pid_t child);

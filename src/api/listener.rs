@@ -1,9 +1,10 @@
 //! Hearing of entries that are evicted or expire.
 
+use std::cell::Cell;
 use std::fmt;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 
 use super::Cache;
 use crate::error::Result;
@@ -14,7 +15,11 @@ use crate::sys::fork::ProcessBound;
 use crate::sys::thread::spawn;
 
 const DEFAULT_QUEUE_SIZE: usize = 1 << 20;
-const THREAD_NAME: &str = "pagemem-listen";
+
+thread_local! {
+    /// The thread's name would not do: asking for it panics in the destructors of a thread that ends.
+    static IS_LISTENER: Cell<bool> = const { Cell::new(false) };
+}
 
 /// An entry that a cache has let go.
 #[derive(Clone, Copy, Debug)]
@@ -73,7 +78,8 @@ impl Cache {
             let queue =
                 Arc::new(Queue::new(if queue_size == 0 { DEFAULT_QUEUE_SIZE } else { queue_size }));
             let events = ProcessBound::new(queue.clone());
-            let thread = spawn(THREAD_NAME, move || {
+            let thread = spawn("pagemem-listen", move || {
+                IS_LISTENER.set(true);
                 // The function may have forked, and returned in the child.
                 while let Some(notice) = events.get().ok().and_then(|events| events.pop()) {
                     let Notice { cause, key, value } = &*notice;
@@ -104,7 +110,7 @@ impl Listener {
         let Parts { storage, queue, thread } = self.0.get()?;
         storage.listeners().remove(queue);
         queue.close();
-        if thread::current().name() == Some(THREAD_NAME) {
+        if IS_LISTENER.get() {
             queue.clear();
             return Ok(());
         }

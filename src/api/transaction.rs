@@ -54,6 +54,7 @@ struct Parts {
     /// The keys and values in `touched`.
     bytes: usize,
     deadlock: Option<Error>,
+    check_wanted: Option<Box<dyn Fn() -> Result<()> + Send + Sync>>,
 }
 
 /// What the commit will do to a locked key.
@@ -82,6 +83,7 @@ impl Region {
                 touched: FxHashMap::default(),
                 bytes: 0,
                 deadlock: None,
+                check_wanted: None,
             })))
         })
     }
@@ -172,6 +174,14 @@ impl Transaction {
         parts.engine.check_open()
     }
 
+    /// Has each wait for a lock end soon after `check` begins to fail.
+    pub(crate) fn wait_only_while(
+        &mut self,
+        check: impl Fn() -> Result<()> + Send + Sync + 'static,
+    ) -> Result<()> {
+        self.0.get_mut().map(|parts| parts.check_wanted = Some(Box::new(check)))
+    }
+
     fn with_key<T>(
         &mut self,
         cache: &Cache,
@@ -222,7 +232,14 @@ impl Parts {
     ) -> Result<()> {
         let locker = self.locker.get_or_insert_with(|| Locker::new(&self.waits));
         let deadline = Deadline::after(timeout.unwrap_or(self.waits.timeout));
-        let Err(error) = waiting::lock(locker, storage, key, deadline) else {
+        let locked = match &self.check_wanted {
+            None => waiting::lock(locker, storage, key, deadline),
+            Some(check_wanted) => {
+                let check = || storage.check_open().and_then(|()| check_wanted());
+                locker.lock(storage.locks(), key, deadline.watchful(), &check)
+            }
+        };
+        let Err(error) = locked else {
             return storage.settle(key);
         };
         Err(match error.kind() {

@@ -27,11 +27,9 @@ pub unsafe extern "C" fn pagemem_batch_new(
     region: *mut pagemem_region,
     out: *mut *mut pagemem_batch,
 ) -> pagemem_status {
-    boundary::run(|caller| {
-        let open = || BATCHES.insert(REGIONS.with(caller, region, Region::batch)?);
-        // SAFETY: the header's rule for pointers.
-        unsafe { pointers::new_handle(out, open) }
-    })
+    let open = |caller: &_| BATCHES.insert(REGIONS.with(caller, region, Region::batch)?);
+    // SAFETY: the header's rule for pointers.
+    unsafe { boundary::open(out, open) }
 }
 
 /// Adds a put. Of several writes to one key, the last counts. One that is refused leaves the batch

@@ -1,10 +1,11 @@
 //! What surrounds every call: its errors and panics become a status and a message.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::{panic, thread};
+use std::{panic, ptr, thread};
 
 use super::caller::{self, Caller};
-use super::status::{self, PAGEMEM_OK, PAGEMEM_OUT_OF_MEMORY, pagemem_status};
+use super::pointers::Out;
+use super::status::{self, PAGEMEM_OK, pagemem_status};
 use crate::api::panics;
 use crate::error::{Error, Result};
 
@@ -17,8 +18,25 @@ pub fn run(work: impl FnOnce(&Caller) -> Result<()>) -> pagemem_status {
 /// Runs a call that has several answers.
 #[inline(always)]
 pub fn answer(work: impl FnOnce(&Caller) -> Result<pagemem_status>) -> pagemem_status {
-    let Some(caller) = Caller::enter() else { return PAGEMEM_OUT_OF_MEMORY };
+    let Some(caller) = Caller::enter() else { return status::of_failure(caller::refusal().0) };
     panics::catch(|| work(&caller)).unwrap_or_else(|error| report(&caller, error))
+}
+
+/// Runs a call that makes a handle, and sets `*out` to that, or to null after any failure. `out` is
+/// null or may be written.
+#[inline(always)]
+pub unsafe fn open<H>(
+    out: *mut *mut H,
+    make: impl FnOnce(&Caller) -> Result<*mut H>,
+) -> pagemem_status {
+    // SAFETY: the caller vouches for `out`, which is set when `make` is done with the arguments.
+    let (out, mut handle) = (unsafe { Out::new("out", out) }, ptr::null_mut());
+    let status = run(|caller| {
+        out.as_ref().map_err(Error::clone)?;
+        make(caller).map(|made| handle = made)
+    });
+    out.into_iter().for_each(|out| out.set(handle));
+    status
 }
 
 #[cold]

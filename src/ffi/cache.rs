@@ -35,10 +35,8 @@ pub unsafe extern "C" fn pagemem_cache_open(
         let name = unsafe { pointers::text("name", name) }?;
         CACHES.insert(region.cache(name, &options::copy_of(options)?)?)
     };
-    boundary::run(|caller| {
-        // SAFETY: the header's rule for pointers.
-        unsafe { pointers::new_handle(out, || REGIONS.with(caller, region, open_in)) }
-    })
+    // SAFETY: the header's rule for pointers.
+    unsafe { boundary::open(out, |caller| REGIONS.with(caller, region, open_in)) }
 }
 
 /// Frees the handle. The cache keeps its entries, and its cursors and batches go on working.

@@ -4,13 +4,13 @@
 //! pays for both sides: it runs the heavy barrier, and then reads every record.
 
 use std::cell::Cell;
-use std::ffi::c_char;
+use std::ffi::{CStr, c_char};
 use std::marker::PhantomData;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::Duration;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::sync::Mutex;
 use crate::sync::primitives::{AtomicU64, sleep, thread_local};
 use crate::sys::barrier;
@@ -45,6 +45,9 @@ static AT_EXIT: ExitHook<Record> = ExitHook::new();
 thread_local! {
     /// It has no destructor, so it can be used from the destructors of the host's thread-locals.
     static CURRENT: Cell<Option<&'static Record>> = const { Cell::new(None) };
+    /// The host's log function is running. `CURRENT` is empty meanwhile, so that only a call which
+    /// finds no record has to look here.
+    static IS_IN_LOG: Cell<bool> = const { Cell::new(false) };
 }
 
 /// The current thread, for the length of one call.
@@ -55,7 +58,7 @@ pub struct Caller {
 }
 
 impl Caller {
-    /// Fails only on a thread's first call, if the system has no room to note the thread.
+    /// [`refusal`] tells why it fails.
     #[inline(always)]
     pub fn enter() -> Option<Self> {
         let record = current().or_else(register)?;
@@ -142,11 +145,34 @@ pub fn is_inside_call() -> bool {
     current().is_some_and(|record| record.calls.load(Relaxed) > 0)
 }
 
+/// Runs the host's log function, and refuses the calls that it makes: they could wait for a lock
+/// that this thread holds, or for the thread itself. `log` must not unwind.
+pub fn in_log(log: impl FnOnce()) {
+    let record = CURRENT.with(Cell::take);
+    IS_IN_LOG.with(|is_in_log| is_in_log.set(true));
+    log();
+    IS_IN_LOG.with(|is_in_log| is_in_log.set(false));
+    CURRENT.with(|current| current.set(record));
+}
+
+pub fn is_in_log() -> bool {
+    IS_IN_LOG.with(Cell::get)
+}
+
+/// Why this thread cannot enter.
+#[cold]
+pub fn refusal() -> (ErrorKind, &'static CStr) {
+    match is_in_log() {
+        true => (ErrorKind::InvalidArgument, c"pagemem cannot be called from its log function"),
+        false => {
+            (ErrorKind::OutOfMemory, c"the system has no room for the state of another thread")
+        }
+    }
+}
+
 /// A C string that lasts until this thread's next failure, or its end.
 pub fn last_error() -> *const c_char {
-    let Some(caller) = Caller::enter() else {
-        return c"the system has no room for the state of another thread".as_ptr();
-    };
+    let Some(caller) = Caller::enter() else { return refusal().1.as_ptr() };
     let message = caller.record.last_error.lock();
     if message.is_empty() { c"".as_ptr() } else { message.as_ptr().cast() }
 }
@@ -159,6 +185,9 @@ fn current() -> Option<&'static Record> {
 
 #[cold]
 fn register() -> Option<&'static Record> {
+    if is_in_log() {
+        return None;
+    }
     barrier::prepare();
     let mut registry = REGISTRY.get().lock();
     let record = registry.spare.pop().unwrap_or_else(|| registry.add_record());

@@ -49,10 +49,8 @@ pub unsafe extern "C" fn pagemem_cursor_open(
         // SAFETY: the header's rule for pointers.
         CURSORS.insert(cache.scan(unsafe { range(lower, upper, flags) }?)?)
     };
-    boundary::run(|caller| {
-        // SAFETY: the header's rule for pointers.
-        unsafe { pointers::new_handle(out, || CACHES.with(caller, cache, open_in)) }
-    })
+    // SAFETY: the header's rule for pointers.
+    unsafe { boundary::open(out, |caller| CACHES.with(caller, cache, open_in)) }
 }
 
 /// Opens a cursor over the keys that begin with `prefix`, in a cache with `order=key`. `flags` is
@@ -69,10 +67,8 @@ pub unsafe extern "C" fn pagemem_cursor_open_prefix(
         // SAFETY: the header's rule for pointers.
         CURSORS.insert(cache.scan(unsafe { prefixed(prefix, prefix_len, flags) }?)?)
     };
-    boundary::run(|caller| {
-        // SAFETY: the header's rule for pointers.
-        unsafe { pointers::new_handle(out, || CACHES.with(caller, cache, open_in)) }
-    })
+    // SAFETY: the header's rule for pointers.
+    unsafe { boundary::open(out, |caller| CACHES.with(caller, cache, open_in)) }
 }
 
 /// Gives the next entry, or answers `PAGEMEM_END`. The bytes belong to the cursor. They last until

@@ -121,10 +121,7 @@ pub unsafe fn answer_with(
 ) -> pagemem_status {
     let Some(value) = value else { return PAGEMEM_NOT_FOUND };
     // SAFETY: the caller has no more use for what may overlap it.
-    let place = unsafe { buffer.into_slice() }.get_mut(..value.len());
-    let copied = place.map(|place| place.copy_from_slice(&value));
-    len.set(value.len());
-    copied.map_or(PAGEMEM_BUFFER_TOO_SMALL, |()| PAGEMEM_OK)
+    unsafe { buffer.answer_with(&value, len) }
 }
 
 /// `count` items of `few` if it has that many, or else of `many`.

@@ -16,11 +16,9 @@ pub unsafe extern "C" fn pagemem_cache_list_columns(
     cache: *mut pagemem_cache,
     out: *mut *mut pagemem_cursor,
 ) -> pagemem_status {
-    boundary::run(|caller| {
-        let open = || CURSORS.insert(CACHES.with(caller, cache, Cache::columns_cursor)?);
-        // SAFETY: the header's rule for pointers.
-        unsafe { pointers::new_handle(out, open) }
-    })
+    let open = |caller: &_| CURSORS.insert(CACHES.with(caller, cache, Cache::columns_cursor)?);
+    // SAFETY: the header's rule for pointers.
+    unsafe { boundary::open(out, open) }
 }
 
 /// Adds a nullable column, such as `"age int32 null"`, after the others, and rewrites no row. It does
@@ -81,11 +79,9 @@ pub unsafe extern "C" fn pagemem_cache_list_indexes(
     cache: *mut pagemem_cache,
     out: *mut *mut pagemem_cursor,
 ) -> pagemem_status {
-    boundary::run(|caller| {
-        let open = || CURSORS.insert(CACHES.with(caller, cache, Cache::indexes_cursor)?);
-        // SAFETY: the header's rule for pointers.
-        unsafe { pointers::new_handle(out, open) }
-    })
+    let open = |caller: &_| CURSORS.insert(CACHES.with(caller, cache, Cache::indexes_cursor)?);
+    // SAFETY: the header's rule for pointers.
+    unsafe { boundary::open(out, open) }
 }
 
 /// Opens a cursor over the entries between two bounds, in an index's order. A bound is null, or a row
@@ -120,8 +116,6 @@ pub unsafe extern "C" fn pagemem_cursor_open_index(
         let range = if columns.is_null() { range } else { range.project(&names) };
         CURSORS.insert(cache.scan_index(name, range)?)
     };
-    boundary::run(|caller| {
-        // SAFETY: the header's rule for pointers.
-        unsafe { pointers::new_handle(out, || CACHES.with(caller, cache, open_in)) }
-    })
+    // SAFETY: the header's rule for pointers.
+    unsafe { boundary::open(out, |caller| CACHES.with(caller, cache, open_in)) }
 }

@@ -2,7 +2,7 @@
 
 use std::ffi::c_void;
 use std::ptr;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use super::boundary;
 use super::cache::{CACHES, pagemem_cache};
@@ -42,7 +42,7 @@ pub type pagemem_hear = Option<
     ),
 >;
 
-/// Learns that the library is done with `context`.
+/// Learns that the library is done with `context`. It must return: no `longjmp`, no exception.
 pub type pagemem_release = Option<unsafe extern "C" fn(context: *mut c_void)>;
 
 /// The caller's context, which is released when this is dropped.
@@ -53,6 +53,8 @@ pub(super) struct Context {
 
 // SAFETY: the header says that the functions get the context on other threads.
 unsafe impl Send for Context {}
+// SAFETY: sharing it only lets threads copy the pointer.
+unsafe impl Sync for Context {}
 
 impl Drop for Context {
     fn drop(&mut self) {
@@ -70,7 +72,7 @@ impl Drop for Context {
 /// where each takes its key, its value and 128 more. One that does not fit is counted as lost.
 ///
 /// Unless `release` is null, it is called exactly once: on the listener's thread when that ends, or by
-/// this call if it fails.
+/// this call if it fails. `*out` is not written after that, and so may lie in the context.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_listener_open(
     cache: *mut pagemem_cache,
@@ -80,29 +82,33 @@ pub unsafe extern "C" fn pagemem_listener_open(
     context: *mut c_void,
     out: *mut *mut pagemem_listener,
 ) -> pagemem_status {
-    let context = Context { pointer: context, release };
-    boundary::run(|caller| {
-        let open = || {
-            let cache = CACHES.with(caller, cache, |cache| Ok(cache.clone()))?;
-            let hear = hear.ok_or_else(|| pointers::null("hear"))?;
-            let tell = move |event: Event<'_>| {
-                let (Context { pointer, .. }, Event { cause, key, value }) = (&context, event);
-                // SAFETY: the caller vouches for the function.
-                unsafe { hear(*pointer, number_of(cause), key.into(), value.into()) }
-            };
-            let handle = LISTENERS.insert(OnceLock::new())?;
-            // SAFETY: the header's rule for pointers.
-            unsafe { Out::new("out", out) }?.set(handle);
-            let start =
-                |place: &OnceLock<_>| cache.listen(queue_size, tell).map(|it| _ = place.set(it));
-            LISTENERS
-                .with(caller, handle, start)
-                .inspect_err(|_| _ = LISTENERS.remove(caller, handle))
-        };
+    let context = Arc::new(Context { pointer: context, release });
+    // It keeps a failure from releasing the context before `*out` is null.
+    let mut unless_started = Some(context.clone());
+    let status = boundary::run(|caller| {
         // SAFETY: the header's rule for pointers.
-        let place = unsafe { Out::new("out", out) }?;
-        open().inspect_err(|_| place.set(ptr::null_mut()))
-    })
+        let out = unsafe { Out::new("out", out) }?;
+        let cache = CACHES.with(caller, cache, |cache| Ok(cache.clone()))?;
+        let hear = hear.ok_or_else(|| pointers::null("hear"))?;
+        let tell = move |Event { cause, key, value }: Event<'_>| {
+            // SAFETY: the caller vouches for the function.
+            unsafe { hear(context.pointer, number_of(cause), key.into(), value.into()) }
+        };
+        let handle = LISTENERS.insert(OnceLock::new())?;
+        out.set(handle);
+        // The listener cannot be closed before this returns, so its thread has the last share.
+        let start = |place: &OnceLock<_>| {
+            _ = place.set(cache.listen(queue_size, tell)?);
+            unless_started = None;
+            Ok(())
+        };
+        LISTENERS.with(caller, handle, start).inspect_err(|_| _ = LISTENERS.remove(caller, handle))
+    });
+    if unless_started.is_some() {
+        // SAFETY: the header's rule for pointers, and the context has not been released.
+        unsafe { Out::new("out", out) }.into_iter().for_each(|out| out.set(ptr::null_mut()));
+    }
+    status
 }
 
 /// Gives the number of events that did not fit the queue.

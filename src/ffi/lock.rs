@@ -31,17 +31,15 @@ pub unsafe extern "C" fn pagemem_lock_acquire(
     timeout_ms: u64,
     out: *mut *mut pagemem_lock,
 ) -> pagemem_status {
-    boundary::run(|caller| {
-        let acquire = || {
-            // A wait without end must not keep the cache's handle from being closed.
-            let cache = CACHES.with(caller, cache, |cache| Ok(cache.clone()))?;
-            // SAFETY: the header's rule for pointers.
-            let key = unsafe { pointers::key("key", key, key_len) }?;
-            LOCKS.insert(cache.lock(key, Duration::from_millis(timeout_ms))?)
-        };
+    let acquire = |caller: &_| {
+        // A wait without end must not keep the cache's handle from being closed.
+        let cache = CACHES.with(caller, cache, |cache| Ok(cache.clone()))?;
         // SAFETY: the header's rule for pointers.
-        unsafe { pointers::new_handle(out, acquire) }
-    })
+        let key = unsafe { pointers::key("key", key, key_len) }?;
+        LOCKS.insert(cache.lock(key, Duration::from_millis(timeout_ms))?)
+    };
+    // SAFETY: the header's rule for pointers.
+    unsafe { boundary::open(out, acquire) }
 }
 
 /// Stores a value under the locked key at once, as `pagemem_cache_put` does.

@@ -1,15 +1,14 @@
 //! Handing the messages of the `log` facade to a function of the host.
 
-use std::cell::Cell;
 use std::ffi::{c_char, c_void};
 use std::mem;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
 
-use super::boundary;
 use super::listener::{Context, pagemem_release};
 use super::status::pagemem_status;
+use super::{boundary, caller};
 use crate::error::Error;
 use crate::sync::RwLock;
 use crate::sys::fork::PerProcess;
@@ -27,7 +26,8 @@ pub const PAGEMEM_LOG_INFO: pagemem_log_level = 3;
 pub const PAGEMEM_LOG_DEBUG: pagemem_log_level = 4;
 
 /// Takes a message, which lasts until it returns. It is called on any thread, on several at once, and
-/// under the library's locks. So it must not call the library, and must return soon.
+/// under the library's locks. So it must return soon: no `longjmp`, no exception, no return in a forked
+/// child. Its calls of the library do nothing, and answer `PAGEMEM_INVALID_ARGUMENT`.
 pub type pagemem_log = Option<
     unsafe extern "C" fn(context: *mut c_void, level: pagemem_log_level, message: *const c_char),
 >;
@@ -45,15 +45,7 @@ struct Sink {
     context: Option<Context>,
 }
 
-// SAFETY: the header says that the function gets the context on any threads at once.
-unsafe impl Sync for Sink {}
-
 static SINK: PerProcess<RwLock<Sink>> = PerProcess::new();
-
-thread_local! {
-    /// The host's function is running on this thread, which so must not wait for the sink's lock.
-    static IS_IN_LOG: Cell<bool> = const { Cell::new(false) };
-}
 
 struct Bridge;
 
@@ -63,17 +55,16 @@ impl Log for Bridge {
     }
 
     fn log(&self, record: &Record<'_>) {
-        if IS_IN_LOG.get() {
+        // This thread holds the sink's lock already.
+        if caller::is_in_log() {
             return;
         }
         let sink = SINK.get().read();
         let level = LEVELS.iter().find(|it| it.1 == record.level());
         if let (Some(log), Some(context), Some(&(level, _))) = (sink.log, &sink.context, level) {
             let message = record.args().to_string().replace('\0', "\\0") + "\0";
-            IS_IN_LOG.set(true);
             // SAFETY: the caller of `pagemem_log_set` vouches for the function.
-            unsafe { log(context.pointer, level, message.as_ptr().cast()) };
-            IS_IN_LOG.set(false);
+            caller::in_log(|| unsafe { log(context.pointer, level, message.as_ptr().cast()) });
         }
     }
 
@@ -101,9 +92,6 @@ pub unsafe extern "C" fn pagemem_log_set(
             Some((_, level)) => level.to_level_filter(),
             None => return Err(Error::invalid_argument(format_args!("{level} is no log level"))),
         };
-        if IS_IN_LOG.get() {
-            return Err(Error::invalid_argument("a log function cannot be replaced from within"));
-        }
         let mut sink = SINK.get().write();
         if !IS_INSTALLED.load(Relaxed) && log::set_logger(&Bridge).is_err() {
             return Err(Error::invalid_argument("a Rust logger takes the messages already"));

@@ -6,7 +6,7 @@ use super::boundary;
 use super::cache::{CACHES, pagemem_cache};
 use super::pointers::{self, Buffer, Out};
 use super::region::{REGIONS, pagemem_region};
-use super::status::{PAGEMEM_BUFFER_TOO_SMALL, PAGEMEM_NOT_FOUND, PAGEMEM_OK, pagemem_status};
+use super::status::{PAGEMEM_NOT_FOUND, PAGEMEM_OK, pagemem_status};
 use crate::api::{Metric, Region, prometheus_text};
 
 /// What a metric is. Its texts last for as long as the process.
@@ -104,9 +104,6 @@ pub unsafe extern "C" fn pagemem_metrics_to_prometheus(
         }
         let text = prometheus_text(&Vec::from_iter(all.iter().map(|it| (it.0, &it.1[..]))));
         // SAFETY: the names, which it may overlap, are not used any more.
-        let room = unsafe { buffer.into_slice() }.get_mut(..text.len());
-        let copied = room.map(|room| room.copy_from_slice(text.as_bytes()));
-        text_len.set(text.len());
-        Ok(copied.map_or(PAGEMEM_BUFFER_TOO_SMALL, |()| PAGEMEM_OK))
+        Ok(unsafe { buffer.answer_with(text.as_bytes(), text_len) })
     })
 }

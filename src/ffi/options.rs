@@ -31,7 +31,7 @@ pub fn copy_of(options: *const pagemem_options) -> Result<Options> {
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_options_new(out: *mut *mut pagemem_options) -> pagemem_status {
     // SAFETY: the header's rule for pointers.
-    boundary::run(|_| unsafe { pointers::new_handle(out, || OPTIONS.insert(Options::new())) })
+    unsafe { boundary::open(out, |_| OPTIONS.insert(Options::new())) }
 }
 
 /// Sets an option, in place of any earlier value. An unknown name or a bad value is refused here.

@@ -124,12 +124,12 @@ pub unsafe extern "C" fn pagemem_cursor_open_partition(
     out: *mut *mut pagemem_cursor,
 ) -> pagemem_status {
     // SAFETY: the header's rule for pointers.
-    boundary::run(|caller| unsafe {
-        pointers::new_handle(out, || {
+    unsafe {
+        boundary::open(out, |caller| {
             let partition = find(caller, cache, partition)?;
             CURSORS.insert(partition.scan(cursor::range(lower, upper, flags)?)?)
         })
-    })
+    }
 }
 
 /// Like `pagemem_cursor_open_prefix`, over the entries of one partition.
@@ -143,12 +143,12 @@ pub unsafe extern "C" fn pagemem_cursor_open_partition_prefix(
     out: *mut *mut pagemem_cursor,
 ) -> pagemem_status {
     // SAFETY: the header's rule for pointers.
-    boundary::run(|caller| unsafe {
-        pointers::new_handle(out, || {
+    unsafe {
+        boundary::open(out, |caller| {
             let partition = find(caller, cache, partition)?;
             CURSORS.insert(partition.scan(cursor::prefixed(prefix, prefix_len, flags)?)?)
         })
-    })
+    }
 }
 
 pub fn find(caller: &Caller, cache: *mut pagemem_cache, partition: u32) -> Result<Partition> {

@@ -5,9 +5,10 @@
 //! call. No pointer needs to be aligned.
 
 use std::ffi::{CStr, c_char, c_void};
-use std::ptr::{self, NonNull};
+use std::ptr::NonNull;
 use std::slice;
 
+use super::status::{PAGEMEM_BUFFER_TOO_SMALL, PAGEMEM_OK, pagemem_status};
 use crate::api::Cache;
 use crate::api::limits::{self, WriteLimit};
 use crate::error::{Error, Result};
@@ -101,11 +102,22 @@ impl Buffer {
         other.wrapping_sub(start) < self.0.len() || start.wrapping_sub(other) < bytes.len()
     }
 
-    /// No slice that [`overlaps`](Self::overlaps) the buffer may be used from here on.
+    /// The memory is writable, and no slice that [`overlaps`](Self::overlaps) it may be used from here
+    /// on. It may be uninitialised, so no byte of it may be read before it is written.
     #[inline(always)]
     pub unsafe fn into_slice<'a>(mut self) -> &'a mut [u8] {
         // SAFETY: the caller vouches for the memory, and that nothing else refers to it.
         unsafe { self.0.as_mut() }
+    }
+
+    /// Copies `answer` if it fits, and sets `len` either way. The conditions are those of
+    /// [`into_slice`](Self::into_slice).
+    pub unsafe fn answer_with(self, answer: &[u8], len: Out<usize>) -> pagemem_status {
+        // SAFETY: the caller vouches for it.
+        let room = unsafe { self.into_slice() }.get_mut(..answer.len());
+        let copied = room.map(|room| room.copy_from_slice(answer));
+        len.set(answer.len());
+        copied.map_or(PAGEMEM_BUFFER_TOO_SMALL, |()| PAGEMEM_OK)
     }
 }
 
@@ -125,15 +137,6 @@ impl<T> Out<T> {
         // SAFETY: whoever made this vouched for the place.
         unsafe { self.0.write_unaligned(answer) }
     }
-}
-
-/// Sets `*out` to the handle that `open` gives, or to null if it fails.
-pub unsafe fn new_handle<H>(out: *mut *mut H, open: impl FnOnce() -> Result<*mut H>) -> Result<()> {
-    // SAFETY: the caller vouches for `out`, which is set when `open` is done with the arguments.
-    let out = unsafe { Out::new("out", out) }?;
-    let opened = open();
-    out.set(*opened.as_ref().unwrap_or(&ptr::null_mut()));
-    opened.map(drop)
 }
 
 #[cold]

@@ -44,7 +44,7 @@ pub const PAGEMEM_RAFT_TRUNCATE_SUFFIX: pagemem_raft_kind = 7;
 pub const PAGEMEM_RAFT_TRUNCATE_PREFIX: pagemem_raft_kind = 8;
 /// Removes all entries, and sets the floor to `index`, higher or lower. The metadata stays.
 pub const PAGEMEM_RAFT_RESET: pagemem_raft_kind = 9;
-/// Removes the entries, the metadata and the floor. `index` is ignored.
+/// Removes the entries, the metadata and the floor. `index` may be set to any number.
 pub const PAGEMEM_RAFT_DROP_GROUP: pagemem_raft_kind = 10;
 
 /// One change to one group. It is valid in every state of the group: indexes may start anywhere, and
@@ -66,12 +66,12 @@ pub unsafe extern "C" fn pagemem_raft_log_open(
     options: *const pagemem_options,
     out: *mut *mut pagemem_raft_log,
 ) -> pagemem_status {
-    boundary::run(|_| {
+    let open = |_: &_| {
         boundary::silence_panics();
-        let open = || RAFT_LOGS.insert(RaftLog::open(&options::copy_of(options)?)?);
-        // SAFETY: the header's rule for pointers.
-        unsafe { pointers::new_handle(out, open) }
-    })
+        RAFT_LOGS.insert(RaftLog::open(&options::copy_of(options)?)?)
+    };
+    // SAFETY: the header's rule for pointers.
+    unsafe { boundary::open(out, open) }
 }
 
 /// Applies `count` ops in order: all of them or none, whatever error or crash comes between. Other

@@ -124,8 +124,9 @@ pub unsafe extern "C" fn pagemem_raft_log_read(
             admit,
             |RaftEntry { index, is_configuration, payload }| {
                 let len = payload.len();
-                // SAFETY: the header's rule for pointers. Only admitted entries come here, and those
-                // fit in both arrays. The payload is the library's own copy.
+                assert!(taken < max_count && len <= capacity - filled, "it was not admitted");
+                // SAFETY: the header's rule for pointers, and the entry fits in both arrays. The
+                // payload is the library's own copy.
                 unsafe {
                     let data = buffer.as_ptr().add(filled);
                     data.copy_from_nonoverlapping(payload.as_ptr(), len);

@@ -4,7 +4,6 @@ use super::boundary;
 use super::cursor::{CURSORS, pagemem_cursor};
 use super::handles::{Handle, Kind, Table};
 use super::options::{self, pagemem_options};
-use super::pointers;
 use super::status::pagemem_status;
 use crate::api::Region;
 
@@ -26,12 +25,12 @@ pub unsafe extern "C" fn pagemem_region_open(
     options: *const pagemem_options,
     out: *mut *mut pagemem_region,
 ) -> pagemem_status {
-    boundary::run(|_| {
+    let open = |_: &_| {
         boundary::silence_panics();
-        let open = || REGIONS.insert(Region::open(&options::copy_of(options)?)?);
-        // SAFETY: the header's rule for pointers.
-        unsafe { pointers::new_handle(out, open) }
-    })
+        REGIONS.insert(Region::open(&options::copy_of(options)?)?)
+    };
+    // SAFETY: the header's rule for pointers.
+    unsafe { boundary::open(out, open) }
 }
 
 /// Makes all writes that returned before this call safe from a power cut.
@@ -61,11 +60,10 @@ pub unsafe extern "C" fn pagemem_region_list_caches(
     region: *mut pagemem_region,
     out: *mut *mut pagemem_cursor,
 ) -> pagemem_status {
-    boundary::run(|caller| {
-        let open = || CURSORS.insert(REGIONS.with(caller, region, Region::cache_names_cursor)?);
-        // SAFETY: the header's rule for pointers.
-        unsafe { pointers::new_handle(out, open) }
-    })
+    let open =
+        |caller: &_| CURSORS.insert(REGIONS.with(caller, region, Region::cache_names_cursor)?);
+    // SAFETY: the header's rule for pointers.
+    unsafe { boundary::open(out, open) }
 }
 
 /// Waits for writes under way, takes a last checkpoint, and gives up the memory and the directory.

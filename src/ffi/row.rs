@@ -5,7 +5,7 @@ use std::slice;
 
 use super::boundary;
 use super::pointers::{self, Buffer, Out, pagemem_bytes};
-use super::status::{PAGEMEM_BUFFER_TOO_SMALL, PAGEMEM_OK, pagemem_status};
+use super::status::pagemem_status;
 use crate::api::limits::WriteLimit;
 use crate::api::{Field, Row};
 use crate::error::{Error, Result, reserve};
@@ -60,7 +60,7 @@ pub unsafe extern "C" fn pagemem_row_build(
         let mut row = Vec::with_capacity(256);
         for position in 0..count {
             // SAFETY: the header's rule for pointers, for one of `count` fields and for its bytes.
-            let field = unsafe { fields.add(position).read_unaligned().to_rust() };
+            let field = unsafe { read_field(fields.add(position).as_ptr()) };
             field.map_err(|cause| cause.context(format_args!("field {position}")))?.encode(
                 |field| {
                     LONGEST.check_value(row.len() + field.bytes.len())?;
@@ -71,10 +71,7 @@ pub unsafe extern "C" fn pagemem_row_build(
             )?;
         }
         // SAFETY: no field's bytes are borrowed any more.
-        let room = unsafe { buffer.into_slice() }.get_mut(..row.len());
-        let status = room.map(|room| room.copy_from_slice(&row));
-        row_len.set(row.len());
-        Ok(status.map_or(PAGEMEM_BUFFER_TOO_SMALL, |()| PAGEMEM_OK))
+        Ok(unsafe { buffer.answer_with(&row, row_len) })
     })
 }
 
@@ -106,27 +103,35 @@ pub unsafe extern "C" fn pagemem_row_read(
     })
 }
 
-impl pagemem_field {
-    /// If its type has `bytes`, they are valid while they are borrowed.
-    unsafe fn to_rust<'a>(self) -> Result<Field<'a>> {
-        let Self { r#type: kind, integer, real, bytes } = self;
-        // SAFETY: the caller vouches for them.
-        let bytes = || unsafe { pointers::value(bytes.data.cast(), bytes.len, LONGEST) };
-        let unfit = |kind| Error::invalid_argument(format_args!("{integer} is no {kind}"));
-        Ok(match kind {
-            PAGEMEM_TYPE_NULL => Field::Null,
-            PAGEMEM_TYPE_BOOL if matches!(integer, 0 | 1) => Field::Bool(integer == 1),
-            PAGEMEM_TYPE_BOOL => return Err(unfit("bool")),
-            PAGEMEM_TYPE_INT32 => Field::Int32(integer.try_into().map_err(|_| unfit("int32"))?),
-            PAGEMEM_TYPE_INT64 => Field::Int64(integer),
-            PAGEMEM_TYPE_DOUBLE => Field::Double(real),
-            PAGEMEM_TYPE_STRING => Field::String(
-                str::from_utf8(bytes()?).map_err(|_| Error::invalid_argument("it is not UTF-8"))?,
-            ),
-            PAGEMEM_TYPE_BYTES => Field::Bytes(bytes()?),
-            _ => return Err(Error::invalid_argument(format_args!("there is no type {kind}"))),
-        })
-    }
+/// The field is valid, and so are its bytes while they are borrowed, if its type has some. Only the
+/// member that counts is read, since the others may never have been set.
+unsafe fn read_field<'a>(field: *const pagemem_field) -> Result<Field<'a>> {
+    // SAFETY: the caller vouches for the field, and each closure runs only for its own types.
+    let (kind, integer, real, bytes) = unsafe {
+        (
+            (&raw const (*field).r#type).read_unaligned(),
+            || (&raw const (*field).integer).read_unaligned(),
+            || (&raw const (*field).real).read_unaligned(),
+            || {
+                let pagemem_bytes { data, len } = (&raw const (*field).bytes).read_unaligned();
+                pointers::value(data.cast(), len, LONGEST)
+            },
+        )
+    };
+    let unfit = |kind| Error::invalid_argument(format_args!("{} is no {kind}", integer()));
+    Ok(match kind {
+        PAGEMEM_TYPE_NULL => Field::Null,
+        PAGEMEM_TYPE_BOOL if matches!(integer(), 0 | 1) => Field::Bool(integer() == 1),
+        PAGEMEM_TYPE_BOOL => return Err(unfit("bool")),
+        PAGEMEM_TYPE_INT32 => Field::Int32(integer().try_into().map_err(|_| unfit("int32"))?),
+        PAGEMEM_TYPE_INT64 => Field::Int64(integer()),
+        PAGEMEM_TYPE_DOUBLE => Field::Double(real()),
+        PAGEMEM_TYPE_STRING => Field::String(
+            str::from_utf8(bytes()?).map_err(|_| Error::invalid_argument("it is not UTF-8"))?,
+        ),
+        PAGEMEM_TYPE_BYTES => Field::Bytes(bytes()?),
+        _ => return Err(Error::invalid_argument(format_args!("there is no type {kind}"))),
+    })
 }
 
 impl From<Field<'_>> for pagemem_field {

@@ -50,17 +50,15 @@ pub unsafe extern "C" fn pagemem_supply_open(
     from: *const pagemem_position,
     out: *mut *mut pagemem_supply,
 ) -> pagemem_status {
-    boundary::run(|caller| {
-        let open = || {
-            let partition = partition::find(caller, cache, partition)?;
-            // SAFETY: the header's rule for pointers.
-            let from = (!from.is_null()).then(|| unsafe { from.read_unaligned() });
-            let from = from.map(|it| Position { counter: it.counter, history: it.history });
-            SUPPLIES.insert(partition.supply(from.unwrap_or(Position::NONE))?)
-        };
+    let open = |caller: &_| {
+        let partition = partition::find(caller, cache, partition)?;
         // SAFETY: the header's rule for pointers.
-        unsafe { pointers::new_handle(out, open) }
-    })
+        let from = (!from.is_null()).then(|| unsafe { from.read_unaligned() });
+        let from = from.map(|it| Position { counter: it.counter, history: it.history });
+        SUPPLIES.insert(partition.supply(from.unwrap_or(Position::NONE))?)
+    };
+    // SAFETY: the header's rule for pointers.
+    unsafe { boundary::open(out, open) }
 }
 
 /// Gives what the stream holds, and the position where the demander will be at its end.
@@ -127,11 +125,9 @@ pub unsafe extern "C" fn pagemem_demand_open(
     partition: u32,
     out: *mut *mut pagemem_demand,
 ) -> pagemem_status {
-    boundary::run(|caller| {
-        let open = || DEMANDS.insert(partition::find(caller, cache, partition)?.demand()?);
-        // SAFETY: the header's rule for pointers.
-        unsafe { pointers::new_handle(out, open) }
-    })
+    let open = |caller: &_| DEMANDS.insert(partition::find(caller, cache, partition)?.demand()?);
+    // SAFETY: the header's rule for pointers.
+    unsafe { boundary::open(out, open) }
 }
 
 /// Takes the stream's next bytes, which may be cut anywhere. Damage answers `PAGEMEM_CORRUPTED`, and

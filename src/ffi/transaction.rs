@@ -35,11 +35,13 @@ pub unsafe extern "C" fn pagemem_transaction_new(
     region: *mut pagemem_region,
     out: *mut *mut pagemem_transaction,
 ) -> pagemem_status {
-    boundary::run(|caller| {
-        let open = || TRANSACTIONS.insert(REGIONS.with(caller, region, Region::transaction)?);
-        // SAFETY: the header's rule for pointers.
-        unsafe { pointers::new_handle(out, open) }
-    })
+    let open = |caller: &_| {
+        let handle = TRANSACTIONS.insert(REGIONS.with(caller, region, Region::transaction)?)?;
+        let check_open = TRANSACTIONS.watch(handle);
+        TRANSACTIONS.with_mut(handle, |it| it.wait_only_while(check_open)).map(|()| handle)
+    };
+    // SAFETY: the header's rule for pointers.
+    unsafe { boundary::open(out, open) }
 }
 
 /// Locks a key, and gives its value as `pagemem_cache_get` does, with the transaction's own writes
@@ -154,7 +156,8 @@ pub extern "C" fn pagemem_transaction_rollback(
     boundary::run(|_| TRANSACTIONS.with_mut(transaction, Transaction::rollback))
 }
 
-/// Rolls back what was not committed, and frees the handle.
+/// Rolls back what was not committed, and frees the handle. A call on it that is waiting for a lock
+/// answers `PAGEMEM_INVALID_HANDLE`.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_transaction_free(
     transaction: *mut pagemem_transaction,

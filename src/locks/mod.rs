@@ -38,11 +38,17 @@ pub struct Deadline {
     timeout: Duration,
     /// None if it is too far off for the clock.
     end: Option<Instant>,
+    longest_sleep: Duration,
 }
 
 impl Deadline {
     pub fn after(timeout: Duration) -> Self {
-        Self { timeout, end: Instant::now().checked_add(timeout) }
+        Self { timeout, end: Instant::now().checked_add(timeout), longest_sleep: Duration::MAX }
+    }
+
+    /// The same, for a waiter that nobody wakes when it should give up, and that so looks for itself.
+    pub fn watchful(self) -> Self {
+        Self { longest_sleep: Duration::from_millis(50), ..self }
     }
 
     pub fn is_over(&self) -> bool {
@@ -51,6 +57,10 @@ impl Deadline {
 
     fn left(&self) -> Duration {
         self.end.map_or(Duration::MAX, |end| end.saturating_duration_since(Instant::now()))
+    }
+
+    fn next_sleep(&self) -> Duration {
+        self.left().min(self.longest_sleep)
     }
 
     fn missed(&self) -> Error {

@@ -97,7 +97,7 @@ impl Waits {
                 State::Deadlocked => break Err(deadlock()),
                 State::Behind(_) => match check_open() {
                     Ok(()) if deadline.is_over() => break Err(deadline.missed()),
-                    Ok(()) => waits = bell.wait_for(waits, deadline.left()),
+                    Ok(()) => waits = bell.wait_for(waits, deadline.next_sleep()),
                     closed => break closed,
                 },
             }

@@ -182,7 +182,8 @@ impl Pool {
         }
         #[allow(unsafe_code)]
         // SAFETY: only `latch` hands out the pool's frames, and it refuses once it sees the flag.
-        // Replacement takes no frame that is empty.
+        // Replacement takes no frame that is empty, a purge looks at such a frame's key alone, and no
+        // page has that key.
         unsafe {
             self.0.frames.discard(touched);
         }

@@ -135,7 +135,7 @@ static LOCKS: Mutex<Vec<File>> = Mutex::new(Vec::new());
 
 /// An `flock` belongs to every copy of its descriptor. Unless a child closed its copies, it would
 /// keep the directory locked after its parent was killed.
-fn close_locks_in_children() -> io::Result<()> {
+pub(super) fn close_locks_in_children() -> io::Result<()> {
     type Held = Option<ManuallyDrop<MutexGuard<'static, Vec<File>>>>;
     thread_local!(static HELD: Cell<Held> = const { Cell::new(None) });
     // Not a `Once`, which a fork could catch half done. The handlers bear being run twice.
@@ -272,8 +272,9 @@ impl FileMapping {
     pub fn write(&mut self, offset: usize, bytes: &[u8]) {
         let len = self.map.len();
         assert!(offset <= len && bytes.len() <= len - offset, "a write past the end of a mapping");
-        // SAFETY: the range is inside the mapping. No reference into the mapping is ever formed,
-        // so `bytes` lies elsewhere.
+        // SAFETY: the range is inside the mapping, whose file the log never shortens. No reference
+        // into it is ever formed, so `bytes` lies elsewhere. A forked child lacks the mapping, and
+        // `api` keeps it from every object that has one.
         unsafe {
             self.map.as_mut_ptr().add(offset).copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
         }

@@ -102,7 +102,8 @@ impl<T: Zeroable> Deref for Zeroed<T> {
     #[inline(always)]
     fn deref(&self) -> &[T] {
         // SAFETY: the reservation holds `len` aligned items, which began as zeros, and which are
-        // reached through this slice alone.
+        // reached through this slice alone. A forked child lacks the reservation, and `api` keeps it
+        // from every object that has one.
         unsafe { std::slice::from_raw_parts(self.memory.base().cast(), self.len) }
     }
 }

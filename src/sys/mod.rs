@@ -21,3 +21,16 @@ pub mod barrier;
 pub mod thread;
 
 pub mod time;
+
+/// Registers the fork handlers as the library is loaded, and so before the host's. Ours then run last
+/// before a fork and first after it, so that the host's may call the library. A failure here is met
+/// again by the first call that needs them.
+#[used]
+#[unsafe(link_section = ".init_array")]
+static AT_LOAD: extern "C" fn() = {
+    extern "C" fn watch_forks() {
+        fork::Process::current();
+        let _ = files::close_locks_in_children();
+    }
+    watch_forks
+};

@@ -81,6 +81,7 @@ impl<T: Remains> ExitHook<T> {
         self.key.load(Acquire).try_into().ok()
     }
 
+    /// `remains` is a value of the key.
     unsafe extern "C" fn run(remains: *mut c_void) {
         // SAFETY: only `set` gives the key a value.
         unsafe { &*remains.cast::<T>() }.clean_up();

@@ -177,6 +177,15 @@ impl<H: Handle> Table<H> {
         work(unsafe { (*slot.object.get()).as_mut().unwrap_unchecked() })
     }
 
+    /// Gives a check that fails once a close of `handle` has begun.
+    pub fn watch(&'static self, handle: *mut H) -> impl Fn() -> Result<()> + use<H> {
+        let handle = handle.addr() as u64;
+        move || match self.slot(handle)?.handle.load(Relaxed) == handle {
+            true => Ok(()),
+            false => Err(invalid(H::KIND, handle)),
+        }
+    }
+
     /// Ends a handle, waits for the calls that are using it, and gives its object.
     pub fn remove(&'static self, caller: &Caller, handle: *mut H) -> Result<H::Object> {
         let handle = handle.addr() as u64;

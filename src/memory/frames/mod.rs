@@ -7,7 +7,8 @@
 //!    of integers and bytes. Any bit pattern is a valid answer, so a torn read is merely wrong.
 //! 3. A view cuts every offset and length to the largest page size, and enough slack follows the
 //!    last frame. Whatever a page holds, a read stays inside the mapping.
-//! 4. The mapping lives as long as the [`Frames`] that every view borrows.
+//! 4. The mapping lives as long as the [`Frames`] that every view borrows. A forked child lacks it,
+//!    and `api` keeps the child from every region of its parent.
 //! 5. A latch that changed anything advances the frame's version, which is never reset. So what
 //!    was read between [`Frames::read`] and a successful [`Page::check`] is one state of one page.
 //!

@@ -96,6 +96,24 @@ class TransactionTest {
   }
 
   @Test
+  void aCloseFromAnotherThreadEndsAWait() throws Exception {
+    KeyLock lock = cache.lock(KEY, ZERO);
+    Transaction transaction = impatient.transaction();
+    inParallel(
+        2,
+        thread -> {
+          if (thread == 0) {
+            assertRefused(
+                IllegalStateException.class, "closed", () -> transaction.lock(cache, KEY, PATIENT));
+          } else {
+            Thread.sleep(50);
+            transaction.close();
+          }
+        });
+    lock.close();
+  }
+
+  @Test
   void whatIsAbandonedLetsItsKeysGo() throws InterruptedException {
     impatient.transaction().put(cache, KEY, KEY);
     cache.lock(bytes("locked"), ZERO);
