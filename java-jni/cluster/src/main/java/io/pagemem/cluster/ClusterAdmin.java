@@ -89,12 +89,9 @@ public final class ClusterAdmin implements AutoCloseable {
     for (int group = 0; group < groups(); group++) {
       move(group, current.get(group), plan.get(group), leaders.get(group));
     }
-    for (ReplicaStatus copy : status()) {
-      Endpoint node = Addresses.parse(copy.node());
-      if (!plan.get(copy.group()).contains(node)) {
-        remove(copy.group(), node);
-      }
-    }
+    // The group decides and not the plan, which may know a member by another name.
+    status().stream().filter(copy -> !members(copy.group()).contains(copy.node()))
+        .forEach(copy -> deleteCopy(copy.group(), Addresses.parse(copy.node())));
   }
 
   /** Ends the connections. */
@@ -126,6 +123,10 @@ public final class ClusterAdmin implements AutoCloseable {
   private void remove(int group, Endpoint node) {
     idsOf(group).stream().filter(id -> id.getEndpoint().equals(node))
         .forEach(id -> change(group, id, false));
+    deleteCopy(group, node);
+  }
+
+  private void deleteCopy(int group, Endpoint node) {
     if (isRunning(node)) {
       Encoder request = request(Op.DROP, group);
       ask(node, request.list(nodesOf(group), request::text));

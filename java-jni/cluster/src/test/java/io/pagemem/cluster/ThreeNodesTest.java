@@ -28,6 +28,7 @@ import java.time.Duration;
 import java.util.Arrays;
 import java.util.List;
 import java.util.Random;
+import java.util.Set;
 import org.junit.jupiter.api.AfterEach;
 import org.junit.jupiter.api.BeforeEach;
 import org.junit.jupiter.api.Test;
@@ -182,6 +183,16 @@ class ThreeNodesTest {
       assertEquals(3, admin.members(0).size());
     }
     assertEquals("first", text(nodes.cache.get(KEY)));
+  }
+
+  @Test
+  void spreadingKeepsAReplicaOnANodeThatIsGivenByAnotherName() {
+    String fourth = LocalCluster.freeAddress();
+    nodes.start(fourth);
+    String alias = fourth.replace("127.0.0.1", "127.1");
+    nodes.admin.spread(String.join(",", leader, followers.get(0), alias));
+    assertEquals(Set.of(leader, followers.get(0), fourth), Set.copyOf(nodes.admin.members(0)));
+    assertTrue(Files.exists(nodes.directoryOf(fourth).resolve("groups/0")));
   }
 
   @Test
