@@ -48,7 +48,13 @@ public:
 private:
   explicit Handle(Object *raw) noexcept : raw_(raw), owned_(true) {}
 
-  pagemem_status release() noexcept { return owned_.exchange(false) ? Close(raw_) : PAGEMEM_OK; }
+  pagemem_status release() noexcept {
+    const pagemem_status status = owned_.exchange(false) ? Close(raw_) : PAGEMEM_OK;
+    // A close from inside a callback may be refused, and then leaves the handle open.
+    if (status == PAGEMEM_INVALID_ARGUMENT)
+      owned_ = true;
+    return status;
+  }
 
   Object *raw_;
   std::atomic<bool> owned_;

@@ -18,7 +18,8 @@ enum class LogLevel : pagemem_log_level {
 
 /// Has `log(LogLevel, std::string_view)` called with the messages of all regions that matter as
 /// much as `level`, or more, in place of any earlier function. It is called on any threads at once,
-/// and its calls of the library are refused. What it throws is dropped.
+/// and its calls of the library are refused, so an object that it destroys stays open. What it
+/// throws is dropped.
 template <class Log> void set_log(LogLevel level, Log log) {
   const auto call = [](void *kept, pagemem_log_level of_message, const char *message) noexcept {
     try {

@@ -55,3 +55,13 @@ TEST(a_log_function_may_throw_and_is_destroyed_when_it_is_replaced) {
   clear_log();
   CHECK(heard.use_count() == 1);
 }
+
+TEST(a_region_that_a_log_function_could_not_close_can_be_closed_later) {
+  Region region = small_region("data");
+  set_log(LogLevel::info, [&region](LogLevel, std::string_view) { region.close(); });
+  region.compact();
+  clear_log();
+  region.verify();
+  region.close();
+  small_region("data").verify();
+}
