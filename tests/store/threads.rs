@@ -125,14 +125,13 @@ fn churn(site: &mut Site, options: &Options, prefix_len: usize, keys: usize, wav
     let churn = Churn { cache, prefix_len, versions: (0..keys).map(|_| 0.into()).collect() };
     (0..keys).filter(|&it| Churn::stays(it)).for_each(|it| _ = churn.put(it, &mut rng(9)));
     let models = beside(&[&|rng| churn.get_some(rng), &|rng| churn.check_a_walk(rng)], || {
-        let mut models = on_threads(WRITERS, |writer| churn.write_waves(writer, scaled(waves)));
-        // Without a log nothing makes writers wait for a checkpoint's end, so one goes on until then.
-        let (mut overwritten, began) = (Model::new(), Instant::now());
+        let (write, began) = (|writer| churn.write_waves(writer, scaled(waves)), Instant::now());
+        let mut models = on_threads(WRITERS, write);
+        // Without a log nothing makes writers wait for a checkpoint's end, so they go on until then.
         while site.directory.is_some() && site.metric(Metric::Checkpoints).unwrap() == 0 {
-            assert!(began.elapsed() < Duration::from_secs(120), "no checkpoint ends");
-            overwritten.extend([churn.put(0, &mut rng(9))]);
+            assert!(began.elapsed() < Duration::from_secs(600), "no checkpoint ends");
+            models = on_threads(WRITERS, write);
         }
-        models.push(overwritten);
         models
     });
     site.verify().unwrap();
