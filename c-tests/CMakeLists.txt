@@ -28,6 +28,9 @@ add_harness(harness 0)
 foreach(suite ${suites})
   add_suite(${suite} ${suite}_test.c harness)
 endforeach()
+# The static library comes before the harness's shared one, and so is the one that it calls.
+add_suite(host.static host_test.c "harness;pagemem::static")
+set_target_properties(host.static PROPERTIES EXPORT_COMPILE_COMMANDS OFF)
 
 block()
   # Linters and editors want each source once.

@@ -87,18 +87,24 @@ TEST(a_forked_child_does_not_hold_the_directory_of_a_killed_parent) {
   CHECK(close(lifeline[0]) == 0 && close(lifeline[1]) == 0);
 }
 
+// The handlers do nothing in other tests, which leave it empty.
 static struct store of_handlers;
 
 static void open_another_directory(void) {
-  close_store(open_store("path=other max_size=4MiB", ""));
+  if (of_handlers.region != NULL)
+    close_store(open_store("path=other max_size=4MiB", ""));
 }
 
 static void use_inherited_cache(void) {
-  CHECK_ERROR(put_entry(of_handlers.cache, 0), PAGEMEM_INVALID_HANDLE, "fork");
+  if (of_handlers.region != NULL)
+    CHECK_ERROR(put_entry(of_handlers.cache, 0), PAGEMEM_INVALID_HANDLE, "fork");
+}
+
+__attribute__((constructor)) static void register_fork_handlers(void) {
+  CHECK(pthread_atfork(open_another_directory, NULL, use_inherited_cache) == 0);
 }
 
 TEST(fork_handlers_from_before_the_first_call_may_call_the_library) {
-  CHECK(pthread_atfork(open_another_directory, NULL, use_inherited_cache) == 0);
   of_handlers = open_store(ON_DISK, "");
   alarm(PATIENCE_S);
   const pid_t child = fork_child();

@@ -154,8 +154,8 @@ static void reuse_place(void *listener) {
 TEST(a_failed_open_writes_nothing_to_a_context_that_it_has_released) {
   const struct store store = open_store("max_size=4MiB", "");
   CHECK_OK(pagemem_cache_drop(store.region, "test"));
-  pagemem_cache *const caches[] = {NULL, store.cache};
-  for (size_t i = 0; i < COUNT_OF(caches); i++) {
+  pagemem_cache *const caches[2] = {NULL, store.cache};
+  for (size_t i = 0; i < 2; i++) {
     pagemem_listener *listener = (void *)&store;
     void *context = (void *)&listener;
     CHECK_STATUS(pagemem_listener_open(caches[i], 0, ignore_event, reuse_place, context, &listener),

@@ -24,9 +24,10 @@ pub mod time;
 
 /// Registers the fork handlers as the library is loaded, and so before the host's. Ours then run last
 /// before a fork and first after it, so that the host's may call the library. A failure here is met
-/// again by the first call that needs them.
+/// again by the first call that needs them. The section's number puts this before the constructors of
+/// a program that has the static library.
 #[used]
-#[unsafe(link_section = ".init_array")]
+#[unsafe(link_section = ".init_array.00099")]
 static AT_LOAD: extern "C" fn() = {
     extern "C" fn watch_forks() {
         fork::Process::current();
