@@ -6,7 +6,7 @@ use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::ops::Range;
 
 use super::cache::{Cache, with_layout};
-use super::read::copy_value;
+use super::read::read_growing;
 use super::region::Region;
 use crate::error::Result;
 use crate::rows::{Life, Value};
@@ -81,8 +81,9 @@ pub struct Cursor {
     /// The other lanes of a merge. Each stands at an entry.
     waiting: BinaryHeap<Lane>,
     unopened: Range<usize>,
-    /// A value that was too long for its batch, or may have expired since it was copied.
+    /// Room for a value that was too long for its batch, or may have expired since it was copied.
     long_value: Vec<u8>,
+    long_value_len: usize,
     /// It gives expired entries too, and values that mean nothing.
     is_for_keys: bool,
 }
@@ -101,6 +102,7 @@ impl Cursor {
             waiting: BinaryHeap::new(),
             unopened: 0..cache.partition_count(),
             long_value: Vec::new(),
+            long_value_len: 0,
             is_for_keys: false,
         }
     }
@@ -153,7 +155,7 @@ impl Cursor {
     fn last(&self) -> Option<(&[u8], &[u8])> {
         let lane = self.current.as_ref()?;
         let (key, value) = lane.batch.get(lane.at - 1);
-        Some((key, value.unwrap_or(&self.long_value)))
+        Some((key, value.unwrap_or_else(|| &self.long_value[..self.long_value_len])))
     }
 
     /// Makes the current lane pass the next entry, and tells whether there was one.
@@ -172,7 +174,9 @@ impl Cursor {
             let peek = |buffer: &mut [u8]| Ok(region.peek(cache, key, buffer)?.map(|it| it.len));
             let is_there = self.is_for_keys
                 || value.is_some()
-                || copy_value(peek)?.map(|long| self.long_value = long).is_some();
+                || read_growing(&mut self.long_value, peek)?
+                    .map(|len| self.long_value_len = len)
+                    .is_some();
             lane.at += 1;
             if is_there {
                 if self.waiting.is_empty() {

@@ -246,24 +246,35 @@ pub fn copy_value(
     mut read: impl FnMut(&mut [u8]) -> Result<Option<usize>>,
 ) -> Result<Option<Vec<u8>>> {
     let mut guess = [0; FIRST_GUESS_LEN];
-    let mut answer = read(&mut guess)?;
-    if let Some(value) = answer.and_then(|len| guess.get(..len)) {
+    let Some(len) = read(&mut guess)? else { return Ok(None) };
+    if let Some(value) = guess.get(..len) {
         return Ok(Some(value.to_vec()));
     }
-    // A writer may lengthen the value between two look-ups, but only up to the limit.
     let mut value = Vec::new();
-    while let Some(len) = answer {
-        if len <= value.len() {
-            value.truncate(len);
-            return Ok(Some(value));
+    grow(&mut value, len)?;
+    let Some(len) = read_growing(&mut value, read)? else { return Ok(None) };
+    value.truncate(len);
+    Ok(Some(value))
+}
+
+/// Has `read` put a value at the front of `buffer`, which grows until it fits. Gives its length.
+pub fn read_growing(
+    buffer: &mut Vec<u8>,
+    mut read: impl FnMut(&mut [u8]) -> Result<Option<usize>>,
+) -> Result<Option<usize>> {
+    // A writer may lengthen the value between two look-ups, but only up to the limit.
+    loop {
+        match read(buffer)? {
+            Some(len) if len > buffer.len() => grow(buffer, len)?,
+            answer => return Ok(answer),
         }
-        let room = len.max(value.len() * 2);
-        value.clear();
-        reserve(&mut value, room)?;
-        value.resize(room, 0);
-        answer = read(&mut value)?;
     }
-    Ok(None)
+}
+
+fn grow(buffer: &mut Vec<u8>, len: usize) -> Result<()> {
+    let room = len.max(buffer.len() * 2);
+    buffer.clear();
+    reserve(buffer, room).map(|()| buffer.resize(room, 0))
 }
 
 /// Succeeds if a read failed only because its partition was cleared.
