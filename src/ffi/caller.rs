@@ -45,6 +45,9 @@ static AT_EXIT: ExitHook<Record> = ExitHook::new();
 thread_local! {
     /// It has no destructor, so it can be used from the destructors of the host's thread-locals.
     static CURRENT: Cell<Option<&'static Record>> = const { Cell::new(None) };
+}
+
+thread_local! {
     /// The host's log function is running. `CURRENT` is empty meanwhile, so that only a call which
     /// finds no record has to look here.
     static IS_IN_LOG: Cell<bool> = const { Cell::new(false) };
