@@ -100,8 +100,8 @@ fn a_panic_becomes_a_status_fails_the_engine_and_lets_go_of_its_handles() {
 #[test]
 fn only_the_panics_of_the_host_are_printed() {
     if env::var_os("PAGEMEM_TEST_CHILD").is_some() {
-        // SAFETY: null is refused. Even such an open sets the hook.
-        unsafe { pagemem_region_open(ptr::null(), ptr::null_mut()) };
+        // SAFETY: it has a place for the handle. An open sets the hook, whether it succeeds or not.
+        unsafe { pagemem_region_open(ptr::null(), &mut ptr::null_mut()) };
         let region = Region::new(Arc::new(BuggyEngine::default()), WriteLimit(0), Duration::ZERO);
         pagemem_region_verify(REGIONS.insert(region).unwrap());
         let worker = sys::thread::spawn("pagemem-test", || panic!("in the background")).unwrap();
