@@ -125,6 +125,8 @@ impl Store {
     fn publish(&self, snapshot: &Snapshot, delta: Arc<Delta>) {
         let number = snapshot.number;
         delta.end_writing();
+        let receipts = mem::take(&mut delta.index.write().receipts);
+        self.indexed_pages.fetch_sub(receipts.as_index_entries(), Ordering::Relaxed);
         self.direct_files.lock().retain(|direct| direct.checkpoint != number);
         *self.in_place.lock() = None;
 

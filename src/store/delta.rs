@@ -71,7 +71,11 @@ impl Delta {
                 none.insert(Output::new(files.create(&self.file, &self.header(files, 0, 0, 0))?))
             }
         };
-        output.write(files.offset(slot), pages)
+        output.write(files.offset(slot), pages)?;
+        let receipts = &mut self.index.write().receipts;
+        let pages = (slot..).zip(pages.chunks(files.page_size));
+        pages.for_each(|(slot, page)| receipts.note_slot(slot, page));
+        Ok(())
     }
 
     /// Completes and syncs the file, and gives its entry for the manifest unless it has no pages.

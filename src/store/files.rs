@@ -125,12 +125,14 @@ impl Files {
         })
     }
 
-    /// A failed sync may drop uncommitted pages. That looks like damage, but a reopen cures it.
+    /// A failed write-back may drop uncommitted pages, before any sync reports it. That looks like
+    /// damage, but a reopen cures it.
     pub fn blame(&self, error: Error) -> Error {
-        match self.failure.get() {
-            Some(failure) if error.kind() == ErrorKind::Corrupted => failure.context(error),
-            _ => error,
+        if error.kind() != ErrorKind::Corrupted {
+            return error;
         }
+        let lost = Error::new(ErrorKind::Io, error.context("the disk has lost a write"));
+        self.failure.get().map_or(lost.clone(), |failure| failure.context(lost))
     }
 
     pub fn check_writable(&self) -> Result<()> {

@@ -168,12 +168,7 @@ impl Store {
             revised
                 .push(Revised { space: in_place.written[id].clone(), file: output.file.clone() });
         }
-        sync(&revised).inspect_err(|_| {
-            // A failed sync may bring back the pages of the checkpoint before, which look sound.
-            if let Err(failure) = self.files.check_writable() {
-                revised.iter().for_each(|it| it.space.main.distrust(&failure));
-            }
-        })?;
+        sync(&revised)?;
         in_place.unsynced.clear();
         Ok(())
     }

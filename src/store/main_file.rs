@@ -12,8 +12,8 @@
 //! written after the pages that it covers, and never over the revision that the manifest names, so
 //! a power cut cannot tear that one. "Merge begun" is a checkpoint, written before its pages.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
 
 use super::files::{Files, Output, PageFile};
 use super::names::PageFileName;
@@ -35,8 +35,6 @@ pub struct MainFile {
     pub file: Arc<PageFile>,
     /// What was wrong with the file when the region was opened. It is then left alone.
     damage: Option<Error>,
-    /// Why its pages may be older ones, until the region is reopened.
-    doubt: OnceLock<Error>,
     exists: AtomicBool,
     /// A merge and a write may both be the first to need the file.
     creating: Mutex<()>,
@@ -49,7 +47,6 @@ impl MainFile {
             identity,
             file: PageFile::new(PageFileName::Main(identity)),
             damage: None,
-            doubt: OnceLock::new(),
             exists: AtomicBool::new(false),
             creating: Mutex::new(()),
         }
@@ -74,8 +71,7 @@ impl MainFile {
             let path = files.path(&self.file);
             return Err(Error::corrupted(format_args!("nothing was ever written to {path:?}")));
         }
-        files.read(&self.file, index, page)?;
-        self.doubt.get().cloned().map_or(Ok(()), Err)
+        files.read(&self.file, index, page)
     }
 
     /// Removes what lies beyond so many pages.
@@ -86,11 +82,6 @@ impl MainFile {
         }
         let (file, len) = (files.open(&self.file)?, files.offset(pages));
         if file.len()? > len { file.truncate(len) } else { Ok(()) }
-    }
-
-    /// Makes every read fail with `cause`.
-    pub fn distrust(&self, cause: &Error) {
-        self.doubt.get_or_init(|| cause.clone());
     }
 
     /// Opens the file for writing, and makes it if need be.

@@ -12,6 +12,7 @@
 //! 4. A descriptor with writes that a manifest will rely on stays open until their sync. After a
 //!    failed sync nothing more is written.
 //! 5. A space's id is not given out while a file or a delta's index still knows it.
+//! 6. A read of a page that is not committed gives what was written last, or fails.
 //!
 //! The caller keeps these: one thread at a time writes; one commits and merges; a page is not read
 //! while it is written; a checkpoint's writes have all succeeded before its commit.
@@ -29,6 +30,7 @@ mod manifest;
 mod merge;
 mod names;
 mod open;
+mod receipts;
 #[cfg(feature = "cli")]
 mod remains;
 mod reserve;
@@ -60,6 +62,7 @@ use self::files::{Files, PageFile};
 use self::in_place::InPlace;
 use self::main_file::MainFile;
 use self::manifest::{MAX_SPACES, Manifest, SpaceRecord, find_space};
+use self::receipts::Receipt;
 use self::space::Identity;
 use self::write::DirectFile;
 use crate::error::{Error, ErrorKind, Result};
@@ -160,11 +163,17 @@ struct Location {
     space: Arc<Space>,
     /// The delta's file and slot, or `None` for the main file.
     in_delta: Option<(Arc<PageFile>, u32)>,
+    /// Absent if that copy is committed.
+    receipt: Option<Receipt>,
 }
 
 impl Location {
     fn file(&self) -> &Arc<PageFile> {
         self.in_delta.as_ref().map_or(&self.space.main.file, |(file, _)| file)
+    }
+
+    fn may_hold(&self, page: &[u8]) -> bool {
+        self.receipt.is_none_or(|receipt| receipt == Receipt::of(page))
     }
 }
 
@@ -200,7 +209,8 @@ impl Store {
         &self.lineage
     }
 
-    /// The entries in the indexes of all deltas. Each takes up to [`INDEX_ENTRY_BYTES`] of memory.
+    /// The entries in the indexes of all deltas, with the like for unfinished writes to main files.
+    /// Each takes up to [`INDEX_ENTRY_BYTES`] of memory.
     pub fn indexed_pages(&self) -> usize {
         self.indexed_pages.load(Ordering::Relaxed)
     }
@@ -263,7 +273,7 @@ impl Store {
     }
 
     /// Reads the copy of a page that was written last, committed or not. A page that is missing, or
-    /// that `check` refuses, is `Corrupted`, or `Io` after a failed sync. A page of a dropped space
+    /// that `check` refuses, is `Corrupted`, or `Io` if it is not committed. A page of a dropped space
     /// is `Closed`.
     pub fn read(&self, key: PageKey, page: &mut [u8], check: &mut PageCheck) -> Result<()> {
         let mut location = self.locate(key)?;
@@ -271,9 +281,9 @@ impl Store {
             let Err(error) = self.read_from(&location, key, page, check) else { return Ok(()) };
             // A merge or a drop may have removed the file since the page was located.
             let now = self.locate(key)?;
-            if Arc::ptr_eq(now.file(), location.file()) {
+            if Arc::ptr_eq(now.file(), location.file()) && now.receipt == location.receipt {
                 let (index, space) = (key.index(), location.space);
-                let error = self.files.blame(error);
+                let error = if now.receipt.is_some() { self.files.blame(error) } else { error };
                 return Err(error.context(format_args!("cannot read page {index} of {space}")));
             }
             location = now;
@@ -287,7 +297,10 @@ impl Store {
         let is_read = self.read_as_of(&deltas, &space, first.index(), pages).is_ok();
         for (key, page) in (first.0..).map(PageKey).zip(pages.chunks_mut(self.page_size())) {
             // A merge may have removed a delta. Otherwise this names the page and the file.
-            if !is_read || check(self, key, &space, page).is_err() {
+            if !is_read
+                || check(self, key, &space, page).is_err()
+                || !self.locate(key)?.may_hold(page)
+            {
                 self.read(key, page, &mut |space, page| check(self, key, space, page))?;
             }
         }
@@ -299,11 +312,16 @@ impl Store {
         state.check_open()?;
         let dropped = || Error::new(ErrorKind::Closed, "the cache was dropped or cleared");
         let space = state.spaces.get(&key.space()).ok_or_else(dropped)?.clone();
-        let in_delta = state
-            .deltas()
-            .rev()
-            .find_map(|delta| delta.slot(key).map(|at| (delta.file.clone(), at)));
-        Ok(Location { space, in_delta })
+        let mut receipt = None;
+        for delta in state.deltas().rev() {
+            let index = delta.index.read();
+            if let Some(slot) = index.slot(key) {
+                let in_delta = Some((delta.file.clone(), slot));
+                return Ok(Location { space, in_delta, receipt: index.receipts.of_slot(slot) });
+            }
+            receipt = receipt.or_else(|| index.receipts.in_main_file(key));
+        }
+        Ok(Location { space, in_delta: None, receipt })
     }
 
     fn read_from(
@@ -313,7 +331,7 @@ impl Store {
         page: &mut [u8],
         check: &mut PageCheck,
     ) -> Result<()> {
-        let Location { space, in_delta } = location;
+        let Location { space, in_delta, .. } = location;
         let path = || self.files.path(location.file());
         if page.len() != self.page_size() {
             return Err(misuse("the buffer is not one page long"));
@@ -327,7 +345,9 @@ impl Store {
             (None, Some(repaired)) => page.copy_from_slice(repaired),
             (None, None) => space.main.read(&self.files, key.index(), page)?,
         }
+        let stale = || "it has an earlier copy of the page".to_owned();
         check(space, page)
+            .and_then(|()| location.may_hold(page).then_some(()).ok_or_else(stale))
             .map_err(|reason| Error::corrupted(format_args!("{:?} is damaged: {reason}", path())))
     }
 

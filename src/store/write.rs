@@ -78,7 +78,10 @@ impl Store {
         if let Some(in_place) =
             self.in_place.lock().as_mut().filter(|it| it.checkpoint == checkpoint)
         {
-            return self.write_in_place(in_place, keys, pages);
+            self.write_in_place(in_place, keys, pages)?;
+            // A repair has no interval, and nothing is read before its sync.
+            self.interval(checkpoint).iter().for_each(|it| self.note_in_main(it, keys, pages));
+            return Ok(());
         }
         let interval = self.interval(checkpoint)?;
         let targets = self.choose_targets(&interval, keys)?;
@@ -89,7 +92,10 @@ impl Store {
             let pages = &pages[done * self.page_size()..][..run.len() * self.page_size()];
             match run[0] {
                 Target::Nowhere => {}
-                Target::Main(first) => self.write_direct(checkpoint, first, pages)?,
+                Target::Main(first) => {
+                    self.write_direct(checkpoint, first, pages)?;
+                    self.note_in_main(&interval, keys, pages);
+                }
                 Target::OldSlot(first) => delta.write(&self.files, first, pages)?,
                 Target::NewSlot(first) => {
                     delta.write(&self.files, first, pages)?;
@@ -101,6 +107,15 @@ impl Store {
             done += run.len();
         }
         Ok(())
+    }
+
+    fn note_in_main(&self, interval: &Interval, keys: &[PageKey], pages: &[u8]) {
+        let receipts = &mut interval.delta.index.write().receipts;
+        let before = receipts.as_index_entries();
+        for (&key, page) in keys.iter().zip(pages.chunks(self.page_size())) {
+            receipts.note_in_main_file(key, page);
+        }
+        self.indexed_pages.fetch_add(receipts.as_index_entries() - before, Ordering::Relaxed);
     }
 
     fn interval(&self, checkpoint: u64) -> Result<Interval> {

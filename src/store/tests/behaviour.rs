@@ -90,8 +90,10 @@ fn new_pages_past_the_first_sixteen_bypass_the_delta() {
     let space = fill_space(&store, 16, 1);
     assert_eq!(names(&disk), ["delta-1", LOG, "manifest"]);
     write(&store, 1, &allocate(&store, space, 100), 1).unwrap();
-    assert_eq!(store.indexed_pages(), 16);
+    // The others have receipts until the commit, in 13 groups.
+    assert_eq!(store.indexed_pages(), 16 + 13 * 5);
     checkpoint(&store);
+    assert_eq!(store.indexed_pages(), 16);
     write(&store, 2, &keys(space, 115..116), 2).unwrap();
     assert_eq!(store.indexed_pages(), 17);
 }

@@ -266,3 +266,30 @@ fn a_merge_that_is_tried_again_relies_on_nothing_that_the_first_try_wrote() {
     let store = open(&disk.power_cut()).unwrap();
     assert!(Model::of(&store).unwrap().versions.into_values().eq([1; 3]));
 }
+
+/// A failed write-back does this, and the system reports it only at the next sync.
+#[test]
+fn an_uncommitted_page_that_goes_back_to_an_intact_version_is_refused() {
+    for (index, is_in_place, file) in [(0, false, DELTA), (30, false, MAIN), (0, true, MAIN)] {
+        let disk = SimDisk::new(0);
+        let store = open(&disk).unwrap();
+        let space = fill_space(&store, 20, 1);
+        checkpoint(&store);
+        store.merge().unwrap();
+        allocate(&store, space, 20);
+        if is_in_place {
+            store.start_in_place(&store.snapshot(0)).unwrap();
+        }
+        let key = PageKey::new(space, index);
+        write(&store, 2, &[key], 2).unwrap();
+        let earlier = disk.contents(file);
+        write(&store, 2, &[key], 3).unwrap();
+        assert_eq!(read(&store, key).unwrap(), 3);
+
+        disk.set_contents(file, earlier);
+        assert_fails(read(&store, key), ErrorKind::Io, file);
+        let in_run = store.read_run(key, &mut [0; PAGE_SIZE], |_, _, _, _| Ok(()));
+        assert_fails(in_run, ErrorKind::Io, "the disk has lost a write");
+        assert_eq!(read(&store, PageKey::new(space, 1)).unwrap(), 1);
+    }
+}

@@ -145,7 +145,7 @@ impl Client {
         match Model::of(engine) {
             Ok(found) => assert!(found == self.now, "the region differs from its model"),
             Err(error) => {
-                let excuses = ["the cache holds part of a batch", "no page can be written"];
+                let excuses = ["the cache holds part of a batch", "the disk has lost a write"];
                 assert!(excuses.iter().any(|it| error.to_string().contains(it)), "{error}");
                 assert_eq!(error.kind(), ErrorKind::Io);
             }
