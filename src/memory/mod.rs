@@ -167,8 +167,9 @@ impl Memory {
             return self.checked_copy(page);
         }
         let mut copy = PageCopy::zeroed(self.page_size());
-        self.paging.as_ref()?.store.read_run(key, copy.bytes_mut(), check_sealed).ok()?;
-        Some(copy)
+        let store = &self.paging.as_ref()?.store;
+        let check = &mut |space: &_, page: &_| check_sealed(store, key, space, page);
+        store.glance(key, copy.bytes_mut(), check).then_some(copy)
     }
 
     fn checked_copy(&self, page: Page<'_>) -> Option<PageCopy> {

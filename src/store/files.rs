@@ -119,20 +119,21 @@ impl Files {
     /// Passes on the result of a step that cannot be tried again, such as a sync. If it failed,
     /// what the disk holds is unknown, and [`Files::check_writable`] fails from now on.
     pub fn fatal(&self, result: Result<()>) -> Result<()> {
-        result.inspect_err(|error| {
-            let meaning = "no page can be written until the region is reopened";
-            self.failure.get_or_init(|| error.context(meaning));
-        })
+        result.inspect_err(|cause| self.fail(cause))
     }
 
     /// A failed write-back may drop uncommitted pages, before any sync reports it. That looks like
-    /// damage, but a reopen cures it.
-    pub fn blame(&self, error: Error) -> Error {
-        if error.kind() != ErrorKind::Corrupted {
-            return error;
-        }
-        let lost = Error::new(ErrorKind::Io, error.context("the disk has lost a write"));
-        self.failure.get().map_or(lost.clone(), |failure| failure.context(lost))
+    /// damage, but a reopen cures it, provided that no commit comes first.
+    pub fn note_lost_write(&self, damage: &Error) -> Error {
+        let lost = Error::new(ErrorKind::Io, damage.context("the disk has lost a write"));
+        let earlier = self.failure.get().map(|failure| failure.context(&lost));
+        self.fail(&lost);
+        earlier.unwrap_or(lost)
+    }
+
+    fn fail(&self, cause: &Error) {
+        let meaning = "no page can be written until the region is reopened";
+        self.failure.get_or_init(|| cause.context(meaning));
     }
 
     pub fn check_writable(&self) -> Result<()> {

@@ -273,18 +273,39 @@ impl Store {
     }
 
     /// Reads the copy of a page that was written last, committed or not. A page that is missing, or
-    /// that `check` refuses, is `Corrupted`, or `Io` if it is not committed. A page of a dropped space
-    /// is `Closed`.
+    /// that `check` refuses, is `Corrupted`. If it is not committed it is `Io`, and nothing more is
+    /// written or committed. A page of a dropped space is `Closed`.
     pub fn read(&self, key: PageKey, page: &mut [u8], check: &mut PageCheck) -> Result<()> {
+        let Some((Location { space, receipt, .. }, error)) = self.try_read(key, page, check)?
+        else {
+            return Ok(());
+        };
+        let is_lost = receipt.is_some()
+            && error.kind() == ErrorKind::Corrupted
+            && key.index() < space.pages();
+        let error = if is_lost { self.files.note_lost_write(&error) } else { error };
+        Err(error.context(format_args!("cannot read page {} of {space}", key.index())))
+    }
+
+    /// Like [`Self::read`], for a page that may be being written. Tells whether it got a sound copy.
+    pub fn glance(&self, key: PageKey, page: &mut [u8], check: &mut PageCheck) -> bool {
+        matches!(self.try_read(key, page, check), Ok(None))
+    }
+
+    /// Gives where and why the read failed, if it did.
+    fn try_read(
+        &self,
+        key: PageKey,
+        page: &mut [u8],
+        check: &mut PageCheck,
+    ) -> Result<Option<(Location, Error)>> {
         let mut location = self.locate(key)?;
         loop {
-            let Err(error) = self.read_from(&location, key, page, check) else { return Ok(()) };
+            let Err(error) = self.read_from(&location, key, page, check) else { return Ok(None) };
             // A merge or a drop may have removed the file since the page was located.
             let now = self.locate(key)?;
             if Arc::ptr_eq(now.file(), location.file()) && now.receipt == location.receipt {
-                let (index, space) = (key.index(), location.space);
-                let error = if now.receipt.is_some() { self.files.blame(error) } else { error };
-                return Err(error.context(format_args!("cannot read page {index} of {space}")));
+                return Ok(Some((location, error)));
             }
             location = now;
         }

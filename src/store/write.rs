@@ -79,7 +79,7 @@ impl Store {
             self.in_place.lock().as_mut().filter(|it| it.checkpoint == checkpoint)
         {
             self.write_in_place(in_place, keys, pages)?;
-            // A repair has no interval, and nothing is read before its sync.
+            // A repair has no interval. If one of its writes is lost, its sync fails the opening.
             self.interval(checkpoint).iter().for_each(|it| self.note_in_main(it, keys, pages));
             return Ok(());
         }

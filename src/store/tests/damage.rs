@@ -277,8 +277,9 @@ fn an_uncommitted_page_that_goes_back_to_an_intact_version_is_refused() {
         checkpoint(&store);
         store.merge().unwrap();
         allocate(&store, space, 20);
+        let snapshot = store.snapshot(0);
         if is_in_place {
-            store.start_in_place(&store.snapshot(0)).unwrap();
+            store.start_in_place(&snapshot).unwrap();
         }
         let key = PageKey::new(space, index);
         write(&store, 2, &[key], 2).unwrap();
@@ -287,9 +288,13 @@ fn an_uncommitted_page_that_goes_back_to_an_intact_version_is_refused() {
         assert_eq!(read(&store, key).unwrap(), 3);
 
         disk.set_contents(file, earlier);
+        assert!(!store.glance(key, &mut [0; PAGE_SIZE], &mut |_, _| Ok(())));
+        // A glance may meet a write under way, and so is no reason to stop.
+        write(&store, 2, &[PageKey::new(space, 2)], 2).unwrap();
         assert_fails(read(&store, key), ErrorKind::Io, file);
         let in_run = store.read_run(key, &mut [0; PAGE_SIZE], |_, _, _, _| Ok(()));
         assert_fails(in_run, ErrorKind::Io, "the disk has lost a write");
         assert_eq!(read(&store, PageKey::new(space, 1)).unwrap(), 1);
+        assert_fails(store.commit(&snapshot), ErrorKind::Io, "the disk has lost a write");
     }
 }
