@@ -113,8 +113,10 @@ impl Checkpointer {
 
     #[inline]
     fn nears_bounds(&self) -> bool {
+        // Their sum would start checkpoints sooner, which slows a load of more data than memory.
+        let entries = self.store.indexed_pages().max(self.store.receipt_entries());
         self.log_bytes() >= self.schedule.max_log_bytes / 2
-            || self.store.indexed_pages() >= self.schedule.max_indexed_pages / 2
+            || entries >= self.schedule.max_indexed_pages / 2
     }
 
     #[inline]
@@ -126,7 +128,8 @@ impl Checkpointer {
     /// option that sets the nearest.
     fn pressure(&self, subject: &impl Subject) -> (f64, &'static str) {
         let log = self.log_bytes() as f64 / self.schedule.max_log_bytes as f64;
-        let indexes = self.store.indexed_pages() as f64 / self.schedule.max_indexed_pages as f64;
+        let entries = self.store.indexed_pages() + self.store.receipt_entries();
+        let indexes = entries as f64 / self.schedule.max_indexed_pages as f64;
         let dirty = self.held_pages(subject).map_or(0.0, |(held, max)| held as f64 / max as f64);
         let memory = indexes.max(dirty);
         if log >= memory { (log, "wal_size") } else { (memory, "max_size") }

@@ -143,8 +143,8 @@ impl Memory {
         let (dirty, copies) = self.dirty().map_or((0, 0), |it| (it.total(), it.copies()));
         let of_indexes = |entries: usize| (entries * INDEX_ENTRY_BYTES) as u64;
         let (indexes, for_indexes, repaired) = self.paging.as_ref().map_or((0, 0, 0), |it| {
-            let (used, most) = (it.store.indexed_pages(), self.max_indexed_pages());
-            (of_indexes(used), of_indexes(most), it.store.repaired_bytes())
+            let used = it.store.indexed_pages() + it.store.receipt_entries();
+            (of_indexes(used), of_indexes(self.max_indexed_pages()), it.store.repaired_bytes())
         });
         Usage {
             max: self.max_size + repaired,

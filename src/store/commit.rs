@@ -126,7 +126,7 @@ impl Store {
         let number = snapshot.number;
         delta.end_writing();
         let receipts = mem::take(&mut delta.index.write().receipts);
-        self.indexed_pages.fetch_sub(receipts.as_index_entries(), Ordering::Relaxed);
+        self.receipt_entries.fetch_sub(receipts.as_index_entries(), Ordering::Relaxed);
         self.direct_files.lock().retain(|direct| direct.checkpoint != number);
         *self.in_place.lock() = None;
 

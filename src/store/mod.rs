@@ -95,6 +95,7 @@ pub struct Store {
     last_checkpoint: AtomicU64,
     replay_from: AtomicU64,
     indexed_pages: AtomicUsize,
+    receipt_entries: AtomicUsize,
     pages_written: AtomicU64,
 }
 
@@ -209,10 +210,14 @@ impl Store {
         &self.lineage
     }
 
-    /// The entries in the indexes of all deltas, with the like for unfinished writes to main files.
-    /// Each takes up to [`INDEX_ENTRY_BYTES`] of memory.
+    /// The entries in the indexes of all deltas. Each takes up to [`INDEX_ENTRY_BYTES`] of memory.
     pub fn indexed_pages(&self) -> usize {
         self.indexed_pages.load(Ordering::Relaxed)
+    }
+
+    /// How many such entries would take the memory that the receipts of writes to main files do.
+    pub fn receipt_entries(&self) -> usize {
+        self.receipt_entries.load(Ordering::Relaxed)
     }
 
     pub fn pages_written(&self) -> u64 {

@@ -90,6 +90,7 @@ impl Store {
         };
         Self {
             files,
+            receipt_entries: AtomicUsize::new(0),
             indexed_pages: AtomicUsize::new(committed.iter().map(|delta| delta.pages()).sum()),
             state: RwLock::new(State {
                 spaces,

@@ -115,7 +115,7 @@ impl Store {
         for (&key, page) in keys.iter().zip(pages.chunks(self.page_size())) {
             receipts.note_in_main_file(key, page);
         }
-        self.indexed_pages.fetch_add(receipts.as_index_entries() - before, Ordering::Relaxed);
+        self.receipt_entries.fetch_add(receipts.as_index_entries() - before, Ordering::Relaxed);
     }
 
     fn interval(&self, checkpoint: u64) -> Result<Interval> {

@@ -91,9 +91,9 @@ fn new_pages_past_the_first_sixteen_bypass_the_delta() {
     assert_eq!(names(&disk), ["delta-1", LOG, "manifest"]);
     write(&store, 1, &allocate(&store, space, 100), 1).unwrap();
     // The others have receipts until the commit, in 13 groups.
-    assert_eq!(store.indexed_pages(), 16 + 13 * 5);
+    assert_eq!((store.indexed_pages(), store.receipt_entries()), (16, 13 * 5));
     checkpoint(&store);
-    assert_eq!(store.indexed_pages(), 16);
+    assert_eq!(store.receipt_entries(), 0);
     write(&store, 2, &keys(space, 115..116), 2).unwrap();
     assert_eq!(store.indexed_pages(), 17);
 }
