@@ -78,7 +78,7 @@ declare! {
     MemoryCheckpointBufferBytes = "memory_checkpoint_buffer_bytes", Gauge, Region,
         "Memory for copies of pages that have changed during a checkpoint.";
     MemoryDeltaIndexBytes = "memory_delta_index_bytes", Gauge, Region,
-        "Memory for the indexes of unmerged deltas.";
+        "Memory for the indexes of unmerged deltas, and receipts of uncommitted pages.";
     MemoryOverheadBytes = "memory_overhead_bytes", Gauge, Region,
         "Memory set aside for latches, tables and buffers.";
     MemoryFreeBytes = "memory_free_bytes", Gauge, Region, "Memory that is not in use.";

@@ -6,6 +6,7 @@ use super::*;
 use crate::error::ErrorKind::DiskFull;
 use crate::metrics::Metric;
 use crate::storage::Engine;
+use crate::store::INDEX_ENTRY_BYTES;
 
 const WAL_MODES: [WalMode; 3] = [WalMode::Fsync, WalMode::LogOnly, WalMode::None];
 
@@ -361,4 +362,24 @@ fn a_writer_whose_request_for_a_checkpoint_was_used_up_asks_again() {
         checkpointer.finished.count() == 0
     };
     checkpointer.wait_while(region, has_none).unwrap();
+}
+
+#[test]
+fn new_pages_that_bypass_the_delta_bring_on_a_checkpoint_before_their_receipts_outgrow_memory() {
+    let engine = Setup::roomy(WalMode::None).open(&SimDisk::new(0)).unwrap();
+    let region = &*engine.region;
+    let (checkpointer, dirty) = (region.checkpointer.as_ref().unwrap(), region.memory.dirty());
+    checkpointer.stop();
+    let half = region.memory.max_indexed_pages() / 2;
+    for number in 0.. {
+        put("hash1", number, 100_000).run(&engine).unwrap();
+        dirty.unwrap().write_ahead().unwrap();
+        let receipts = checkpointer.store.receipt_entries();
+        assert_eq!(checkpointer.is_due(region), receipts >= half);
+        if receipts >= half {
+            break;
+        }
+    }
+    let counted = engine.metric(Metric::MemoryDeltaIndexBytes).unwrap() as usize;
+    assert!(checkpointer.store.indexed_pages() < 100 && counted >= half * INDEX_ENTRY_BYTES);
 }
