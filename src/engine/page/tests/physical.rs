@@ -359,8 +359,13 @@ fn after_a_failed_sync_in_place_no_read_shows_the_older_pages() {
     }
     engine.close().unwrap();
     let (closed, mut refusals) = (image(&first), 0);
-    for at in 0..40 {
-        let disk = disk_with(&closed);
+    // The disk draws whether reads still see what a failed sync has dropped.
+    for seed in 0.. {
+        if seed >= 40 && refusals > 0 {
+            break;
+        }
+        assert!(seed < 2000, "no read meets a page that was lost");
+        let (disk, at) = (disk_with_seed(&closed, seed), seed % 40);
         let engine = setup.open(&disk).unwrap();
         let (cache, keys) = (open_cache(&engine, "hash1").unwrap(), before.0["hash1"].keys());
         keys.clone().take(8).for_each(|key| cache.write(key, &[7; 900], Owner::NOBODY).unwrap());
@@ -378,5 +383,4 @@ fn after_a_failed_sync_in_place_no_read_shows_the_older_pages() {
             }
         }
     }
-    assert!(refusals > 0);
 }
