@@ -46,7 +46,11 @@ fn the_first_replacement_in_each_region_logs_one_warning_with_the_option_to_rais
         let replaced = || engine.metric(Metric::PagesReplaced).unwrap();
         for number in 0..200 {
             put("key1", number, 900).run(&engine).unwrap();
-            assert_eq!(MESSAGES.with_borrow(Vec::len), usize::from(replaced() > 0));
+            MESSAGES.with_borrow_mut(|all| {
+                // Whether writes are held back too depends on how soon the checkpointer runs.
+                all.retain(|message| !message.contains("are held back"));
+                assert_eq!(all.len(), usize::from(replaced() > 0), "{all:?}");
+            });
         }
         assert!(replaced() > 100);
         assert!(MESSAGES.with_borrow(|all| all[0].contains("raise max_size")));
