@@ -5,6 +5,7 @@ import com.alipay.sofa.jraft.util.Endpoint;
 import java.time.Duration;
 import java.util.Comparator;
 import java.util.List;
+import java.util.stream.Collectors;
 import java.util.stream.IntStream;
 
 /**
@@ -89,9 +90,8 @@ public final class ClusterAdmin implements AutoCloseable {
     for (int group = 0; group < groups(); group++) {
       move(group, current.get(group), plan.get(group), leaders.get(group));
     }
-    // The group decides and not the plan, which may know a member by another name.
-    status().stream().filter(copy -> !members(copy.group()).contains(copy.node()))
-        .forEach(copy -> deleteCopy(copy.group(), Addresses.parse(copy.node())));
+    status().stream().collect(Collectors.groupingBy(ReplicaStatus::group))
+        .forEach(this::deleteStrays);
   }
 
   /** Ends the connections. */
@@ -124,6 +124,13 @@ public final class ClusterAdmin implements AutoCloseable {
     idsOf(group).stream().filter(id -> id.getEndpoint().equals(node))
         .forEach(id -> change(group, id, false));
     deleteCopy(group, node);
+  }
+
+  /** The group decides and not a plan, which may know a member by another name. */
+  private void deleteStrays(int group, List<ReplicaStatus> copies) {
+    List<String> members = members(group);
+    copies.stream().map(ReplicaStatus::node).filter(node -> !members.contains(node))
+        .forEach(node -> deleteCopy(group, Addresses.parse(node)));
   }
 
   private void deleteCopy(int group, Endpoint node) {
