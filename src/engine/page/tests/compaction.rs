@@ -74,7 +74,9 @@ fn every_kind_of_page_moves_and_deadlines_still_hold() {
         assert!(free <= used / 20 && fill > 80 && left == 0, "{used} {free} {fill} {left}");
         assert_eq!(bytes_of_parts(&disk) as u64, engine.metric(Metric::StoredBytes).unwrap());
 
-        let engine = setup.open(&disk.power_cut()).unwrap();
+        let after = disk.power_cut();
+        let engine = setup.open(&after).unwrap();
+        assert!(bytes_of_parts(&after) < bytes_of_parts(&disk_with(&files)) / 2);
         model.assert_is_in(&engine);
         let cache = open_cache(&engine, "key1").unwrap();
         let is_timed = |key: &&model::Bytes| cache.ttl(key).unwrap() != Some(Ttl::NEVER);

@@ -371,7 +371,7 @@ fn new_pages_that_bypass_the_delta_bring_on_a_checkpoint_before_their_receipts_o
     let (checkpointer, dirty) = (region.checkpointer.as_ref().unwrap(), region.memory.dirty());
     checkpointer.stop();
     let half = region.memory.max_indexed_pages() / 2;
-    for number in 0.. {
+    for number in 0..1000 {
         put("hash1", number, 100_000).run(&engine).unwrap();
         dirty.unwrap().write_ahead().unwrap();
         let receipts = checkpointer.store.receipt_entries();
