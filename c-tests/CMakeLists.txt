@@ -1,8 +1,8 @@
 # Each suite is one program, NAME_test.c. It runs as c.NAME, and as c.NAME.leaks under
 # AddressSanitizer, which looks for leaks at the end of every test and sees the library's
 # allocations too.
-set(suites atomic batch cache catalog crash cursor expiry faults handles host index listener
-  operations options raft_log region replication resources status threads transaction)
+file(GLOB suites RELATIVE "${CMAKE_CURRENT_SOURCE_DIR}" CONFIGURE_DEPENDS *_test.c)
+list(TRANSFORM suites REPLACE "_test\\.c$" "")
 set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer)
 pagemem_require_sanitizers("${sanitizers}")
 
@@ -50,9 +50,8 @@ set_tests_properties(c.planted_leak PROPERTIES
 # The C++ wrapper's suites are one program, which always runs under the sanitizers.
 pagemem_require_cxx_compiler("The tests")
 enable_language(CXX)
-add_executable(wrapper cpp/caching_test.cpp cpp/entries_test.cpp cpp/indexes_test.cpp
-  cpp/lifetimes_test.cpp cpp/operations_test.cpp cpp/options_test.cpp cpp/raft_log_test.cpp
-  cpp/replication_test.cpp cpp/support.cpp cpp/transactions_test.cpp)
+file(GLOB wrapper_sources CONFIGURE_DEPENDS cpp/*.cpp)
+add_executable(wrapper ${wrapper_sources})
 target_link_libraries(wrapper PRIVATE harness.leaks pagemem::cpp)
 target_compile_options(wrapper PRIVATE -O0 -Wconversion -Wsign-conversion -Wold-style-cast)
 target_compile_definitions(wrapper PRIVATE _GLIBCXX_ASSERTIONS)
