@@ -31,6 +31,11 @@ pub trait Disk: Send + Sync {
         false
     }
 
+    /// How many more bytes this process may write on the volume, or `None` if that is unknown.
+    fn available(&self) -> Option<u64> {
+        None
+    }
+
     /// The names in the directory, in no order.
     fn list(&self) -> Result<Vec<String>>;
 

@@ -107,6 +107,10 @@ impl Disk for RealDisk {
         self.is_read_only
     }
 
+    fn available(&self) -> Option<u64> {
+        self.directory().ok()?.available()
+    }
+
     fn list(&self) -> Result<Vec<String>> {
         self.directory()?.list().map_err(|cause| failure("list", &self.path, &cause))
     }

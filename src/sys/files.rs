@@ -77,6 +77,13 @@ impl Directory {
         self.0.sync_all()
     }
 
+    /// The free bytes of the volume, without those that are reserved for root. A volume that
+    /// reports no size, as ramfs and some FUSE file systems do, gives `None`.
+    pub fn available(&self) -> Option<u64> {
+        let volume = rustix::fs::fstatvfs(&self.0).ok()?;
+        (volume.f_blocks > 0).then(|| volume.f_bavail.saturating_mul(volume.f_frsize))
+    }
+
     /// Fails if this process may not make files here.
     pub fn check_writable(&self) -> io::Result<()> {
         let (fd, rights) = (self.0.as_raw_fd(), libc::W_OK | libc::X_OK);
