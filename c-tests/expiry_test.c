@@ -59,6 +59,54 @@ CACHE_TEST(a_time_to_live_is_read_changed_and_removed) {
   CHECK(holds_text(cache, "key", "value") && ttl_of(cache, "key") == PAGEMEM_NEVER);
 }
 
+static pagemem_change put_new(void *context, const pagemem_bytes *old, pagemem_bytes *value) {
+  (void)context;
+  (void)old;
+  *value = (pagemem_bytes){(const uint8_t *)"new", 3};
+  return PAGEMEM_CHANGE_PUT;
+}
+
+static void check_time_left_after_modifying(const char *cache_options, uint64_t left_ms) {
+  const struct store store = open_store("max_size=4MiB", cache_options);
+  const pagemem_bytes from = {(const uint8_t *)"old", 3};
+  const pagemem_bytes to = {(const uint8_t *)"new", 3};
+  bool swapped = false;
+  CHECK_OK(pagemem_cache_put_ttl(store.cache, "swapped", 7, "old", 3, 3 * HOUR));
+  CHECK_OK(pagemem_cache_put_ttl(store.cache, "updated", 7, "old", 3, 3 * HOUR));
+  CHECK_OK(pagemem_region_advance_clock(store.region, HOUR));
+  CHECK_OK(pagemem_cache_compare_and_swap(store.cache, "swapped", 7, &from, &to, &swapped));
+  CHECK_OK(pagemem_cache_update(store.cache, "updated", 7, put_new, NULL));
+  CHECK(has_left(store.cache, "swapped", left_ms) && has_left(store.cache, "updated", left_ms));
+  CHECK(holds_text(store.cache, "swapped", "new") && holds_text(store.cache, "updated", "new"));
+  close_store(store);
+}
+
+TEST(a_modified_entry_keeps_its_deadline_unless_its_cache_renews_it) {
+  check_time_left_after_modifying("", 2 * HOUR);
+  check_time_left_after_modifying("ttl=9h ttl_from=create", 2 * HOUR);
+  check_time_left_after_modifying("ttl=9h", 3 * HOUR);
+  check_time_left_after_modifying("ttl_from=access", 3 * HOUR);
+}
+
+CACHE_TEST(each_atomic_call_can_name_a_time_to_live) {
+  const pagemem_bytes from = {(const uint8_t *)"old", 3};
+  const pagemem_bytes to = {(const uint8_t *)"two", 3};
+  bool is_done = false;
+  char old[8];
+  size_t old_len = 0;
+  CHECK_OK(pagemem_cache_put_if_absent_ttl(cache, "k", 1, "old", 3, HOUR, &is_done));
+  CHECK(is_done && has_left(cache, "k", HOUR));
+  CHECK_OK(pagemem_cache_put_if_absent_ttl(cache, "k", 1, "not", 3, 9 * HOUR, &is_done));
+  CHECK(!is_done && has_left(cache, "k", HOUR));
+  CHECK_OK(pagemem_cache_compare_and_swap_ttl(cache, "k", 1, &from, &to, 2 * HOUR, &is_done));
+  CHECK(is_done && has_left(cache, "k", 2 * HOUR));
+  CHECK_OK(
+      pagemem_cache_get_and_put_ttl(cache, "k", 1, "3", 1, 3 * HOUR, old, sizeof old, &old_len));
+  CHECK(old_len == 3 && memcmp(old, "two", 3) == 0 && has_left(cache, "k", 3 * HOUR));
+  CHECK_OK(pagemem_cache_update_ttl(cache, "k", 1, PAGEMEM_NEVER, put_new, NULL));
+  CHECK(holds_text(cache, "k", "new") && ttl_of(cache, "k") == PAGEMEM_NEVER);
+}
+
 TEST(a_cache_and_its_entries_keep_their_times_across_a_restart) {
   struct store store = open_store("max_size=4MiB path=data", "ttl=2h");
   CHECK_OK(put_text(store.cache, "early", ""));

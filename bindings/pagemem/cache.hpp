@@ -161,8 +161,8 @@ public:
                                        prefix.size(), static_cast<pagemem_scan_flags>(direction)));
   }
 
-  /// Stores a value unless the key has one, and says whether it did. This call and the next four
-  /// are atomic against every other writer.
+  /// Stores a value unless the key has one, and says whether it did. This call, compare_and_swap,
+  /// get_and_put, get_and_remove and update are atomic against every other writer.
   bool put_if_absent(std::string_view key, std::string_view value) {
     bool stored = false;
     detail::check(pagemem_cache_put_if_absent(handle_.get(), key.data(), key.size(), value.data(),
@@ -170,17 +170,33 @@ public:
     return stored;
   }
 
+  /// put_if_absent, for an entry that expires after `ttl`.
+  bool put_if_absent(std::string_view key, std::string_view value, Duration ttl) {
+    bool stored = false;
+    detail::check(pagemem_cache_put_if_absent_ttl(handle_.get(), key.data(), key.size(),
+                                                  value.data(), value.size(),
+                                                  detail::to_milliseconds(ttl, "ttl"), &stored));
+    return stored;
+  }
+
   /// Makes `value` the key's value if that is now `expected`, and says whether it did. For either,
-  /// std::nullopt stands for an absent entry.
+  /// std::nullopt stands for an absent entry. The entry keeps its deadline, unless
+  /// the cache's `ttl_from` renews it.
   bool compare_and_swap(std::string_view key, std::optional<std::string_view> expected,
                         std::optional<std::string_view> value) {
-    const pagemem_bytes from = detail::to_bytes(expected.value_or(""));
-    const pagemem_bytes to = detail::to_bytes(value.value_or(""));
-    bool swapped = false;
-    detail::check(pagemem_cache_compare_and_swap(handle_.get(), key.data(), key.size(),
-                                                 expected ? &from : nullptr, value ? &to : nullptr,
-                                                 &swapped));
-    return swapped;
+    return swap_with(expected, value, [&](auto from, auto to, bool *swapped) {
+      return pagemem_cache_compare_and_swap(handle_.get(), key.data(), key.size(), from, to,
+                                            swapped);
+    });
+  }
+
+  /// compare_and_swap, where the new value expires after `ttl`.
+  bool compare_and_swap(std::string_view key, std::optional<std::string_view> expected,
+                        std::optional<std::string_view> value, Duration ttl) {
+    return swap_with(expected, value, [&](auto from, auto to, bool *swapped) {
+      return pagemem_cache_compare_and_swap_ttl(handle_.get(), key.data(), key.size(), from, to,
+                                                detail::to_milliseconds(ttl, "ttl"), swapped);
+    });
   }
 
   /// Stores a value, and gives the one that it replaced.
@@ -188,6 +204,16 @@ public:
     return detail::read_value([&](void *buffer, std::size_t capacity, std::size_t *length) {
       return pagemem_cache_get_and_put(handle_.get(), key.data(), key.size(), value.data(),
                                        value.size(), buffer, capacity, length);
+    });
+  }
+
+  /// get_and_put, where the new value expires after `ttl`.
+  std::optional<std::string> get_and_put(std::string_view key, std::string_view value,
+                                         Duration ttl) {
+    return detail::read_value([&](void *buffer, std::size_t capacity, std::size_t *length) {
+      return pagemem_cache_get_and_put_ttl(handle_.get(), key.data(), key.size(), value.data(),
+                                           value.size(), detail::to_milliseconds(ttl, "ttl"),
+                                           buffer, capacity, length);
     });
   }
 
@@ -201,14 +227,16 @@ public:
 
   /// Applies the Change that `decide(optional<string_view>)` makes of the key's value. It runs
   /// again if the value has changed meanwhile, and may use the region. If it throws, nothing
-  /// changes, and the exception passes on.
+  /// changes, and the exception passes on. The entry keeps its deadline, unless the cache's
+  /// `ttl_from` renews it.
   template <class Decide> void update(std::string_view key, Decide decide) {
-    detail::Update<Decide> context{decide};
-    const pagemem_status status = pagemem_cache_update(handle_.get(), key.data(), key.size(),
-                                                       detail::Update<Decide>::call, &context);
-    if (context.thrown)
-      std::rethrow_exception(context.thrown);
-    detail::check(status);
+    detail::Update<Decide>{decide}.run(pagemem_cache_update, handle_.get(), key.data(), key.size());
+  }
+
+  /// update, where a value that `decide` puts expires after `ttl`.
+  template <class Decide> void update(std::string_view key, Duration ttl, Decide decide) {
+    detail::Update<Decide>{decide}.run(pagemem_cache_update_ttl, handle_.get(), key.data(),
+                                       key.size(), detail::to_milliseconds(ttl, "ttl"));
   }
 
   /// Removes the entries that `scan(range)` finds, in small batches, and gives their number. It is
@@ -336,6 +364,16 @@ private:
 
   static std::string index_name(std::string_view name) {
     return detail::to_text(name, "an index's name");
+  }
+
+  template <class Swap>
+  static bool swap_with(std::optional<std::string_view> expected,
+                        std::optional<std::string_view> value, Swap swap) {
+    const pagemem_bytes from = detail::to_bytes(expected.value_or(""));
+    const pagemem_bytes to = detail::to_bytes(value.value_or(""));
+    bool swapped = false;
+    detail::check(swap(expected ? &from : nullptr, value ? &to : nullptr, &swapped));
+    return swapped;
   }
 
   Cursor open_index(std::string_view name, const Range &range, Direction direction,

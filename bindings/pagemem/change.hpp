@@ -42,6 +42,14 @@ template <class Decide> struct Update {
   Change change = Change::keep();
   std::exception_ptr thrown = nullptr;
 
+  /// Makes a call of the library whose last two arguments are the function and its context.
+  template <class Call, class... Arguments> void run(Call update, Arguments... arguments) {
+    const pagemem_status status = update(arguments..., call, this);
+    if (thrown)
+      std::rethrow_exception(thrown);
+    check(status);
+  }
+
   static pagemem_change call(void *context, const pagemem_bytes *old,
                              pagemem_bytes *value) noexcept {
     Update &update = *static_cast<Update *>(context);

@@ -33,6 +33,19 @@ TEST(a_time_to_live_is_read_changed_and_removed) {
   CHECK_THROWS(region.advance_clock(-1s), invalid_argument, "time must be");
 }
 
+TEST(each_atomic_call_keeps_or_names_a_time_to_live) {
+  Region region = small_region();
+  Cache cache = letters(region, "");
+  const auto put_d = [](auto) { return Change::put("d"); };
+  CHECK(cache.put_if_absent("key", "a", 1h) && has_left(cache, "key", 1h));
+  CHECK(cache.compare_and_swap("key", "a", "b", 2h) && has_left(cache, "key", 2h));
+  CHECK(cache.get_and_put("key", "c", 3h) == "b" && has_left(cache, "key", 3h));
+  cache.update("key", 4h, put_d);
+  CHECK(cache.get("key") == "d" && has_left(cache, "key", 4h));
+  cache.update("key", put_d);
+  CHECK(cache.compare_and_swap("key", "d", "e") && has_left(cache, "key", 4h));
+}
+
 TEST(a_cache_counts_lives_from_what_its_options_say) {
   Region region = small_region();
   const std::pair<TtlFrom, std::chrono::hours> cases[] = {

@@ -1,12 +1,13 @@
 //! Writes that depend on what they find.
 
 use std::panic::{self, AssertUnwindSafe};
+use std::time::Duration;
 
 use super::cache::Parts;
 use super::{Cache, KeyRange, limits, waiting};
 use crate::error::{Error, ErrorKind, Result};
 use crate::locks::{Deadline, Owner};
-use crate::storage::{Outcome, Write};
+use crate::storage::{Outcome, TtlRule, Write};
 
 /// An update that has been overtaken this often goes on for `lock_timeout` at most.
 const LOSSES_UNTIMED: u32 = 1000;
@@ -29,10 +30,24 @@ pub enum Change {
 
 /// Each of the calls on one key is atomic against every other writer. It waits for the key's lock as
 /// a put does, even if it then changes nothing.
+///
+/// `compare_and_swap` and `update` modify an entry, which keeps its deadline unless the cache's
+/// [`ttl_from`](crate::TtlFrom) renews it. `get_and_put` replaces the entry, as a put does. The calls that
+/// end in `_with_ttl` give what they store the time to live that they name.
 impl Cache {
     /// Stores a value unless the key has one, and tells whether it did.
     pub fn put_if_absent(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<bool> {
         self.compare_and_swap(key, None, Some(value.as_ref()))
+    }
+
+    /// [`Self::put_if_absent`], for an entry that expires after `ttl`.
+    pub fn put_if_absent_with_ttl(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        ttl: Duration,
+    ) -> Result<bool> {
+        self.compare_and_swap_with_ttl(key, None, Some(value.as_ref()), ttl)
     }
 
     /// Makes `value` the key's value if that is now `expected`, and tells whether it did. On either
@@ -55,7 +70,18 @@ impl Cache {
         expected: Option<&[u8]>,
         value: Option<&[u8]>,
     ) -> Result<bool> {
-        Ok(self.write_if(key.as_ref(), value, |found| found == expected)?.is_written)
+        self.swap_if_equal(key.as_ref(), expected, value, TtlRule::OfEntry)
+    }
+
+    /// [`Self::compare_and_swap`], where the new value expires after `ttl`.
+    pub fn compare_and_swap_with_ttl(
+        &self,
+        key: impl AsRef<[u8]>,
+        expected: Option<&[u8]>,
+        value: Option<&[u8]>,
+        ttl: Duration,
+    ) -> Result<bool> {
+        self.swap_if_equal(key.as_ref(), expected, value, TtlRule::Named(ttl.into()))
     }
 
     /// Stores a value, and gives the one that it replaced.
@@ -64,12 +90,23 @@ impl Cache {
         key: impl AsRef<[u8]>,
         value: impl AsRef<[u8]>,
     ) -> Result<Option<Vec<u8>>> {
-        Ok(self.write_if(key.as_ref(), Some(value.as_ref()), |_| true)?.found)
+        Ok(self.write_if(key.as_ref(), Some(value.as_ref()), TtlRule::OfCache, |_| true)?.found)
+    }
+
+    /// [`Self::get_and_put`], where the new value expires after `ttl`.
+    pub fn get_and_put_with_ttl(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        ttl: Duration,
+    ) -> Result<Option<Vec<u8>>> {
+        let ttl = TtlRule::Named(ttl.into());
+        Ok(self.write_if(key.as_ref(), Some(value.as_ref()), ttl, |_| true)?.found)
     }
 
     /// Removes an entry, and gives its value.
     pub fn get_and_remove(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
-        Ok(self.write_if(key.as_ref(), None, |found| found.is_some())?.found)
+        Ok(self.write_if(key.as_ref(), None, TtlRule::OfCache, |found| found.is_some())?.found)
     }
 
     /// Changes an entry by what `decide` makes of its value. If `decide` panics, nothing changes.
@@ -93,16 +130,45 @@ impl Cache {
     pub fn update(
         &self,
         key: impl AsRef<[u8]>,
+        decide: impl FnMut(Option<&[u8]>) -> Change,
+    ) -> Result<()> {
+        self.update_by(key.as_ref(), TtlRule::OfEntry, decide)
+    }
+
+    /// [`Self::update`], where a value that `decide` puts expires after `ttl`.
+    pub fn update_with_ttl(
+        &self,
+        key: impl AsRef<[u8]>,
+        ttl: Duration,
+        decide: impl FnMut(Option<&[u8]>) -> Change,
+    ) -> Result<()> {
+        self.update_by(key.as_ref(), TtlRule::Named(ttl.into()), decide)
+    }
+
+    pub(crate) fn swap_if_equal(
+        &self,
+        key: &[u8],
+        expected: Option<&[u8]>,
+        value: Option<&[u8]>,
+        ttl: TtlRule,
+    ) -> Result<bool> {
+        Ok(self.write_if(key, value, ttl, |found| found == expected)?.is_written)
+    }
+
+    pub(crate) fn update_by(
+        &self,
+        key: &[u8],
+        ttl: TtlRule,
         mut decide: impl FnMut(Option<&[u8]>) -> Change,
     ) -> Result<()> {
-        let (key, mut callers_panic) = (key.as_ref(), None);
+        let mut callers_panic = None;
         let mut decide = |old: Option<&[u8]>| {
             let change = panic::catch_unwind(AssertUnwindSafe(|| decide(old)));
             change.map_err(|panic| callers_panic = Some(panic)).unwrap_or(Change::Keep)
         };
         let outcome = self.with_parts(|parts| {
             limits::check_key(key.len())?;
-            let update = |owner| self.update_as(parts, key, owner, &mut decide);
+            let update = |owner| self.update_as(parts, key, ttl, owner, &mut decide);
             let is_done = waiting::write_key(&parts.waits, &*parts.storage, key, update)?;
             is_done.then_some(()).ok_or_else(overtaken)
         });
@@ -143,12 +209,13 @@ impl Cache {
         &self,
         key: &[u8],
         value: Option<&[u8]>,
+        ttl: TtlRule,
         condition: impl Fn(Option<&[u8]>) -> bool,
     ) -> Result<Outcome> {
         self.with_parts(|Parts { storage, waits, .. }| {
             limits::check_key(key.len())?;
             self.write_limit().check_value(value.map_or(0, <[u8]>::len))?;
-            let write = |owner| storage.write_if(key, value, owner, &condition);
+            let write = |owner| storage.write_if(key, value, ttl, owner, &condition);
             waiting::write_key(waits, &**storage, key, write)
         })
     }
@@ -158,6 +225,7 @@ impl Cache {
         &self,
         Parts { storage, waits, .. }: &Parts,
         key: &[u8],
+        ttl: TtlRule,
         owner: Owner,
         decide: &mut dyn FnMut(Option<&[u8]>) -> Change,
     ) -> Result<bool> {
@@ -173,7 +241,7 @@ impl Cache {
             self.check_open()?;
             self.write_limit().check_value(value.as_ref().map_or(0, Vec::len))?;
             let is_unchanged = |found: Option<&[u8]>| found == seen.as_deref();
-            let outcome = storage.write_if(key, value.as_deref(), owner, &is_unchanged)?;
+            let outcome = storage.write_if(key, value.as_deref(), ttl, owner, &is_unchanged)?;
             if outcome.is_written {
                 return Ok(true);
             }

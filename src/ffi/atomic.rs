@@ -11,11 +11,10 @@ use super::{boundary, get};
 use crate::api::limits::WriteLimit;
 use crate::api::{Cache, Change, KeyRange};
 use crate::error::{self, Error, Result};
+use crate::storage::{Ttl, TtlRule};
 
 /// Stores a value unless the key has one, and sets `*stored` to whether it did.
-///
-/// This call and the next four are atomic against every other writer. Each waits for the key's lock
-/// as a put does, even if it then changes nothing.
+/// It is atomic against every other writer, and waits for the key's lock as a put does.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cache_put_if_absent(
     cache: *mut pagemem_cache,
@@ -25,6 +24,35 @@ pub unsafe extern "C" fn pagemem_cache_put_if_absent(
     value_len: usize,
     stored: *mut bool,
 ) -> pagemem_status {
+    // SAFETY: the header's rule for pointers.
+    unsafe { put_if_absent(cache, key, key_len, value, value_len, TtlRule::OfCache, stored) }
+}
+
+/// `pagemem_cache_put_if_absent`, for an entry that expires after `ttl_ms` milliseconds.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_cache_put_if_absent_ttl(
+    cache: *mut pagemem_cache,
+    key: *const c_void,
+    key_len: usize,
+    value: *const c_void,
+    value_len: usize,
+    ttl_ms: u64,
+    stored: *mut bool,
+) -> pagemem_status {
+    // SAFETY: the header's rule for pointers.
+    unsafe { put_if_absent(cache, key, key_len, value, value_len, named(ttl_ms), stored) }
+}
+
+/// The pointers follow the header's rule.
+unsafe fn put_if_absent(
+    cache: *mut pagemem_cache,
+    key: *const c_void,
+    key_len: usize,
+    value: *const c_void,
+    value_len: usize,
+    ttl: TtlRule,
+    stored: *mut bool,
+) -> pagemem_status {
     boundary::run(|caller| {
         CACHES.with(caller, cache, |cache| {
             // SAFETY: the header's rule for pointers.
@@ -32,13 +60,15 @@ pub unsafe extern "C" fn pagemem_cache_put_if_absent(
                 unsafe { (pointers::key("key", key, key_len)?, Out::new("stored", stored)?) };
             // SAFETY: the same.
             let value = unsafe { pointers::value(value, value_len, cache.write_limit()) }?;
-            cache.put_if_absent(key, value).map(|is_stored| stored.set(is_stored))
+            cache.swap_if_equal(key, None, Some(value), ttl).map(|is_stored| stored.set(is_stored))
         })
     })
 }
 
 /// Makes `value` the key's value if that is now `expected`, and sets `*swapped` to whether it did.
-/// For either, a null pointer stands for an absent entry.
+/// For either, a null pointer stands for an absent entry. The entry keeps its deadline, unless the
+/// cache's `ttl_from` renews it.
+/// It is atomic against every other writer, and waits for the key's lock as a put does.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cache_compare_and_swap(
     cache: *mut pagemem_cache,
@@ -46,6 +76,35 @@ pub unsafe extern "C" fn pagemem_cache_compare_and_swap(
     key_len: usize,
     expected: *const pagemem_bytes,
     value: *const pagemem_bytes,
+    swapped: *mut bool,
+) -> pagemem_status {
+    // SAFETY: the header's rule for pointers.
+    unsafe { compare_and_swap(cache, key, key_len, expected, value, TtlRule::OfEntry, swapped) }
+}
+
+/// `pagemem_cache_compare_and_swap`, where the new value expires after `ttl_ms` milliseconds.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_cache_compare_and_swap_ttl(
+    cache: *mut pagemem_cache,
+    key: *const c_void,
+    key_len: usize,
+    expected: *const pagemem_bytes,
+    value: *const pagemem_bytes,
+    ttl_ms: u64,
+    swapped: *mut bool,
+) -> pagemem_status {
+    // SAFETY: the header's rule for pointers.
+    unsafe { compare_and_swap(cache, key, key_len, expected, value, named(ttl_ms), swapped) }
+}
+
+/// The pointers follow the header's rule.
+unsafe fn compare_and_swap(
+    cache: *mut pagemem_cache,
+    key: *const c_void,
+    key_len: usize,
+    expected: *const pagemem_bytes,
+    value: *const pagemem_bytes,
+    ttl: TtlRule,
     swapped: *mut bool,
 ) -> pagemem_status {
     boundary::run(|caller| {
@@ -57,14 +116,15 @@ pub unsafe extern "C" fn pagemem_cache_compare_and_swap(
             // SAFETY: the same.
             let (expected, value) =
                 unsafe { (optional(expected, limit)?, optional(value, limit)?) };
-            cache.compare_and_swap(key, expected, value).map(|is_swapped| swapped.set(is_swapped))
+            cache.swap_if_equal(key, expected, value, ttl).map(|is_swapped| swapped.set(is_swapped))
         })
     })
 }
 
-/// Stores a value, and gives the one that it replaced as `pagemem_cache_get` does. After
-/// `PAGEMEM_NOT_FOUND` the value is stored too. After `PAGEMEM_BUFFER_TOO_SMALL` nothing has changed.
-/// The key and the value may lie in `buffer`.
+/// Stores a value as `pagemem_cache_put` does, and gives the one that it replaced as
+/// `pagemem_cache_get` does. After `PAGEMEM_NOT_FOUND` the value is stored too. After
+/// `PAGEMEM_BUFFER_TOO_SMALL` nothing has changed. The key and the value may lie in `buffer`.
+/// It is atomic against every other writer, and waits for the key's lock as a put does.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cache_get_and_put(
     cache: *mut pagemem_cache,
@@ -72,6 +132,54 @@ pub unsafe extern "C" fn pagemem_cache_get_and_put(
     key_len: usize,
     value: *const c_void,
     value_len: usize,
+    buffer: *mut c_void,
+    capacity: usize,
+    old_len: *mut usize,
+) -> pagemem_status {
+    // SAFETY: the header's rule for pointers.
+    unsafe {
+        get_and_put(
+            cache,
+            key,
+            key_len,
+            value,
+            value_len,
+            TtlRule::OfCache,
+            buffer,
+            capacity,
+            old_len,
+        )
+    }
+}
+
+/// `pagemem_cache_get_and_put`, where the new value expires after `ttl_ms` milliseconds.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_cache_get_and_put_ttl(
+    cache: *mut pagemem_cache,
+    key: *const c_void,
+    key_len: usize,
+    value: *const c_void,
+    value_len: usize,
+    ttl_ms: u64,
+    buffer: *mut c_void,
+    capacity: usize,
+    old_len: *mut usize,
+) -> pagemem_status {
+    // SAFETY: the header's rule for pointers.
+    unsafe {
+        get_and_put(cache, key, key_len, value, value_len, named(ttl_ms), buffer, capacity, old_len)
+    }
+}
+
+/// The pointers follow the header's rule.
+#[expect(clippy::too_many_arguments)]
+unsafe fn get_and_put(
+    cache: *mut pagemem_cache,
+    key: *const c_void,
+    key_len: usize,
+    value: *const c_void,
+    value_len: usize,
+    ttl: TtlRule,
     buffer: *mut c_void,
     capacity: usize,
     old_len: *mut usize,
@@ -84,7 +192,11 @@ pub unsafe extern "C" fn pagemem_cache_get_and_put(
             let (key, old_len) =
                 (pointers::key("key", key, key_len)?, Out::new("old_len", old_len)?);
             let value = pointers::value(value, value_len, cache.write_limit())?;
-            Ok(get::answer_with(cache.write_if(key, Some(value), fits)?.found, buffer, old_len))
+            Ok(get::answer_with(
+                cache.write_if(key, Some(value), ttl, fits)?.found,
+                buffer,
+                old_len,
+            ))
         }
     };
     boundary::answer(|caller| CACHES.with(caller, cache, exchange))
@@ -92,6 +204,7 @@ pub unsafe extern "C" fn pagemem_cache_get_and_put(
 
 /// Removes an entry, and gives its value as `pagemem_cache_get` does. After
 /// `PAGEMEM_BUFFER_TOO_SMALL` the entry is still there.
+/// It is atomic against every other writer, and waits for the key's lock as a put does.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cache_get_and_remove(
     cache: *mut pagemem_cache,
@@ -108,7 +221,11 @@ pub unsafe extern "C" fn pagemem_cache_get_and_remove(
         unsafe {
             let (key, old_len) =
                 (pointers::key("key", key, key_len)?, Out::new("old_len", old_len)?);
-            Ok(get::answer_with(cache.write_if(key, None, fits)?.found, buffer, old_len))
+            Ok(get::answer_with(
+                cache.write_if(key, None, TtlRule::OfCache, fits)?.found,
+                buffer,
+                old_len,
+            ))
         }
     };
     boundary::answer(|caller| CACHES.with(caller, cache, take))
@@ -135,15 +252,45 @@ pub type pagemem_decide = Option<
     ) -> pagemem_change,
 >;
 
-/// Changes an entry by what `decide` makes of its value. `decide` runs on the calling thread, and
-/// runs again if the value has changed meanwhile. After a thousand such runs and then the region's
-/// `lock_timeout`, the answer is `PAGEMEM_LOCK_TIMEOUT`. An update that had to wait for the key's lock
-/// holds it to its end, and then a write to that key by `decide` times out.
+/// Changes an entry by what `decide` makes of its value, atomically against every other writer. The
+/// entry keeps its deadline, unless the cache's `ttl_from` renews it.
+///
+/// `decide` runs on the calling thread, and runs again if the value has changed meanwhile. After a
+/// thousand such runs and then the region's `lock_timeout`, the answer is `PAGEMEM_LOCK_TIMEOUT`. An
+/// update that had to wait for the key's lock holds it to its end, and then a write to that key by
+/// `decide` times out.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cache_update(
     cache: *mut pagemem_cache,
     key: *const c_void,
     key_len: usize,
+    decide: pagemem_decide,
+    context: *mut c_void,
+) -> pagemem_status {
+    // SAFETY: the header's rule for pointers.
+    unsafe { update(cache, key, key_len, TtlRule::OfEntry, decide, context) }
+}
+
+/// `pagemem_cache_update`, where a value that `decide` puts expires after `ttl_ms` milliseconds.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_cache_update_ttl(
+    cache: *mut pagemem_cache,
+    key: *const c_void,
+    key_len: usize,
+    ttl_ms: u64,
+    decide: pagemem_decide,
+    context: *mut c_void,
+) -> pagemem_status {
+    // SAFETY: the header's rule for pointers.
+    unsafe { update(cache, key, key_len, named(ttl_ms), decide, context) }
+}
+
+/// The pointers follow the header's rule.
+unsafe fn update(
+    cache: *mut pagemem_cache,
+    key: *const c_void,
+    key_len: usize,
+    ttl: TtlRule,
     decide: pagemem_decide,
     context: *mut c_void,
 ) -> pagemem_status {
@@ -154,7 +301,7 @@ pub unsafe extern "C" fn pagemem_cache_update(
         let key = unsafe { pointers::key("key", key, key_len) }?.to_vec();
         let decide = decide.ok_or_else(|| pointers::null("decide"))?;
         let mut fault = None;
-        let outcome = cache.update(key, |old| {
+        let outcome = cache.update_by(&key, ttl, |old| {
             let (old, mut value) = (old.map(pagemem_bytes::from), pagemem_bytes::from(&[][..]));
             let old = old.as_ref().map_or(ptr::null(), ptr::from_ref);
             // SAFETY: the caller vouches for the function, and for the bytes that it points at.
@@ -203,6 +350,10 @@ pub unsafe extern "C" fn pagemem_cache_remove_prefix(
             cache.remove_range(KeyRange::prefix(prefix)).map(|count| removed.set(count))
         })
     })
+}
+
+fn named(ttl_ms: u64) -> TtlRule {
+    TtlRule::Named(Ttl::from_ms(ttl_ms))
 }
 
 /// `value` is null, or valid along with the bytes that it points at.

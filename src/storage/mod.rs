@@ -33,7 +33,7 @@ pub use index::{IndexEntry, IndexQuery, IndexSource, IndexUpdate, SortedIndex, V
 pub use partitions::{
     Demander, PartitionState, PartitionStatus, Partitions, Position, StreamKind, Supplier,
 };
-pub use time::{Clocks, SystemClocks, Ttl, TtlFrom, whole_ms};
+pub use time::{Clocks, SystemClocks, Ttl, TtlFrom, TtlRule, whole_ms};
 
 use crate::error::{Error, Result};
 use crate::listeners::Listeners;
@@ -164,13 +164,12 @@ pub trait Storage: Send + Sync {
     }
 
     fn write(&self, key: &[u8], value: &[u8], owner: Owner) -> Result<()> {
-        self.write_if(key, Some(value), owner, &|_| true).map(drop)
+        self.write_if(key, Some(value), TtlRule::OfCache, owner, &|_| true).map(drop)
     }
 
     /// A write that does not go by the cache's time to live.
     fn write_with_ttl(&self, key: &[u8], value: &[u8], ttl: Ttl, owner: Owner) -> Result<()> {
-        self.check_open().and(ttl.check_is_never())?;
-        self.write(key, value, owner)
+        self.write_if(key, Some(value), TtlRule::Named(ttl), owner, &|_| true).map(drop)
     }
 
     /// The time that the key's entry has left. Asking is no use of the entry.
@@ -180,13 +179,12 @@ pub trait Storage: Send + Sync {
 
     /// Starts another life for the key's entry, and tells whether there is one.
     fn set_ttl(&self, key: &[u8], ttl: Ttl, owner: Owner) -> Result<bool> {
-        self.check_open().and(ttl.check_is_never())?;
-        Ok(self.write_if(key, None, owner, &|_| false)?.found.is_some())
+        Ok(self.write_if(key, None, TtlRule::Named(ttl), owner, &|_| false)?.found.is_some())
     }
 
     /// Tells whether there was such a key.
     fn remove(&self, key: &[u8], owner: Owner) -> Result<bool> {
-        Ok(self.write_if(key, None, owner, &|_| true)?.found.is_some())
+        Ok(self.write_if(key, None, TtlRule::OfCache, owner, &|_| true)?.found.is_some())
     }
 
     /// Reads a key, and if `condition` holds of what it found, puts a value or without one removes
@@ -195,6 +193,7 @@ pub trait Storage: Send + Sync {
         &self,
         key: &[u8],
         value: Option<&[u8]>,
+        ttl: TtlRule,
         owner: Owner,
         condition: &Condition<'_>,
     ) -> Result<Outcome>;

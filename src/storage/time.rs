@@ -61,6 +61,33 @@ impl Display for Ttl {
     }
 }
 
+/// Where the value of a conditional write gets its time to live.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TtlRule {
+    /// From the cache, as a plain put does.
+    OfCache,
+    /// From the entry that it modifies, whose deadline stays unless the cache's [`TtlFrom`] renews
+    /// it. A new entry gets the cache's time to live.
+    OfEntry,
+    /// From the caller.
+    Named(Ttl),
+}
+
+impl TtlRule {
+    pub fn named(self) -> Option<Ttl> {
+        match self {
+            Self::Named(ttl) => Some(ttl),
+            Self::OfCache | Self::OfEntry => None,
+        }
+    }
+}
+
+impl From<Option<Ttl>> for TtlRule {
+    fn from(ttl: Option<Ttl>) -> Self {
+        ttl.map_or(Self::OfCache, Self::Named)
+    }
+}
+
 /// What an entry's life is counted from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]

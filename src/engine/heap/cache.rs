@@ -12,7 +12,7 @@ use crate::listeners::Listeners;
 use crate::locks::{LockTable, Owner};
 use crate::schema::{Column, IndexDefinition, Schema};
 use crate::storage::{
-    CacheConfig, CacheId, Condition, IndexQuery, Outcome, Scan, ScanRange, Storage,
+    CacheConfig, CacheId, Condition, IndexQuery, Outcome, Scan, ScanRange, Storage, TtlRule,
 };
 
 pub struct Cache {
@@ -92,11 +92,12 @@ impl Storage for Cache {
         &self,
         key: &[u8],
         value: Option<&[u8]>,
+        ttl: TtlRule,
         owner: Owner,
         condition: &Condition<'_>,
     ) -> Result<Outcome> {
         let _turn = self.region.take_turn()?;
-        let (plan, outcome) = Plan::of_write_if(self, key, value, owner, condition)?;
+        let (plan, outcome) = Plan::of_write_if(self, key, value, ttl, owner, condition)?;
         self.region.apply(&[plan]).map(|()| outcome)
     }
 

@@ -8,7 +8,7 @@ use crate::error::{Result, reserve};
 use crate::indexing::{self, Index, Table};
 use crate::locks::Owner;
 use crate::storage::{
-    Condition, IndexUpdate, Outcome, Scan, ScanRange, SortedIndex, Ttl, Version, Write,
+    Condition, IndexUpdate, Outcome, Scan, ScanRange, SortedIndex, Ttl, TtlRule, Version, Write,
 };
 
 /// An index is built in steps of about this many bytes of keys and rows, or of this many entries.
@@ -68,10 +68,12 @@ impl<'a, M: Maps> Plan<'a, M> {
         cache: &'a M,
         key: &'a [u8],
         value: Option<&'a [u8]>,
+        ttl: TtlRule,
         owner: Owner,
         condition: &Condition<'_>,
     ) -> Result<(Self, Outcome)> {
         let mut plan = Self::new(cache)?;
+        ttl.named().map_or(Ok(()), Ttl::check_is_never)?;
         let found = plan.admit(key, value, owner)?;
         let is_written = condition(found.as_deref());
         if is_written {

@@ -131,7 +131,7 @@ impl Region {
                 cache.locks.check(probe.key, owner)?;
                 session.let_go_if_expired(cache, *probe)?;
                 if let Some(value) = value {
-                    *value = self.value_for(cache, probe.key, value.bytes, *ttl)?;
+                    *value = self.value_for(cache, probe.key, value.bytes, (*ttl).into())?;
                 }
             }
             session.commit(steps).map(|()| then())

@@ -11,7 +11,7 @@ use super::write::Session;
 use crate::error::Result;
 use crate::locks::Owner;
 use crate::rows::Value;
-use crate::storage::{Condition, Outcome};
+use crate::storage::{Condition, Outcome, TtlRule};
 use crate::sync::{Mutex, MutexGuard, Stripe};
 use crate::sys::cpu;
 use crate::tree::Probe;
@@ -162,17 +162,18 @@ impl Region {
         cache: &Cache,
         key: &[u8],
         value: Option<&[u8]>,
+        ttl: TtlRule,
         owner: Owner,
         condition: &Condition<'_>,
     ) -> Result<Outcome> {
-        value.map_or(Ok(()), |_| self.prepare_for(cache, None))?;
+        value.map_or(Ok(()), |_| self.prepare_for(cache, ttl.named()))?;
         self.with_claimed_key(cache, key, value.map_or(0, <[u8]>::len), owner, |session, probe| {
             // What the condition sees may be about to change.
             cache.check_owning(cache.place_of(key))?;
             let found = self.copy_stored(cache, key)?;
             let is_written = condition(found.as_deref());
             if is_written && (value.is_some() || found.is_some()) {
-                let value = value.map(|bytes| self.value_for(cache, key, bytes, None));
+                let value = value.map(|bytes| self.value_for(cache, key, bytes, ttl));
                 session.write(cache, probe, value.transpose()?)?;
             }
             Ok(Outcome { found, is_written })

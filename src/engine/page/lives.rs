@@ -10,7 +10,7 @@ use super::write::{Session, Source};
 use crate::error::Result;
 use crate::locks::Owner;
 use crate::rows::{Life, Value};
-use crate::storage::{Ttl, TtlFrom};
+use crate::storage::{CacheConfig, Ttl, TtlFrom, TtlRule};
 use crate::tree::{Layout, Probe};
 
 /// A get renews a life only if that gains more than this part of it. So an entry's gets are logged
@@ -30,21 +30,31 @@ impl Region {
         Ok(self.read_stored(cache, key, &mut [])?.map(|found| found.origin.life))
     }
 
-    /// What a put stores, given the time to live that it names. The caller holds the key's lock.
+    /// What a write stores, with the deadline that `rule` gives. The caller holds the key's lock.
     pub fn value_for<'v>(
         &self,
         cache: &Cache,
         key: &[u8],
         bytes: &'v [u8],
-        ttl: Option<Ttl>,
+        rule: TtlRule,
     ) -> Result<Value<'v>> {
-        let config = &cache.settings.config;
-        let is_kept = ttl.is_none() && config.ttl_from == TtlFrom::Create;
-        let kept = if is_kept { self.present_life(cache, key)? } else { None };
-        Ok(Value {
-            bytes,
-            life: kept.unwrap_or_else(|| self.life_from_now(ttl.unwrap_or(config.ttl))),
-        })
+        let CacheConfig { ttl: cache_ttl, ttl_from, .. } = cache.settings.config;
+        let old = match rule {
+            TtlRule::Named(_) => None,
+            TtlRule::OfCache if ttl_from != TtlFrom::Create => None,
+            TtlRule::OfCache | TtlRule::OfEntry => self.present_life(cache, key)?,
+        };
+        let renews = match ttl_from {
+            TtlFrom::Create => false,
+            TtlFrom::Update => cache_ttl != Ttl::NEVER,
+            TtlFrom::Access => true,
+        };
+        let life = match old {
+            Some(old) if renews && old.is_timed() => self.life_from_now(Ttl::from_ms(old.span_ms)),
+            Some(old) => old,
+            None => self.life_from_now(rule.named().unwrap_or(cache_ttl)),
+        };
+        Ok(Value { bytes, life })
     }
 
     /// Comes before a put that names `ttl`, outside the gate.
@@ -66,7 +76,7 @@ impl Region {
     ) -> Result<()> {
         self.prepare_for(cache, ttl)?;
         self.with_claimed_key(cache, key, bytes.len(), owner, |session, probe| {
-            session.write(cache, probe, Some(self.value_for(cache, key, bytes, ttl)?))
+            session.write(cache, probe, Some(self.value_for(cache, key, bytes, ttl.into())?))
         })
     }
 

@@ -16,7 +16,7 @@ use crate::rows::Value;
 use crate::schema::{Column, IndexDefinition, Schema};
 use crate::storage::{
     CacheConfig, CacheId, Condition, IndexQuery, IndexSource, Lookup, Outcome, Partitions, Scan,
-    ScanRange, SortedIndex, Storage, Ttl,
+    ScanRange, SortedIndex, Storage, Ttl, TtlRule,
 };
 
 #[derive(Clone)]
@@ -69,7 +69,11 @@ impl Storage for PageStorage {
     }
 
     fn read(&self, key: &[u8], buffer: &mut [u8]) -> Result<Option<usize>> {
-        self.counted(self.region.read(&self.cache, key, buffer))
+        match self.region.read(&self.cache, key, buffer)? {
+            // The caller will ask again with a longer buffer, and that get is the hit.
+            Some(len) if len > buffer.len() && !buffer.is_empty() => Ok(Some(len)),
+            found => self.counted(Ok(found)),
+        }
     }
 
     fn read_to_vec(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
@@ -80,7 +84,8 @@ impl Storage for PageStorage {
         with_layout!(self.cache, L => self.region.read_many::<L>(&self.cache, keys, buffer, answers))?;
         let misses = answers.iter().filter(|&&answer| answer == Lookup::Absent).count();
         self.cache.events.add(Event::Miss, misses as u64);
-        self.cache.events.add(Event::Hit, (answers.len() - misses) as u64);
+        let hits = answers.iter().filter(|answer| matches!(answer, Lookup::Found { .. })).count();
+        self.cache.events.add(Event::Hit, hits as u64);
         Ok(())
     }
 
@@ -106,7 +111,9 @@ impl Storage for PageStorage {
     fn remove(&self, key: &[u8], owner: Owner) -> Result<bool> {
         match self.cache.indexes {
             None => self.region.write(&self.cache, key, None, owner),
-            Some(_) => Ok(self.write_if(key, None, owner, &|_| true)?.found.is_some()),
+            Some(_) => {
+                Ok(self.write_if(key, None, TtlRule::OfCache, owner, &|_| true)?.found.is_some())
+            }
         }
     }
 
@@ -114,10 +121,13 @@ impl Storage for PageStorage {
         &self,
         key: &[u8],
         value: Option<&[u8]>,
+        ttl: TtlRule,
         owner: Owner,
         condition: &Condition<'_>,
     ) -> Result<Outcome> {
-        self.writing(key, value, || self.region.write_if(&self.cache, key, value, owner, condition))
+        self.writing(key, value, || {
+            self.region.write_if(&self.cache, key, value, ttl, owner, condition)
+        })
     }
 
     fn locks(&self) -> &LockTable {

@@ -18,7 +18,7 @@ use crate::listeners::Listeners;
 use crate::locks::{LockTable, Owner};
 use crate::schema::{Column, IndexDefinition, Schema};
 use crate::storage::{
-    CacheConfig, CacheId, Condition, IndexQuery, Outcome, Scan, ScanRange, Storage,
+    CacheConfig, CacheId, Condition, IndexQuery, Outcome, Scan, ScanRange, Storage, TtlRule,
 };
 use crate::sync::RwLock;
 
@@ -163,12 +163,13 @@ impl Storage for Cache {
         &self,
         key: &[u8],
         value: Option<&[u8]>,
+        ttl: TtlRule,
         owner: Owner,
         condition: &Condition<'_>,
     ) -> Result<Outcome> {
         let _turn = self.turn.read();
         let held = self.stripes.hold([key]);
-        let (plan, outcome) = Plan::of_write_if(self, key, value, owner, condition)?;
+        let (plan, outcome) = Plan::of_write_if(self, key, value, ttl, owner, condition)?;
         write::apply(&mut [(held, plan)]).map(|()| outcome)
     }
 

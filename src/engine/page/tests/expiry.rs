@@ -7,7 +7,7 @@ use super::lives::{HOUR_MS, SetClocks, visible};
 use super::model::{get, noise, open_cache};
 use super::*;
 use crate::metrics::Metric;
-use crate::storage::{CacheRequest, Engine, ScanRange, Storage, Ttl, TtlFrom};
+use crate::storage::{CacheRequest, Engine, ScanRange, Storage, Ttl, TtlFrom, TtlRule};
 
 const HOUR: i64 = HOUR_MS as i64;
 
@@ -91,7 +91,9 @@ fn an_entry_that_a_write_has_seen_alive_does_not_expire_under_it() {
         clocks.pass(10);
         found.is_some()
     };
-    assert!(cache.write_if(&key(0), None, Owner::NOBODY, &slowly).unwrap().is_written);
+    assert!(
+        cache.write_if(&key(0), None, TtlRule::OfCache, Owner::NOBODY, &slowly).unwrap().is_written
+    );
     assert_eq!(engine.metric(Metric::EntriesExpired).unwrap(), 0);
 }
 

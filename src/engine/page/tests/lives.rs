@@ -9,7 +9,7 @@ use fastrand::Rng;
 use super::model::{Bytes, Change, Entries, get};
 use super::*;
 use crate::storage::{
-    CacheRequest, Clocks, Engine, Lookup, Order, ScanRange, Storage, Ttl, TtlFrom, Write,
+    CacheRequest, Clocks, Engine, Lookup, Order, ScanRange, Storage, Ttl, TtlFrom, TtlRule, Write,
 };
 
 pub const HOUR_MS: u64 = 3_600_000;
@@ -130,6 +130,16 @@ impl Pair {
         self.entries.extend(value.map(|value| (key, Entry { value, life })));
     }
 
+    fn note_modification(&mut self, key: &Bytes, value: Bytes) {
+        let (config, now_ms) = (self.request.or_defaults(), self.now_ms());
+        let entry = self.entries.get_mut(key).unwrap();
+        entry.value = value;
+        match (config.ttl_from, config.ttl) {
+            (TtlFrom::Create, _) | (TtlFrom::Update, Ttl::NEVER) => {}
+            _ => entry.life = entry.life.map(|(_, span)| (now_ms, span)),
+        }
+    }
+
     fn note_get(&mut self, key: &Bytes) {
         let (now_ms, renews) = (self.now_ms(), self.request.ttl_from == Some(TtlFrom::Access));
         if let Some(Entry { life: Some((start, span)), .. }) = self.entries.get_mut(key)
@@ -194,16 +204,23 @@ impl Pair {
             (0..35, None) => {
                 assert_eq!(cache.remove(&key, owner).unwrap(), self.entries.remove(&key).is_some());
             }
-            (35..43, _) => {
+            (35..40, _) => {
                 assert_eq!(cache.set_ttl(&key, ttl, owner).unwrap(), self.value(&key).is_some());
                 let life = self.life_from_now(ttl);
                 self.entries.entry(key).and_modify(|entry| entry.life = life);
             }
-            (43..48, value) => {
-                let outcome = cache.write_if(&key, value.as_deref(), owner, &|it| it.is_none());
+            (40..48, value) => {
+                let rules = [TtlRule::OfCache, TtlRule::OfEntry, TtlRule::Named(ttl)];
+                let (rule, if_present) = (rules[self.rng.usize(..3)], self.rng.bool());
+                let holds = |found: Option<&[u8]>| found.is_some() == if_present;
+                let outcome = cache.write_if(&key, value.as_deref(), rule, owner, &holds);
                 assert!(outcome.unwrap().found.map(Bytes::from) == self.value(&key));
-                if self.value(&key).is_none() {
-                    self.note_write(key, value, None);
+                match value {
+                    _ if self.value(&key).is_some() != if_present => {}
+                    Some(value) if if_present && rule == TtlRule::OfEntry => {
+                        self.note_modification(&key, value);
+                    }
+                    _ => self.note_write(key, value, rule.named()),
                 }
             }
             (48..52, _) => self.commit_batch(),
