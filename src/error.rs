@@ -6,6 +6,11 @@ use std::sync::Arc;
 
 const QUOTED_CHARS: usize = 64;
 
+/// The system and the process are out of file descriptors. Every Unix has these numbers, and
+/// [`io::ErrorKind`] has no stable name for them.
+const ENFILE: i32 = 23;
+const EMFILE: i32 = 24;
+
 /// The result of any call that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -27,7 +32,8 @@ pub enum ErrorKind {
     Io,
     /// Stored data is damaged.
     Corrupted,
-    /// The system refused memory or a thread.
+    /// The system refused memory, a thread or a file descriptor. The call changed nothing, and can
+    /// be tried again.
     OutOfMemory,
     /// A bug in pagemem. The region that it struck refuses further writes.
     Internal,
@@ -94,7 +100,8 @@ impl Error {
             io::ErrorKind::StorageFull
             | io::ErrorKind::QuotaExceeded
             | io::ErrorKind::FileTooLarge => ErrorKind::DiskFull,
-            io::ErrorKind::OutOfMemory => ErrorKind::OutOfMemory,
+            io::ErrorKind::OutOfMemory | io::ErrorKind::WouldBlock => ErrorKind::OutOfMemory,
+            _ if matches!(cause.raw_os_error(), Some(ENFILE | EMFILE)) => ErrorKind::OutOfMemory,
             _ => ErrorKind::Io,
         };
         Self::new(kind, format_args!("{action}: {cause}"))

@@ -33,7 +33,8 @@ pub const PAGEMEM_DISK_FULL: pagemem_status = 8;
 pub const PAGEMEM_IO_ERROR: pagemem_status = 9;
 /// Stored data is damaged. The message says where.
 pub const PAGEMEM_CORRUPTED: pagemem_status = 10;
-/// The system refused memory or a thread.
+/// The system refused memory, a thread or a file descriptor. The call changed nothing, and can be
+/// tried again.
 pub const PAGEMEM_OUT_OF_MEMORY: pagemem_status = 11;
 /// A bug in pagemem. The region that it struck refuses writes until it is reopened.
 pub const PAGEMEM_INTERNAL_ERROR: pagemem_status = 12;
