@@ -74,13 +74,13 @@ pub enum Command {
     Load(Load),
     /// Write a copy of a region to a new directory
     #[command(after_help = "Example:\n  pagemem backup data /mnt/backups/monday")]
-    Backup(Transfer),
-    /// Give the room of removed entries back to the file system
+    Backup(CopyTo),
+    /// Return the space of removed entries to the file system
     #[command(after_help = "Example:\n  pagemem compact data")]
     Compact(Report),
     /// Copy every readable entry of a damaged region into a new one, and report what is lost
     #[command(after_help = "Example:\n  pagemem salvage data rescued")]
-    Salvage(Transfer),
+    Salvage(CopyTo),
     /// Decode the list of files, a page or the log, also of a region that does not open
     #[command(after_help = "Examples:
   pagemem inspect data
@@ -90,7 +90,7 @@ pub enum Command {
 }
 
 #[derive(Args)]
-pub struct Site {
+pub struct RegionArgs {
     /// The region's directory
     pub dir: PathBuf,
     /// An option of the region, such as max_size=1GiB
@@ -101,14 +101,14 @@ pub struct Site {
 #[derive(Args)]
 pub struct Report {
     #[command(flatten)]
-    pub site: Site,
+    pub region: RegionArgs,
     /// Report as JSON
     #[arg(long)]
     pub json: bool,
 }
 
 #[derive(Args)]
-pub struct Transfer {
+pub struct CopyTo {
     #[command(flatten)]
     pub from: Report,
     /// A directory that is missing or empty
@@ -116,9 +116,9 @@ pub struct Transfer {
 }
 
 #[derive(Args)]
-pub struct Place {
+pub struct CacheArgs {
     #[command(flatten)]
-    pub site: Site,
+    pub region: RegionArgs,
     /// The cache's name
     pub cache: String,
 }
@@ -126,7 +126,7 @@ pub struct Place {
 #[derive(Args)]
 pub struct Entry {
     #[command(flatten)]
-    pub place: Place,
+    pub target: CacheArgs,
     /// The key; put -- before one that begins with a hyphen
     #[arg(allow_negative_numbers = true)]
     pub key: OsString,
@@ -156,7 +156,7 @@ pub struct CacheSettings {
 #[derive(Args)]
 pub struct Scan {
     #[command(flatten)]
-    pub place: Place,
+    pub target: CacheArgs,
     /// Only keys that begin with this; needs key order
     #[arg(long, conflicts_with_all = ["from", "before"])]
     pub prefix: Option<OsString>,
@@ -183,7 +183,7 @@ pub struct Scan {
 #[derive(Args)]
 pub struct Dump {
     #[command(flatten)]
-    pub place: Place,
+    pub target: CacheArgs,
     /// Write printable characters as they are, and not in hex
     #[arg(short, long)]
     pub print: bool,
@@ -213,7 +213,7 @@ pub struct Inspect {
     #[command(flatten)]
     pub report: Report,
     /// Decode a page, by the numbers that messages give
-    #[arg(long, value_name = "CACHE:PARTITION:PAGE", value_parser = page_place, group = "subject")]
+    #[arg(long, value_name = "CACHE:PARTITION:PAGE", value_parser = page_id, group = "subject")]
     pub page: Option<(u32, u16, u32)>,
     /// Decode the log's records since the last checkpoint, one on each line
     #[arg(long, group = "subject")]
@@ -245,12 +245,12 @@ fn database_name(name: &str) -> Result<String, &'static str> {
     }
 }
 
-fn page_place(text: &str) -> Result<(u32, u16, u32), &'static str> {
-    let place = || match text.split(':').collect::<Vec<_>>()[..] {
+fn page_id(text: &str) -> Result<(u32, u16, u32), &'static str> {
+    let numbers = || match text.split(':').collect::<Vec<_>>()[..] {
         [cache, partition, page] => {
             Some((cache.parse().ok()?, partition.parse().ok()?, page.parse().ok()?))
         }
         _ => None,
     };
-    place().ok_or("it needs three numbers: 1:0:7 is page 7 of partition 0 of cache 1")
+    numbers().ok_or("it needs three numbers: 1:0:7 is page 7 of partition 0 of cache 1")
 }

@@ -11,9 +11,9 @@ use super::text::Format;
 /// The lengths of key that LMDB takes, as it is usually built.
 const LMDB_KEY_LENS: std::ops::RangeInclusive<usize> = 1..=511;
 
-pub fn dump(Dump { place, print, database }: &Dump) -> Outcome {
-    let region = place.site.read()?;
-    let cache = place.open(&region)?;
+pub fn dump(Dump { target, print, database }: &Dump) -> Outcome {
+    let region = target.region.open_read_only()?;
+    let cache = target.open(&region)?;
     let (count, mut cursor) = (cache.count()?, cache.scan(KeyRange::all())?);
     let format = if *print { Format::Print } else { Format::Hex };
     let database = database.as_ref().map_or(String::new(), |name| format!("database={name}\n"));
@@ -38,7 +38,7 @@ pub fn dump(Dump { place, print, database }: &Dump) -> Outcome {
     output.write("DATA=END\n")?;
     output.finish()?;
     if unfit > 0 {
-        output::tell(format_args!(
+        output::message(format_args!(
             "mdb_load will stop at a key that is empty or longer than 511 bytes; the dump has {} like that",
             output::entries(unfit)
         ));

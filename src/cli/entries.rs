@@ -32,14 +32,14 @@ impl Entry {
     }
 
     fn absent(&self) -> Failure {
-        let (key, cache) = (quoted(&self.key.to_string_lossy()), &self.place.cache);
+        let (key, cache) = (quoted(&self.key.to_string_lossy()), &self.target.cache);
         Failure::not_found(format_args!("there is no key {key} in cache {cache:?}"))
     }
 }
 
 pub fn get(entry: &Entry) -> Outcome {
-    let (key, region) = (entry.key()?, entry.place.site.read()?);
-    let value = entry.place.open(&region)?.get(key)?.ok_or_else(|| entry.absent())?;
+    let (key, region) = (entry.key()?, entry.target.region.open_read_only()?);
+    let value = entry.target.open(&region)?.get(key)?.ok_or_else(|| entry.absent())?;
     // A slow reader of the output need not keep writers out.
     region.close()?;
     let mut output = Output::open();
@@ -59,8 +59,8 @@ pub fn put(Put { entry, value, settings }: &Put) -> Outcome {
         None if entry.hex => decode("value", &read_input(2 * MAX_VALUE_LEN + 4)?, true)?,
         None => read_input(MAX_VALUE_LEN)?,
     };
-    let region = entry.place.site.create()?;
-    settings.open(&region, &entry.place.cache, Order::default())?.put(key, value)?;
+    let region = entry.target.region.open_or_create()?;
+    settings.open(&region, &entry.target.cache, Order::default())?.put(key, value)?;
     Ok(region.close()?)
 }
 
@@ -73,8 +73,8 @@ fn read_input(limit: u64) -> Outcome<Vec<u8>> {
 }
 
 pub fn remove(entry: &Entry) -> Outcome {
-    let (key, region) = (entry.key()?, entry.place.site.change()?);
-    let was_there = entry.place.open(&region)?.remove(key)?;
+    let (key, region) = (entry.key()?, entry.target.region.open_existing()?);
+    let was_there = entry.target.open(&region)?.remove(key)?;
     region.close()?;
     if was_there { Ok(()) } else { Err(entry.absent()) }
 }
@@ -93,9 +93,9 @@ pub fn scan(scan: &Scan) -> Outcome {
             before.as_deref().map_or(Unbounded, Excluded),
         ),
     };
-    let region = scan.place.site.read()?;
+    let region = scan.target.region.open_read_only()?;
     let range = if scan.reverse { range.reverse() } else { range };
-    let (mut cursor, mut output) = (scan.place.open(&region)?.scan(range)?, Output::open());
+    let (mut cursor, mut output) = (scan.target.open(&region)?.scan(range)?, Output::open());
     for _ in 0..scan.limit.unwrap_or(u64::MAX) {
         let Some((key, value)) = cursor.next_entry()? else { break };
         write_field(&mut output, key, scan.hex)?;
@@ -108,14 +108,16 @@ pub fn scan(scan: &Scan) -> Outcome {
     output.finish()
 }
 
-/// In a pipe only those bytes are escaped that would blur where fields and lines end.
+/// In a pipe only backslashes and the separators of fields and lines are escaped.
 fn write_field(output: &mut Output, bytes: &[u8], is_hex: bool) -> Outcome {
     if is_hex || output.is_terminal {
         return output.write(if is_hex { hex::encode(bytes) } else { escaped(bytes) });
     }
-    let blurs = |byte: &u8| matches!(byte, b'\\' | b'\t' | b'\n' | b'\r');
-    bytes.chunk_by(|a, b| blurs(a) == blurs(b)).try_for_each(|run| match blurs(&run[0]) {
-        true => output.write(escaped(run)),
-        false => output.write(run),
-    })
+    let needs_escape = |byte: &u8| matches!(byte, b'\\' | b'\t' | b'\n' | b'\r');
+    bytes.chunk_by(|a, b| needs_escape(a) == needs_escape(b)).try_for_each(
+        |run| match needs_escape(&run[0]) {
+            true => output.write(escaped(run)),
+            false => output.write(run),
+        },
+    )
 }

@@ -20,7 +20,7 @@ pub enum Status {
 
 pub type Outcome<T = ()> = Result<T, Failure>;
 
-/// An early end. It has no message if nobody is left to read one.
+/// Why the command ends early. There is no message when the reader of the output has gone.
 #[derive(Debug)]
 pub struct Failure {
     pub status: Status,
@@ -56,13 +56,15 @@ impl Failure {
         Self::new(status, format_args!("cannot read standard input: {cause}"))
     }
 
-    pub fn reworded(self, reword: impl FnOnce(String) -> String) -> Self {
-        Self { message: self.message.map(reword), ..self }
+    pub fn map_message(self, change: impl FnOnce(String) -> String) -> Self {
+        Self { message: self.message.map(change), ..self }
     }
 
-    /// Prints its message.
-    pub fn tell(self) -> Status {
-        self.message.into_iter().for_each(output::tell);
+    /// Prints the message to standard error, and gives the exit code.
+    pub fn print(self) -> Status {
+        if let Some(message) = self.message {
+            output::message(message);
+        }
         self.status
     }
 }

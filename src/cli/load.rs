@@ -18,7 +18,7 @@ pub fn load(arguments: &Load) -> Outcome {
     let closed = job.region.map_or(Ok(()), |region| region.close()).map_err(Failure::from);
     let loaded = job.counts.iter().map(|(_, count)| count).sum();
     outcome.and(closed).map_err(|failure| {
-        failure.reworded(|cause| match loaded {
+        failure.map_message(|cause| match loaded {
             0 => format!("{cause}; nothing was loaded"),
             _ => format!("{cause}; loaded before that: {}", entries(loaded)),
         })
@@ -53,7 +53,7 @@ impl Job<'_> {
             }
         }
         if let Some(line) = reader.ambiguous_line {
-            output::tell(format_args!(
+            output::message(format_args!(
                 "from line {line} on, backslashes were read as escapes. Up to LMDB 0.9.24, mdb_dump -p \
                  leaves those in the data as they are: if there may be any, dump without -p"
             ));
@@ -73,10 +73,10 @@ impl Job<'_> {
             return Err(database
                 .refuse("the database has no name, so give the cache's after the directory"));
         };
-        let region = self.region.take().map_or_else(|| report.site.create(), Ok)?;
+        let region = self.region.take().map_or_else(|| report.region.open_or_create(), Ok)?;
         let cache = settings.open(self.region.insert(region), name, Order::Key)?;
         if let Some(flag) = database.order_flag {
-            output::tell(format_args!(
+            output::message(format_args!(
                 "LMDB sorted these keys by its flag {flag}; key order goes by their bytes"
             ));
         }
@@ -90,7 +90,7 @@ impl Job<'_> {
         });
         drop(bar);
         if are_names && count > 0 {
-            output::tell(
+            output::message(
                 "these entries look like the list of LMDB's named databases; mdb_dump -a gives what is in those",
             );
         }

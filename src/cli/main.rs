@@ -1,16 +1,16 @@
 //! The `pagemem` command: arguments, text and exit codes. `docs/command.md` is its manual.
 
+mod admin;
 mod arguments;
 mod dump;
 mod entries;
 mod failure;
 mod load;
+mod open;
 mod output;
 mod progress;
 mod report;
-mod site;
 mod text;
-mod upkeep;
 
 use std::process::ExitCode;
 
@@ -25,19 +25,22 @@ fn main() -> ExitCode {
         output::show_log_messages();
     }
     let outcome: Outcome = match command {
-        Command::Info(it) => upkeep::info(&it),
+        Command::Info(it) => admin::info(&it),
         Command::Get(it) => entries::get(&it),
         Command::Put(it) => entries::put(&it),
         Command::Remove(it) => entries::remove(&it),
         Command::Scan(it) => entries::scan(&it),
-        Command::Verify(it) => upkeep::verify(&it),
+        Command::Verify(it) => admin::verify(&it),
         Command::Dump(it) => dump::dump(&it),
         Command::Load(it) => load::load(&it),
-        Command::Backup(it) => upkeep::backup(&it),
-        Command::Compact(it) => upkeep::compact(&it),
-        Command::Salvage(it) => upkeep::salvage(&it),
-        Command::Inspect(it) => upkeep::inspect(&it),
+        Command::Backup(it) => admin::backup(&it),
+        Command::Compact(it) => admin::compact(&it),
+        Command::Salvage(it) => admin::salvage(&it),
+        Command::Inspect(it) => admin::inspect(&it),
     };
-    let status = outcome.map_or_else(|failure| failure.tell(), |()| Status::Done);
+    let status = match outcome {
+        Ok(()) => Status::Done,
+        Err(failure) => failure.print(),
+    };
     ExitCode::from(status as u8)
 }

@@ -1,4 +1,4 @@
-//! Standard output and error, and showing bytes without letting them steer a terminal.
+//! Standard output and error, and escaping bytes so that they cannot control a terminal.
 
 use std::fmt::{Display, Write as _};
 use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
@@ -30,18 +30,18 @@ impl Output {
     }
 }
 
-/// Writes a line to standard error, if that takes it.
-pub fn tell(message: impl Display) {
-    let _ = writeln!(io::stderr(), "pagemem: {}", harmless(&message.to_string()));
+/// Writes a line to standard error, and ignores a failure to do so.
+pub fn message(text: impl Display) {
+    let _ = writeln!(io::stderr(), "pagemem: {}", sanitized(&text.to_string()));
 }
 
-/// Bytes as text that can be told apart. Only printable UTF-8 stays as it is.
+/// Escapes all but printable UTF-8, so that different bytes give different text.
 pub fn escaped(bytes: &[u8]) -> String {
     escape(bytes, true)
 }
 
-/// Text that is for people alone, and may hold escapes already.
-pub fn harmless(text: &str) -> String {
+/// Escapes control characters in a message. Backslashes stay, as the text may hold escapes already.
+pub fn sanitized(text: &str) -> String {
     escape(text.as_bytes(), false)
 }
 
@@ -55,7 +55,7 @@ fn escape(bytes: &[u8], doubles_backslashes: bool) -> String {
             match character {
                 '\\' if !doubles_backslashes => text.push('\\'),
                 '\\' | '\t' | '\n' | '\r' => text.extend(character.escape_default()),
-                _ if steers(character) => {
+                _ if is_control_or_bidi(character) => {
                     in_hex(&mut text, character.encode_utf8(&mut [0; 4]).as_bytes())
                 }
                 _ => text.push(character),
@@ -67,7 +67,7 @@ fn escape(bytes: &[u8], doubles_backslashes: bool) -> String {
 }
 
 /// Control characters, and those that change the direction of text.
-pub fn steers(character: char) -> bool {
+pub fn is_control_or_bidi(character: char) -> bool {
     character.is_control() || matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
@@ -80,7 +80,7 @@ pub fn show_log_messages() {
         }
 
         fn log(&self, record: &Record<'_>) {
-            tell(record.args());
+            message(record.args());
         }
 
         fn flush(&self) {}

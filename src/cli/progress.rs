@@ -9,7 +9,7 @@ use pagemem::{Metric, Region};
 
 const POLL: Duration = Duration::from_millis(100);
 
-/// It is wiped when it is dropped.
+/// A progress bar, which is erased when it is dropped.
 pub struct Bar(ProgressBar);
 
 impl Bar {
@@ -18,7 +18,7 @@ impl Bar {
         Self::styled(activity, "{msg} {wide_bar} {percent:>3}% {elapsed}")
     }
 
-    /// For entries of which nobody knows how many will come.
+    /// For an unknown number of entries.
     pub fn counting(activity: &'static str) -> Self {
         Self::styled(activity, "{msg} {spinner} {human_pos} entries {elapsed}")
     }

@@ -9,7 +9,7 @@ use serde::{Serialize, Serializer};
 
 use super::arguments::Report;
 use super::failure::{Failure, Outcome, Status};
-use super::output::{Output, escaped, harmless, steers};
+use super::output::{Output, escaped, is_control_or_bidi, sanitized};
 
 /// An item of a list takes one line, unless it has more facts than this or a list of its own.
 const FACTS_IN_A_LINE: usize = 7;
@@ -26,7 +26,7 @@ impl Report {
     }
 
     /// Damage decides the exit code also when nobody reads the report.
-    pub fn conclude(&self, verdict: &Verdict, if_bad: &str) -> Outcome {
+    pub fn print_verdict(&self, verdict: &Verdict, if_bad: &str) -> Outcome {
         match self.print(&verdict.facts) {
             Err(failure) if failure.status != Status::Done => Err(failure),
             _ if verdict.is_good => Ok(()),
@@ -34,7 +34,7 @@ impl Report {
         }
     }
 
-    /// One of many small reports.
+    /// Formats a report as one line, for output that has many of them.
     pub fn line(&self, facts: &Facts) -> Outcome<String> {
         if self.json {
             json_line(serde_json::to_string(&Json(facts)))
@@ -44,11 +44,11 @@ impl Report {
     }
 }
 
-/// JSON lets some characters stand that would steer a terminal. They only occur within strings.
+/// JSON leaves some control characters unescaped, so this escapes them. They only occur in strings.
 fn json_line(json: serde_json::Result<String>) -> Outcome<String> {
     let mut text = String::new();
     for character in json.map_err(|cause| Failure::new(Status::Failed, cause))?.chars() {
-        match character != '\n' && steers(character) {
+        match character != '\n' && is_control_or_bidi(character) {
             true => _ = write!(text, "\\u{:04x}", u32::from(character)),
             false => text.push(character),
         }
@@ -147,7 +147,7 @@ fn brief(fact: &Fact) -> String {
         Fact::Number(number) => number.to_string(),
         Fact::Size(bytes) => HumanBytes(*bytes).to_string(),
         Fact::Time(time) => timestamp(*time),
-        Fact::Text(text) => harmless(text),
+        Fact::Text(text) => sanitized(text),
         Fact::Bytes(bytes) => format!("\"{}\"", escaped(bytes).replace('"', "\\\"")),
         Fact::Dump(bytes) => hex::encode(bytes),
         Fact::List(items) => items.iter().map(brief).collect::<Vec<_>>().join(","),

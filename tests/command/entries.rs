@@ -28,7 +28,7 @@ fn what_is_put_is_got_until_it_is_removed() {
 fn any_bytes_pass_through_arguments_and_pipes() {
     let (shell, key, value) = (Shell::new(), b"\xff\n\\", Vec::from_iter(0..=255));
     let run = |words, input| {
-        Ran::of(shell.command(PAGEMEM, words).arg(OsStr::from_bytes(key)), input).done()
+        Finished::of(shell.command(PAGEMEM, words).arg(OsStr::from_bytes(key)), input).done()
     };
     run("put data c", &value);
     assert_eq!(shell.entries("data", "c"), Model::from([(key.into(), value.clone())]));
@@ -90,7 +90,7 @@ fn writes_keep_to_the_schema_and_keep_the_indexes() {
     shell.feed("put data people 9", person("person 1", 1)).ends(MISUSE, "by_name");
     shell.feed("put data people 9", person("Ada", 36)).done();
     shell.run("remove data people 0").done();
-    let region = shell.look_at("data");
+    let region = shell.open_verified("data");
     let people = region.cache("people", &Options::new()).unwrap();
     let mut by_name = people.scan_index("by_name", IndexRange::all()).unwrap();
     assert_eq!(by_name.next_entry().unwrap().unwrap().0, b"9");

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use crate::files::*;
 use crate::shell::*;
 
-fn records(ran: &Ran) -> Vec<Value> {
+fn records(ran: &Finished) -> Vec<Value> {
     ran.text().lines().map(|line| serde_json::from_str(line).unwrap()).collect()
 }
 

@@ -13,7 +13,7 @@ const HEX: &str = "VERSION=3\nformat=bytevalue\ntype=btree\nHEADER=END\n";
 const PRINT: &str = "VERSION=3\nformat=print\ntype=btree\nHEADER=END\n";
 
 fn order_of(shell: &Shell, cache: &str) -> Order {
-    shell.look_at("data").cache(cache, &Options::new()).unwrap().order()
+    shell.open_verified("data").cache(cache, &Options::new()).unwrap().order()
 }
 
 #[test]
@@ -80,7 +80,7 @@ fn a_dump_is_read_however_it_was_saved() {
             shell.feed(&format!("load data {}", names.len() - 1), saved).done();
         }
     }
-    let region = shell.look_at("data");
+    let region = shell.open_verified("data");
     for name in names {
         assert_eq!(entries_of(&region, &name), model(&[("j", "é😀"), ("k", "")]), "{name}");
     }

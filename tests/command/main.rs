@@ -8,12 +8,12 @@ mod shell;
 #[allow(dead_code, reason = "tests/store uses the rest")]
 mod support;
 
+mod admin;
+mod conventions;
 mod entries;
 mod inspect;
 mod load;
-mod manners;
 mod peers;
 mod salvage;
 mod terminal;
-mod upkeep;
 mod verify;

@@ -8,7 +8,7 @@ use crate::support::{Model, key};
 #[track_caller]
 fn tool(shell: &Shell, line: &str, input: impl AsRef<[u8]>) -> Vec<u8> {
     let (program, words) = line.split_once(' ').unwrap();
-    Ran::of(&mut shell.command(program, words), input.as_ref()).ends(0, "").output
+    Finished::of(&mut shell.command(program, words), input.as_ref()).ends(0, "").output
 }
 
 /// What `mdb_dump` writes after its header, without the help of `dump`.

@@ -16,7 +16,7 @@ fn salvage(files: &Files) -> (Region, Value, Shell) {
     let report = ran.json();
     ran.ends(if report["complete"] == true { DONE } else { DAMAGE }, "");
     assert!(Files::read(&shell.path("data")) == *files);
-    (shell.look_at("to"), report, shell)
+    (shell.open_verified("to"), report, shell)
 }
 
 /// Whether a report's list of losses names `key`, or a range with it.
@@ -190,7 +190,7 @@ fn a_salvage_that_runs_out_of_room_leaves_nothing_that_opens() {
     let shell = Shell::with(Options::new(), (0..100u8).map(|key| ([key], [key; 4000])));
     let mut limited = shell.command("sh", "-c");
     limited.args(["ulimit -f 200 && exec \"$0\" salvage data to", PAGEMEM]);
-    Ran::of(&mut limited, b"").ends(FAILED, "the salvage did not finish");
+    Finished::of(&mut limited, b"").ends(FAILED, "the salvage did not finish");
     shell.run("info to").ends(NOT_FOUND, "there is no region");
     let refusal = Region::open(&shell.options("to")).unwrap_err();
     assert!(refusal.to_string().contains("unfinished-salvage"), "{refusal}");

@@ -19,7 +19,7 @@ pub const IN_USE: i32 = 4;
 pub const FAILED: i32 = 5;
 
 pub const PAGEMEM: &str = env!("CARGO_BIN_EXE_pagemem");
-/// That of the regions which the tests make themselves.
+/// The page size of the regions that the tests make themselves.
 pub const PAGE_SIZE: usize = KIB;
 
 pub struct Shell(TempDir);
@@ -54,9 +54,9 @@ impl Shell {
         Region::open(&self.options(dir)).unwrap()
     }
 
-    /// Opens a region for reading, which must be sound.
+    /// Opens a region for reading, which must pass `verify`.
     #[track_caller]
-    pub fn look_at(&self, dir: &str) -> Region {
+    pub fn open_verified(&self, dir: &str) -> Region {
         let options = Options::new().max_size(16 << 20).path(self.path(dir)).read_only(true);
         let region = Region::open(&options).unwrap();
         region.verify().unwrap();
@@ -65,10 +65,10 @@ impl Shell {
 
     #[track_caller]
     pub fn entries(&self, dir: &str, cache: &str) -> Model {
-        entries_of(&self.look_at(dir), cache)
+        entries_of(&self.open_verified(dir), cache)
     }
 
-    /// `words` are parted by spaces.
+    /// `words` are the arguments, separated by spaces.
     pub fn command(&self, program: &str, words: &str) -> Command {
         let mut command = Command::new(program);
         command.current_dir(&self.0).args(words.split_whitespace());
@@ -76,12 +76,12 @@ impl Shell {
         command
     }
 
-    pub fn run(&self, words: &str) -> Ran {
+    pub fn run(&self, words: &str) -> Finished {
         self.feed(words, "")
     }
 
-    pub fn feed(&self, words: &str, input: impl AsRef<[u8]>) -> Ran {
-        Ran::of(&mut self.command(PAGEMEM, words), input.as_ref())
+    pub fn feed(&self, words: &str, input: impl AsRef<[u8]>) -> Finished {
+        Finished::of(&mut self.command(PAGEMEM, words), input.as_ref())
     }
 }
 
@@ -111,14 +111,14 @@ pub fn awkward_entries() -> Model {
 }
 
 /// A command that has ended.
-pub struct Ran {
+pub struct Finished {
     command: String,
     pub status: i32,
     pub output: Vec<u8>,
     pub errors: String,
 }
 
-impl Ran {
+impl Finished {
     pub fn of(command: &mut Command, input: &[u8]) -> Self {
         let mut child = command.spawn().unwrap_or_else(|cause| panic!("{command:?}: {cause}"));
         let stdin = child.stdin.take();
@@ -162,7 +162,7 @@ impl Ran {
     }
 }
 
-impl std::fmt::Display for Ran {
+impl std::fmt::Display for Finished {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let Self { command, status, output, errors } = self;
         let output = String::from_utf8_lossy(&output[..output.len().min(4 * KIB)]);

@@ -36,7 +36,7 @@ fn seen(shell: &Shell, words: &str, is_piped: bool, input: &[u8]) -> String {
         if !is_piped {
             command.stdout(line.try_clone().unwrap());
         }
-        Ran::of(command.env("TERM", "xterm").stderr(line), input);
+        Finished::of(command.env("TERM", "xterm").stderr(line), input);
     });
     String::from_utf8(bytes).unwrap().replace("\r\n", "\n")
 }

@@ -123,6 +123,6 @@ fn no_forged_page_makes_an_examination_fail() {
             let ran = shell.run(&format!("{words} --json"));
             assert!([DONE, DAMAGE].contains(&ran.status) && ran.json().is_object(), "{ran}");
         }
-        shell.look_at("to");
+        shell.open_verified("to");
     }
 }

@@ -14,7 +14,7 @@ pub struct Lines<'a> {
     /// That of the current line, from 1.
     pub number: u64,
     /// The current line has its line break.
-    pub is_whole: bool,
+    pub has_line_break: bool,
 }
 
 impl<'a> Lines<'a> {
@@ -35,7 +35,7 @@ impl<'a> Lines<'a> {
             Some(unit) => Box::new(BufReader::with_capacity(BUFFER_BYTES, Utf16 { input, unit })),
             None => Box::new(input),
         };
-        Ok(Self { input, line: Vec::new(), number: 0, is_whole: true })
+        Ok(Self { input, line: Vec::new(), number: 0, has_line_break: true })
     }
 
     /// The first byte of the next line.
@@ -50,9 +50,9 @@ impl<'a> Lines<'a> {
         let read = self.input.by_ref().take(limit).read_until(b'\n', &mut self.line);
         let len = read.map_err(|cause| at_line(self.number + 1, Failure::of_input(cause)))?;
         self.number += u64::from(len > 0);
-        self.is_whole = self.line.pop_if(|last| *last == b'\n').is_some();
+        self.has_line_break = self.line.pop_if(|last| *last == b'\n').is_some();
         self.line.pop_if(|last| *last == b'\r');
-        if !self.is_whole && len as u64 == limit {
+        if !self.has_line_break && len as u64 == limit {
             return Err(self.refuse(format_args!("it is longer than {limit} bytes")));
         }
         Ok(len > 0)
@@ -69,7 +69,7 @@ impl<'a> Lines<'a> {
 }
 
 pub fn at_line(number: u64, failure: Failure) -> Failure {
-    failure.reworded(|cause| format!("line {number}: {cause}"))
+    failure.map_message(|cause| format!("line {number}: {cause}"))
 }
 
 type Unit = fn([u8; 2]) -> u16;

@@ -114,7 +114,7 @@ impl<'a> Reader<'a> {
         self.lines.refuse(format_args!("expected {expected}, but found {found}"))
     }
 
-    fn cut_off(&self, lack: &str) -> Failure {
+    fn truncated(&self, lack: &str) -> Failure {
         if self.lines.line().contains(&b'\r') {
             return self.lines.refuse("its lines end in CR alone; save it with LF or CRLF");
         }
@@ -137,7 +137,7 @@ impl<'a> Reader<'a> {
                     ));
                 }
                 Some(("HEADER", "END")) => return Ok(database),
-                _ if !self.lines.is_whole => return Err(self.cut_off("HEADER=END")),
+                _ if !self.lines.has_line_break => return Err(self.truncated("HEADER=END")),
                 Some(("VERSION", "2" | "3") | ("type", "btree" | "hash")) => {}
                 Some(("VERSION", _)) => return Err(self.unexpected("VERSION=3")),
                 Some(("type", _)) => return Err(self.unexpected("type=btree")),
@@ -157,7 +157,7 @@ impl<'a> Reader<'a> {
                 Some(_) => {}
             }
             if !self.lines.advance(HEADER_LIMIT)? {
-                return Err(self.cut_off("HEADER=END"));
+                return Err(self.truncated("HEADER=END"));
             }
         }
     }
@@ -169,7 +169,7 @@ impl<'a> Reader<'a> {
                 return Ok(());
             }
         }
-        self.format.map_or(Ok(()), |_| Err(self.cut_off("DATA=END")))
+        self.format.map_or(Ok(()), |_| Err(self.truncated("DATA=END")))
     }
 
     /// Gives `take` the entries of the current database. None is made of a line that is cut off.
@@ -213,8 +213,8 @@ impl<'a> Reader<'a> {
 
     fn read_field(&mut self, format: Format, bytes: &mut Vec<u8>, expected: &str) -> Outcome {
         let line = self.lines.line();
-        if !self.lines.is_whole && line != DATA_END {
-            return Err(self.cut_off("DATA=END"));
+        if !self.lines.has_line_break && line != DATA_END {
+            return Err(self.truncated("DATA=END"));
         }
         let text = line.strip_prefix(b" ").ok_or_else(|| self.unexpected(expected))?;
         format.read(text, bytes).map_err(|cause| self.lines.refuse(cause))?;
@@ -237,7 +237,7 @@ impl<'a> Reader<'a> {
         let line = self.lines.line().trim_ascii_end();
         match line.strip_prefix(LDB_END.as_bytes()).map(<[u8]>::trim_ascii) {
             Some(claim) if claim == count.to_string().as_bytes() => return Ok(None),
-            _ if !self.lines.is_whole => return Err(self.cut_off("the count of its keys")),
+            _ if !self.lines.has_line_break => return Err(self.truncated("the count of its keys")),
             Some(_) => return Err(self.unexpected(&format!("\"{LDB_END} {count}\""))),
             None => {}
         }

@@ -4,14 +4,14 @@ use pagemem::findings::{Fact, Facts, Verdict, facts};
 use pagemem::for_command::{Directory, describe_settings};
 use pagemem::{Cache, Metric, Options, Region, Result};
 
-use super::arguments::{Inspect, Report, Transfer};
+use super::arguments::{CopyTo, Inspect, Report};
 use super::failure::{Failure, Outcome, Status};
+use super::open::{being_filled, refuse_file};
 use super::output::Output;
 use super::progress::Bar;
-use super::site::{being_filled, refuse_file};
 
 pub fn info(report: &Report) -> Outcome {
-    let (files, region) = (report.site.files()?, report.site.read()?);
+    let (files, region) = (report.region.files()?, report.region.open_read_only()?);
     let (mut caches, mut is_good) = (Vec::new(), true);
     for name in region.cache_names()? {
         let cache = region.cache(&name, &Options::new())?;
@@ -26,7 +26,7 @@ pub fn info(report: &Report) -> Outcome {
         fill_percent: region.metric(Metric::FillPercent)?,
         caches: Fact::list(caches),
     });
-    report.conclude(
+    report.print_verdict(
         &Verdict { facts, is_good },
         "a cache is damaged; `pagemem verify` lists every fault",
     )
@@ -50,16 +50,18 @@ fn describe_cache(cache: &Cache, count: Result<u64>) -> Result<Facts> {
 }
 
 pub fn verify(report: &Report) -> Outcome {
-    let (files, bar) = (report.site.files()?, Bar::new("verifying"));
-    let verdict = files.verify(&report.site.options_to_read()?, &|done, all| bar.set(done, all))?;
+    let (files, bar) = (report.region.files()?, Bar::new("verifying"));
+    let verdict =
+        files.verify(&report.region.options_to_read()?, &|done, all| bar.set(done, all))?;
     drop(bar);
-    report.conclude(&verdict, "the region is damaged; `pagemem salvage` copies what is readable")
+    report
+        .print_verdict(&verdict, "the region is damaged; `pagemem salvage` copies what is readable")
 }
 
-pub fn backup(Transfer { from, to }: &Transfer) -> Outcome {
-    let region = from.site.read().map_err(or_call("backup"))?;
+pub fn backup(CopyTo { from, to }: &CopyTo) -> Outcome {
+    let region = from.region.open_read_only().map_err(suggest_library_call("backup"))?;
     refuse_file(to)?;
-    if to.canonicalize().is_ok_and(|to| from.site.dir.canonicalize().is_ok_and(|dir| dir == to)) {
+    if to.canonicalize().is_ok_and(|to| from.region.dir.canonicalize().is_ok_and(|dir| dir == to)) {
         return Err(Failure::misuse(format_args!("{to:?} is the region itself")));
     }
     Bar::new("copying").watch(&region, Metric::BackupPagesLeft, || region.backup(to))?;
@@ -67,7 +69,7 @@ pub fn backup(Transfer { from, to }: &Transfer) -> Outcome {
 }
 
 pub fn compact(report: &Report) -> Outcome {
-    let region = report.site.change().map_err(or_call("compact"))?;
+    let region = report.region.open_existing().map_err(suggest_library_call("compact"))?;
     let before = stored_size(&region)?;
     Bar::new("compacting").watch(&region, Metric::CompactionPagesLeft, || region.compact())?;
     let after = stored_size(&region)?;
@@ -75,10 +77,10 @@ pub fn compact(report: &Report) -> Outcome {
     report.print(&facts! { size_before: before, size_after: after })
 }
 
-/// The program that has the directory can do the work while it runs.
-fn or_call(function: &str) -> impl Fn(Failure) -> Failure {
+/// If the directory is in use, the program that has it open can call `function` while it runs.
+fn suggest_library_call(function: &str) -> impl Fn(Failure) -> Failure {
     move |failure| match failure.status {
-        Status::InUse => failure.reworded(|it| format!("{it}, or call {function} there")),
+        Status::InUse => failure.map_message(|it| format!("{it}, or call {function} there")),
         _ => failure,
     }
 }
@@ -87,27 +89,27 @@ fn stored_size(region: &Region) -> Result<Fact> {
     region.metric(Metric::StoredBytes).map(Fact::Size)
 }
 
-pub fn salvage(Transfer { from, to }: &Transfer) -> Outcome {
-    let (files, bar) = (from.site.files()?, Bar::new("salvaging"));
-    let verdict = files.salvage(to, from.site.options()?, &|done, all| bar.set(done, all));
+pub fn salvage(CopyTo { from, to }: &CopyTo) -> Outcome {
+    let (files, bar) = (from.region.files()?, Bar::new("salvaging"));
+    let verdict = files.salvage(to, from.region.options()?, &|done, all| bar.set(done, all));
     drop(bar);
-    from.conclude(&verdict?, &format!("{to:?} has what was readable, which may not be all"))
+    from.print_verdict(&verdict?, &format!("{to:?} has what was readable, which may not be all"))
 }
 
 pub fn inspect(arguments: &Inspect) -> Outcome {
     let Inspect { report, page, log, bytes, .. } = arguments;
-    let files = report.site.files()?;
+    let files = report.region.files()?;
     match *page {
-        Some(place @ (cache, partition, index)) => {
-            let verdict = files.describe_page(place, *bytes)?.ok_or_else(|| {
+        Some(id @ (cache, partition, index)) => {
+            let verdict = files.describe_page(id, *bytes)?.ok_or_else(|| {
                 Failure::not_found(format_args!(
                     "the last checkpoint has no page {index} of partition {partition} of cache {cache}"
                 ))
             })?;
-            report.conclude(&verdict, "the page is damaged")
+            report.print_verdict(&verdict, "the page is damaged")
         }
         None if *log => inspect_log(&files, arguments),
-        None => report.conclude(&files.describe_files()?, "the region is damaged"),
+        None => report.print_verdict(&files.describe_files()?, "the region is damaged"),
     }
 }
 

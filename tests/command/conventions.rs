@@ -72,7 +72,7 @@ fn only_put_and_load_create_a_region_or_a_cache() {
     for words in ["get data c k", "remove data c k", "scan data c", "dump data c"] {
         shell.run(words).ends(NOT_FOUND, "there is no cache \"c\"");
     }
-    assert_eq!(shell.look_at("data").cache_names().unwrap(), ["a"]);
+    assert_eq!(shell.open_verified("data").cache_names().unwrap(), ["a"]);
 }
 
 #[test]
@@ -98,7 +98,7 @@ fn a_directory_in_use_is_said_to_be_so() {
     }
     shell.run("backup data copy").ends(IN_USE, "or call backup there");
     writer.close().unwrap();
-    let _reader = shell.look_at("data");
+    let _reader = shell.open_verified("data");
     READERS.iter().for_each(|words| _ = shell.run(words).done());
     WRITERS.iter().for_each(|words| _ = shell.feed(words, DUMP).ends(IN_USE, "is in use"));
 }
@@ -126,9 +126,9 @@ fn closed_pipe() -> io::PipeWriter {
 fn a_closed_pipe_ends_a_command_quietly_and_a_full_disk_does_not() {
     let shell = Shell::with(Options::new(), [("k", "v")]);
     for words in READERS[..6].iter().chain(&["inspect data --log"]) {
-        Ran::of(shell.command(PAGEMEM, words).stdout(closed_pipe()), b"").done();
+        Finished::of(shell.command(PAGEMEM, words).stdout(closed_pipe()), b"").done();
         let full = File::options().write(true).open("/dev/full").unwrap();
-        Ran::of(shell.command(PAGEMEM, words).stdout(full), b"").ends(FAILED, "No space left");
+        Finished::of(shell.command(PAGEMEM, words).stdout(full), b"").ends(FAILED, "No space left");
     }
 }
 
@@ -136,7 +136,7 @@ fn a_closed_pipe_ends_a_command_quietly_and_a_full_disk_does_not() {
 fn the_exit_code_tells_of_damage_when_nobody_reads() {
     let shell = sample().0.damaged(1, 1).shell();
     let mut verify = shell.command(PAGEMEM, "verify data");
-    Ran::of(verify.stdout(closed_pipe()).stderr(closed_pipe()), b"").ends(DAMAGE, "");
+    Finished::of(verify.stdout(closed_pipe()).stderr(closed_pipe()), b"").ends(DAMAGE, "");
 }
 
 #[test]

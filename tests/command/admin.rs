@@ -22,7 +22,7 @@ fn info_has_the_format_the_caches_their_indexes_the_sizes_and_the_last_checkpoin
     let options = Options::new().order(Order::Key).partitions(4).ttl(Duration::from_secs(60));
     region.cache("sessions", &options).unwrap();
     let files = closed(&shell, region);
-    let (info, region) = (shell.run("info data --json").done().json(), shell.look_at("data"));
+    let (info, region) = (shell.run("info data --json").done().json(), shell.open_verified("data"));
     assert_eq!((&info["format_version"], &info["page_size"]), (&json!(1), &json!(PAGE_SIZE)));
     assert_eq!(info["partition_files"], partition_bytes(&files));
     assert_eq!(info["last_checkpoint"], region.metric(Metric::LastCheckpoint).unwrap());

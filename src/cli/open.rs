@@ -5,11 +5,11 @@ use std::path::Path;
 use pagemem::for_command::{Directory, check_cache_options};
 use pagemem::{Cache, Options, Order, PartitionState, Region, Result};
 
-use super::arguments::{CacheSettings, Place, Setting, Site};
+use super::arguments::{CacheArgs, CacheSettings, RegionArgs, Setting};
 use super::failure::{Failure, Outcome};
 use super::output;
 
-/// An archive that has less room than this to spare may have to give up all its segments for one.
+/// The largest WAL segment. An archive with less to spare could drop all its segments for a new one.
 const ARCHIVE_ROOM: u64 = 8 << 20;
 
 pub fn refuse_file(dir: &Path) -> Outcome {
@@ -28,7 +28,7 @@ fn apply(mut options: Options, settings: &[Setting]) -> Outcome<Options> {
     Ok(options)
 }
 
-impl Site {
+impl RegionArgs {
     /// The files of a region that exists.
     pub fn files(&self) -> Outcome<Directory> {
         Directory::open(&self.dir)?
@@ -43,18 +43,18 @@ impl Site {
         Ok(self.options()?.path(&self.dir).read_only(true))
     }
 
-    pub fn read(&self) -> Outcome<Region> {
+    pub fn open_read_only(&self) -> Outcome<Region> {
         self.files()?;
         Ok(Region::open(&self.options_to_read()?)?)
     }
 
-    pub fn change(&self) -> Outcome<Region> {
+    pub fn open_existing(&self) -> Outcome<Region> {
         self.files()?;
-        self.create()
+        self.open_or_create()
     }
 
-    /// An opening removes the archive unless it asks for one, so this asks for the one that is there.
-    pub fn create(&self) -> Outcome<Region> {
+    /// Opening deletes the WAL archive unless `wal_archive_size` is set, so this sets it to fit.
+    pub fn open_or_create(&self) -> Outcome<Region> {
         refuse_file(&self.dir)?;
         let archived = Directory::open(&self.dir)?.map_or(Ok(0), |it| it.archive_bytes())?;
         let archive_size = if archived > 0 { archived + ARCHIVE_ROOM } else { 0 };
@@ -64,10 +64,10 @@ impl Site {
     }
 }
 
-impl Place {
+impl CacheArgs {
     /// The cache, which must exist.
     pub fn open(&self, region: &Region) -> Outcome<Cache> {
-        let Self { site: Site { dir, .. }, cache } = self;
+        let Self { region: RegionArgs { dir, .. }, cache } = self;
         if !region.cache_names()?.contains(cache) {
             let advice = "`pagemem info` lists the caches";
             return Err(Failure::not_found(format_args!(
@@ -76,7 +76,7 @@ impl Place {
         }
         let cache = region.cache(cache, &Options::new())?;
         if let Some(partition) = being_filled(&cache)?.first() {
-            output::tell(format_args!(
+            output::message(format_args!(
                 "partition {partition} is being filled, so entries may be missing or out of date"
             ));
         }
