@@ -7,16 +7,17 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::cache::Parts;
 pub use super::limits::check_key;
-use super::{Cache, Options, panics};
+use super::{Cache, Options, panics, waiting};
 use crate::disk::{Disk, RealDisk};
 use crate::engine;
 use crate::engine::page::examine::{self, Image};
 pub use crate::error::quoted;
 use crate::error::{Error, Result};
 use crate::findings::{Fact, Facts, Progress, Verdict, facts};
-use crate::storage::EngineKind;
-pub use crate::storage::{MAX_KEY_LEN, MAX_NAME_LEN};
+use crate::storage::{CacheConfig, EngineKind, Order};
+pub use crate::storage::{Expiry, MAX_KEY_LEN, MAX_NAME_LEN};
 use crate::store::{LOST_AND_FOUND, MANIFEST, Remains};
 use crate::wal::Segments;
 
@@ -130,6 +131,42 @@ pub fn describe_settings(cache: &Cache) -> Result<Facts> {
         partitions: config.partitions,
         ttl_ms: config.ttl.ms(),
         ttl_from: config.ttl.ms().map(|_| Fact::text(config.ttl_from)),
+    })
+}
+
+/// The options, by name and as text, in which a cache differs from a plain one in key order.
+pub fn settings_as_options(cache: &Cache) -> Result<Vec<(&'static str, String)>> {
+    let config = cache.with_parts(|parts| Ok(parts.storage.config()))?;
+    let as_options = |config: CacheConfig| {
+        [
+            ("order", config.order.to_string()),
+            ("partitions", config.partitions.to_string()),
+            ("ttl", config.ttl.ms().map_or("none".to_owned(), |ms| format!("{ms}ms"))),
+            ("ttl_from", config.ttl_from.to_string()),
+        ]
+    };
+    let plain = as_options(CacheConfig::new(Order::Key, 1));
+    Ok(as_options(config).into_iter().filter(|option| !plain.contains(option)).collect())
+}
+
+/// False means that no entry of the cache has a deadline.
+pub fn may_have_deadlines(cache: &Cache) -> Result<bool> {
+    cache.with_parts(|parts| Ok(parts.storage.deadlines()?.may_exist()))
+}
+
+/// When the key's entry expires, if it has a deadline. That may have passed.
+pub fn expiry_of(cache: &Cache, key: &[u8]) -> Result<Option<Expiry>> {
+    cache.with_parts(|parts| parts.storage.deadlines()?.expiry_of(key))
+}
+
+/// A put that names the entry's deadline and its TTL. If the deadline has passed, it removes the key
+/// instead, and answers false.
+pub fn put_with_expiry(cache: &Cache, key: &[u8], value: &[u8], expiry: Expiry) -> Result<bool> {
+    cache.with_parts(|Parts { storage, waits, .. }| {
+        check_key(key.len())?;
+        cache.write_limit().check_value(value.len())?;
+        let write = |owner| storage.deadlines()?.write_with_expiry(key, value, expiry, owner);
+        waiting::write_key(waits, &**storage, key, write)
     })
 }
 

@@ -14,6 +14,8 @@
 //! with [`page_only`].
 
 mod config;
+#[cfg(feature = "cli")]
+mod deadlines;
 mod external_log;
 mod index;
 mod partitions;
@@ -28,6 +30,8 @@ pub use config::{
     CacheConfig, CacheRequest, CheckpointMode, EngineKind, Eviction, Order, Persistence,
     RegionConfig, WalMode,
 };
+#[cfg(feature = "cli")]
+pub use deadlines::{Deadlines, Expiry};
 pub use external_log::{Applied, ExternalLog, MAX_GROUPS, Progress};
 pub use index::{IndexEntry, IndexQuery, IndexSource, IndexUpdate, SortedIndex, Version};
 pub use partitions::{
@@ -242,6 +246,11 @@ pub trait Storage: Send + Sync {
 
     fn partitions(&self) -> Result<&dyn Partitions> {
         self.check_open().and(Err(page_only("the calls on partitions")))
+    }
+
+    #[cfg(feature = "cli")]
+    fn deadlines(&self) -> Result<&dyn Deadlines> {
+        self.check_open().and(Err(page_only("expiry")))
     }
 }
 

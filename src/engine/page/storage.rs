@@ -34,7 +34,7 @@ impl PageStorage {
     }
 
     /// Runs a write to one key that is not a plain one.
-    fn writing<T>(
+    pub(super) fn writing<T>(
         &self,
         key: &[u8],
         value: Option<&[u8]>,
@@ -205,6 +205,11 @@ impl Storage for PageStorage {
     }
 
     fn partitions(&self) -> Result<&dyn Partitions> {
+        Ok(self)
+    }
+
+    #[cfg(feature = "cli")]
+    fn deadlines(&self) -> Result<&dyn crate::storage::Deadlines> {
         Ok(self)
     }
 }

@@ -1,6 +1,8 @@
-//! Work on the files of a region that may be too damaged to open. None of it changes them.
+//! What only the command needs: deadlines for dumps, and work on the files of a region that may be
+//! too damaged to open. That work never changes those files.
 
 mod contents;
+mod deadlines;
 mod faults;
 mod image;
 mod inspect;
