@@ -32,6 +32,7 @@ mod wal;
 mod disk;
 mod metrics;
 
+mod shortage;
 mod sys;
 
 mod error;

@@ -3,8 +3,8 @@
 //! 1. A checkpoint is the state at one moment when the gate was shut, with the log's end then.
 //! 2. The log is synced through that position before the checkpoint is committed, and released up
 //!    to it only afterwards.
-//! 3. A checkpoint that has begun is never given up. On a full disk it is tried again until it
-//!    succeeds, and any other failure ends all writing.
+//! 3. A checkpoint that has begun is never given up. After a shortage of room, descriptors or
+//!    memory it is tried again until it succeeds. Any other failure ends all writing.
 //! 4. A checkpoint is written in place only if the log has all its pages. The log is synced through
 //!    its record before the start marker, and no page is written before that.
 
@@ -24,6 +24,7 @@ use self::schedule::Schedule;
 use crate::error::{ErrorKind, Result};
 use crate::memory::{DirtyPages, Memory};
 use crate::metrics::Timer;
+use crate::shortage::{Obligation, outlast};
 use crate::store::{PageKey, Snapshot, Store};
 use crate::sync::Mutex;
 use crate::wal::{Log, LogPointer};
@@ -163,12 +164,12 @@ impl Checkpointer {
         journal.is_recording()
     }
 
-    /// If the disk lacks room for this, the checkpoint goes to a delta, which can wait for room.
+    /// If this meets a shortage, the checkpoint goes to a delta, which can wait for it to pass.
     fn start_in_place(&self, subject: &impl Subject, running: &Running) -> Result<()> {
         let synced = self.log.get().map_or(Ok(()), |log| log.sync(running.position));
         let start = || self.with_room_of_log(|| self.store.start_in_place(&running.snapshot));
         match synced.and_then(|()| start()) {
-            Err(full) if full.kind() == ErrorKind::DiskFull => Ok(()),
+            Err(error) if error.is_shortage() => Ok(()),
             outcome => outcome.inspect_err(|cause| subject.gate().fail(cause)),
         }
     }
@@ -217,7 +218,7 @@ impl Checkpointer {
         self.with_room_of_log(|| self.store.merge())
     }
 
-    /// After `DiskFull` it can be called again.
+    /// After a shortage it can be called again.
     fn write_and_commit(&self, subject: &impl Subject, running: &mut Running) -> Result<()> {
         let mut page = vec![0; self.store.page_size()];
         while let Some(meta) = running.unwritten.last() {
@@ -259,13 +260,16 @@ impl Checkpointer {
     /// Takes the last checkpoint, once the gate is closed and the background thread has ended.
     pub fn take_last(&self, subject: &impl Subject) -> Result<()> {
         subject.gate().check_sound()?;
-        self.finish(subject)?;
+        // Without a WAL, nothing else keeps the last writes.
+        let _obligation = (!subject.is_logged()).then(Obligation::begin);
+        outlast(|| self.finish(subject))?;
         if self.is_needed(subject) {
-            self.take(subject, || self.log_end())?;
+            self.begin(subject, || self.log_end())?;
+            outlast(|| self.finish(subject))?;
         }
         match self.merge() {
             // The checkpoint is whole in its delta, and the next opening merges that.
-            Err(error) if error.kind() == ErrorKind::DiskFull => Ok(()),
+            Err(error) if error.is_shortage() => Ok(()),
             outcome => outcome,
         }
     }

@@ -11,7 +11,7 @@ use crate::memory::Memory;
 use crate::sync::{Condvar, Mutex};
 use crate::wal::Log;
 
-/// How long a full disk is left alone.
+/// The pause after a round that met a shortage.
 const RETRY_AFTER: Duration = Duration::from_millis(100);
 
 /// Where the data is larger than memory, pages are dirty again at once, and most of what a
@@ -367,11 +367,11 @@ impl Checkpointer {
         None
     }
 
-    /// Only a full disk is worth another try.
+    /// Only a shortage is worth another try.
     fn end_round(&self, round: u64, outcome: Result<()>) -> Result<()> {
         let mut state = self.schedule.state.lock();
         let error = match outcome {
-            Err(error) if error.kind() != ErrorKind::DiskFull => return Err(error),
+            Err(error) if !error.is_shortage() => return Err(error),
             outcome => outcome.err(),
         };
         state.rounds_ended = round;
@@ -383,8 +383,10 @@ impl Checkpointer {
         self.schedule.round_ended.notify_all();
         let path = || self.store.path();
         match (was_failing, error) {
-            (false, Some(error)) => log::warn!("{:?}: checkpoints wait for room: {error}", path()),
-            (true, None) => log::info!("{:?}: checkpoints have room again", path()),
+            (false, Some(error)) => {
+                log::warn!("{:?}: checkpoints wait for a shortage to pass: {error}", path())
+            }
+            (true, None) => log::info!("{:?}: checkpoints succeed again", path()),
             _ => {}
         }
         Ok(())

@@ -16,6 +16,7 @@ use super::pool::Pool;
 use super::recency::Recency;
 use super::table::Table;
 use crate::error::{Error, Result};
+use crate::shortage::outlast;
 use crate::store::{PageKey, SpaceId, Store};
 use crate::sync::{Padded, STRIPES};
 
@@ -133,10 +134,10 @@ impl Paging {
         if !(1..=SpaceId::MAX).contains(&key.space().0) {
             return Err(Error::corrupted("a link leads to no partition"));
         }
-        match self.take_in_run(key)? {
+        outlast(|| match self.take_in_run(key)? {
             Some(latch) => self.enter(key, latch, true),
             None => self.enter(key, self.empty_frame()?, false),
-        }
+        })
     }
 
     fn take_in_run(&self, key: PageKey) -> Result<Option<Latch<'_>>> {
@@ -174,7 +175,7 @@ impl Paging {
 
     fn load(&self, latch: &mut Latch<'_>) -> Result<()> {
         let key = latch.key();
-        self.read_stored(key, latch.bytes_mut())?;
+        outlast(|| self.read_stored(key, latch.bytes_mut()))?;
         (self.validate)(latch.view())
             .map_err(|reason| damaged(key.index(), Owner::of(latch.view()), reason))
     }
@@ -261,7 +262,7 @@ impl Paging {
     /// gets a copy.
     fn make_dirty(&self, latch: &mut Latch<'_>) -> Result<()> {
         if latch.dirty().is_some() {
-            let mut copy = self.empty_frame()?;
+            let mut copy = outlast(|| self.empty_frame())?;
             copy.bytes_mut().copy_from_slice(latch.bytes());
             self.dirty.keep_copy(copy, latch.key());
         }

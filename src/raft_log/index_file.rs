@@ -16,6 +16,7 @@ use crate::disk::Disk;
 use crate::disk::codec::Reader;
 use crate::disk::header::Format;
 use crate::error::{Error, Result, reserve};
+use crate::shortage::outlast;
 use crate::wal::{LogPointer, Lookup, Placement};
 
 const FORMAT: Format = Format { name: "Raft index file", magic: *b"PGMEMRIX", version: 1 };
@@ -133,7 +134,7 @@ impl Journal {
         }
         let (known, ops) = (self.draft.ops.len(), &mut self.draft.ops);
         for op in op::decode(record, |offset| placement.locate(offset)) {
-            reserve(ops, 1)?;
+            outlast(|| reserve(ops, 1))?;
             ops.push(op?);
         }
         self.draft.to = end;

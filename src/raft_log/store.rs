@@ -14,6 +14,7 @@ use super::open::{self, Recovered};
 use super::worker::Worker;
 use crate::disk::Disk;
 use crate::error::{Error, ErrorKind, Result};
+use crate::shortage::Obligation;
 use crate::sync::{Mutex, RwLock, RwLockReadGuard};
 use crate::wal::{Log, LogPointer, Lookup};
 
@@ -140,6 +141,7 @@ impl Store {
             }
             outcome => outcome?,
         };
+        let _obligation = Obligation::begin();
         let size_of = |segment| self.log.sealed_size(segment);
         let applied = tail.journal.add(batch.record(), end, size_of).and_then(|ops| {
             let mut index = self.index.write();

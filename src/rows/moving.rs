@@ -52,7 +52,7 @@ impl Writer<'_> {
         let (memory, owner) = (self.reader.memory, self.heap.owner());
         let sort =
             || self.heap.reuse.lock().sort(memory, owner, (limit, end), &|| self.make_room());
-        sort()?.into_iter().for_each(|id| self.or_leak(self.give_back(id)));
+        sort()?.into_iter().for_each(|id| self.or_leak(|| self.give_back(id)));
         Ok(())
     }
 
@@ -68,11 +68,11 @@ impl Writer<'_> {
         let outcome = rows_of(page).try_for_each(|(old, at, shape)| {
             self.make_room()?;
             let new = self.insert_bytes(shape.stored_len(), |row| page.copy(at, row))?;
-            relink(old, new).inspect_err(|_| self.or_leak(self.remove_head(new).map(drop)))?;
+            relink(old, new).inspect_err(|_| self.or_leak(|| self.remove_head(new).map(drop)))?;
             moved.push((old.item(), shape.stored_len()));
             Ok(())
         });
-        self.or_leak(self.remove_moved(index, &moved));
+        self.or_leak(|| self.remove_moved(index, &moved));
         outcome
     }
 
@@ -117,7 +117,7 @@ impl Writer<'_> {
             drop(page);
             if index >= limit && self.has_page_below(limit)? {
                 index = self.replace_fragment(holder, &bytes)?;
-                self.or_leak(restart_readers().and_then(|()| self.give_back(id)));
+                self.or_leak(|| restart_readers().and_then(|()| self.give_back(id)));
             }
             (holder, index) = ((index, NEXT_FRAGMENT), next);
         }

@@ -8,6 +8,7 @@ use super::row::{FRAGMENT_BYTES, LONG_HEADER, Link, NEXT_FRAGMENT, Reader, Shape
 use super::{Heap, INDEX_PARTITION, NO_PAGE, Timing, Value, data_page};
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory::{Accesses, Edit, Fields, Kind, Latch, Memory, Owner, PageId, damaged};
+use crate::shortage::Obligation;
 use crate::sync::Stripe;
 
 /// Changes the pages of one partition. Its user holds the checkpoint lock.
@@ -63,7 +64,7 @@ impl<'a> Writer<'a> {
         let id = PageId::of(page.view());
         page.invalidate_readers();
         drop(page);
-        self.or_leak(self.give_back(id));
+        self.or_leak(|| self.give_back(id));
     }
 
     pub fn owner(&self) -> Owner {
@@ -79,9 +80,12 @@ impl<'a> Writer<'a> {
         self.guard.make_room()
     }
 
-    /// Reports it if something could not be freed.
-    pub fn or_leak(&self, freed: Result<()>) {
-        freed.unwrap_or_else(|cause| self.guard.leaked(cause));
+    /// Runs `free`, which gives up rows or pages that nothing leads to, and reports a failure.
+    /// Nobody could try again later, so a persistent region waits for a shortage to pass.
+    #[inline]
+    pub fn or_leak(&self, free: impl FnOnce() -> Result<()>) {
+        let _obligation = self.reader.memory.dirty().map(|_| Obligation::begin());
+        free().unwrap_or_else(|cause| self.guard.leaked(cause));
     }
 
     /// Stores a row. A failure changes nothing.
@@ -118,7 +122,7 @@ impl<'a> Writer<'a> {
             }
             self.insert_head(shape, key, value)
         };
-        write().inspect_err(|_| self.or_leak(self.free_fragments(shape.next, written)))
+        write().inspect_err(|_| self.or_leak(|| self.free_fragments(shape.next, written)))
     }
 
     #[inline]
@@ -244,9 +248,10 @@ impl<'a> Writer<'a> {
 
     /// Removes a row that nothing links to any more. It takes no new page.
     pub fn remove(&self, link: Link) {
-        self.or_leak(self.remove_head(link).and_then(|shape| {
+        self.or_leak(|| {
+            let shape = self.remove_head(link)?;
             self.free_fragments(shape.next, shape.fragments(self.reader.memory.page_size()))
-        }));
+        });
     }
 
     pub(super) fn remove_head(&self, link: Link) -> Result<Shape> {

@@ -67,7 +67,7 @@ impl Store {
     /// Makes a snapshot, and the pages written for it, the state that the region reopens in. The
     /// next checkpoint's pages may be written meanwhile.
     ///
-    /// After `DiskFull` it can be called again. After a failed sync or rename the checkpoint may or
+    /// After a shortage it can be called again. After a failed sync or rename the checkpoint may or
     /// may not be durable, and every write, commit and merge fails.
     pub fn commit(&self, snapshot: &Snapshot) -> Result<()> {
         let mut manifest = self.manifest.lock();

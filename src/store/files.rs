@@ -66,17 +66,34 @@ impl Files {
             return Ok(open);
         }
         let missing = || Error::corrupted(format_args!("{:?} is missing", self.path(file)));
-        let open = self.disk.open(&file.name)?.ok_or_else(missing)?;
+        let open = self.with_descriptor(|| self.disk.open(&file.name))?.ok_or_else(missing)?;
         self.remember(file, &open);
         Ok(open)
     }
 
     pub fn create(&self, file: &Arc<PageFile>, header: &[u8]) -> Result<Arc<dyn File>> {
         self.check_writable()?;
-        let open = self.disk.create(&file.name)?;
+        let open = self.with_descriptor(|| self.disk.create(&file.name))?;
         open.write_at(0, header)?;
         self.remember(file, &open);
         Ok(open)
+    }
+
+    /// Runs `open`. If the process has no free descriptor, a cached one makes way for a second try.
+    pub fn with_descriptor<T>(&self, open: impl Fn() -> Result<T>) -> Result<T> {
+        match open() {
+            Err(error) if error.kind() == ErrorKind::OutOfMemory && self.close_unused() => open(),
+            outcome => outcome,
+        }
+    }
+
+    /// Closes the oldest descriptor that only the cache holds. Tells whether there was one.
+    fn close_unused(&self) -> bool {
+        let unused = self.cache.lock().as_mut().and_then(|cache| {
+            let position = cache.iter().position(|(_, open)| Arc::strong_count(open) == 1)?;
+            Some(cache.remove(position))
+        });
+        unused.is_some()
     }
 
     fn remember(&self, file: &Arc<PageFile>, open: &Arc<dyn File>) {
@@ -119,6 +136,7 @@ impl Files {
     /// Passes on the result of a step that cannot be tried again, such as a sync. If it failed,
     /// what the disk holds is unknown, and [`Files::check_writable`] fails from now on.
     pub fn fatal(&self, result: Result<()>) -> Result<()> {
+        debug_assert!(!result.as_ref().is_err_and(Error::is_shortage), "it would be tried again");
         result.inspect_err(|cause| self.fail(cause))
     }
 

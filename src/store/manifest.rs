@@ -18,7 +18,7 @@ use super::space::{Identity, SpaceId};
 use crate::disk::codec::Reader;
 use crate::disk::header::Format;
 use crate::disk::{Disk, File};
-use crate::error::{Error, ErrorKind, Result, reserve};
+use crate::error::{Error, Result, reserve};
 
 pub const FORMAT: Format = Format { name: "manifest", magic: *b"PGMEMMAN", version: 1 };
 
@@ -161,7 +161,8 @@ impl Manifest {
 
     /// Makes this the region's manifest, durably. The files that it lists must be synced.
     pub fn install(&self, files: &Files) -> Result<()> {
-        self.install_from(files, NEXT_MANIFEST, &*files.disk.create(NEXT_MANIFEST)?)
+        let draft = files.with_descriptor(|| files.disk.create(NEXT_MANIFEST))?;
+        self.install_from(files, NEXT_MANIFEST, &*draft)
     }
 
     /// Installs by way of `draft`, an empty file called `name`.
@@ -176,7 +177,7 @@ impl Manifest {
         // The names of new deltas and main files must be durable before a manifest lists them.
         files.fatal(files.disk.sync())?;
         match files.disk.rename(name, MANIFEST) {
-            Err(error) if error.kind() == ErrorKind::DiskFull => return Err(error),
+            Err(error) if error.is_shortage() => return Err(error),
             renamed => files.fatal(renamed)?,
         }
         files.fatal(files.disk.sync())

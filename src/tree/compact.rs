@@ -168,9 +168,8 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         let new = retry(|_| Ok(self.copy_of(&latch(&self.tree.read_root()?)?)?.id().index()))?;
         let outcome = publish(new);
         let reader = self.tree.reader;
-        let unused =
-            reader.memory.latch(reader.key(if outcome.is_ok() { self.tree.root } else { new }));
-        self.rows.or_leak(unused.map(|page| self.rows.free_latched(page)));
+        let unused = reader.key(if outcome.is_ok() { self.tree.root } else { new });
+        self.rows.or_leak(|| reader.memory.latch(unused).map(|page| self.rows.free_latched(page)));
         outcome
     }
 
@@ -203,7 +202,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
             Ok(())
         });
         if let Some(unused) = filing(if outcome.is_ok() { old } else { new }) {
-            self.rows.or_leak(self.unfile(unused));
+            self.rows.or_leak(|| self.unfile(unused));
         }
         outcome
     }

@@ -215,7 +215,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         }
         let outcome = log().and_then(|()| self.rows.set_timing(row, timing));
         if new != old {
-            self.rows.or_leak(self.unfile(if outcome.is_ok() { old } else { new }));
+            self.rows.or_leak(|| self.unfile(if outcome.is_ok() { old } else { new }));
         }
         outcome
     }

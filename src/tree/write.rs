@@ -89,17 +89,19 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
 
     /// Frees a tree without entries, which nothing leads to any more.
     pub fn free_empty(&self) {
-        self.rows.or_leak(retry(|_| {
-            let root = self.tree.read_root()?;
-            if node::level(root.view()) > 0 {
-                return Err(damage(
-                    root,
-                    root,
-                    "it is the root of an empty tree, and has children",
-                ));
-            }
-            self.edit(&root).map(|root| self.rows.free(root))
-        }));
+        self.rows.or_leak(|| {
+            retry(|_| {
+                let root = self.tree.read_root()?;
+                if node::level(root.view()) > 0 {
+                    return Err(damage(
+                        root,
+                        root,
+                        "it is the root of an empty tree, and has children",
+                    ));
+                }
+                self.edit(&root).map(|root| self.rows.free(root))
+            })
+        });
     }
 
     pub fn reader(&self) -> Tree<'a, L> {
@@ -180,8 +182,13 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
 
     #[inline]
     fn remove_row(&self, link: Link, filing: Option<Filing>) {
-        let unfiled = filing.map_or(Ok(()), |filing| self.unfile(filing));
-        self.rows.or_leak(unfiled.map(|()| self.rows.remove(link)));
+        self.rows.or_leak(|| {
+            if let Some(filing) = filing {
+                self.unfile(filing)?;
+            }
+            self.rows.remove(link);
+            Ok(())
+        });
     }
 
     #[inline]

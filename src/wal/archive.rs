@@ -12,7 +12,7 @@ use super::health::Health;
 use super::segment::{self, Segment};
 use super::supply::Sealed;
 use crate::disk::Disk;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 
 pub const PREFIX: &str = "log-archive-";
 
@@ -65,23 +65,30 @@ impl Archive {
         Ok(archive)
     }
 
-    /// Takes in a released segment of the log `log_id`. Gives the segments that are of no more use,
-    /// under their names in the log: those that made way, or this one.
-    pub fn add(&mut self, released: Sealed, log_id: u64, health: &Health) -> Vec<Sealed> {
+    /// Takes in a released segment of the log `log_id`. Adds to `unwanted` the segments that are of
+    /// no more use, under their names in the log: those that made way, or this one. It fails only
+    /// for lack of descriptors or memory, and the segment must then be offered again.
+    pub fn add(
+        &mut self,
+        released: Sealed,
+        log_id: u64,
+        health: &Health,
+        unwanted: &mut Vec<Sealed>,
+    ) -> Result<()> {
         // A crash can bring back a segment that has made way before.
         if released.index < self.next_index {
-            return vec![released];
-        }
-        let mut unwanted = Vec::new();
-        let is_kept = self.try_add(released.index, log_id, health, &mut unwanted);
-        if !is_kept.as_ref().is_ok_and(|is_kept| *is_kept) {
-            while self.remove_oldest() {}
             unwanted.push(released);
+            return Ok(());
         }
-        if let Err(error) = is_kept {
-            log::warn!("the log's archive starts over: {error}");
+        match self.try_add(released.index, log_id, health, unwanted) {
+            Ok(true) => return Ok(()),
+            Ok(false) => {}
+            Err(error) if error.kind() == ErrorKind::OutOfMemory => return Err(error),
+            Err(error) => log::warn!("the log's archive starts over: {error}"),
         }
-        unwanted
+        while self.remove_oldest() {}
+        unwanted.push(released);
+        Ok(())
     }
 
     fn try_add(

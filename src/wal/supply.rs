@@ -50,6 +50,8 @@ struct Stock {
     sealed: VecDeque<Sealed>,
     /// Released segments that wait for the archiver.
     released: VecDeque<Sealed>,
+    /// The archiver has work. What a shortage leaves in `released` waits for the next release.
+    has_new_releases: bool,
     /// Released segments of the full size, still under their old names.
     spares: Vec<u64>,
     next_index: u64,
@@ -252,18 +254,27 @@ impl Supply {
             return self.recycle(released);
         }
         stock.released.extend(released);
+        stock.has_new_releases = true;
         let has_archiver = stock.is_running;
         drop(stock);
         self.changed.notify_all();
         caught_up.and(if has_archiver { Ok(()) } else { self.archive_released() })
     }
 
-    /// Returns once every released segment has been offered to the archive.
+    /// Returns once every released segment has been offered to the archive, or one must wait for a
+    /// shortage to pass.
     fn archive_released(&self) -> Result<()> {
         let (mut archive, mut outcome) = (self.archive.lock(), Ok(()));
         let next = || self.stock.lock().released.pop_front();
         while let Some(released) = next() {
-            outcome = outcome.and(self.recycle(archive.add(released, self.log_id, &self.health)));
+            let mut unwanted = Vec::new();
+            let added = archive.add(released, self.log_id, &self.health, &mut unwanted);
+            outcome = outcome.and(self.recycle(unwanted));
+            if let Err(shortage) = added {
+                self.stock.lock().released.push_front(released);
+                log::debug!("a WAL segment is archived later: {shortage}");
+                break;
+            }
         }
         outcome
     }
@@ -272,7 +283,7 @@ impl Supply {
     pub fn work_on_archive(&self) {
         let mut stock = self.stock.lock();
         while stock.is_running {
-            if stock.released.is_empty() {
+            if !mem::take(&mut stock.has_new_releases) {
                 stock = self.changed.wait(stock);
                 continue;
             }

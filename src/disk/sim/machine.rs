@@ -13,7 +13,10 @@ use crate::sync::{Condvar, Mutex, MutexGuard};
 #[derive(Clone, Copy, PartialEq)]
 pub enum Operation {
     Read,
-    /// A write, allocation, create or rename.
+    /// Opening a file, or listing the directory.
+    Open,
+    Create,
+    /// A write, allocation or rename.
     Write,
     /// A truncation or removal.
     Release,
@@ -21,14 +24,24 @@ pub enum Operation {
     Sync,
 }
 
+impl Operation {
+    fn needs_descriptor(self) -> bool {
+        matches!(self, Self::Open | Self::Create)
+    }
+}
+
 impl Fault {
     fn can_strike(self, operation: Operation) -> bool {
         match self {
             Self::PowerCut | Self::Kill => true,
             Self::Io | Self::Stall => operation != Operation::MappedWrite,
-            Self::NoSpace => operation == Operation::Write,
+            Self::NoSpace => matches!(operation, Operation::Write | Operation::Create),
+            Self::NoDescriptors(_) => operation.needs_descriptor(),
+            Self::NoMemory => !matches!(operation, Operation::MappedWrite | Operation::Sync),
             Self::FailedSync => operation == Operation::Sync,
-            Self::StallWrites => matches!(operation, Operation::Write | Operation::Sync),
+            Self::StallWrites => {
+                matches!(operation, Operation::Write | Operation::Create | Operation::Sync)
+            }
         }
     }
 }
@@ -51,6 +64,8 @@ pub struct State {
     pub bytes_read: u64,
     /// Faults yet to strike, each with the first operation that it may.
     pub planned: Vec<(u64, Fault)>,
+    /// The operation that a planned fault struck last.
+    pub last_strike: Option<u64>,
     /// The `PowerCut` or `Kill` that ended this disk.
     pub ended_by: Option<Fault>,
     pub stall: Option<Fault>,
@@ -58,6 +73,9 @@ pub struct State {
     pub panicking_thread: Option<&'static str>,
     pub sync_sites: BTreeSet<SyncSite>,
     pub open_files: usize,
+    pub max_open_files: usize,
+    /// How many more operations that need a descriptor are refused.
+    descriptor_refusals: u32,
     pub most_open_files: usize,
     pub most_bytes_closed_unsynced: usize,
 }
@@ -71,6 +89,19 @@ impl State {
             return Err(io::Error::from_raw_os_error(libc::ENOSPC));
         }
         Ok(())
+    }
+
+    fn take_descriptor(&mut self) -> io::Result<()> {
+        if self.descriptor_refusals == 0 && self.open_files < self.max_open_files {
+            return Ok(());
+        }
+        self.descriptor_refusals = self.descriptor_refusals.saturating_sub(1);
+        Err(io::Error::from_raw_os_error(libc::EMFILE))
+    }
+
+    /// Ends every lack of descriptors.
+    pub fn free_descriptors(&mut self) {
+        (self.descriptor_refusals, self.max_open_files) = (0, usize::MAX);
     }
 
     /// How much of `len` bytes one system call moves: now and then a part, or it is interrupted.
@@ -98,12 +129,15 @@ impl Machine {
             mapped_writes: 0,
             bytes_read: 0,
             planned: Vec::new(),
+            last_strike: None,
             ended_by: None,
             stall: None,
             stalled_threads: 0,
             panicking_thread: None,
             sync_sites: BTreeSet::new(),
             open_files: 0,
+            max_open_files: usize::MAX,
+            descriptor_refusals: 0,
             most_open_files: 0,
             most_bytes_closed_unsynced: 0,
         };
@@ -129,8 +163,18 @@ impl Machine {
         let is_due = |&(at, fault): &(u64, Fault)| at <= number && fault.can_strike(operation);
         let due = state.planned.iter().position(is_due);
         let fault = due.map(|due| state.planned.remove(due).1);
+        if fault.is_some() {
+            state.last_strike = Some(number);
+        }
+        if let Some(Fault::NoDescriptors(count)) = fault {
+            state.descriptor_refusals = count;
+        }
         let outcome = match fault {
-            None => Ok(()),
+            None | Some(Fault::NoDescriptors(_)) if operation.needs_descriptor() => {
+                state.take_descriptor()
+            }
+            None | Some(Fault::NoDescriptors(_)) => Ok(()),
+            Some(Fault::NoMemory) => Err(io::Error::from_raw_os_error(libc::ENOMEM)),
             Some(Fault::PowerCut | Fault::Kill) => {
                 state.ended_by = fault;
                 self.changed.notify_all();

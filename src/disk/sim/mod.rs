@@ -45,6 +45,10 @@ pub enum Fault {
     Io,
     /// `ENOSPC`, from a write, allocation, create or rename.
     NoSpace,
+    /// `EMFILE`, from so many opens, creates and listings in a row, whatever is closed meanwhile.
+    NoDescriptors(u32),
+    /// `ENOMEM`, from anything but a sync.
+    NoMemory,
     /// A sync fails, and the file's unsynced writes never become durable. Reads may still see them.
     FailedSync,
     /// This one operation waits for [`SimDisk::resume`].
@@ -100,6 +104,11 @@ impl SimDisk {
     /// Whether every planned fault has struck.
     pub fn has_struck(&self) -> bool {
         self.state().planned.is_empty()
+    }
+
+    /// The number of the operation that a planned fault struck last.
+    pub fn last_strike(&self) -> Option<u64> {
+        self.state().last_strike
     }
 
     /// Whether a power cut or a kill has ended this disk.
@@ -173,6 +182,17 @@ impl SimDisk {
         self.state().open_files
     }
 
+    /// Lets no more files be open at once than are now, as if the host had all other descriptors.
+    pub fn exhaust_descriptors(&self) {
+        let mut state = self.state();
+        state.max_open_files = state.open_files;
+    }
+
+    /// Ends every lack of descriptors that has begun.
+    pub fn end_shortage(&self) {
+        self.state().free_descriptors();
+    }
+
     /// The most files that were ever open at once.
     pub fn most_open_files(&self) -> usize {
         self.state().most_open_files
@@ -231,8 +251,13 @@ impl Disk for SimDisk {
         self.state().settings.is_read_only
     }
 
+    fn available(&self) -> Option<u64> {
+        let state = self.state();
+        Some(state.settings.capacity.saturating_sub(state.media.used_bytes()))
+    }
+
     fn list(&self) -> Result<Vec<String>> {
-        self.operate(("list", ""), Operation::Read, |state| {
+        self.operate(("list", ""), Operation::Open, |state| {
             let mut names = state.media.names();
             state.rng.shuffle(&mut names);
             Ok(names)
@@ -240,13 +265,13 @@ impl Disk for SimDisk {
     }
 
     fn open(&self, name: &str) -> Result<Option<Arc<dyn File>>> {
-        self.operate(("open", name), Operation::Read, |state| {
+        self.operate(("open", name), Operation::Open, |state| {
             Ok(state.media.find(name).map(|inode| self.file(state, name, inode)))
         })
     }
 
     fn create(&self, name: &str) -> Result<Arc<dyn File>> {
-        self.operate(("create", name), Operation::Write, |state| {
+        self.operate(("create", name), Operation::Create, |state| {
             // Two steps, as on the real disk: a power cut can leave neither file.
             state.media.relink(Some(name), None);
             state.check_room(1)?;

@@ -2,13 +2,14 @@
 //!
 //! 1. A key's lock is held from before its record is logged until the write is applied, so the
 //!    log's order for a key is the order of its writes.
-//! 2. Whatever can be refused is done before the log. A failure after it ends all writing, and the
-//!    next opening finishes the write.
+//! 2. Whatever can be refused is done before the log. After it the write waits for a lack of
+//!    descriptors or memory to pass. Any other failure ends all writing, and the next opening
+//!    finishes the write.
 //! 3. In `fsync` mode nobody reads an update before it is durable.
 //! 4. A write that finds an expired entry lets it go first, and then finds none. It asks the time
 //!    for that once, as it takes the key's lock.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::batch::Step;
@@ -23,6 +24,7 @@ use crate::listeners::{Cause, Notice};
 use crate::memory::DirtyPages;
 use crate::metrics::Event;
 use crate::rows::{Guard, Value, Writer};
+use crate::shortage::{Obligation, outlast};
 use crate::storage::WalMode;
 use crate::store::{PageKey, SpaceId};
 use crate::sync::Stripe;
@@ -46,6 +48,8 @@ pub struct Session<'a> {
     stripe: Stripe,
     /// The write can no longer be refused, and must be finished if at all possible.
     is_committed: Cell<bool>,
+    /// Held from the commit on, in a persistent region that is not replaying.
+    obligation: OnceCell<Obligation>,
     pub source: Source,
 }
 
@@ -69,7 +73,13 @@ impl Guard for Session<'_> {
 impl<'a> Session<'a> {
     #[inline]
     pub fn new(region: &'a Region, stripe: Stripe) -> Self {
-        Self { region, stripe, is_committed: Cell::new(false), source: Source::User }
+        Self {
+            region,
+            stripe,
+            is_committed: Cell::new(false),
+            obligation: OnceCell::new(),
+            source: Source::User,
+        }
     }
 
     pub fn on_this_thread(region: &'a Region) -> Self {
@@ -83,7 +93,12 @@ impl<'a> Session<'a> {
 
     /// The same, for another source.
     pub fn on_behalf_of(&self, source: Source) -> Self {
-        Self { is_committed: self.is_committed.clone(), source, ..*self }
+        Self {
+            is_committed: self.is_committed.clone(),
+            obligation: OnceCell::new(),
+            source,
+            ..*self
+        }
     }
 
     /// A session for records that are in the log already.
@@ -103,15 +118,21 @@ impl<'a> Session<'a> {
 
     #[cold]
     fn answer_failed_spill(&self, dirty: &DirtyPages, pages: usize, cause: Error) -> Result<()> {
+        let can_go_on = || self.is_committed.get() && !dirty.is_exhausted();
         let outcome = match (cause.kind(), &self.region.checkpointer) {
             (ErrorKind::DiskFull, Some(it)) => it.with_room_of_log(|| dirty.make_room(pages)),
+            (ErrorKind::OutOfMemory, _) if !can_go_on() => outlast(|| dirty.make_room(pages)),
             (ErrorKind::RegionFull, _) => return Err(cause),
             _ => Err(cause),
         };
         match outcome {
-            Err(full) if full.kind() == ErrorKind::DiskFull => {
-                self.region.checkpointer.iter().for_each(|it| it.report_full_disk(&full));
-                if self.is_committed.get() && !dirty.is_exhausted() { Ok(()) } else { Err(full) }
+            Err(shortage) if shortage.is_shortage() => {
+                if let Some(checkpointer) = &self.region.checkpointer
+                    && shortage.kind() == ErrorKind::DiskFull
+                {
+                    checkpointer.report_full_disk(&shortage);
+                }
+                if can_go_on() { Ok(()) } else { Err(shortage) }
             }
             outcome => outcome.inspect_err(|cause| self.region.gate.fail(cause)),
         }
@@ -138,7 +159,7 @@ impl<'a> Session<'a> {
                     _ => Ok(()),
                 });
             logged.inspect_err(|cause| self.region.fail_on_io(cause))?;
-            self.is_committed.set(true);
+            self.commit_to_finishing();
         }
         Ok(())
     }
@@ -178,8 +199,12 @@ impl<'a> Session<'a> {
     }
 
     /// From here on the write cannot be refused any more, also where there is no log.
+    #[inline]
     pub fn commit_to_finishing(&self) {
         self.is_committed.set(true);
+        if self.region.log().is_some() {
+            self.obligation.get_or_init(Obligation::begin);
+        }
     }
 
     /// The error for a write that could not be applied.

@@ -36,7 +36,7 @@ impl History {
         let opened = Store::open(disk.clone(), config(syncs));
         let (found, store) = (opened.and_then(|store| Ok((Model::of(&store)?, store))))
             .inspect_err(|error| {
-                assert!(matches!(error.kind(), ErrorKind::Io | ErrorKind::DiskFull), "{error}");
+                assert!(error.kind() == ErrorKind::Io || error.is_shortage(), "{error}");
             })
             .ok()?;
         let permitted = &self.states[if may_lose { 0 } else { self.states.len() - 1 }..];
@@ -59,7 +59,7 @@ impl History {
                         self.all_is_durable();
                     }
                 }
-                Err(error) if error.kind() == ErrorKind::DiskFull => {}
+                Err(error) if error.is_shortage() => {}
                 _ => self.in_doubt.push(after),
             }
             if step % 7 == 0 {
@@ -136,6 +136,32 @@ fn an_error_at_any_operation_loses_nothing_that_was_synced() {
 #[test]
 fn a_write_that_meets_a_full_disk_at_any_operation_changes_nothing() {
     sweep(4, Fault::NoSpace, None);
+}
+
+#[test]
+fn a_lack_of_descriptors_at_any_operation_changes_nothing_and_passes_without_a_reopen() {
+    for (syncs, burst) in MODES.into_iter().flat_map(|syncs| [(syncs, 1), (syncs, 7)]) {
+        let (mut at, mut runs) = (0, 0);
+        loop {
+            let (disk, mut history) = (SimDisk::new(at), History::new(5));
+            disk.inject(at, Fault::NoDescriptors(burst));
+            let store = history.recover(&disk, syncs, false).unwrap_or_else(|| {
+                disk.end_shortage();
+                history.recover(&disk, syncs, false).expect("the second try")
+            });
+            history.work(&disk, &store, 42);
+            let Some(struck) = disk.last_strike() else { break };
+            disk.end_shortage();
+            assert!(history.in_doubt.is_empty(), "operation {struck} ended writing");
+            assert!(Model::of(&store).unwrap() == *history.current());
+            history.work(&disk, &store, 10);
+            store.collect().unwrap();
+            store.close().unwrap();
+            history.recover(&disk.power_cut(), syncs, false).expect("the next opening");
+            (at, runs) = (struck + 1, runs + 1);
+        }
+        assert!(runs > 10, "only {runs} operations were struck");
+    }
 }
 
 #[test]

@@ -58,7 +58,7 @@ fn count_from(
 }
 
 /// Few ids, so that the unique index refuses many writes.
-fn script() -> Vec<Step> {
+pub fn script() -> Vec<Step> {
     let rng = &mut Rng::with_seed(5);
     let mut change = || {
         let value = (rng.u8(..5) > 0).then(|| row(rng.u64(..150), rng.u64(..20)));

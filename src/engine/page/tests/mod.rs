@@ -20,6 +20,7 @@ mod read_only;
 mod replacement;
 mod replication;
 mod schedules;
+mod shortages;
 mod sweeps;
 mod verify;
 mod warm_up;
