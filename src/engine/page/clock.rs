@@ -2,9 +2,12 @@
 //!
 //! While the region is open it goes by the steady clock, so setting the wall clock changes nothing.
 //! While it is closed it goes by the wall clock, from the last [`Mark`], but never backwards.
+//!
+//! A wall clock that was set back may be the wrong one, and be corrected later. So a mark also says
+//! how far the wall clock was set back, and an opening that finds that step undone counts none of it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::SeqCst};
 
 use crate::disk::codec::Reader;
 use crate::error::{Error, Result};
@@ -15,11 +18,16 @@ const END_OF_TIME_MS: u64 = 1 << 46;
 /// A mark is out of date once the two clocks have moved this far against each other.
 pub const MAX_DRIFT_MS: u64 = 100;
 
-/// One moment, by both clocks: `| region's time 8 | wall time 8 |`.
+/// A step back counts as undone when all but this part of it is.
+const SETBACK_TOLERANCE: u64 = 16;
+
+/// One moment, by both clocks: `| region's time 8 | wall time 8 | setback 8, unless it is zero |`.
 #[derive(Clone, Copy, Debug)]
 pub struct Mark {
     now_ms: u64,
     wall_ms: u64,
+    /// How much later the wall clock would read, had it never been set back.
+    setback_ms: u64,
 }
 
 impl Mark {
@@ -27,13 +35,24 @@ impl Mark {
     pub const KEY: &[u8] = b"\xFFclock";
 
     pub fn encode(self) -> Vec<u8> {
-        [self.now_ms, self.wall_ms].map(u64::to_le_bytes).concat()
+        let fields = [self.now_ms, self.wall_ms, self.setback_ms].map(u64::to_le_bytes);
+        fields[..if self.setback_ms == 0 { 2 } else { 3 }].concat()
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let mut reader = Reader::new(bytes);
-        let mark = Self { now_ms: reader.u64()?, wall_ms: reader.u64()? };
-        reader.finish().map(|()| mark)
+        let (now_ms, wall_ms) = (reader.u64()?, reader.u64()?);
+        let setback_ms = if reader.rest().is_empty() { 0 } else { reader.u64()? };
+        reader.finish().map(|()| Self { now_ms, wall_ms, setback_ms })
+    }
+
+    /// The later moment at which the wall clock reads `wall_ms`.
+    fn at(self, wall_ms: u64) -> Self {
+        let highest_ms = self.wall_ms.saturating_add(self.setback_ms);
+        let is_undone = wall_ms >= highest_ms - self.setback_ms / SETBACK_TOLERANCE;
+        let passed_ms = wall_ms.saturating_sub(if is_undone { highest_ms } else { self.wall_ms });
+        let setback_ms = highest_ms.saturating_add(passed_ms) - wall_ms;
+        Self { now_ms: self.now_ms.saturating_add(passed_ms), wall_ms, setback_ms }
     }
 
     /// Whether the wall clock was set between the two, or the region's was advanced.
@@ -47,12 +66,14 @@ pub struct Clock {
     clocks: Arc<dyn Clocks>,
     /// The region's time less the steady clock's, which may wrap.
     lead_ms: AtomicU64,
+    /// The most that the wall clock has been ahead of the steady one.
+    highest_wall_lead_ms: AtomicI64,
 }
 
 impl Clock {
     /// A new region's time is the wall clock's.
     pub fn new(clocks: Arc<dyn Clocks>) -> Self {
-        let clock = Self { clocks, lead_ms: AtomicU64::new(0) };
+        let clock = Self { clocks, lead_ms: 0.into(), highest_wall_lead_ms: 0.into() };
         clock.resume(None, 0);
         clock
     }
@@ -60,9 +81,13 @@ impl Clock {
     /// Goes on from a stored mark, but from `earliest_ms` at least. Nobody has asked the time yet.
     pub fn resume(&self, mark: Option<Mark>, earliest_ms: u64) {
         let wall_ms = self.clocks.wall_ms();
-        let from = |mark: Mark| mark.now_ms.saturating_add(wall_ms.saturating_sub(mark.wall_ms));
-        let now_ms = mark.map_or(wall_ms, from).max(earliest_ms).min(END_OF_TIME_MS);
-        self.lead_ms.store(now_ms.wrapping_sub(self.clocks.steady_ms()), SeqCst);
+        let new = Mark { now_ms: wall_ms, wall_ms, setback_ms: 0 };
+        let Mark { now_ms, setback_ms, .. } = mark.map_or(new, |mark| mark.at(wall_ms));
+        let now_ms = now_ms.max(earliest_ms).min(END_OF_TIME_MS);
+        let steady_ms = self.clocks.steady_ms();
+        self.lead_ms.store(now_ms.wrapping_sub(steady_ms), SeqCst);
+        let highest_ms = wall_ms.saturating_add(setback_ms).min(END_OF_TIME_MS);
+        self.highest_wall_lead_ms.store(highest_ms.wrapping_sub(steady_ms).cast_signed(), SeqCst);
     }
 
     #[inline]
@@ -73,12 +98,20 @@ impl Clock {
     pub fn mark(&self) -> Mark {
         // In this order, the time between the two readings makes no life longer.
         let wall_ms = self.clocks.wall_ms();
-        Mark { now_ms: self.now_ms(), wall_ms }
+        let steady_ms = self.clocks.steady_ms();
+        let wall_lead_ms = wall_ms.wrapping_sub(steady_ms).cast_signed();
+        let highest_lead_ms = self.highest_wall_lead_ms.fetch_max(wall_lead_ms, SeqCst);
+        let setback_ms = highest_lead_ms.saturating_sub(wall_lead_ms).max(0).cast_unsigned();
+        Mark {
+            now_ms: steady_ms.wrapping_add(self.lead_ms.load(SeqCst)),
+            wall_ms,
+            setback_ms: if setback_ms > MAX_DRIFT_MS { setback_ms } else { 0 },
+        }
     }
 
     /// How far the region's time is ahead of the wall clock.
     pub fn lead_over_wall_ms(&self) -> i64 {
-        let Mark { now_ms, wall_ms } = self.mark();
+        let Mark { now_ms, wall_ms, .. } = self.mark();
         now_ms.wrapping_sub(wall_ms).cast_signed()
     }
 
