@@ -78,11 +78,21 @@ impl Meta {
         Ok(Self { root, entries, heap, deadlines: (deadlines != NO_PAGE).then_some(deadlines) })
     }
 
+    /// Checks the stored meta page of a partition in use. Its links are as old as the last checkpoint,
+    /// and may lead past the end that a compaction has set since.
+    pub fn check_stored(store: &Store, id: SpaceId) -> Result<()> {
+        Self::read(store, id, |_| NO_PAGE).map(drop)
+    }
+
     pub fn load(store: &Store, id: SpaceId) -> Result<Self> {
+        Self::read(store, id, Space::pages)
+    }
+
+    fn read(store: &Store, id: SpaceId, pages: fn(&Space) -> u32) -> Result<Self> {
         let (key, mut meta) = (PageKey::new(id, META_PAGE), Self::default());
         store.read(key, &mut vec![0; store.page_size()], &mut |space, page| {
             memory::check_sealed(store, key, space, page)?;
-            meta = Self::decode(page, space.pages()).map_err(|error| error.to_string())?;
+            meta = Self::decode(page, pages(space)).map_err(|error| error.to_string())?;
             Ok(())
         })?;
         Ok(meta)

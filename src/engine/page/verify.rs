@@ -77,7 +77,7 @@ impl Region {
         if let Some(checkpointer) = &self.checkpointer {
             audit.own(META_PAGE)?;
             if partition.is_stored() {
-                Meta::load(&checkpointer.store, root.space())?;
+                Meta::check_stored(&checkpointer.store, root.space())?;
             }
         }
         let placement = |key: &[u8]| (cache.place_of(key) == place).then(|| cache.probe(key).hash);

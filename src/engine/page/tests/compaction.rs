@@ -261,6 +261,19 @@ fn a_file_that_is_cut_and_grows_again_keeps_its_old_pages_for_a_backup() {
     }
 }
 
+#[test]
+fn verify_passes_between_a_cut_and_the_checkpoint_that_stores_it() {
+    let (engine, mut model) =
+        (Setup::roomy(LOG_ONLY).open(&SimDisk::new(0)).unwrap(), Model::default());
+    model.run(&engine, &Step::Create("hash1"));
+    (0..40).for_each(|number| model.run(&engine, &put("hash1", number, 900)));
+    (2..40).for_each(|number| model.run(&engine, &remove("hash1", number)));
+    engine.region.checkpointer.as_ref().unwrap().request_merged(&*engine.region).unwrap();
+    engine.region.shorten_at_once().unwrap();
+    assert!(engine.metric(Metric::PagesFree).unwrap() < 5);
+    engine.verify().unwrap();
+}
+
 /// Writers can bring this about between a compaction's last moves and its cut.
 #[test]
 fn free_pages_that_are_dirty_or_in_a_delta_are_not_given_up() {
