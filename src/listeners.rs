@@ -1,15 +1,22 @@
-//! The queues through which listeners hear of entries that a cache has let go, for any engine.
+//! The queues through which listeners hear of entries that are evicted or expire, for any engine.
 //!
-//! An engine only copies an event into the queues. It never waits for a listener, or runs one.
+//! An engine only copies an event into the queues. It never runs a listener, and no writer waits for
+//! one. Expiry, which can wait, fills only half of a queue, and leaves the rest to those who cannot.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::Thread;
+use std::time::{Duration, Instant};
 
-use crate::sync::{Condvar, Mutex, RwLock};
+use crate::error::quoted;
+use crate::sync::{Condvar, Mutex, MutexGuard, RwLock};
 
 /// What an event takes of a queue beside its key and value.
 const EVENT_OVERHEAD_BYTES: usize = 128;
+const DEFAULT_QUEUE_BYTES: usize = 1 << 20;
+/// The shortest time between two warnings about one listener's lost events.
+const WARNING_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Why an entry has left its cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,11 +43,29 @@ impl Notice {
 /// The queues of one cache. Without any, asking costs one load.
 #[derive(Default)]
 pub struct Listeners {
+    /// The cache's name, as messages have it.
+    cache: String,
     is_heard: AtomicBool,
     queues: RwLock<Vec<Arc<Queue>>>,
 }
 
 impl Listeners {
+    pub fn of_cache(name: &str) -> Self {
+        Self { cache: quoted(name), ..Self::default() }
+    }
+
+    /// A queue that is yet to be added. A size of zero is the default, which also takes one event of
+    /// any size.
+    pub fn new_queue(&self, bytes: usize) -> Queue {
+        Queue {
+            cache: self.cache.clone(),
+            bytes: if bytes == 0 { DEFAULT_QUEUE_BYTES } else { bytes },
+            takes_any_first_event: bytes == 0,
+            state: Mutex::default(),
+            changed: Condvar::default(),
+        }
+    }
+
     pub fn add(&self, queue: Arc<Queue>) {
         let mut queues = self.queues.write();
         queues.push(queue);
@@ -60,7 +85,23 @@ impl Listeners {
 
     /// Whether an entry of `len` bytes is worth copying.
     pub fn have_room_for(&self, len: usize) -> bool {
-        self.queues.read().iter().any(|queue| queue.state.lock().room >= EVENT_OVERHEAD_BYTES + len)
+        let has_room =
+            |queue: &Arc<Queue>| queue.fits(&queue.state.lock(), EVENT_OVERHEAD_BYTES + len);
+        self.queues.read().iter().any(has_room)
+    }
+
+    /// Whether the expiry of an entry of `len` bytes should wait for a listener. If so, `waiter` is
+    /// unparked when that listener's queue is empty.
+    pub fn are_behind(&self, len: usize, waiter: Option<&Thread>) -> bool {
+        self.queues.read().iter().any(|queue| {
+            let mut state = queue.state.lock();
+            let is_behind =
+                state.used > 0 && state.used + EVENT_OVERHEAD_BYTES + len > queue.bytes / 2;
+            if is_behind {
+                state.waiter = waiter.cloned();
+            }
+            is_behind
+        })
     }
 
     /// Tells every listener of an entry. If it was not copied, they count it as lost.
@@ -72,6 +113,9 @@ impl Listeners {
 
 /// The events that one listener has yet to hear.
 pub struct Queue {
+    cache: String,
+    bytes: usize,
+    takes_any_first_event: bool,
     state: Mutex<State>,
     changed: Condvar,
 }
@@ -80,25 +124,34 @@ pub struct Queue {
 struct State {
     notices: VecDeque<Arc<Notice>>,
     /// In bytes.
-    room: usize,
+    used: usize,
     lost: u64,
+    /// How many of the lost events the log has been told of, and when.
+    logged: u64,
+    logged_at: Option<Instant>,
+    /// The thread whose expiry waits for room.
+    waiter: Option<Thread>,
     is_awaited: bool,
     is_closed: bool,
 }
 
+impl State {
+    fn is_warning_due(&self) -> bool {
+        let is_time = |last: Instant| self.is_closed || last.elapsed() >= WARNING_INTERVAL;
+        self.lost > self.logged && self.logged_at.is_none_or(is_time)
+    }
+}
+
 impl Queue {
-    pub fn new(bytes: usize) -> Self {
-        Self {
-            state: Mutex::new(State { room: bytes, ..State::default() }),
-            changed: Condvar::default(),
-        }
+    fn fits(&self, state: &State, weight: usize) -> bool {
+        state.used + weight <= self.bytes || (self.takes_any_first_event && state.used == 0)
     }
 
     fn push(&self, notice: Option<&Arc<Notice>>) {
         let mut state = self.state.lock();
-        match notice.filter(|notice| notice.weight() <= state.room) {
+        match notice.filter(|notice| self.fits(&state, notice.weight())) {
             Some(notice) if state.notices.try_reserve(1).is_ok() => {
-                state.room -= notice.weight();
+                state.used += notice.weight();
                 state.notices.push_back(notice.clone());
             }
             _ => state.lost += 1,
@@ -106,16 +159,50 @@ impl Queue {
         if std::mem::take(&mut state.is_awaited) {
             self.changed.notify_all();
         }
+        if state.is_warning_due() {
+            self.warn(state);
+        }
+    }
+
+    #[cold]
+    fn warn(&self, mut state: MutexGuard<'_, State>) {
+        let (lost, before) = (state.lost, state.logged);
+        (state.logged, state.logged_at) = (lost, Some(Instant::now()));
+        drop(state);
+        log::warn!(
+            "a listener of cache {} has lost {} events, and {lost} in all: \
+             they did not fit its queue of {} bytes",
+            self.cache,
+            lost - before,
+            self.bytes
+        );
     }
 
     /// Waits for an event. There is none once the queue is closed and empty.
     pub fn pop(&self) -> Option<Arc<Notice>> {
         let mut state = self.state.lock();
-        while state.notices.is_empty() && !state.is_closed {
+        loop {
+            if state.is_warning_due() {
+                self.warn(state);
+                state = self.state.lock();
+            }
+            if !state.notices.is_empty() || state.is_closed {
+                break;
+            }
             state.is_awaited = true;
-            state = self.changed.wait(state);
+            state = match state.lost > state.logged {
+                true => self.changed.wait_for(state, WARNING_INTERVAL),
+                false => self.changed.wait(state),
+            };
         }
-        state.notices.pop_front().inspect(|notice| state.room += notice.weight())
+        let notice = state.notices.pop_front()?;
+        state.used -= notice.weight();
+        if state.used == 0
+            && let Some(waiter) = state.waiter.take()
+        {
+            waiter.unpark();
+        }
+        Some(notice)
     }
 
     /// How many events did not fit.
@@ -131,6 +218,8 @@ impl Queue {
 
     /// Forgets the events that are left.
     pub fn clear(&self) {
-        self.state.lock().notices.clear();
+        let mut state = self.state.lock();
+        state.notices.clear();
+        state.used = 0;
     }
 }

@@ -154,6 +154,13 @@ public:
     });
   }
 
+  /// The entries that scan() gives after `key`, which need not exist. It works in either order.
+  [[nodiscard]] Cursor scan_after(std::string_view key) const {
+    const pagemem_bytes last = detail::to_bytes(key);
+    return Cursor(Cursor::Handle::make(pagemem_cursor_open, handle_.get(), &last, nullptr,
+                                       PAGEMEM_SCAN_RESUME));
+  }
+
   /// The entries whose keys begin with `prefix`. Needs Order::key.
   [[nodiscard]] Cursor scan_prefix(std::string_view prefix,
                                    Direction direction = Direction::forward) const {
@@ -265,7 +272,8 @@ public:
 
   /// Has `hear(Event)` called for each entry that is evicted or expires from now on, on a thread of
   /// the listener's own. It may use the region, and what it throws is dropped. Events wait in a
-  /// queue of `queue_size` bytes, or for zero 1 MiB, and one that does not fit is counted as lost.
+  /// queue of `queue_size` bytes, or for zero 1 MiB. Expiry waits for room there, and writers do
+  /// not: an event that does not fit is counted as lost, and logged.
   template <class Hear> [[nodiscard]] Listener listen(Hear hear, std::size_t queue_size = 0) {
     // The library owns the copy from here on, even if it fails.
     return Listener(Listener::Handle::make(pagemem_listener_open, handle_.get(), queue_size,

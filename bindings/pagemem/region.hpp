@@ -63,6 +63,13 @@ public:
     return Transaction(Transaction::Handle::make(pagemem_transaction_new, handle_.get()));
   }
 
+  /// How long a write waits for a locked key.
+  [[nodiscard]] std::chrono::milliseconds lock_timeout() const {
+    std::uint64_t timeout = 0;
+    detail::check(pagemem_region_lock_timeout(handle_.get(), &timeout));
+    return std::chrono::milliseconds(timeout);
+  }
+
   /// Makes all writes that have returned safe from a power cut.
   void sync() { detail::check(pagemem_region_sync(handle_.get())); }
 

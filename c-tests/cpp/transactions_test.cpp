@@ -113,3 +113,8 @@ TEST(the_younger_transaction_in_a_deadlock_throws) {
   thread.join();
   CHECK(keys_of(cache.scan()) == "ab");
 }
+
+TEST(a_region_tells_its_lock_timeout) {
+  CHECK(Region::open(RegionOptions().max_size(4 << 20).lock_timeout(1500ms)).lock_timeout() ==
+        1500ms);
+}

@@ -156,6 +156,10 @@ fuzz_target!(init: LazyLock::force(&STREAMS), |input: Input| {
     let replayed = partition.status().unwrap();
     assert_eq!((replayed.state, replayed.position), (after.state, after.position));
     let whole = pick(&STREAMS, input.stream | 1);
+    // A forged position may be ahead of the supplier's.
+    if replayed.state == PartitionState::Owning {
+        partition.clear().unwrap();
+    }
     apply(&partition, &whole.changed(&[]), usize::MAX).unwrap();
     assert_eq!(partition.digest().unwrap(), whole.digest);
     region.verify().unwrap();

@@ -20,6 +20,7 @@ pub struct KeyRange<'a> {
 enum Keys<'a> {
     Between(Bound<&'a [u8]>, Bound<&'a [u8]>),
     Prefix(&'a [u8]),
+    After(&'a [u8]),
 }
 
 impl<'a> KeyRange<'a> {
@@ -38,6 +39,12 @@ impl<'a> KeyRange<'a> {
         Self { keys: Keys::Prefix(prefix.as_ref()), reverse: false }
     }
 
+    /// The keys that a scan of the whole cache gives after `key`, whether or not that has an entry.
+    /// It works in hash order too, and so resumes a scan whose cursor was closed.
+    pub fn after(key: &'a (impl AsRef<[u8]> + ?Sized)) -> Self {
+        Self { keys: Keys::After(key.as_ref()), reverse: false }
+    }
+
     /// The same keys, from the highest to the lowest.
     #[must_use]
     pub fn reverse(self) -> Self {
@@ -50,8 +57,9 @@ impl<'a> KeyRange<'a> {
         order: Order,
         open: impl FnOnce(ScanRange<'_>) -> Result<T>,
     ) -> Result<T> {
-        let whole = matches!(self.keys, Keys::Between(Unbounded, Unbounded));
-        if order != Order::Key && (self.reverse || !whole) {
+        let suits_any_order =
+            matches!(self.keys, Keys::Between(Unbounded, Unbounded) | Keys::After(_));
+        if order != Order::Key && (self.reverse || !suits_any_order) {
             return Err(Error::invalid_argument(format_args!(
                 "a cursor with bounds, a prefix or in reverse needs a cache with order=key, \
                  and this one has order={order}"
@@ -66,6 +74,10 @@ impl<'a> KeyRange<'a> {
                     }
                 }
                 open(ScanRange { lower, upper, reverse })
+            }
+            Keys::After(key) => {
+                limits::check_key(key.len())?;
+                open(ScanRange { lower: Excluded(key), upper: Unbounded, reverse })
             }
             Keys::Prefix(prefix) => {
                 limits::check_key(prefix.len())?;

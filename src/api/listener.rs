@@ -14,8 +14,6 @@ use crate::sync::Mutex;
 use crate::sys::fork::ProcessBound;
 use crate::sys::thread::spawn;
 
-const DEFAULT_QUEUE_SIZE: usize = 1 << 20;
-
 thread_local! {
     /// The thread's name would not do: asking for it panics in the destructors of a thread that ends.
     static IS_LISTENER: Cell<bool> = const { Cell::new(false) };
@@ -65,9 +63,10 @@ impl Cache {
     /// thread of its own and under no lock. It may use the region. If it panics, it is called again
     /// for the next entry.
     ///
-    /// Writers never wait for it. The events wait in a queue of `queue_size` bytes, or for zero 1 MiB,
-    /// where each takes its key, its value and 128 more. One that does not fit is
-    /// [counted](Listener::lost).
+    /// The events wait in a queue of `queue_size` bytes, where each takes its key, its value and 128
+    /// more. Zero means 1 MiB, or one event of any size. Expiry waits for room in the queue, unless
+    /// the region needs the room of the expired entries. Writers never wait, and an event that does not
+    /// fit is [counted](Listener::lost) and logged.
     pub fn listen(
         &self,
         queue_size: usize,
@@ -75,8 +74,7 @@ impl Cache {
     ) -> Result<Listener> {
         self.with_parts(|parts| {
             parts.storage.check_open()?;
-            let queue =
-                Arc::new(Queue::new(if queue_size == 0 { DEFAULT_QUEUE_SIZE } else { queue_size }));
+            let queue = Arc::new(parts.storage.listeners().new_queue(queue_size));
             let events = ProcessBound::new(queue.clone());
             let thread = spawn("pagemem-listen", move || {
                 IS_LISTENER.set(true);

@@ -100,6 +100,11 @@ impl Region {
         })
     }
 
+    /// The option `lock_timeout`: how long a write waits for a locked key.
+    pub fn lock_timeout(&self) -> Result<Duration> {
+        self.with_engine(|engine| engine.check_open()).map(|()| self.waits.timeout)
+    }
+
     /// Returns once every write acknowledged before the call would survive a power cut.
     pub fn sync(&self) -> Result<()> {
         self.with_engine(|engine| engine.sync())

@@ -30,6 +30,9 @@ pub const PAGEMEM_SCAN_LOWER_INCLUSIVE: pagemem_scan_flags = 1;
 pub const PAGEMEM_SCAN_UPPER_INCLUSIVE: pagemem_scan_flags = 2;
 /// The cursor goes from the range's highest key to its lowest.
 pub const PAGEMEM_SCAN_REVERSE: pagemem_scan_flags = 4;
+/// Lets a cache with `order=hash` take an exclusive lower bound. The cursor then gives the entries that
+/// a scan of the whole cache gives after that key, which need not exist. So it resumes a closed cursor.
+pub const PAGEMEM_SCAN_RESUME: pagemem_scan_flags = 8;
 
 /// Opens a cursor over the keys between two bounds, which it copies. A null bound leaves that end
 /// open. Bounds and `PAGEMEM_SCAN_REVERSE` need `order=key`, where keys compare as by `memcmp`, and
@@ -104,8 +107,14 @@ pub unsafe fn range<'a>(
     flags: pagemem_scan_flags,
 ) -> Result<KeyRange<'a>> {
     // SAFETY: the caller vouches for the bounds.
-    let (lower, upper, is_reverse) = unsafe { bounds(lower, upper, flags) }?;
-    Ok(directed(KeyRange::between(lower, upper), is_reverse))
+    let (lower, upper, is_reverse) = unsafe { bounds(lower, upper, flags & !PAGEMEM_SCAN_RESUME) }?;
+    let range = match (lower, upper) {
+        (Bound::Excluded(key), Bound::Unbounded) if flags & PAGEMEM_SCAN_RESUME != 0 => {
+            KeyRange::after(key)
+        }
+        _ => KeyRange::between(lower, upper),
+    };
+    Ok(directed(range, is_reverse))
 }
 
 /// The prefix is valid for its length.

@@ -68,8 +68,10 @@ impl Drop for Context {
 /// Has `hear` called for each entry that is evicted or expires from now on, one at a time, on a thread
 /// of the listener's own. `*out` is set before the first call.
 ///
-/// Writers never wait for it. The events wait in a queue of `queue_size` bytes, or for zero 1 MiB,
-/// where each takes its key, its value and 128 more. One that does not fit is counted as lost.
+/// The events wait in a queue of `queue_size` bytes, where each takes its key, its value and 128 more.
+/// Zero means 1 MiB, or one event of any size. Expiry waits for room in the queue, unless the region
+/// needs the room of the expired entries. Writers never wait, and an event that does not fit is counted
+/// as lost, and logged.
 ///
 /// Unless `release` is null, it is called exactly once: on the listener's thread when that ends, or by
 /// this call if it fails. `*out` is not written after that, and so may lie in the context.

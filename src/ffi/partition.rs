@@ -32,8 +32,8 @@ pub type pagemem_partition_state = u32;
 
 /// It has all the entries of its position.
 pub const PAGEMEM_PARTITION_OWNING: pagemem_partition_state = 0;
-/// A stream has begun to fill it, and has not finished. A read may miss an entry or find an old one.
-/// A write, a lock, a digest and a supply answer `PAGEMEM_BEING_FILLED`.
+/// A stream has begun to fill it, and has not finished. Reads, writes, locks, digests and supplies of
+/// it answer `PAGEMEM_BEING_FILLED`, and so do the cache's count, cursors and index scans.
 pub const PAGEMEM_PARTITION_FILLING: pagemem_partition_state = 1;
 
 /// A copy of a partition at one moment. Writes that are under way may be included.

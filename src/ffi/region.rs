@@ -4,8 +4,10 @@ use super::boundary;
 use super::cursor::{CURSORS, pagemem_cursor};
 use super::handles::{Handle, Kind, Table};
 use super::options::{self, pagemem_options};
+use super::pointers::Out;
 use super::status::pagemem_status;
 use crate::api::Region;
+use crate::storage::whole_ms;
 
 /// Named caches that share one budget of memory and at most one directory. For any number of threads
 /// at once.
@@ -31,6 +33,19 @@ pub unsafe extern "C" fn pagemem_region_open(
     };
     // SAFETY: the header's rule for pointers.
     unsafe { boundary::open(out, open) }
+}
+
+/// Sets `*timeout_ms` to the option `lock_timeout`: how long a write waits for a locked key.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pagemem_region_lock_timeout(
+    region: *mut pagemem_region,
+    timeout_ms: *mut u64,
+) -> pagemem_status {
+    boundary::run(|caller| {
+        // SAFETY: the header's rule for pointers.
+        let timeout_ms = unsafe { Out::new("timeout_ms", timeout_ms) }?;
+        REGIONS.with(caller, region, Region::lock_timeout).map(|it| timeout_ms.set(whole_ms(it)))
+    })
 }
 
 /// Makes all writes that returned before this call safe from a power cut.

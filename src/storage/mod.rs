@@ -211,7 +211,7 @@ pub trait Storage: Send + Sync {
     /// Returns once the writes to the key that are under way have ended, and so has any clear.
     fn settle(&self, key: &[u8]) -> Result<()>;
 
-    /// Bounds and `reverse` are for key order only.
+    /// In hash order the only bound is an excluded lower one, which is a place in the cache's own order.
     fn scan(self: Arc<Self>, range: ScanRange<'_>) -> Result<Box<dyn Scan>>;
 
     fn count(&self) -> Result<u64>;

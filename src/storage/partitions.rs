@@ -27,8 +27,8 @@ pub enum PartitionState {
     /// It has all the entries of its position.
     #[default]
     Owning,
-    /// A stream has begun to fill it, and has not finished. It takes no other writes, and a read may
-    /// miss an entry or find an old one.
+    /// A stream has begun to fill it, and has not finished. Reads and other writes of it fail with
+    /// [`BeingFilled`](crate::ErrorKind::BeingFilled), and so do the cache's count, cursors and index scans.
     Filling,
 }
 

@@ -14,6 +14,7 @@ use crate::support::{
 on_every_engine!(
     bounds_and_prefixes_select_what_they_do_in_a_map,
     a_cursor_gives_each_lasting_entry_once_while_others_come_and_go,
+    a_scan_resumes_after_its_last_key_even_if_that_is_gone,
 );
 
 /// Few letters, so that keys are each other's prefixes and neighbours.
@@ -72,5 +73,19 @@ fn a_cursor_gives_each_lasting_entry_once_while_others_come_and_go(setup: Setup)
         }
         assert!(seen.chunks(2).all(|pair| pair[0] == 1 && pair[1] <= 1), "{seen:?}");
         assert_eq!(cursor.next_entry().unwrap(), None);
+    }
+}
+
+fn a_scan_resumes_after_its_last_key_even_if_that_is_gone(setup: Setup) {
+    let site = setup.open();
+    for (order, partitions) in ORDERS.into_iter().flat_map(|order| [(order, 1), (order, 5)]) {
+        let options = pagemem::Options::new().order(order).partitions(partitions);
+        let cache = site.cache(&format!("{order} {partitions}"), &options).unwrap();
+        (0..300).for_each(|number| cache.put(key(0, number), "value").unwrap());
+        let all = scan(&cache, KeyRange::all()).unwrap();
+        for (at, (last, _)) in all.iter().enumerate().step_by(23) {
+            cache.remove(last).unwrap();
+            assert!(scan(&cache, KeyRange::after(last)).unwrap() == all[at + 1..]);
+        }
     }
 }

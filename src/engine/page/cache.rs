@@ -8,6 +8,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::indexes::Indexes;
 use super::partition::Partition;
+use super::replica::Fills;
 use crate::disk::codec::{Reader, Writer};
 use crate::error::{Error, ErrorKind, Result};
 use crate::indexing::Table;
@@ -79,8 +80,9 @@ impl Settings {
 /// The place of one partition in its cache.
 #[derive(Default)]
 pub struct Slot {
-    /// The root's page key, or zero while the partition has no pages. Readers need no more.
+    /// The root's page key, or zero while the partition has no pages.
     root: AtomicU64,
+    pub fills: Fills,
     partition: OnceLock<Arc<Partition>>,
 }
 
@@ -108,6 +110,7 @@ pub struct Cache {
     slots: Box<[Slot]>,
     is_barred: AtomicBool,
     barred_by: Mutex<Option<Error>>,
+    pub fills: Fills,
     pub entries: Counter,
     pub events: Events,
     /// Users' locks. An answer about a key holds for as long as that key's internal lock is held.
@@ -121,16 +124,17 @@ impl Cache {
     pub fn new(name: String, settings: Settings, table: Option<Table>) -> Self {
         let slots = usize::from(settings.config.partitions) + usize::from(table.is_some());
         Self {
+            listeners: Listeners::of_cache(&name),
             name,
             settings,
             hash_mask: (u64::MAX << 32 >> settings.hash_bits) as u32,
             slots: (0..slots).map(|_| Slot::default()).collect(),
             is_barred: AtomicBool::new(false),
             barred_by: Mutex::new(None),
+            fills: Fills::default(),
             entries: Counter::default(),
             events: Events::default(),
             locks: LockTable::default(),
-            listeners: Listeners::default(),
             indexes: table.map(|table| Box::new(Indexes::new(table))),
         }
     }

@@ -244,6 +244,9 @@ impl Region {
             partition.touch();
         }
         self.discard(shut, cache);
+        if cache.fills.is_under_way() {
+            (0..cache.partition_count()).for_each(|place| cache.publish_state(place));
+        }
         cache.bar(None);
     }
 

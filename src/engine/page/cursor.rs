@@ -86,6 +86,8 @@ pub struct Cursor {
     long_value_len: usize,
     /// It gives expired entries too, and values that mean nothing.
     is_for_keys: bool,
+    /// It refuses a partition that is being filled.
+    is_for_user: bool,
 }
 
 impl Cursor {
@@ -93,6 +95,10 @@ impl Cursor {
         let ScanRange { lower, upper, reverse } = range;
         let (start, end) = if reverse { (upper, lower) } else { (lower, upper) };
         let lanes_at_once = if cache.order() == Order::Key { cache.partition_count() } else { 1 };
+        let first_place = match (cache.order(), start) {
+            (Order::Hash, Excluded(key)) => cache.place_of(key),
+            _ => 0,
+        };
         Self {
             start: start.map(<[u8]>::to_vec),
             end: end.map(<[u8]>::to_vec),
@@ -100,11 +106,16 @@ impl Cursor {
             budget: (MERGE_BUDGET / lanes_at_once).clamp(LANE_BUDGET.start, LANE_BUDGET.end),
             current: None,
             waiting: BinaryHeap::new(),
-            unopened: 0..cache.partition_count(),
+            unopened: first_place..cache.partition_count(),
             long_value: Vec::new(),
             long_value_len: 0,
             is_for_keys: false,
+            is_for_user: false,
         }
+    }
+
+    pub fn for_user(cache: &Cache, range: ScanRange<'_>) -> Self {
+        Self { is_for_user: true, ..Self::new(cache, range) }
     }
 
     /// A walk over all keys, whether their entries have expired or not.
@@ -114,7 +125,11 @@ impl Cursor {
 
     /// The same walk over one partition. It has not begun.
     pub fn within(self, place: usize) -> Self {
-        Self { unopened: place..place + 1, budget: LANE_BUDGET.end, ..self }
+        Self {
+            unopened: place.max(self.unopened.start)..place + 1,
+            budget: LANE_BUDGET.end,
+            ..self
+        }
     }
 
     /// Like [`Self::next`]. If the entry is changing, its life may be newer than its value.
@@ -171,7 +186,10 @@ impl Cursor {
             if !is_within(key, &self.end, self.reverse) {
                 return Ok(false);
             }
-            let peek = |buffer: &mut [u8]| Ok(region.peek(cache, key, buffer)?.map(|it| it.len));
+            let peek = |buffer: &mut [u8]| {
+                let mut peek = || Ok(region.peek(cache, key, buffer)?.map(|it| it.len));
+                if self.is_for_user { cache.read_owning(lane.place, peek) } else { peek() }
+            };
             let is_there = self.is_for_keys
                 || value.is_some()
                 || read_growing(&mut self.long_value, peek)?
@@ -220,13 +238,26 @@ impl Cursor {
         }
         lane.batch.clear();
         (lane.at, lane.plain_until) = (0, 0);
-        let from = lane.resume_after.as_ref().map_or(self.start.as_ref(), Excluded);
+        let from = match (&lane.resume_after, &self.start) {
+            (Some(last), _) => Excluded(last),
+            // In hash order the partitions follow each other, so the start lies in one of them.
+            (None, Excluded(key))
+                if cache.order() == Order::Hash && cache.place_of(key) != lane.place =>
+            {
+                Unbounded
+            }
+            (None, start) => start.as_ref(),
+        };
         let from = from.map(|key| cache.probe(key));
-        region.with_root(cache, &cache.slots()[lane.place], |root| {
-            let (reverse, budget, batch) = (self.reverse, self.budget, &mut lane.batch);
-            with_layout!(cache, L => region.tree::<L>(root).scan(from, reverse, budget, batch))
-                .map(Some)
-        })?;
+        let mut copy = || {
+            region.with_root(cache, &cache.slots()[lane.place], |root| {
+                let (reverse, budget, batch) = (self.reverse, self.budget, &mut lane.batch);
+                with_layout!(cache, L => region.tree::<L>(root).scan(from, reverse, budget, batch))
+                    .map(Some)
+            })
+        };
+        let copied = if self.is_for_user { cache.read_owning(lane.place, copy) } else { copy() };
+        copied.inspect_err(|_| lane.batch.clear())?;
         let goes_on = lane.batch.check_goes_on(from, self.reverse, |key| cache.probe(key));
         goes_on.map_err(|error| cache.blame(&error))?;
         if lane.batch.len() == 0 {

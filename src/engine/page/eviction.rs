@@ -79,7 +79,7 @@ impl Region {
             return Err(full);
         }
         loop {
-            let may_be_more = self.reclaim_some();
+            let may_be_more = self.expire_for_room();
             let outcome = self.inside(0, &mut *work);
             if !may_be_more || !is_full(&outcome) {
                 return outcome;

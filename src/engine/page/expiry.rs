@@ -1,35 +1,36 @@
-//! Taking expired entries out, in the background, and keeping the clock's mark on the disk.
+//! The expiry thread, the writers that help it, and the clock's mark on the disk.
 //!
-//! 1. Reads hide an expired entry by themselves, so nothing here is urgent.
+//! 1. Reads hide an expired entry by themselves, so only its room is at stake here.
 //! 2. Its removal is not logged. An entry that a crash brings back has still expired: the next
 //!    opening's time is never before the last mark, and goes on from there by the wall clock.
 //! 3. A replay asks no clock, and so finds each entry that a record needs.
+//! 4. While expiry is behind, each new deadline is a debt of two removals, which writers pay before
+//!    they go on. So the backlog shrinks, however many writers there are.
 
 use std::panic::{self, AssertUnwindSafe};
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::thread::JoinHandle;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
+use std::thread::{self, JoinHandle, Thread};
+use std::time::{Duration, Instant};
 
-use super::cache::{Cache, with_layout};
+use super::cache::Cache;
 use super::clock::Mark;
+use super::expiry_pass::{Pass, STEP_LEN, Urgency};
 use super::region::Region;
-use super::write::Session;
 use crate::error::{Error, ErrorKind, Result};
-use crate::listeners::Cause;
-use crate::rows::{Reader, Value};
+use crate::rows::Value;
 use crate::storage::WalMode;
-use crate::sync::{Condvar, Mutex};
-use crate::sys::thread;
-use crate::tree::{Filing, Layout};
+use crate::sync::{Mutex, MutexGuard};
+use crate::sys;
 
 /// How often the thread looks for entries that are due.
 const TICK: Duration = Duration::from_millis(250);
-/// How long what could not be done is left alone.
-const RETRY_AFTER_MS: u64 = 1000;
-/// After this many filings of one partition, the others have their turn.
-const FILINGS_PER_ROUND: usize = 4096;
+/// Expiry is behind when the last finished pass began longer ago than this.
+const MAX_LAG_MS: u64 = 500;
+const DEBT_PER_DEADLINE: usize = 2;
+/// How long the thread stands back for writers that want to remove entries themselves.
+const STAND_BACK: Duration = Duration::from_micros(200);
 
 #[derive(Default)]
 pub struct Expiry {
@@ -37,10 +38,15 @@ pub struct Expiry {
     is_stopping: AtomicBool,
     /// A deadline was set since the last mark.
     has_news: AtomicBool,
+    /// What was due at this time has been removed, or waits for a listener.
+    caught_up_ms: AtomicU64,
+    /// How many removals writers owe.
+    debt: AtomicUsize,
     worker: Mutex<Option<JoinHandle<()>>>,
-    stopped: Condvar,
-    /// Held for a round.
-    reclaiming: Mutex<()>,
+    thread: OnceLock<Thread>,
+    pass: Mutex<Pass>,
+    /// How many writers are waiting for `pass`.
+    waiting_writers: AtomicUsize,
     /// Held while the next is written.
     last_mark: Mutex<Option<Mark>>,
 }
@@ -52,11 +58,30 @@ impl Expiry {
         self.is_started.load(Acquire)
     }
 
+    /// Comes with each deadline that is set at `now_ms`.
     #[inline]
-    pub fn note_deadline(&self) {
+    pub fn note_deadline(&self, now_ms: u64) {
         if !self.has_news.load(Relaxed) {
             self.has_news.store(true, Relaxed);
         }
+        if now_ms.saturating_sub(self.caught_up_ms.load(Relaxed)) > MAX_LAG_MS {
+            self.debt.fetch_add(DEBT_PER_DEADLINE, Relaxed);
+        }
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.is_stopping.load(Relaxed)
+    }
+
+    pub fn thread(&self) -> Option<&Thread> {
+        self.thread.get()
+    }
+
+    fn lock_pass_as_writer(&self) -> MutexGuard<'_, Pass> {
+        self.waiting_writers.fetch_add(1, Relaxed);
+        let pass = self.pass.lock();
+        self.waiting_writers.fetch_sub(1, Relaxed);
+        pass
     }
 }
 
@@ -79,24 +104,30 @@ impl Region {
         if self.catalog.all().iter().any(has_deadlines) { self.spawn_expiry() } else { Ok(()) }
     }
 
-    /// Comes before each deadline, which means nothing without a mark.
+    /// Comes before each write of a deadline, outside the gate. A deadline means nothing without a mark.
     #[inline]
     pub fn start_expiry(self: &Arc<Self>) -> Result<()> {
-        if self.expiry.is_started() {
-            return Ok(());
+        if !self.expiry.is_started() {
+            return self.keep_mark(false).and_then(|()| self.spawn_expiry());
         }
-        self.keep_mark(false).and_then(|()| self.spawn_expiry())
+        if self.expiry.debt.load(Relaxed) >= STEP_LEN {
+            self.pay_expiry_debt();
+        }
+        Ok(())
     }
 
     #[cold]
     fn spawn_expiry(self: &Arc<Self>) -> Result<()> {
         let mut worker = self.expiry.worker.lock();
-        if self.expiry.is_stopping.load(Relaxed) {
+        if self.expiry.is_stopping() {
             return Err(Error::region_closed());
         }
         if worker.is_none() {
             let region = self.clone();
-            *worker = Some(thread::spawn("pagemem-ttl", move || region.run_expiry())?);
+            self.expiry.caught_up_ms.store(self.clock.now_ms(), Relaxed);
+            let spawned = sys::thread::spawn("pagemem-ttl", move || region.run_expiry())?;
+            let _ = self.expiry.thread.set(spawned.thread().clone());
+            *worker = Some(spawned);
             self.expiry.is_started.store(true, Release);
         }
         Ok(())
@@ -110,27 +141,97 @@ impl Region {
             worker.take()
         };
         if let Some(worker) = worker {
-            self.expiry.stopped.notify_all();
+            worker.thread().unpark();
             let _ = worker.join();
             self.try_to_mark(true);
         }
     }
 
     fn run_expiry(&self) {
-        let is_stopping = || self.expiry.is_stopping.load(Relaxed);
-        let ticks = AssertUnwindSafe(|| {
-            loop {
-                let worker = self.expiry.worker.lock();
-                if is_stopping() {
-                    return;
+        let work = AssertUnwindSafe(|| {
+            let mut next_tick = Instant::now() + TICK;
+            while !self.expiry.is_stopping() {
+                if self.expiry.waiting_writers.load(Relaxed) > 0 {
+                    thread::sleep(STAND_BACK);
                 }
-                drop(self.expiry.stopped.wait_for(worker, TICK));
-                while !is_stopping() && self.reclaim_round() >= FILINGS_PER_ROUND {}
+                let mut pass = self.expiry.pass.lock();
+                if Instant::now() >= next_tick {
+                    next_tick = Instant::now() + TICK;
+                    self.tick(&mut pass);
+                }
+                self.step(&mut pass, Urgency::Routine);
+                if pass.is_over() {
+                    drop(pass);
+                    // A listener that has caught up unparks the thread.
+                    thread::park_timeout(next_tick.saturating_duration_since(Instant::now()));
+                    if Instant::now() < next_tick {
+                        self.expiry.pass.lock().retry_waiting();
+                    }
+                }
             }
         });
-        if panic::catch_unwind(ticks).is_err() {
+        if panic::catch_unwind(work).is_err() {
             self.gate.fail(&Error::new(ErrorKind::Internal, "a bug in pagemem struck expiry"));
         }
+    }
+
+    /// Begins a pass, unless one is under way.
+    fn tick(&self, pass: &mut Pass) {
+        let is_over = pass.is_over();
+        if is_over {
+            pass.begin(self);
+        }
+        self.try_to_mark(is_over && !pass.is_over());
+    }
+
+    /// Gives the number of entries that it has dealt with.
+    fn step(&self, pass: &mut Pass, urgency: Urgency) -> usize {
+        let Expiry { debt, caught_up_ms, .. } = &self.expiry;
+        let done = pass.step(self, urgency);
+        let _ = debt.fetch_update(Relaxed, Relaxed, |debt| Some(debt.saturating_sub(done)));
+        if pass.is_over() {
+            caught_up_ms.fetch_max(pass.now_ms(), Relaxed);
+        }
+        done
+    }
+
+    /// Takes steps until `is_enough` holds of what one has done, or a new pass has ended. Tells
+    /// whether it was enough. The caller is outside the gate.
+    fn expire_until(&self, urgency: Urgency, mut is_enough: impl FnMut(usize) -> bool) -> bool {
+        let (mut pass, mut has_begun_one) = (self.expiry.lock_pass_as_writer(), false);
+        let mut done = 0;
+        while !is_enough(done) {
+            if pass.is_over() {
+                if has_begun_one {
+                    self.expiry.debt.store(0, Relaxed);
+                    return false;
+                }
+                self.tick(&mut pass);
+                has_begun_one = true;
+            }
+            done = self.step(&mut pass, urgency);
+        }
+        true
+    }
+
+    #[cold]
+    fn pay_expiry_debt(&self) {
+        self.expire_until(Urgency::Routine, |_| self.expiry.debt.load(Relaxed) < STEP_LEN);
+    }
+
+    /// Removes a few expired entries for a write that lacks room. Tells whether there may be more.
+    pub fn expire_for_room(&self) -> bool {
+        self.expire_until(Urgency::RoomNeeded, |done| done > 0)
+    }
+
+    /// Does at once what the thread would do by its next tick. Tells whether that was anything.
+    pub fn reclaim_some(&self) -> bool {
+        let mut total = 0;
+        self.expire_until(Urgency::Routine, |done| {
+            total += done;
+            false
+        });
+        total > 0
     }
 
     pub fn advance_clock(&self, ms: u64) -> Result<()> {
@@ -148,7 +249,7 @@ impl Region {
     fn try_to_mark(&self, is_needed: bool) {
         if let Err(cause) = self.keep_mark(is_needed) {
             log::debug!("the time could not be stored: {cause}");
-            self.expiry.note_deadline();
+            self.expiry.has_news.store(true, Relaxed);
         }
     }
 
@@ -172,108 +273,5 @@ impl Region {
         *last = Some(mark);
         // In `fsync` mode nothing else would sync it, or the renewals before it.
         if misleads || self.wal_mode == WalMode::Fsync { self.sync() } else { Ok(()) }
-    }
-
-    /// Takes one round through the partitions with filings that are due. Tells whether it did
-    /// anything, so that another round may do more. The caller is outside the gate.
-    pub fn reclaim_some(&self) -> bool {
-        self.reclaim_round() > 0
-    }
-
-    /// Gives the number of filings that it has dealt with.
-    fn reclaim_round(&self) -> usize {
-        let _reclaiming = self.expiry.reclaiming.lock();
-        let (now_ms, caches) = (self.clock.now_ms(), self.catalog.all());
-        let partitions =
-            caches.iter().flat_map(|cache| cache.partitions().map(move |it| (cache, it)));
-        let mut due = partitions.filter(|(_, (_, _, it))| it.deadlines.is_due(now_ms)).peekable();
-        self.try_to_mark(due.peek().is_some());
-        let mut done = 0;
-        for (cache, (place, _, partition)) in due {
-            if self.expiry.is_stopping.load(Relaxed) {
-                break;
-            }
-            partition.deadlines.begin_round();
-            let mut round = Round { cache, place, now_ms, last: None, done: 0, key: Vec::new() };
-            if let Err(cause) = round.run(self) {
-                round.put_off(&cause);
-            }
-            done += round.done;
-        }
-        done
-    }
-}
-
-/// One pass over the filings of a partition that are due.
-struct Round<'a> {
-    cache: &'a Cache,
-    place: usize,
-    now_ms: u64,
-    last: Option<Filing>,
-    done: usize,
-    key: Vec<u8>,
-}
-
-impl Round<'_> {
-    fn run(&mut self, region: &Region) -> Result<()> {
-        while region.inside(0, |session| self.take_next_few(session))? {}
-        Ok(())
-    }
-
-    fn put_off(&self, cause: &Error) {
-        log::debug!("expired entries are left for later: {}", self.cache.blame(cause));
-        self.cache.partition(self.place).deadlines.expect(self.now_ms + RETRY_AFTER_MS);
-    }
-
-    /// Tells whether the round goes on.
-    fn take_next_few(&mut self, session: &Session<'_>) -> Result<bool> {
-        let (region, cache) = (session.region, self.cache);
-        cache.check_usable()?;
-        let Some(root) = cache.slots()[self.place].root() else { return Ok(false) };
-        let reader = Reader { memory: &region.memory, space: root.space() };
-        let deadlines = &cache.partition(self.place).deadlines;
-        let filings = deadlines.after(reader, self.last)?;
-        for &filing in &filings {
-            if filing.due_ms > self.now_ms || self.done == FILINGS_PER_ROUND {
-                deadlines.expect(filing.due_ms);
-                return Ok(false);
-            }
-            let mut settle = || {
-                Ok(deadlines.read_key(reader, filing, &mut self.key)?
-                    && with_layout!(cache, L => self.settle::<L>(session, filing))?)
-            };
-            match session.evicting_if_full(&mut settle) {
-                Ok(is_done) => self.done += usize::from(is_done),
-                // The filings behind this one may fare better.
-                Err(cause)
-                    if matches!(cause.kind(), ErrorKind::RegionFull | ErrorKind::Corrupted) =>
-                {
-                    self.put_off(&cause);
-                }
-                Err(cause) => return Err(cause),
-            }
-            self.last = Some(filing);
-        }
-        Ok(!filings.is_empty())
-    }
-
-    /// Removes the entry of a filing, or files it again if its deadline has moved on. Tells whether
-    /// the filing was still the entry's.
-    fn settle<L: Layout>(&self, session: &Session<'_>, filing: Filing) -> Result<bool> {
-        let (cache, place) = (self.cache, self.place);
-        let (probe, _key) = session.region.lock_for_upkeep(cache, &self.key)?;
-        let Some(tree) = session.tree::<L>(cache, place, false)? else { return Ok(false) };
-        session.make_room_for(0)?;
-        let spot = tree.find(probe)?;
-        if spot.filing() != Some(filing) {
-            return Ok(false);
-        }
-        match spot.life().deadline_ms <= self.now_ms {
-            true => session.let_go(&tree, cache, place, &spot, probe, Cause::Expired)?,
-            false => tree.refile(&spot).inspect_err(|_| {
-                cache.partition(place).deadlines.expect(spot.life().deadline_ms);
-            })?,
-        }
-        Ok(true)
     }
 }

@@ -142,6 +142,8 @@ pub struct IndexWalk<R, C> {
     at: usize,
     /// The entries before this one are within the bounds.
     until: usize,
+    /// It refuses to go on while a partition is being filled.
+    is_for_user: bool,
 }
 
 impl<R: Deref<Target = Region>, C: Deref<Target = Cache>> IndexWalk<R, C> {
@@ -156,7 +158,23 @@ impl<R: Deref<Target = Region>, C: Deref<Target = Cache>> IndexWalk<R, C> {
         let (from, end) = if reverse { (upper, lower) } else { (lower, upper) };
         let (from, end) = (from.map(<[u8]>::to_vec), end.map(<[u8]>::to_vec));
         let (index, batch) = (index.clone(), Batch::default());
-        Self { region, cache, index, from, end, reverse, budget, batch, at: 0, until: 0 }
+        Self {
+            region,
+            cache,
+            index,
+            from,
+            end,
+            reverse,
+            budget,
+            batch,
+            at: 0,
+            until: 0,
+            is_for_user: false,
+        }
+    }
+
+    pub fn for_user(self) -> Self {
+        Self { is_for_user: true, ..self }
     }
 
     #[inline(never)]
@@ -168,15 +186,20 @@ impl<R: Deref<Target = Region>, C: Deref<Target = Cache>> IndexWalk<R, C> {
         batch.clear();
         (self.at, self.until) = (0, 0);
         let from = self.from.as_ref().map(|key| Probe::by_key(key));
-        region.with_root(cache, cache.index_slot(), |names| {
-            cache.indexes()?.with_steady_roots(|| {
-                batch.clear();
-                let root = region.index_root(names, self.index.name.as_bytes())?;
-                let scan =
-                    |root| region.tree::<KeyOrder>(root).scan(from, *reverse, self.budget, batch);
-                root.map(scan).transpose()
+        let mut copy = || {
+            region.with_root(cache, cache.index_slot(), |names| {
+                cache.indexes()?.with_steady_roots(|| {
+                    batch.clear();
+                    let root = region.index_root(names, self.index.name.as_bytes())?;
+                    let scan = |root| {
+                        region.tree::<KeyOrder>(root).scan(from, *reverse, self.budget, batch)
+                    };
+                    root.map(scan).transpose()
+                })
             })
-        })?;
+        };
+        let copied = if self.is_for_user { cache.read_all_owning(copy) } else { copy() };
+        copied.inspect_err(|_| batch.clear())?;
         batch
             .check_goes_on(from, *reverse, |key| Probe::by_key(key))
             .map_err(|error| cache.blame(&error))?;

@@ -20,8 +20,9 @@ const RENEWALS_PER_SPAN: u64 = 32;
 impl Region {
     fn life_from_now(&self, ttl: Ttl) -> Life {
         ttl.ms().map_or(Life::ENDLESS, |span_ms| {
-            self.expiry.note_deadline();
-            Life::starting(self.clock.now_ms(), span_ms)
+            let now_ms = self.clock.now_ms();
+            self.expiry.note_deadline(now_ms);
+            Life::starting(now_ms, span_ms)
         })
     }
 
@@ -85,7 +86,8 @@ impl Region {
             true => Ttl::from_ms(life.deadline_ms.saturating_sub(self.clock.now_ms())),
             false => Ttl::NEVER,
         };
-        Ok(self.peek(cache, key, &mut [])?.map(|found| left(found.origin.life)))
+        let found = cache.read_owning(cache.place_of(key), || self.peek(cache, key, &mut []))?;
+        Ok(found.map(|found| left(found.origin.life)))
     }
 
     pub fn set_ttl(

@@ -11,6 +11,7 @@ mod eviction;
 #[cfg(feature = "cli")]
 pub mod examine;
 mod expiry;
+mod expiry_pass;
 mod index_trees;
 mod indexed;
 mod indexes;

@@ -52,11 +52,12 @@ impl Region {
     fn look_up<L: Layout>(
         &self,
         cache: &Cache,
+        place: usize,
         key: &[u8],
         buffer: &mut [u8],
         origin: &mut Origin,
     ) -> Result<Option<usize>> {
-        let (slot, probe) = (&cache.slots()[cache.place_of(key)], cache.probe(key));
+        let (slot, probe) = (&cache.slots()[place], cache.probe(key));
         self.with_root(
             cache,
             slot,
@@ -79,8 +80,15 @@ impl Region {
         buffer: &mut [u8],
     ) -> Result<Option<usize>> {
         let mut origin = Origin::default();
-        let len = self.look_up::<L>(cache, key, buffer, &mut origin)?;
-        self.finish_read(cache, key, buffer, len, &origin)
+        let place = cache.place_of(key);
+        cache.read_owning(
+            place,
+            #[inline(always)]
+            || {
+                let len = self.look_up::<L>(cache, place, key, buffer, &mut origin)?;
+                self.finish_read(cache, key, buffer, len, &origin)
+            },
+        )
     }
 
     #[inline(always)]
@@ -136,7 +144,9 @@ impl Region {
         buffer: &mut [u8],
     ) -> Result<Option<Found>> {
         let mut origin = Origin::default();
-        let len = with_layout!(cache, L => self.look_up::<L>(cache, key, buffer, &mut origin))?;
+        let place = cache.place_of(key);
+        let len =
+            with_layout!(cache, L => self.look_up::<L>(cache, place, key, buffer, &mut origin))?;
         Ok(len.map(|len| Found { len, origin }))
     }
 
@@ -216,6 +226,7 @@ impl Region {
         cache.check_usable()?;
         let (mut offset, mut descents) = (0, [None; GROUP]);
         for (keys, answers) in keys.chunks(GROUP).zip(answers.chunks_mut(GROUP)) {
+            let fills = cache.fills.watch();
             self.descend::<L>(cache, keys, &mut descents);
             for ((key, answer), descent) in keys.iter().zip(answers).zip(&descents) {
                 let (rest, mut origin) = (&mut buffer[offset..], Origin::default());
@@ -223,8 +234,12 @@ impl Region {
                     #[inline(always)]
                     |descent| descent.finish(rest, &mut origin),
                 );
-                let len = match quick {
-                    Some(len) => self.finish_read(cache, key, rest, len, &origin)?,
+                let quick = quick.map(
+                    #[inline(always)]
+                    |len| self.finish_read(cache, key, rest, len, &origin),
+                );
+                let len = match quick.filter(|_| fills.saw_none()) {
+                    Some(len) => len?,
                     None => self.read_in::<L>(cache, key, rest)?,
                 };
                 *answer = match len {

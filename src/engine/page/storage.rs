@@ -143,13 +143,18 @@ impl Storage for PageStorage {
     }
 
     fn scan(self: Arc<Self>, range: ScanRange<'_>) -> Result<Box<dyn Scan>> {
-        self.cache.check_usable()?;
-        Ok(Box::new(PageScan { cursor: Cursor::new(&self.cache, range), storage: (*self).clone() }))
+        self.cache.read_all_owning(|| self.cache.check_usable())?;
+        Ok(Box::new(PageScan {
+            cursor: Cursor::for_user(&self.cache, range),
+            storage: (*self).clone(),
+        }))
     }
 
     fn count(&self) -> Result<u64> {
-        let count = self.cache.entries.sum();
-        self.cache.check_usable().map(|()| count)
+        self.cache.read_all_owning(|| {
+            let count = self.cache.entries.sum();
+            self.cache.check_usable().map(|()| count)
+        })
     }
 
     fn clear(&self, owner: Owner) -> Result<()> {
@@ -191,13 +196,15 @@ impl Storage for PageStorage {
 
     fn scan_index(self: Arc<Self>, name: &str, query: IndexQuery<'_>) -> Result<Box<dyn Scan>> {
         let Self { region, cache } = &*self;
-        cache.check_usable()?;
+        cache.read_all_owning(|| cache.check_usable())?;
         let indexes = cache.indexes()?;
         indexes.check_usable()?;
         let table = indexes.table();
         let index = table.index(name)?;
         let open = |range: ScanRange<'_>| -> Result<Box<dyn Scan>> {
-            Ok(Box::new(IndexWalk::new(region.clone(), cache.clone(), index, range, LEAF_BUDGET)))
+            Ok(Box::new(
+                IndexWalk::new(region.clone(), cache.clone(), index, range, LEAF_BUDGET).for_user(),
+            ))
         };
         index
             .clone()

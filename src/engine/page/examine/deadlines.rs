@@ -43,7 +43,7 @@ impl Deadlines for PageStorage {
         region.prepare_for(cache, Some(ttl))?;
         self.writing(key, Some(bytes), || {
             region.with_claimed_key(cache, key, bytes.len(), owner, |session, probe| {
-                region.expiry.note_deadline();
+                region.expiry.note_deadline(region.clock.now_ms());
                 session.write(cache, probe, Some(value)).map(|()| true)
             })
         })

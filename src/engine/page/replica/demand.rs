@@ -13,7 +13,7 @@ use crate::error::{Error, ErrorKind, Result, quoted, reserve};
 use crate::locks::Owner;
 use crate::rows::{Life, Value};
 use crate::storage::PartitionState::{Filling, Owning};
-use crate::storage::{Demander, Position, StreamKind, Ttl};
+use crate::storage::{Demander, PartitionStatus, Position, StreamKind, Ttl};
 
 /// What a block may have beside the bytes of the longest value: the rest of a block, and a key.
 const BLOCK_SLACK_BYTES: usize = 1 << 20;
@@ -54,10 +54,12 @@ impl Demand {
         }
         let ticket = match header.kind {
             StreamKind::Whole => {
-                region.empty_partition(cache, place, owner, Filling, |_| Position::NONE)?
+                region.empty_partition(cache, place, owner, Filling, |status| {
+                    self.check_is_not_ahead(status, header.to).map(|()| Position::NONE)
+                })?
             }
             StreamKind::Changes => region.turn(cache, place, Right::Of(owner), Filling, |at| {
-                if at == header.from && at != Position::NONE {
+                if at.position == header.from && at.position != Position::NONE {
                     return Ok(None);
                 }
                 let cause = "the partition is not at the position that the stream was opened for";
@@ -67,6 +69,22 @@ impl Demand {
         let shift_ms = region.clock.lead_over_wall_ms().saturating_sub(header.clock_lead_ms);
         let clock_shift_ms = if shift_ms.unsigned_abs() > MAX_DRIFT_MS { shift_ms } else { 0 };
         Ok(Fill { storage: self.storage.clone(), place, header, ticket, clock_shift_ms })
+    }
+
+    /// A supplier that has lost its data, or that is merely behind, must not wipe out this copy.
+    fn check_is_not_ahead(&self, own: PartitionStatus, supplied: Position) -> Result<()> {
+        if own.state == Filling || own.entries == 0 || own.position.counter <= supplied.counter {
+            return Ok(());
+        }
+        Err(Error::invalid_argument(format_args!(
+            "the stream would take partition {} of cache {}, which has {} entries, from update {} \
+             back to update {}; to replace this copy all the same, clear the partition first",
+            self.place,
+            quoted(&self.storage.cache.name),
+            own.entries,
+            own.position.counter,
+            supplied.counter
+        )))
     }
 }
 
@@ -144,8 +162,9 @@ impl Fill {
             return life;
         }
         let region = &self.storage.region;
-        region.expiry.note_deadline();
-        let latest_ms = Life::starting(region.clock.now_ms(), life.span_ms).deadline_ms;
+        let now_ms = region.clock.now_ms();
+        region.expiry.note_deadline(now_ms);
+        let latest_ms = Life::starting(now_ms, life.span_ms).deadline_ms;
         let deadline_ms = life.deadline_ms.saturating_add_signed(self.clock_shift_ms);
         Life { deadline_ms: deadline_ms.min(latest_ms), ..life }
     }
@@ -197,9 +216,9 @@ impl Fill {
 
     fn finish(&self) -> Result<()> {
         let (PageStorage { region, cache }, Header { kind, to, .. }) = (&self.storage, self.header);
-        let position = |at| match kind {
+        let position = |at: PartitionStatus| match kind {
             StreamKind::Whole => Ok(Some(to)),
-            StreamKind::Changes if at == to => Ok(None),
+            StreamKind::Changes if at.position == to => Ok(None),
             StreamKind::Changes => Err(malformed("its changes do not lead to its position")),
         };
         region.turn(cache, self.place, Right::By(self.ticket), Owning, position).map(drop)

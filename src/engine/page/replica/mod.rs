@@ -11,6 +11,7 @@
 
 mod changes;
 mod demand;
+mod fills;
 mod groups;
 mod notes;
 mod position;
@@ -21,6 +22,7 @@ mod supply;
 mod survey;
 mod turns;
 
+pub use fills::Fills;
 pub use groups::Groups;
 #[cfg(feature = "cli")]
 pub use notes::{Note, decode_notes};
@@ -51,14 +53,17 @@ impl Partitions for PageStorage {
 
     fn scan_partition(&self, partition: u16, range: ScanRange<'_>) -> Result<Box<dyn Scan>> {
         self.cache.check_usable()?;
-        let cursor = Cursor::new(&self.cache, range).within(partition.into());
+        self.cache.check_owning(partition.into())?;
+        let cursor = Cursor::for_user(&self.cache, range).within(partition.into());
         Ok(Box::new(PageScan { cursor, storage: self.clone() }))
     }
 
     fn clear_partition(&self, partition: u16, owner: Owner) -> Result<()> {
         let Self { region, cache } = self;
         let state = PartitionState::Owning;
-        region.empty_partition(cache, partition.into(), owner, state, Position::cleared).map(drop)
+        region
+            .empty_partition(cache, partition.into(), owner, state, |it| Ok(it.position.cleared()))
+            .map(drop)
     }
 
     fn digest(&self, partition: u16) -> Result<u64> {

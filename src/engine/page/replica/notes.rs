@@ -39,6 +39,7 @@ impl Region {
                     return Err(Error::corrupted("a partition's number is out of range"));
                 }
                 cache.partition(place).turn(state, Some(position));
+                cache.publish_state(place);
                 Ok(())
             }
         })

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, fence};
 use std::time::SystemTime;
 use std::{process, thread};
 
+use super::fills::Fills;
 use super::position::Update;
 use super::snapshot::Keeper;
 use crate::checkpoint::Shut;
@@ -168,14 +169,55 @@ impl Cache {
         self.slots()[place].partition().map_or(unused, |partition| partition.status())
     }
 
-    pub fn check_owning(&self, place: usize) -> Result<()> {
-        let standing = self.slots()[place].partition().map(|partition| &partition.standing);
-        match standing.filter(|it| it.needs_care.load(Relaxed)).map(|it| it.care.read().state) {
-            Some(PartitionState::Filling) => Err(self.being_filled(place)),
-            _ => Ok(()),
+    /// Tells readers a partition's state: before a fill changes any entry, and after the last change.
+    pub fn publish_state(&self, place: usize) {
+        let fills = [&self.slots()[place].fills, &self.fills];
+        match (fills[0].is_under_way(), self.status(place).state) {
+            (false, PartitionState::Filling) => fills.into_iter().for_each(Fills::note_begin),
+            (true, PartitionState::Owning) => fills.into_iter().for_each(Fills::note_end),
+            _ => {}
         }
     }
 
+    #[inline]
+    pub fn check_owning(&self, place: usize) -> Result<()> {
+        match self.slots()[place].fills.is_under_way() {
+            true => Err(self.being_filled(place)),
+            false => Ok(()),
+        }
+    }
+
+    /// Gives the answer of a user's `read` of a partition, unless that was being filled meanwhile.
+    #[inline(always)]
+    pub fn read_owning<T>(&self, place: usize, read: impl FnOnce() -> Result<T>) -> Result<T> {
+        let fills = self.slots()[place].fills.watch();
+        let answer = read()?;
+        if fills.saw_none() { Ok(answer) } else { Err(self.being_filled(place)) }
+    }
+
+    /// Gives the answer of a user's `read` of the whole cache, unless any partition was being filled
+    /// meanwhile.
+    #[inline]
+    pub fn read_all_owning<T>(&self, read: impl FnOnce() -> Result<T>) -> Result<T> {
+        let fills = self.fills.watch();
+        let answer = read()?;
+        if fills.saw_none() { Ok(answer) } else { Err(self.any_being_filled()) }
+    }
+
+    #[cold]
+    fn any_being_filled(&self) -> Error {
+        match self.slots().iter().position(|slot| slot.fills.is_under_way()) {
+            Some(place) => self.being_filled(place),
+            None => {
+                let name = quoted(&self.name);
+                let message =
+                    format_args!("a partition of cache {name} was filled during the read");
+                Error::new(ErrorKind::BeingFilled, message)
+            }
+        }
+    }
+
+    #[cold]
     fn being_filled(&self, place: usize) -> Error {
         let name = quoted(&self.name);
         let message = format_args!("partition {place} of cache {name} is being filled");

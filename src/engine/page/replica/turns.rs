@@ -12,7 +12,7 @@ use crate::engine::page::region::Region;
 use crate::engine::page::write::Session;
 use crate::error::{Result, copy_of};
 use crate::locks::Owner;
-use crate::storage::{PartitionState, Position};
+use crate::storage::{PartitionState, PartitionStatus, Position};
 
 /// How many entries leave their indexes in one batch.
 const REMOVES_PER_BATCH: usize = 256;
@@ -42,38 +42,38 @@ impl Region {
         place: usize,
         right: Right,
         state: PartitionState,
-        next: impl Fn(Position) -> Result<Option<Position>>,
+        next: impl Fn(PartitionStatus) -> Result<Option<Position>>,
     ) -> Result<Ticket> {
         self.admit(0)?;
         let shut = self.gate.shut();
-        let position = next(self.position_by(&shut, cache, place, right)?)?;
+        let position = next(self.status_by(&shut, cache, place, right)?)?;
         let turn = Turn { cache: cache.id(), place, state, position, empties: false };
         self.log_and_turn(&Session::on_this_thread(self), &shut, cache, turn)
     }
 
     /// Takes all entries from a partition. It then has `state`, and the position that `next` makes
-    /// of its own.
+    /// of its status, unless `next` refuses.
     pub(super) fn empty_partition(
         self: &Arc<Self>,
         cache: &Cache,
         place: usize,
         owner: Owner,
         state: PartitionState,
-        next: fn(Position) -> Position,
+        next: impl Fn(PartitionStatus) -> Result<Position>,
     ) -> Result<Ticket> {
         let _altering = cache.indexes.as_ref().map(|indexes| indexes.altering.lock());
-        let (mut right, before) = (Right::Of(owner), Cell::new(None));
+        let (mut right, decided) = (Right::Of(owner), Cell::new(None));
         if cache.shares_indexes() {
             let ticket = self.turn(cache, place, right, PartitionState::Filling, |at| {
-                before.set(Some(at));
+                decided.set(Some(next(at)?));
                 Ok(Some(Position::NONE))
             })?;
             self.remove_each_entry(cache, place, ticket)?;
             right = Right::By(ticket);
         }
         self.discarding(|session, shut| {
-            let at = self.position_by(shut, cache, place, right)?;
-            let position = Some(next(before.get().unwrap_or(at)));
+            let at = self.status_by(shut, cache, place, right)?;
+            let position = Some(decided.get().map_or_else(|| next(at), Ok)?);
             let turn = Turn { cache: cache.id(), place, state, position, empties: true };
             self.log_and_turn(session, shut, cache, turn)
         })
@@ -101,14 +101,14 @@ impl Region {
         }
     }
 
-    /// Gives a partition's position, if it may be turned.
-    fn position_by(
+    /// Gives a partition's status, if it may be turned.
+    fn status_by(
         &self,
         _: &Shut<'_>,
         cache: &Cache,
         place: usize,
         right: Right,
-    ) -> Result<Position> {
+    ) -> Result<PartitionStatus> {
         self.gate.check_writable().and_then(|()| cache.check_usable())?;
         match right {
             Right::Of(owner) => {
@@ -116,7 +116,7 @@ impl Region {
             }
             Right::By(ticket) => cache.partition(place).standing.check_ticket(ticket)?,
         }
-        Ok(cache.status(place).position)
+        Ok(cache.status(place))
     }
 
     fn log_and_turn(
@@ -135,9 +135,13 @@ impl Region {
         let partition = cache.partition(turn.place);
         let ticket = partition.turn(turn.state, turn.position);
         partition.touch();
+        if turn.state == PartitionState::Filling {
+            cache.publish_state(turn.place);
+        }
         if turn.empties {
             self.discard_partition(shut, cache, turn.place);
         }
+        cache.publish_state(turn.place);
         ticket
     }
 }

@@ -1,11 +1,13 @@
 //! What expiry promises of memory, clocks, the log and crashes.
 
+use std::collections::BTreeSet;
 use std::ops::Bound::Unbounded;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::lives::{HOUR_MS, SetClocks, visible};
 use super::model::{get, noise, open_cache};
 use super::*;
+use crate::listeners::Queue;
 use crate::metrics::Metric;
 use crate::storage::{CacheRequest, Engine, ScanRange, Storage, Ttl, TtlFrom, TtlRule};
 
@@ -154,6 +156,87 @@ fn a_wall_clock_that_is_set_back_between_runs_revives_nothing() {
         clocks.step_wall(-HOUR);
         let engine = clocks.open(roomy(), Some(&disk)).unwrap();
         assert_eq!([0, 1].map(|number| left_ms(&engine, number)), [None, Some(4000)]);
+    }
+}
+
+#[test]
+fn a_wall_clock_that_is_slow_for_a_while_and_then_corrected_shortens_no_ttl() {
+    for (slow_openings, is_slow_at_first_close) in [(1, false), (3, false), (0, true)] {
+        let (mut disk, clocks) = (SimDisk::new(0), SetClocks::new());
+        let engine = clocks.open(roomy(), Some(&disk)).unwrap();
+        put(&*open_cache(&engine, "hash").unwrap(), 0, HOUR_MS).unwrap();
+        if !is_slow_at_first_close {
+            engine.close().unwrap();
+        }
+        clocks.step_wall(-24 * HOUR);
+        engine.close().unwrap();
+        for _ in 0..slow_openings {
+            disk = disk.restart();
+            clocks.pass(1000);
+            clocks.rebooted().open(roomy(), Some(&disk)).unwrap().close().unwrap();
+        }
+        clocks.step_wall(24 * HOUR);
+        clocks.pass(500);
+        let engine = clocks.rebooted().open(roomy(), Some(&disk.restart())).unwrap();
+        assert_eq!(left_ms(&engine, 0), Some(HOUR_MS - slow_openings * 1000 - 500));
+    }
+}
+
+#[test]
+fn writers_keep_the_backlog_of_expired_entries_bounded_without_the_thread() {
+    for (name, disk) in [("hash", None), ("key3", Some(SimDisk::new(0)))] {
+        let clocks = SetClocks::new();
+        let engine = clocks.open(roomy(), disk.as_ref()).unwrap();
+        let cache = open_cache(&engine, name).unwrap();
+        // The clock runs far faster than the thread ticks.
+        for number in 0..20_000 {
+            put(&*cache, number, 1000).unwrap();
+            clocks.pass(1);
+            let stored = cache.count().unwrap();
+            assert!(stored < 2000, "{stored} entries are stored for 1,000 that are live");
+        }
+    }
+}
+
+/// A listener that hears nothing, unless the test takes the events.
+fn idle_listener(cache: &dyn Storage) -> Arc<Queue> {
+    let queue = Arc::new(cache.listeners().new_queue(20 * (128 + 8 + 90)));
+    cache.listeners().add(queue.clone());
+    queue
+}
+
+#[test]
+fn expiry_waits_for_a_listener_and_goes_on_in_other_caches() {
+    let clocks = SetClocks::new();
+    let engine = clocks.open(roomy(), None).unwrap();
+    let [heard, other] = ["key3", "hash"].map(|name| open_cache(&engine, name).unwrap());
+    let queue = idle_listener(&*heard);
+    for number in 0..1000 {
+        [&heard, &other].iter().for_each(|cache| put(&***cache, number, 10).unwrap());
+    }
+    clocks.pass(10);
+    engine.region.reclaim_some();
+    assert_eq!([&heard, &other].map(|cache| cache.count().unwrap()), [990, 0]);
+    // A write that meets an expired entry cannot wait, and has the other half of the queue.
+    (990..1000).for_each(|number| put(&*heard, number, u64::MAX).unwrap());
+    assert_eq!(queue.lost(), 0);
+    let keys = BTreeSet::from_iter((0..1000).map(|_| queue.pop().unwrap().key.clone()));
+    assert_eq!((keys.len(), queue.lost()), (1000, 0));
+}
+
+#[test]
+fn expiry_stops_waiting_for_a_listener_when_the_room_is_needed() {
+    for disk in [None, Some(SimDisk::new(0))] {
+        let clocks = SetClocks::new();
+        let engine = clocks.open(Setup::tiny(WalMode::None), disk.as_ref()).unwrap();
+        let cache = open_cache(&engine, "hash").unwrap();
+        let queue = idle_listener(&*cache);
+        for number in 0..10_000 {
+            put(&*cache, number, 10).unwrap();
+            clocks.pass(10);
+            assert!(cache.count().unwrap() < 2000);
+        }
+        assert!(queue.lost() > 8000);
     }
 }
 

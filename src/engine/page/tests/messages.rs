@@ -4,6 +4,7 @@ use std::cell::RefCell;
 
 use super::model::put;
 use super::*;
+use crate::listeners::{Cause, Listeners, Notice};
 use crate::metrics::Metric;
 use crate::storage::Engine;
 
@@ -95,4 +96,22 @@ fn a_full_disk_is_reported_once_for_many_refusals() {
         assert_heard(&["WARN \"/simulated\": the disk is full"]);
         disk.set_capacity(u64::MAX);
     }
+}
+
+#[test]
+fn every_event_that_a_listener_loses_is_in_a_warning() {
+    listen();
+    let listeners = Listeners::of_cache("sessions");
+    let queue = Arc::new(listeners.new_queue(0));
+    listeners.add(queue.clone());
+    let tell = |len| {
+        listeners.tell(Some(Notice { cause: Cause::Evicted, key: vec![], value: vec![0; len] }))
+    };
+    tell(2 << 20);
+    assert_heard(&[]);
+    (0..3).for_each(|_| tell(1));
+    assert_heard(&["WARN a listener of cache \"sessions\" has lost 1 events, and 1 in all"]);
+    queue.close();
+    assert_eq!(queue.pop().unwrap().value.len(), 2 << 20);
+    assert_heard(&["has lost 2 events, and 3 in all"]);
 }

@@ -15,6 +15,8 @@ use super::lives::SetClocks;
 use super::model::{SCHEMA, noise};
 use super::*;
 use crate::api::limits::WriteLimit;
+use crate::engine::page::cursor::Cursor;
+use crate::storage::{ScanRange, Ttl};
 use crate::{
     Cache, Demand, KeyRange, Options, Order, Partition, PartitionState, PartitionStatus, Position,
     Region, RowBuilder, StreamKind, Supply,
@@ -92,11 +94,27 @@ impl Node {
     }
 
     fn contents(&self, number: u32) -> Contents {
+        if self.status(number).state == PartitionState::Filling {
+            return self.contents_so_far(number);
+        }
         let mut cursor = self.partition(number).scan(KeyRange::all()).unwrap();
         let mut contents = Contents::new();
         while let Some((key, value)) = cursor.next_entry().unwrap() {
             let entry = (value.to_vec(), self.cache.ttl(key).unwrap().unwrap());
             assert!(contents.insert(key.to_vec(), entry).is_none(), "a key comes twice");
+        }
+        contents
+    }
+
+    /// What a partition has while it is being filled, which no user can read.
+    fn contents_so_far(&self, number: u32) -> Contents {
+        let region = &*self.engine.region;
+        let cache = region.catalog.by_name("copy").unwrap();
+        let mut cursor = Cursor::new(&cache, ScanRange::ALL).within(number as usize);
+        let mut contents = Contents::new();
+        while let Some((key, value)) = cursor.next_with_life(region, &cache).unwrap() {
+            let left = Ttl::from_ms(value.life.deadline_ms - region.clock.now_ms());
+            contents.insert(key.to_vec(), (value.bytes.to_vec(), left.into()));
         }
         contents
     }
@@ -111,6 +129,13 @@ impl Node {
     /// A number whose key lies in a partition.
     fn number_in(&self, partition: u32) -> u64 {
         (0..).find(|&it| self.cache.partition_of(key(it)).unwrap() == partition).unwrap()
+    }
+
+    /// What a host does that means to replace a copy by one that has seen fewer updates.
+    fn clear_if_ahead_of(&self, supplier: &Self, number: u32) {
+        if self.position(number).counter > supplier.position(number).counter {
+            self.partition(number).clear().unwrap();
+        }
     }
 
     fn supply_for(&self, demander: &Self, number: u32) -> Supply {

@@ -191,6 +191,82 @@ fn a_write_is_refused_also_if_its_key_has_yet_to_arrive() {
 }
 
 #[test]
+fn no_read_calls_a_key_absent_that_has_yet_to_arrive() {
+    for options in [with_rows(2), with_rows(2).order(Order::Key)] {
+        let (owner, copy) = (Node::logged(&options), Node::logged(&options).indexed());
+        owner.fill(0..40, 9);
+        (0..2).for_each(|number| _ = copy.catch_up(&owner, number));
+        let [filled, other] = [0, 1].map(|partition| key(owner.number_in(partition)));
+        let (cache, stream) = (&copy.cache, stream_of(&owner, 0, Position::NONE));
+        let open_index = || cache.scan_index("by_id", crate::IndexRange::all());
+        let mut early = [cache.scan(KeyRange::all()).unwrap(), open_index().unwrap()];
+        let mut demand = copy.partition(0).demand().unwrap();
+        demand.write(&stream[..HEADER_LEN]).unwrap();
+        let refusals = [
+            cache.get(filled).map(drop),
+            cache.contains(filled).map(drop),
+            cache.get_many(&[&other, &filled], &mut [0; 999], &mut [Default::default(); 2]),
+            cache.ttl(filled).map(drop),
+            cache.count().map(drop),
+            cache.scan(KeyRange::all()).map(drop),
+            copy.partition(0).scan(KeyRange::all()).map(drop),
+            open_index().map(drop),
+            cache.remove_range(KeyRange::all()).map(drop),
+            early[0].next_entry().map(drop),
+            early[1].next_entry().map(drop),
+        ];
+        refusals.into_iter().for_each(|it| assert_fails(it, BeingFilled, "partition 0"));
+        assert!(cache.contains(other).unwrap() && copy.contents(1) == owner.contents(1));
+
+        demand.write(&stream[HEADER_LEN..]).unwrap();
+        let arrived = cache.get_many(&[&filled], &mut [0; 999], &mut [Default::default()]);
+        assert_fails(arrived, BeingFilled, "partition 0");
+        demand.finish().unwrap();
+        for cursor in &mut early {
+            assert_eq!(std::iter::from_fn(|| cursor.next_entry().unwrap().map(drop)).count(), 40);
+        }
+    }
+}
+
+#[test]
+fn a_get_beside_repeated_fills_finds_its_key_or_is_refused() {
+    for options in [plain(2), with_rows(2)] {
+        let (owner, mut copy) = (Node::logged(&options), Node::in_memory(&options));
+        if copy.cache.schema().unwrap().is_some() {
+            copy = copy.indexed();
+        }
+        owner.fill(0..4, 9);
+        let (key, stream) = (key(owner.number_in(0)), stream_of(&owner, 0, Position::NONE));
+        copy.apply(0, &stream).unwrap();
+        thread::scope(|scope| {
+            let fills = scope.spawn(|| (0..2000).for_each(|_| copy.apply(0, &stream).unwrap()));
+            while !fills.is_finished() {
+                let answer = copy.cache.contains(key).map_err(|error| error.kind());
+                assert!(matches!(answer, Ok(true) | Err(BeingFilled)), "{answer:?}");
+            }
+        });
+    }
+}
+
+#[test]
+fn a_supplier_that_is_behind_replaces_no_entries_until_they_are_cleared() {
+    for (options, supplied) in [(plain(1), 0), (plain(1), 3), (with_rows(2), 0)] {
+        let (restarted, mut copy) = (Node::in_memory(&options), Node::logged(&options));
+        if copy.cache.schema().unwrap().is_some() {
+            copy = copy.indexed();
+        }
+        restarted.fill(0..supplied, 9);
+        copy.fill(10..40, 9);
+        let (before, stream) =
+            ((copy.status(0), copy.contents(0)), stream_of(&restarted, 0, copy.position(0)));
+        assert_fails(copy.apply(0, &stream), InvalidArgument, "clear the partition first");
+        assert!((copy.status(0), copy.contents(0)) == before);
+        copy.partition(0).clear().unwrap();
+        copy.catch_up(&restarted, 0);
+    }
+}
+
+#[test]
 fn a_clear_or_a_later_stream_ends_the_stream_that_is_filling_a_partition() {
     let owner = Node::logged(&plain(1));
     owner.fill(0..9, 9);

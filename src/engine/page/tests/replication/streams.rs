@@ -35,6 +35,7 @@ fn wander(mut nodes: [Node; 3], seed: u64) -> [usize; 2] {
         }
         let (supplier, demander) = (&nodes[leader], &nodes[other]);
         let expected = (supplier.status(number), supplier.contents(number));
+        demander.clear_if_ahead_of(supplier, number);
         let mut supply = supplier.supply_for(demander, number);
         let mut demand = demander.partition(number).demand().unwrap();
         while pump(&mut supply, &mut demand, rng.usize(1..9000)).unwrap() {
@@ -98,6 +99,7 @@ fn a_copy_that_has_diverged_gets_the_whole_partition_and_the_changes_from_there(
             {
                 writes.iter().for_each(|(key, value)| node.cache.put(key, value).unwrap());
             }
+            copy.clear_if_ahead_of(&owner, 0);
             assert_eq!(copy.catch_up(&owner, 0), Whole);
             owner.fill(0..5, 9);
             assert_eq!(copy.catch_up(&owner, 0), Changes);
@@ -235,7 +237,7 @@ fn a_whole_stream_that_writes_outrun_says_to_start_again_and_gives_its_memory_ba
 #[test]
 fn a_whole_stream_ends_if_its_partition_is_cleared_or_filled() {
     let (owner, other) = (Node::logged(&plain(2)), Node::in_memory(&plain(2)));
-    other.fill(0..9, 9);
+    other.fill(0..900, 9);
     let ends: [&dyn Fn(); 3] =
         [&|| owner.cache.clear().unwrap(), &|| owner.partition(0).clear().unwrap(), &|| {
             assert_eq!(owner.catch_up(&other, 0), Whole)
