@@ -33,10 +33,12 @@ impl Setup {
             disk: disk.clone(),
             wal_mode,
             wal_size,
+            wal_size_adapts: false,
             wal_sync_interval: NEVER,
             wal_archive_size: wal_size / 8,
             checkpoint_mode,
             checkpoint_interval: NEVER,
+            cleanup_delay: NEVER,
             checkpoint_buffer_size: max_size / 32,
         });
         let config = RegionConfig {

@@ -9,6 +9,7 @@
 //!    its record before the start marker, and no page is written before that.
 
 mod gate;
+mod limits;
 mod news;
 mod repair;
 mod schedule;
@@ -17,8 +18,10 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 pub use gate::{Gate, Shut};
+pub use limits::WalLimit;
 pub use repair::repair;
 
+use self::limits::Limits;
 use self::news::News;
 use self::schedule::Schedule;
 use crate::error::{ErrorKind, Result};
@@ -27,7 +30,7 @@ use crate::metrics::Timer;
 use crate::shortage::{Obligation, outlast};
 use crate::store::{PageKey, Snapshot, Store};
 use crate::sync::Mutex;
-use crate::wal::{Log, LogPointer};
+use crate::wal::{Log, LogPointer, Replay};
 
 /// What a checkpoint is taken of.
 pub trait Subject: Send + Sync {
@@ -67,12 +70,21 @@ struct Running {
     unwritten: Vec<Box<dyn MetaPage>>,
 }
 
+/// When checkpoints run. The fields are those of a region's `Persistence`.
+pub struct CheckpointConfig {
+    pub wal_size: u64,
+    pub wal_size_adapts: bool,
+    pub interval: Duration,
+    pub cleanup_delay: Duration,
+    pub is_physical: bool,
+}
+
 pub struct Checkpointer {
     pub store: Arc<Store>,
     /// Absent during replay.
     pub log: OnceLock<Log>,
     running: Mutex<Option<Running>>,
-    log_segment_bytes: u64,
+    limits: Limits,
     schedule: Schedule,
     news: News,
     /// The checkpoints that have been committed since the region was opened.
@@ -85,21 +97,19 @@ fn dirty_pages(subject: &impl Subject) -> &DirtyPages {
     subject.memory().dirty().expect("only a persistent region has checkpoints")
 }
 
+/// Where the WAL begins that a recovery of `store` would read.
+pub fn start_of_needed_log(store: &Store) -> LogPointer {
+    LogPointer(store.repair_from().unwrap_or(store.replay_from()))
+}
+
 impl Checkpointer {
-    pub fn new(
-        store: Arc<Store>,
-        memory: &Memory,
-        wal_size: u64,
-        log_segment_bytes: u64,
-        interval: Duration,
-        is_physical: bool,
-    ) -> Self {
+    pub fn new(store: Arc<Store>, memory: &Memory, config: &CheckpointConfig) -> Self {
         Self {
             store,
             log: OnceLock::new(),
             running: Mutex::new(None),
-            log_segment_bytes,
-            schedule: Schedule::new(memory, wal_size, interval, is_physical),
+            limits: Limits::new(config.wal_size, config.wal_size_adapts),
+            schedule: Schedule::new(memory, config),
             news: News::default(),
             finished: Timer::default(),
             throttled: Timer::default(),
@@ -107,7 +117,7 @@ impl Checkpointer {
     }
 
     pub fn keep_reserve(&self) {
-        self.store.keep_reserve(self.log_segment_bytes);
+        self.store.keep_reserve(self.limits.segment_bytes());
     }
 
     fn log_end(&self) -> LogPointer {
@@ -248,10 +258,29 @@ impl Checkpointer {
         self.finish(subject)
     }
 
-    /// Takes a checkpoint in the midst of a replay, whose log is synced through `position`. A full
-    /// disk answers false and does not end the replay, which may yet fit in memory.
-    pub fn take_during_replay(&self, subject: &impl Subject, position: LogPointer) -> Result<bool> {
-        match self.take(subject, || position).and_then(|()| self.store.merge()) {
+    /// Takes the checkpoint that is due in the midst of a replay. A full disk answers false and does
+    /// not end the replay, which may yet fit in memory.
+    ///
+    /// On a volume that is full of WAL, each such checkpoint is small enough to fit, and frees some
+    /// WAL for the next one.
+    pub fn take_during_replay(&self, subject: &impl Subject, replay: &mut Replay) -> Result<bool> {
+        self.revise_limits();
+        while self.nears_room(subject) && replay.give_up_room(start_of_needed_log(&self.store))? {
+            self.revise_limits();
+        }
+        if !self.is_due(subject) {
+            return Ok(true);
+        }
+        replay.sync()?;
+        let take = || self.take(subject, || replay.position()).and_then(|()| self.store.merge());
+        let outcome = if self.nears_room(subject) && !self.store.has_new_pages() {
+            // The merge gives back all the room that the delta takes.
+            self.store.keep_reserve(0);
+            self.store.with_reserve(take)
+        } else {
+            take()
+        };
+        match outcome {
             Err(error) if error.kind() == ErrorKind::DiskFull => Ok(false),
             outcome => outcome.map(|()| true),
         }

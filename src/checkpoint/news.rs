@@ -28,7 +28,7 @@ pub struct News {
 }
 
 impl Checkpointer {
-    /// `option` is the one that sets the bound which they are near.
+    /// `option` names what sets the limit that the writers are near.
     pub(super) fn report_throttling(&self, option: &str) {
         if self.news.throttling.is_due() {
             log::warn!(

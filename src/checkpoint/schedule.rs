@@ -5,7 +5,7 @@ use std::panic::{self, AssertUnwindSafe};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use super::{Checkpointer, Subject, dirty_pages};
+use super::{CheckpointConfig, Checkpointer, Subject, dirty_pages};
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory::Memory;
 use crate::sync::{Condvar, Mutex};
@@ -19,6 +19,13 @@ const RETRY_AFTER: Duration = Duration::from_millis(100);
 /// the last, and are written ahead into the next one's delta meanwhile.
 const REST_FACTOR: u32 = 20;
 
+/// The checkpoint that removes a dropped cache's files waits for that rest too, but no longer than
+/// this.
+const MAX_CLEANUP_REST: Duration = Duration::from_secs(4);
+
+/// What the host is told to raise when the volume's room holds writers back.
+const FREE_SPACE: &str = "the volume's free space";
+
 /// Writers slow down from this share of a bound, and stop at the bound.
 const THROTTLE_FROM: f64 = 0.75;
 /// What each byte written costs, halfway from there to the bound.
@@ -30,12 +37,12 @@ const NAP: Duration = Duration::from_micros(200);
 const MAX_DELAY: Duration = Duration::from_millis(20);
 
 pub struct Schedule {
-    max_log_bytes: u64,
     max_indexed_pages: usize,
     due_at_dirty_pages: usize,
     /// In `physical` mode: the dirty pages at which writers wait for a checkpoint to begin.
     max_dirty_pages: Option<usize>,
     interval: Duration,
+    cleanup_delay: Duration,
     /// The thread has been woken, so that writers need not do it again.
     is_awake: AtomicBool,
     state: Mutex<State>,
@@ -73,15 +80,25 @@ struct Round {
     is_short_of_room: bool,
 }
 
+/// The times that the background thread goes by.
+struct Timers {
+    last_checkpoint: Instant,
+    /// Until then, dirty pages alone start no checkpoint.
+    rests_until: Instant,
+    /// When a checkpoint must remove the files of the spaces that are dropped by now.
+    cleanup_at: Option<Instant>,
+}
+
 impl Schedule {
-    pub fn new(memory: &Memory, max_log_bytes: u64, interval: Duration, is_physical: bool) -> Self {
+    pub fn new(memory: &Memory, config: &CheckpointConfig) -> Self {
+        let &CheckpointConfig { interval, cleanup_delay, is_physical, .. } = config;
         let half = memory.frame_count() / 2;
         Self {
-            max_log_bytes,
             max_indexed_pages: memory.max_indexed_pages(),
             due_at_dirty_pages: if is_physical { half / 2 } else { half },
             max_dirty_pages: is_physical.then_some(half),
             interval,
+            cleanup_delay,
             is_awake: AtomicBool::new(false),
             state: Mutex::default(),
             work_arrived: Condvar::default(),
@@ -102,21 +119,29 @@ impl Checkpointer {
     #[inline]
     fn log_bytes(&self) -> u64 {
         let bytes = self.log.get().map_or(0, Log::live_bytes);
-        if bytes >= self.schedule.max_log_bytes / 2 && !self.has_new_records() { 0 } else { bytes }
+        if bytes >= self.limits.wal_bytes() / 2 && !self.has_new_records() { 0 } else { bytes }
     }
 
     /// Whether the log, the dirty pages or the deltas' indexes call for a checkpoint.
     #[inline]
     pub fn is_due(&self, subject: &impl Subject) -> bool {
-        self.nears_bounds() || self.is_mostly_dirty(subject)
+        self.nears_bounds(subject) || self.is_mostly_dirty(subject)
     }
 
     #[inline]
-    fn nears_bounds(&self) -> bool {
+    fn nears_bounds(&self, subject: &impl Subject) -> bool {
         // Their sum would start checkpoints sooner, which slows a load of more data than memory.
         let entries = self.store.indexed_pages().max(self.store.receipt_entries());
-        self.log_bytes() >= self.schedule.max_log_bytes / 2
+        self.log_bytes() >= self.limits.wal_bytes() / 2
             || entries >= self.schedule.max_indexed_pages / 2
+            || self.nears_room(subject)
+    }
+
+    /// Whether the changed pages take half of their share of the volume.
+    #[inline]
+    pub(super) fn nears_room(&self, subject: &impl Subject) -> bool {
+        let pages = dirty_pages(subject).in_current() + self.store.indexed_pages();
+        pages >= self.limits.pending_pages() / 2
     }
 
     #[inline]
@@ -124,15 +149,24 @@ impl Checkpointer {
         dirty_pages(subject).in_current() >= self.schedule.due_at_dirty_pages
     }
 
-    /// How near the log, the deltas' indexes or the dirty pages are to their bound, which is 1, and the
-    /// option that sets the nearest.
+    /// How near the log, the deltas' indexes or the dirty pages are to their bound, which is 1, and
+    /// what sets the nearest.
     fn pressure(&self, subject: &impl Subject) -> (f64, &'static str) {
-        let log = self.log_bytes() as f64 / self.schedule.max_log_bytes as f64;
+        let log = self.log_bytes() as f64 / self.limits.wal_bytes() as f64;
         let entries = self.store.indexed_pages() + self.store.receipt_entries();
         let indexes = entries as f64 / self.schedule.max_indexed_pages as f64;
         let dirty = self.held_pages(subject).map_or(0.0, |(held, max)| held as f64 / max as f64);
         let memory = indexes.max(dirty);
-        if log >= memory { (log, "wal_size") } else { (memory, "max_size") }
+        let dirty_bytes = subject.memory().usage().dirty as usize;
+        let pending = dirty_bytes / self.store.page_size() + self.store.indexed_pages();
+        let room = pending as f64 / self.limits.pending_pages() as f64;
+        if room > log.max(memory) {
+            (room, FREE_SPACE)
+        } else if log >= memory {
+            (log, if self.limits.is_wal_set_by_room() { FREE_SPACE } else { "wal_size" })
+        } else {
+            (memory, "max_size")
+        }
     }
 
     /// The dirty pages that cannot be written before their checkpoint begins, and their bound.
@@ -163,6 +197,7 @@ impl Checkpointer {
         if self.schedule.max_dirty_pages.is_some() {
             self.check_log(subject)?;
         }
+        self.follow_wal();
         if self.is_due(subject) { self.throttle(subject, bytes) } else { Ok(()) }
     }
 
@@ -294,12 +329,14 @@ impl Checkpointer {
     }
 
     fn run_rounds(&self, subject: &impl Subject) -> Result<()> {
-        let (mut last_checkpoint, mut rests_until) = (Instant::now(), Instant::now());
-        while let Some(round) = self.next_round(subject, last_checkpoint) {
-            let is_time = last_checkpoint.elapsed() >= self.schedule.interval;
+        let now = Instant::now();
+        let mut timers = Timers { last_checkpoint: now, rests_until: now, cleanup_at: None };
+        while let Some(round) = self.next_round(subject, &mut timers) {
+            let is_time = timers.last_checkpoint.elapsed() >= self.schedule.interval;
             if is_time {
-                last_checkpoint = Instant::now();
+                timers.last_checkpoint = Instant::now();
             }
+            self.revise_limits();
             let mut outcome = self.finish(subject);
             // A merge needs the file of a dropped space, and room in it, until the drop is committed.
             let is_drop_first =
@@ -311,23 +348,27 @@ impl Checkpointer {
             // Nothing is written ahead of a checkpoint that may go in place.
             let writes_ahead = self.schedule.max_dirty_pages.is_none();
             let is_wanted = is_drop_first
-                || self.nears_bounds()
-                || self.is_mostly_dirty(subject) && !(writes_ahead && Instant::now() < rests_until)
+                || timers.cleanup_at.is_some_and(|at| at <= Instant::now())
+                || self.nears_bounds(subject)
+                || self.is_mostly_dirty(subject)
+                    && !(writes_ahead && Instant::now() < timers.rests_until)
                 || is_time && self.is_needed(subject)
                 || round.is_short_of_room && self.has_new_records();
             if round.is_requested || is_wanted && outcome.is_ok() {
-                last_checkpoint = Instant::now();
+                (timers.last_checkpoint, timers.cleanup_at) = (Instant::now(), None);
                 outcome = self.take(subject, || self.log_end());
                 if outcome.is_ok() {
                     self.schedule.state.lock().succeeded = round.number;
                     self.schedule.round_ended.notify_all();
                     outcome = self.merge();
                 }
-                rests_until = Instant::now() + REST_FACTOR * last_checkpoint.elapsed();
+                timers.rests_until =
+                    Instant::now() + REST_FACTOR * timers.last_checkpoint.elapsed();
             } else if outcome.is_ok() && writes_ahead && self.is_mostly_dirty(subject) {
                 outcome = self.with_room_of_log(|| dirty_pages(subject).write_ahead());
             }
             if outcome.is_ok() {
+                self.revise_limits();
                 self.keep_reserve();
             }
             self.end_round(round.number, outcome)?;
@@ -335,8 +376,21 @@ impl Checkpointer {
         Ok(())
     }
 
+    /// How long it is until the checkpoint that removes the files of dropped spaces. The delay lets
+    /// one checkpoint serve a whole series of drops.
+    fn time_to_cleanup(&self, timers: &mut Timers) -> Duration {
+        if !self.store.has_dropped() {
+            timers.cleanup_at = None;
+            return Duration::MAX;
+        }
+        let now = Instant::now();
+        let rested = timers.rests_until.min(now + MAX_CLEANUP_REST);
+        let at = timers.cleanup_at.get_or_insert(rested.max(now + self.schedule.cleanup_delay));
+        at.saturating_duration_since(now)
+    }
+
     /// Waits for work.
-    fn next_round(&self, subject: &impl Subject, last_checkpoint: Instant) -> Option<Round> {
+    fn next_round(&self, subject: &impl Subject, timers: &mut Timers) -> Option<Round> {
         let schedule = &self.schedule;
         let mut state = schedule.state.lock();
         if state.is_failing && !state.is_stopping && !state.is_requested {
@@ -348,7 +402,8 @@ impl Checkpointer {
                 state = schedule.work_arrived.wait(state);
                 continue;
             }
-            let time_left = schedule.interval.saturating_sub(last_checkpoint.elapsed());
+            let time_left = schedule.interval.saturating_sub(timers.last_checkpoint.elapsed());
+            let time_left = time_left.min(self.time_to_cleanup(timers));
             let has_work = state.is_requested
                 || state.is_short_of_room
                 || state.is_failing

@@ -38,11 +38,16 @@ pub struct Persistence {
     pub wal_mode: WalMode,
     /// The log at which writers wait for a checkpoint. One starts at half of it.
     pub wal_size: u64,
+    /// Whether `wal_size` is only a maximum, below which the limit follows the data's size and the
+    /// volume's free space.
+    pub wal_size_adapts: bool,
     pub wal_sync_interval: Duration,
     /// The most bytes of finished log that are kept.
     pub wal_archive_size: u64,
     pub checkpoint_mode: CheckpointMode,
     pub checkpoint_interval: Duration,
+    /// How long after a drop or a clear the checkpoint that removes its files starts, at the least.
+    pub cleanup_delay: Duration,
     /// The part of `max_size` that copies of pages may take during a checkpoint.
     pub checkpoint_buffer_size: u64,
 }

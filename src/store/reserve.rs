@@ -18,6 +18,24 @@ const PAGES: u64 = 32;
 const LARGE_IN_SEGMENTS: u64 = 8;
 
 impl Store {
+    /// The free bytes of the volume, if it tells.
+    pub fn available(&self) -> Option<u64> {
+        self.files.disk.available()
+    }
+
+    /// The pages of all spaces, including dropped spaces that still have their files.
+    pub fn allocated_pages(&self) -> u64 {
+        let state = self.state.read();
+        let dropped = state.dropped.values().map(|(_, space)| space);
+        state.spaces.values().chain(dropped).map(|space| u64::from(space.pages())).sum()
+    }
+
+    /// Whether any space has grown since the last snapshot.
+    pub fn has_new_pages(&self) -> bool {
+        let state = self.state.read();
+        state.spaces.values().any(|space| space.pages() > state.current.pages_before(space.id()))
+    }
+
     /// Sets the reserve aside, if it is not there, nobody is using its room, and the disk has that.
     pub fn keep_reserve(&self, log_segment_bytes: u64) {
         let (manifest, page_size) = (self.manifest.lock(), self.page_size() as u64);

@@ -120,6 +120,10 @@ impl Archive {
         Ok(true)
     }
 
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
     /// Tells whether a segment was removed. One that cannot be goes on counting.
     pub fn remove_oldest(&mut self) -> bool {
         let Some(oldest) = self.kept.front() else { return false };

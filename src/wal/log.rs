@@ -237,6 +237,21 @@ impl Log {
         self.live_bytes() + self.end().offset() as u64
     }
 
+    /// About what all its files take: live, prepared, spare and archived segments.
+    pub fn disk_bytes(&self) -> u64 {
+        self.kept_bytes() + self.shared.supply.idle_bytes()
+    }
+
+    /// Changes [`LogConfig::segment_size`](super::LogConfig::segment_size) and `keep_bytes`, and
+    /// removes the unused segments that no longer fit them.
+    pub fn resize(&self, segment_size: usize, keep_bytes: u64) {
+        let shared = &*self.shared;
+        if shared.supply.resize(segment_size, keep_bytes) {
+            let _no_append = shared.tail.state.lock();
+            shared.supply.start_small();
+        }
+    }
+
     pub fn syncs(&self) -> &Timer {
         &self.shared.syncs
     }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::archive::Archive;
+use super::archive::{self, Archive};
 use super::frame::{self, ALIGNMENT, Kind};
 use super::health::{self, COPY_NAME, FLAG_NAME, Health};
 use super::reader::{Frame, SegmentReader};
@@ -141,6 +141,18 @@ impl Replay {
             self.synced = self.cursor();
         }
         Ok(())
+    }
+
+    /// Removes the older half of the segments before `needed`, the pointer of a durable checkpoint.
+    /// Tells whether there were any.
+    pub fn give_up_room(&mut self, needed: LogPointer) -> Result<bool> {
+        if !archive::give_up_room(&*self.disk, needed)? {
+            return Ok(false);
+        }
+        self.names = self.disk.list()?;
+        let left = segment::indexes(&self.names);
+        self.sealed.retain(|sealed| left.binary_search(&sealed.index).is_ok());
+        Ok(true)
     }
 
     /// Syncs what was replayed, and gives the log that goes on after it. Every record must have

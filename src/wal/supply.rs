@@ -54,6 +54,10 @@ struct Stock {
     has_new_releases: bool,
     /// Released segments of the full size, still under their old names.
     spares: Vec<u64>,
+    /// The size that segments grow to.
+    full_size: usize,
+    /// The most bytes of spares.
+    keep_bytes: u64,
     next_index: u64,
     next_size: usize,
     /// A full disk has had its one small segment. More would take the room that the checkpoint
@@ -68,13 +72,26 @@ struct Stock {
     is_running: bool,
 }
 
+impl Stock {
+    fn max_spares(&self) -> usize {
+        (self.keep_bytes / self.full_size as u64) as usize
+    }
+}
+
+fn permitted_size(size: usize) -> usize {
+    size.clamp(MIN_SIZE, MAX_SIZE).next_multiple_of(MIN_SIZE)
+}
+
 pub struct Supply {
     disk: Arc<dyn Disk>,
     health: Arc<Health>,
-    config: LogConfig,
+    is_mapped: bool,
+    has_archive: bool,
     log_id: u64,
     /// Held during its I/O, and taken before `stock`.
     archive: Mutex<Archive>,
+    /// A copy of the archive's size, for those who cannot wait for its I/O.
+    archived_bytes: AtomicU64,
     stock: Mutex<Stock>,
     changed: Condvar,
     sealed_bytes: Padded<AtomicU64>,
@@ -84,27 +101,30 @@ impl Supply {
     /// `last` is the segment where the log ends.
     pub fn new(
         (disk, health): (Arc<dyn Disk>, Arc<Health>),
-        mut config: LogConfig,
+        config: LogConfig,
         last: &Header,
         sealed: Vec<Sealed>,
         stale: Vec<String>,
         archive: Archive,
     ) -> Self {
-        config.segment_size =
-            config.segment_size.clamp(MIN_SIZE, MAX_SIZE).next_multiple_of(MIN_SIZE);
+        let full_size = permitted_size(config.segment_size);
         let sealed_bytes = sealed.iter().map(|sealed| sealed.size as u64).sum();
         let stock = Stock {
             stale,
             sealed: sealed.into(),
             next_index: last.index + 1,
-            next_size: FIRST_SIZE.min(config.segment_size),
+            full_size,
+            keep_bytes: config.keep_bytes,
+            next_size: FIRST_SIZE.min(full_size),
             ..Stock::default()
         };
         Self {
             disk,
             health,
-            config,
+            is_mapped: config.mapped,
+            has_archive: config.archive_bytes > 0,
             log_id: last.log_id,
+            archived_bytes: AtomicU64::new(archive.bytes()),
             archive: Mutex::new(archive),
             stock: Mutex::new(stock),
             changed: Condvar::default(),
@@ -115,6 +135,29 @@ impl Supply {
     #[inline]
     pub fn sealed_bytes(&self) -> u64 {
         self.sealed_bytes.load(Ordering::Relaxed)
+    }
+
+    /// The size of the segments that are ready, spare, released or archived.
+    pub fn idle_bytes(&self) -> u64 {
+        let stock = self.stock.lock();
+        let ready: usize = stock.ready.iter().map(|ready| ready.header.size).sum();
+        let released: usize = stock.released.iter().map(|released| released.size).sum();
+        let spare = stock.spares.len() * stock.full_size;
+        (ready + released + spare) as u64 + self.archived_bytes.load(Ordering::Relaxed)
+    }
+
+    /// Sets the full size and the bound of the spares. Tells whether a ready segment is too large.
+    pub fn resize(&self, full_size: usize, keep_bytes: u64) -> bool {
+        let (mut stock, full_size) = (self.stock.lock(), permitted_size(full_size));
+        let spares_fit = stock.full_size == full_size;
+        (stock.full_size, stock.keep_bytes) = (full_size, keep_bytes);
+        stock.next_size = stock.next_size.min(full_size);
+        let kept = if spares_fit { stock.spares.len().min(stock.max_spares()) } else { 0 };
+        let unwanted = stock.spares.split_off(kept);
+        let is_too_large = stock.ready.iter().any(|ready| ready.header.size > full_size);
+        drop(stock);
+        unwanted.into_iter().for_each(|index| self.discard(index));
+        is_too_large
     }
 
     pub fn sealed_size(&self, index: u64) -> Result<usize> {
@@ -166,7 +209,7 @@ impl Supply {
             stock = self.changed.wait(stock);
         }
         self.discard_ready(&mut stock, 0);
-        stock.next_size = FIRST_SIZE.min(self.config.segment_size);
+        stock.next_size = FIRST_SIZE.min(stock.full_size);
         drop(stock);
         self.remove_spares();
     }
@@ -207,7 +250,7 @@ impl Supply {
         };
         let reopen = || {
             let file = segment::open_file(&*self.disk, header.index)?;
-            SegmentWriter::new(Segment { header, file }, self.config.mapped)
+            SegmentWriter::new(Segment { header, file }, self.is_mapped)
         };
         let put_back =
             |_: &Error| self.stock.lock().ready.push_front(Ready { header, writer: None });
@@ -234,7 +277,7 @@ impl Supply {
     }
 
     pub fn has_archive(&self) -> bool {
-        self.config.archive_bytes > 0
+        self.has_archive
     }
 
     /// Archives, recycles or removes the segments that lie wholly before a pointer.
@@ -269,6 +312,7 @@ impl Supply {
         while let Some(released) = next() {
             let mut unwanted = Vec::new();
             let added = archive.add(released, self.log_id, &self.health, &mut unwanted);
+            self.archived_bytes.store(archive.bytes(), Ordering::Relaxed);
             outcome = outcome.and(self.recycle(unwanted));
             if let Err(shortage) = added {
                 self.stock.lock().released.push_front(released);
@@ -297,7 +341,13 @@ impl Supply {
     /// there was anything to remove.
     pub fn give_up_room(&self) -> bool {
         self.archive_released().unwrap_or_else(stays_behind);
-        self.remove_spares() || self.archive.lock().remove_oldest()
+        if self.remove_spares() {
+            return true;
+        }
+        let mut archive = self.archive.lock();
+        let is_removed = archive.remove_oldest();
+        self.archived_bytes.store(archive.bytes(), Ordering::Relaxed);
+        is_removed
     }
 
     /// Tells whether there were any.
@@ -309,12 +359,11 @@ impl Supply {
 
     /// Keeps as many of the segments for another use as the bound allows, and removes the others.
     fn recycle(&self, segments: Vec<Sealed>) -> Result<()> {
-        let full_size = self.config.segment_size;
         let mut unwanted = Vec::new();
         let mut stock = self.stock.lock();
         for Sealed { index, size } in segments {
-            let has_room = (stock.spares.len() as u64) < self.config.keep_bytes / full_size as u64;
-            if stock.is_running && size == full_size && has_room {
+            let has_room = stock.spares.len() < stock.max_spares();
+            if stock.is_running && size == stock.full_size && has_room {
                 stock.spares.push(index);
             } else {
                 unwanted.push(segment::name(index));
@@ -387,10 +436,10 @@ impl Supply {
         size: usize,
     ) -> (MutexGuard<'a, Stock>, Result<()>) {
         let (stale, spare) = (mem::take(&mut stock.stale), stock.spares.pop());
-        let size = if spare.is_some() { self.config.segment_size } else { size };
+        let size = if spare.is_some() { stock.full_size } else { size };
         let header = Header::new(self.log_id, stock.next_index, size);
         let stays_open = stock.ready.len() < AHEAD;
-        let skips_mapping = self.config.mapped && stock.expects_long_frames;
+        let skips_mapping = self.is_mapped && stock.expects_long_frames;
         stock.is_preparing = true;
         drop(stock);
 
@@ -400,7 +449,7 @@ impl Supply {
             let segment = self.prepare(header, spare)?;
             let open = || match skips_mapping {
                 true => SegmentWriter::for_long_frames(segment),
-                false => SegmentWriter::new(segment, self.config.mapped),
+                false => SegmentWriter::new(segment, self.is_mapped),
             };
             stays_open.then(open).transpose()
         });
@@ -414,7 +463,7 @@ impl Supply {
         let outcome = prepared.map(|writer| {
             stock.ready.push_back(Ready { header, writer });
             stock.next_index += 1;
-            stock.next_size = (size * GROWTH).min(self.config.segment_size);
+            stock.next_size = (size * GROWTH).min(stock.full_size);
         });
         (stock, outcome)
     }
@@ -434,7 +483,7 @@ impl Supply {
             None => self.disk.create(&name)?,
         };
         header.format(&*file)?;
-        if spare.is_none() && !self.config.mapped {
+        if spare.is_none() && !self.is_mapped {
             write_zeros(&*file, header.size)?;
         }
         self.health.watch(file.sync())?;

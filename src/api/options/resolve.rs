@@ -59,10 +59,12 @@ impl Options {
                 disk: Arc::new(self.open_directory(path)?),
                 wal_mode: self.choice(table::WAL_MODE).unwrap_or_default(),
                 wal_size: self.number(table::WAL_SIZE).unwrap_or(max_size.clamp(64 * MIB, GIB)),
+                wal_size_adapts: self.number(table::WAL_SIZE).is_none(),
                 wal_sync_interval: interval(table::WAL_SYNC_INTERVAL, SECOND_MS),
                 wal_archive_size: self.number(table::WAL_ARCHIVE_SIZE).unwrap_or(0),
                 checkpoint_mode: self.choice(table::CHECKPOINT_MODE).unwrap_or_default(),
                 checkpoint_interval: interval(table::CHECKPOINT_INTERVAL, 3 * MINUTE_MS),
+                cleanup_delay: Duration::from_secs(1),
                 checkpoint_buffer_size: buffer_size.unwrap_or((max_size / 8).min(256 * MIB)),
             }),
             _ if self.is_read_only() => {
@@ -192,7 +194,7 @@ mod tests {
         let sizes = [(4, 64, MIB / 2), (512, 512, 64 * MIB), (8192, 1024, 256 * MIB)];
         for (max_size_mib, wal_size_mib, buffer_size) in sizes {
             let config = persistence(Options::new().max_size(max_size_mib * MIB));
-            assert_eq!(config.wal_size, wal_size_mib * MIB);
+            assert_eq!((config.wal_size, config.wal_size_adapts), (wal_size_mib * MIB, true));
             assert_eq!(config.checkpoint_buffer_size, buffer_size);
         }
     }
@@ -210,6 +212,7 @@ mod tests {
         assert_eq!((config.wal_mode, config.wal_archive_size), (WalMode::LogOnly, 0));
         assert_eq!(config.wal_sync_interval, Duration::from_secs(1));
         assert_eq!(config.checkpoint_interval, Duration::from_secs(180));
+        assert_eq!(config.cleanup_delay, Duration::from_secs(1));
         assert_eq!(config.checkpoint_mode, CheckpointMode::Delta);
     }
 
@@ -238,6 +241,7 @@ mod tests {
             let config = persistence(options);
             assert_eq!((config.wal_mode, config.wal_archive_size), (WalMode::Fsync, 5 * MIB));
             assert_eq!((config.wal_size, config.checkpoint_buffer_size), (3 * MIB, 0));
+            assert!(!config.wal_size_adapts);
             assert_eq!(config.wal_sync_interval, Duration::from_millis(250));
             assert_eq!(config.checkpoint_interval, Duration::from_secs(30));
             assert_eq!(config.checkpoint_mode, CheckpointMode::Physical);

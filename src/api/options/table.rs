@@ -132,8 +132,11 @@ declare! {
         "What a write that has returned survives. `log-only`: a killed process. `fsync`: a power \
          cut. `none`: there is no log, and a crash goes back to the last checkpoint.";
     WAL_SIZE = "wal_size", Region, Syntax::Range(Bytes, MIB, LARGEST_SIZE),
-        "`max_size`, but from 64MiB to 1GiB",
-        "The length of log at which writers wait for a checkpoint. One starts at half of it.";
+        "follows the data's size and the free space",
+        "The size of the WAL at which writers wait for a checkpoint. One starts at half of it. The \
+         default is four times the data's size, from 32MiB up to `max_size` (taken as 64MiB to \
+         1GiB), and at most [a quarter of the room](durability.md#the-size-of-the-wal) on the volume. \
+         A value that is given is fixed.";
     WAL_SYNC_INTERVAL = "wal_sync_interval", Region, INTERVAL,
         "1s",
         "How often the log is synced in `log-only` mode, which bounds what a power cut loses.";

@@ -15,7 +15,9 @@ use super::partition::Meta;
 use super::redo::Redo;
 use super::region::Region;
 use super::replica::{Budget, Surveys};
-use crate::checkpoint::{self, Checkpointer, Gate};
+use crate::checkpoint::{
+    self, CheckpointConfig, Checkpointer, Gate, WalLimit, start_of_needed_log,
+};
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory::{Backing, Kind, Memory, MemoryConfig, Ranking, View};
 use crate::rows::{self, INDEX_PARTITION};
@@ -27,8 +29,6 @@ use crate::sync::{Mutex, Stripe};
 use crate::tree::{HashOrder, KeyOrder, Layout};
 use crate::wal::{self, LogConfig, LogPointer, Replay};
 
-/// With the segments in use, an idle region then keeps less than 128 MiB of log.
-const MAX_SPARE_LOG_BYTES: u64 = 96 << 20;
 /// A repair that can write its pages keeps this many bytes at most, or a quarter of `max_size`.
 const MAX_REPAIR_BYTES: u64 = 256 << 20;
 
@@ -43,11 +43,12 @@ pub fn validate_page(view: View<'_>) -> Result<(), &'static str> {
 
 fn log_config(persistence: &Persistence) -> LogConfig {
     let is_log_only = persistence.wal_mode == WalMode::LogOnly;
+    let limit = WalLimit::fixed(persistence.wal_size);
     LogConfig {
-        segment_size: (persistence.wal_size / 16).min(8 << 20) as usize,
+        segment_size: limit.segment_bytes as usize,
         mapped: is_log_only,
         sync_interval: is_log_only.then_some(persistence.wal_sync_interval),
-        keep_bytes: (persistence.wal_size / 2).min(MAX_SPARE_LOG_BYTES),
+        keep_bytes: limit.spare_bytes(),
         archive_bytes: persistence.wal_archive_size,
     }
 }
@@ -62,8 +63,14 @@ fn memory_config(config: &RegionConfig, page_size: usize) -> MemoryConfig {
     MemoryConfig { max_size, initial_size, page_size, concurrency_level, ranking }
 }
 
-fn start_of_needed_log(store: &Store) -> LogPointer {
-    LogPointer(store.repair_from().unwrap_or(store.replay_from()))
+fn checkpoint_config(persistence: &Persistence) -> CheckpointConfig {
+    CheckpointConfig {
+        wal_size: persistence.wal_size,
+        wal_size_adapts: persistence.wal_size_adapts,
+        interval: persistence.checkpoint_interval,
+        cleanup_delay: persistence.cleanup_delay,
+        is_physical: persistence.checkpoint_mode == CheckpointMode::Physical,
+    }
 }
 
 impl Region {
@@ -91,8 +98,8 @@ impl Region {
         persistence: &Persistence,
         store: &Arc<Store>,
     ) -> Result<Self> {
-        let &Persistence { ref disk, wal_size, checkpoint_buffer_size, .. } = persistence;
-        let (interval, log) = (persistence.checkpoint_interval, log_config(persistence));
+        let &Persistence { ref disk, checkpoint_buffer_size, .. } = persistence;
+        let (checkpoints, log) = (checkpoint_config(persistence), log_config(persistence));
         let replay_from = |position| Replay::open(disk.clone(), LogPointer(position), log);
         let repair_bytes = match store.is_read_only() {
             true => (config.max_size / 2) as usize,
@@ -105,16 +112,7 @@ impl Region {
         let mut sizes = memory_config(config, store.page_size());
         sizes.max_size -= store.repaired_bytes();
         let memory = Memory::new(sizes, Some(backing))?;
-        let is_physical = persistence.checkpoint_mode == CheckpointMode::Physical;
-        let segment_size = log.segment_size as u64;
-        let checkpointer = Checkpointer::new(
-            store.clone(),
-            &memory,
-            wal_size,
-            segment_size,
-            interval,
-            is_physical,
-        );
+        let checkpointer = Checkpointer::new(store.clone(), &memory, &checkpoints);
         let spaces = Spaces::Stored(store.clone());
         let mut region = Self::new(config, memory, spaces, Some(checkpointer));
         region.load_caches(store, &unrepaired.unwrap_or_default())?;
@@ -129,10 +127,13 @@ impl Region {
             }
             // The spare segments that a crash has left may hold the room that a checkpoint needs.
             checkpointer.release_log(needed);
-            if is_physical && let Some((dirty, log)) = region.memory.dirty().zip(region.log()) {
+            if checkpoints.is_physical
+                && let Some((dirty, log)) = region.memory.dirty().zip(region.log())
+            {
                 // A replay cannot log its changes to pages, so they go through a delta.
                 dirty.start_journal(log.clone(), records == 0);
             }
+            checkpointer.revise_limits();
             checkpointer.keep_reserve();
         }
         Ok(region)
@@ -233,6 +234,7 @@ impl Region {
         let (mut redo, began) = (Redo::new(self), Instant::now());
         let (mut records, mut can_checkpoint) = (0u64, !self.is_read_only());
         let mut is_over = false;
+        checkpointer.revise_limits();
         while !is_over {
             let shut = self.gate.shut();
             is_over = loop {
@@ -249,8 +251,7 @@ impl Region {
             drop(shut);
             self.gate.check_not_failed()?;
             if !is_over {
-                replay.sync()?;
-                can_checkpoint = checkpointer.take_during_replay(self, replay.position())?;
+                can_checkpoint = checkpointer.take_during_replay(self, &mut replay)?;
             }
         }
         if let Err(refusal) = self.gate.check_sound() {

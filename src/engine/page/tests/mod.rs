@@ -5,6 +5,7 @@ mod client;
 mod collisions;
 mod compaction;
 mod damage;
+mod disk_space;
 #[cfg(feature = "cli")]
 mod examine;
 mod expiry;
@@ -50,6 +51,8 @@ struct Setup {
     max_size: u64,
     page_size: usize,
     wal_size: u64,
+    wal_size_adapts: bool,
+    cleanup_delay: Duration,
     archive_size: u64,
     sync_interval: Duration,
     buffer_size: u64,
@@ -64,6 +67,8 @@ impl Setup {
             max_size: DirtyPages::STAGING_BYTES as u64 + (60 << 10),
             page_size: PAGE_SIZE,
             wal_size: 64 << 10,
+            wal_size_adapts: false,
+            cleanup_delay: NEVER,
             archive_size: 0,
             sync_interval: NEVER,
             buffer_size: 4 << 10,
@@ -89,6 +94,8 @@ impl Setup {
             disk: disk.clone(),
             wal_mode: self.wal_mode,
             wal_size: self.wal_size,
+            wal_size_adapts: self.wal_size_adapts,
+            cleanup_delay: self.cleanup_delay,
             wal_sync_interval: self.sync_interval,
             wal_archive_size: self.archive_size,
             checkpoint_mode: self.checkpoint_mode,
