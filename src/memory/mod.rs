@@ -4,6 +4,7 @@
 mod accesses;
 mod attempt;
 mod dirty;
+mod extents;
 mod frames;
 mod journal;
 mod label;
@@ -12,6 +13,7 @@ mod page_record;
 mod paging;
 mod pool;
 mod recency;
+mod space_lists;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -23,6 +25,7 @@ use std::sync::atomic::Ordering::Relaxed;
 pub use accesses::{Accesses, Ranking};
 pub use attempt::{Attempt, Interrupt, damage, damaged, retry};
 pub use dirty::DirtyPages;
+pub use extents::Extents;
 pub use frames::{Latch, Page, PageCopy, Upcoming, View};
 #[cfg(feature = "cli")]
 pub use label::Label;
@@ -35,6 +38,7 @@ use self::frames::Frames;
 use self::journal::Change;
 use self::paging::Paging;
 use self::pool::Pool;
+use self::space_lists::SpaceLists;
 use crate::error::{Error, ErrorKind, Result};
 use crate::store::{INDEX_ENTRY_BYTES, PageKey, SpaceId, Store};
 use crate::sync::{Mutex, MutexGuard, STRIPES, Stripe};
@@ -97,6 +101,8 @@ impl Memory {
             fixed_bytes += DirtyPages::STAGING_BYTES;
             frame_bytes +=
                 Paging::BYTES_PER_FRAME + indexed_per_frame(config.page_size) * INDEX_ENTRY_BYTES;
+        } else {
+            frame_bytes += SpaceLists::BYTES_PER_FRAME;
         }
         if config.ranking.is_some() {
             frame_bytes += Accesses::BYTES_PER_FRAME;
@@ -109,7 +115,8 @@ impl Memory {
             ))
         })?;
         let frames = Frames::new(count as u32, config.page_size)?;
-        let pool = Arc::new(Pool::new(frames.clone(), config.initial_size));
+        let lists = backing.is_none().then(|| SpaceLists::new(count as u32)).transpose()?;
+        let pool = Arc::new(Pool::new(frames.clone(), config.initial_size, lists));
         let paging = backing
             .map(|backing| {
                 Paging::new(frames.clone(), pool.clone(), backing, config.concurrency_level)
@@ -156,11 +163,6 @@ impl Memory {
         }
     }
 
-    /// What each frame that was ever used held a moment ago. Not all of it is a page of any space.
-    pub fn loaded_keys(&self) -> impl Iterator<Item = PageKey> {
-        (0..self.pool.touched()).map(|frame| self.frames.key(frame))
-    }
-
     /// A copy of some recent state of a page, if one is to be had. It takes no frame.
     pub fn glance(&self, key: PageKey) -> Option<PageCopy> {
         if let Some(page) = self.try_read(key) {
@@ -176,11 +178,6 @@ impl Memory {
         let mut copy = PageCopy::zeroed(self.page_size());
         page.view().copy(0, copy.bytes_mut());
         page.check().is_ok().then_some(copy)
-    }
-
-    /// The index after the last page of a space that is yet to be written, for any checkpoint.
-    pub fn end_of_dirty(&self, space: SpaceId) -> u32 {
-        self.dirty().map_or(0, |dirty| dirty.end_of(space))
     }
 
     /// How many pages the indexes of the delta files may list within `max_size`.
@@ -324,7 +321,7 @@ impl Memory {
 
     /// Makes an empty page from any free one, in an in-memory region.
     pub fn allocate(&self, kind: Kind, owner: Owner) -> Result<Edit<'_>> {
-        let mut latch = self.pool.take()?.ok_or_else(|| {
+        let mut latch = self.pool.take_for(owner.space)?.ok_or_else(|| {
             let cause = format_args!("the region is full: max_size is {} bytes", self.max_size);
             Error::new(ErrorKind::RegionFull, cause)
         })?;
@@ -340,26 +337,6 @@ impl Memory {
     pub fn release(&self, latch: Latch<'_>) {
         self.accesses().inspect(|accesses| accesses.note_freed(self.frames.number(&latch)));
         self.pool.give(latch);
-    }
-
-    /// Forgets every page of the spaces that `is_dropped` picks. Nobody may be changing them.
-    pub fn purge(&self, is_dropped: impl Fn(SpaceId) -> bool) {
-        self.purge_pages(|key| is_dropped(key.space()));
-    }
-
-    /// The same for single pages.
-    pub fn purge_pages(&self, is_dropped: impl Fn(PageKey) -> bool) {
-        for frame in 0..self.pool.touched() {
-            if !is_dropped(self.frames.key(frame)) {
-                continue;
-            }
-            let latch = self.frames.latch(frame);
-            match &self.paging {
-                _ if !is_dropped(latch.key()) => {}
-                Some(paging) => paging.purge(latch),
-                None => self.release(latch),
-            }
-        }
     }
 
     /// Loads pages of one space, in ascending order, for as long as frames are free. Gives how many

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::JoinHandle;
 
 use super::frames::{Frames, Latch};
+use super::space_lists::SpaceLists;
 use crate::error::{Error, Result};
 use crate::store::{PageKey, SpaceId};
 use crate::sync::{Condvar, Mutex};
@@ -43,6 +44,8 @@ struct State {
     wanted: u32,
     /// The runs with vacant frames, by first page: the first frame, and a bit for each vacancy.
     runs: BTreeMap<PageKey, (u32, u64)>,
+    /// In an in-memory region: the frames that each space has taken.
+    lists: Option<SpaceLists>,
     grower: Option<JoinHandle<()>>,
 }
 
@@ -60,12 +63,12 @@ impl State {
 }
 
 impl Pool {
-    pub fn new(frames: Frames, initial_size: u64) -> Self {
+    pub fn new(frames: Frames, initial_size: u64, lists: Option<SpaceLists>) -> Self {
         let wanted = (initial_size / frames.page_size() as u64).min(frames.count().into()) as u32;
         frames.commit(0..wanted);
         Self(Arc::new(Shared {
             frames,
-            state: Mutex::new(State { wanted, ..State::default() }),
+            state: Mutex::new(State { wanted, lists, ..State::default() }),
             wanted_more: Condvar::default(),
             is_closed: AtomicBool::new(false),
         }))
@@ -90,6 +93,52 @@ impl Pool {
     pub fn take(&self) -> Result<Option<Latch<'_>>> {
         let frame = self.pop(&mut self.0.state.lock());
         self.latch(frame)
+    }
+
+    /// Takes a frame for a page of `space`, in an in-memory region.
+    pub fn take_for(&self, space: SpaceId) -> Result<Option<Latch<'_>>> {
+        let mut state = self.0.state.lock();
+        if let Some(lists) = &mut state.lists {
+            lists.reserve()?;
+        }
+        let frame = self.pop(&mut state);
+        if let Some((lists, frame)) = state.lists.as_mut().zip(frame) {
+            lists.insert(space, frame);
+        }
+        drop(state);
+        self.latch(frame)
+    }
+
+    /// The frames that were taken for `spaces`, unless they are more than `limit`.
+    pub fn frames_of(
+        &self,
+        spaces: impl Iterator<Item = SpaceId> + Clone,
+        limit: usize,
+    ) -> Option<Vec<u32>> {
+        let state = self.0.state.lock();
+        let lists = state.lists.as_ref()?;
+        let count = spaces.clone().map(|space| lists.len_of(space) as usize).sum();
+        let mut frames = Vec::new();
+        if count > limit || frames.try_reserve_exact(count).is_err() {
+            return None;
+        }
+        frames.extend(spaces.flat_map(|space| lists.frames_of(space)));
+        Some(frames)
+    }
+
+    /// Frees the vacant frames of the runs of a space that now ends at `end`.
+    pub fn end_runs_from(&self, end: PageKey) {
+        let runs = run_of(end)..=PageKey::new(end.space(), u32::MAX);
+        let take_run = || {
+            let mut state = self.0.state.lock();
+            let run = *state.runs.range(runs.clone()).next()?.0;
+            state.runs.remove(&run)
+        };
+        while let Some((first, vacant)) = take_run() {
+            for place in (0..RUN).filter(|place| vacant >> place & 1 != 0) {
+                self.give(self.0.frames.latch(first + place));
+            }
+        }
     }
 
     /// Takes the frame that a page has in its run, if it has one.
@@ -161,9 +210,13 @@ impl Pool {
 
     pub fn give(&self, mut latch: Latch<'_>) {
         let mut state = self.0.state.lock();
+        let frame = self.0.frames.number(&latch);
+        if let Some(lists) = &mut state.lists {
+            lists.remove(latch.key().space(), frame);
+        }
         latch.set_dirty(None);
         latch.set_key(PageKey::new(SpaceId(0), state.top));
-        state.top = self.0.frames.number(&latch);
+        state.top = frame;
         state.stacked += 1;
     }
 

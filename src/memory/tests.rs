@@ -105,7 +105,7 @@ fn a_waiter_gives_up_when_the_frame_holds_another_page() {
 #[test]
 fn neighbouring_pages_get_neighbouring_frames_and_vacancies_are_not_lost() {
     let frames = Frames::new(2 * RUN + 3, 1024).unwrap();
-    let pool = Pool::new(frames.clone(), 0);
+    let pool = Pool::new(frames.clone(), 0, None);
     let in_run = |index| {
         let latch = pool.take_in_run(PageKey::new(SpaceId(1), index)).unwrap();
         latch.map(|latch| frames.number(&latch))

@@ -111,6 +111,7 @@ pub struct Cache {
     is_barred: AtomicBool,
     barred_by: Mutex<Option<Error>>,
     pub fills: Fills,
+    is_damaged: AtomicBool,
     pub entries: Counter,
     pub events: Events,
     /// Users' locks. An answer about a key holds for as long as that key's internal lock is held.
@@ -132,6 +133,7 @@ impl Cache {
             is_barred: AtomicBool::new(false),
             barred_by: Mutex::new(None),
             fills: Fills::default(),
+            is_damaged: AtomicBool::new(false),
             entries: Counter::default(),
             events: Events::default(),
             locks: LockTable::default(),
@@ -197,7 +199,16 @@ impl Cache {
     pub fn bar(&self, cause: Option<Error>) {
         let mut barred_by = self.barred_by.lock();
         self.is_barred.store(cause.is_some(), Release);
+        if cause.as_ref().is_none_or(|cause| cause.kind() != ErrorKind::Closed) {
+            self.is_damaged.store(cause.is_some(), Release);
+        }
         *barred_by = cause;
+    }
+
+    /// Whether damage keeps the cache or its indexes from being used, or did when it was dropped.
+    pub fn is_damaged(&self) -> bool {
+        self.is_damaged.load(Acquire)
+            || self.indexes.as_ref().is_some_and(|indexes| indexes.check_usable().is_err())
     }
 
     #[inline(always)]

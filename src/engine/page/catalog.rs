@@ -17,6 +17,7 @@ use crate::checkpoint::Shut;
 use crate::error::{Error, ErrorKind, Result};
 use crate::indexing::Table;
 use crate::locks::Owner;
+use crate::memory::Extents;
 use crate::metrics::{Event, Events};
 use crate::rows::{INDEX_PARTITION, Value};
 use crate::schema::Schema;
@@ -114,22 +115,6 @@ impl Spaces {
         match self {
             Self::Stored(store) => store.drop_space(id),
             Self::InMemory { live, .. } => _ = live.remove(&id),
-        }
-    }
-
-    /// Those of a cache's partitions whose numbers are `chosen`. The store also knows those whose
-    /// meta page could not be read.
-    fn of(&self, cache: &Cache, chosen: fn(u16) -> bool) -> FxHashSet<SpaceId> {
-        match self {
-            Self::Stored(store) => {
-                let is_chosen =
-                    |it: &&Arc<Space>| it.cache() == cache.id().0 && chosen(it.partition());
-                store.spaces().iter().filter(is_chosen).map(|space| space.id()).collect()
-            }
-            Self::InMemory { .. } => {
-                let owners = cache.partitions().map(|(_, _, partition)| partition.heap.owner());
-                owners.filter(|owner| chosen(owner.partition)).map(|owner| owner.space).collect()
-            }
         }
     }
 }
@@ -261,61 +246,79 @@ impl Region {
         self.checkpointer.iter().for_each(|it| it.store.keep_until_commit(root.space()));
         let entries = cache.partition(place).entries().cast_signed();
         cache.entries.add(Stripe::current(), entries.wrapping_neg());
-        self.discard_spaces(shut, cache, &FxHashSet::from_iter([root.space()]));
+        let mut dropped = Extents::default();
+        detach(cache, place, &mut dropped);
+        self.drop_spaces(shut, &dropped);
     }
 
     /// Takes all pages away from a cache.
     fn discard(&self, shut: &Shut<'_>, cache: &Cache) {
-        self.discard_partitions(shut, cache, |_| true);
+        self.discard_partitions(shut, cache, 0);
         cache.entries.reset();
         self.gate.release(cache.id().0);
     }
 
     pub fn discard_index_partition(&self, shut: &Shut<'_>, cache: &Cache) {
-        self.discard_partitions(shut, cache, |number| number == INDEX_PARTITION);
+        self.discard_partitions(shut, cache, cache.index_place());
         // Unless the cache itself is stranded, only its indexes can have held the gate.
         if cache.check_usable().is_ok() {
             self.gate.release(cache.id().0);
         }
     }
 
-    /// The index partition is always among them.
-    fn discard_partitions(&self, shut: &Shut<'_>, cache: &Cache, chosen: fn(u16) -> bool) {
-        let dropped = self.spaces.lock().of(cache, chosen);
-        self.discard_spaces(shut, cache, &dropped);
+    /// Takes the pages from the partitions in the slots from `first` on: from all, or from the
+    /// index partition alone.
+    fn discard_partitions(&self, shut: &Shut<'_>, cache: &Cache, first: usize) {
+        let mut dropped = Extents::default();
+        for place in first..cache.slots().len() {
+            detach(cache, place, &mut dropped);
+        }
+        // Only the store knows a space whose meta page could not be read.
+        if let Some(checkpointer) = self.checkpointer.as_ref().filter(|_| cache.is_damaged()) {
+            for space in checkpointer.store.spaces() {
+                let is_chosen = first == 0 || space.partition() == INDEX_PARTITION;
+                if space.cache() == cache.id().0 && is_chosen {
+                    dropped.add(space.id(), Some(space.pages()));
+                }
+            }
+        }
+        self.drop_spaces(shut, &dropped);
         cache.indexes.iter().for_each(|indexes| indexes.bar(None));
     }
 
-    /// Readers find the roots gone before anything else is.
-    fn discard_spaces(&self, _: &Shut<'_>, cache: &Cache, dropped: &FxHashSet<SpaceId>) {
+    /// Frees spaces that no partition leads to any more.
+    fn drop_spaces(&self, _: &Shut<'_>, dropped: &Extents) {
+        if dropped.is_empty() {
+            return;
+        }
         let mut spaces = self.spaces.lock();
-        for (place, _, partition) in cache.partitions().filter(|it| dropped.contains(&it.1.space()))
-        {
-            cache.slots()[place].set_root(None);
-            partition.move_to(SpaceId(0), None);
-        }
-        if !dropped.is_empty() {
-            dropped.iter().for_each(|&id| spaces.remove(id));
-            self.memory.purge(|id| dropped.contains(&id));
-            // The next checkpoint must happen, even if nothing else changes.
-            self.catalog.stored.partition(0).touch();
-        }
+        dropped.spaces().for_each(|id| spaces.remove(id));
+        self.memory.purge(dropped);
+        // The next checkpoint must happen, even if nothing else changes.
+        self.catalog.stored.partition(0).touch();
     }
 
     /// Takes the roots from the partitions of an in-memory region that have no entries.
-    pub fn free_empty_partitions(&self, _: &Shut<'_>) {
-        let (mut spaces, mut dropped) = (self.spaces.lock(), FxHashSet::default());
+    pub fn free_empty_partitions(&self, shut: &Shut<'_>) {
+        let mut dropped = Extents::default();
         for cache in self.catalog.all() {
-            for (place, root, partition) in cache.partitions().filter(|it| it.2.entries() == 0) {
-                cache.slots()[place].set_root(None);
-                partition.move_to(SpaceId(0), None);
-                spaces.remove(root.space());
-                dropped.insert(root.space());
+            for (place, ..) in cache.partitions().filter(|it| it.2.entries() == 0) {
+                detach(&cache, place, &mut dropped);
             }
         }
-        self.memory.purge(|id| dropped.contains(&id));
+        self.drop_spaces(shut, &dropped);
         self.emptied_partitions.store(0, Relaxed);
     }
+}
+
+/// Takes its space from a partition, if it has one, and adds the space to `dropped`. Readers find
+/// the root gone before anything else is.
+fn detach(cache: &Cache, place: usize, dropped: &mut Extents) {
+    let slot = &cache.slots()[place];
+    let Some((root, partition)) = slot.root().zip(slot.partition()) else { return };
+    dropped.add(root.space(), partition.heap.space().map(|space| space.pages()));
+    slot.set_root(None);
+    partition.move_to(SpaceId(0), None);
 }
 
 /// From the system's randomness, so that nobody can choose keys that collide.

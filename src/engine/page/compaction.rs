@@ -18,7 +18,7 @@ use super::region::Region;
 use super::write::Session;
 use crate::checkpoint::Checkpointer;
 use crate::error::Result;
-use crate::memory::Kind;
+use crate::memory::{Extents, Kind};
 use crate::rows::{Tenancy, UsedPages, Value};
 use crate::storage::Order;
 use crate::store::PageKey;
@@ -400,14 +400,14 @@ impl Compaction<'_> {
             let mut end = used.iter().next_back().map_or(used.end, |last| last + 1);
             if end < used.end {
                 // In this order, as a page that is written goes from the first to the second.
-                end = end.max(memory.end_of_dirty(id));
+                end = end.max(memory.end_of_dirty(id, end..used.end));
                 end = end.max(store.end_in_deltas(id));
             }
             if let Some(space) = part.partition().heap.space().filter(|_| end < used.end) {
                 part.partition().touch();
                 session.rows(part.partition()).sort_free_pages(end, end)?;
                 store.shorten(&space, end);
-                memory.purge_pages(|key| key.space() == id && key.index() >= end);
+                memory.purge(&Extents::of(id, end..used.end));
             }
             Ok(false)
         })

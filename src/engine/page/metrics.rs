@@ -1,17 +1,19 @@
 //! Working out metrics when they are asked for. None of it holds up a reader or a writer for long.
 
 use std::cell::OnceCell;
+use std::collections::BinaryHeap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use fastrand::Rng;
 use rustc_hash::FxHashMap;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::cache::Cache;
 use super::region::Region;
 use crate::checkpoint::Checkpointer;
 use crate::error::{Error, Result};
-use crate::memory::{Kind, View};
+use crate::memory::{Extents, Kind, View};
 use crate::metrics::{Event, Metric, Reading};
 use crate::rows::used_of_data_page;
 use crate::store::{PageKey, SpaceId};
@@ -23,23 +25,23 @@ const SAMPLE: usize = 128;
 impl Region {
     pub fn metric(&self, metric: Metric) -> Result<u64> {
         self.gate.check_open()?;
-        Ok(Survey::new(self, self.catalog.all()).of_region(metric))
+        Ok(Survey::new(self, OnceCell::new()).of_region(metric))
     }
 
     pub fn cache_metric(&self, cache: &Arc<Cache>, metric: Metric) -> Result<u64> {
         cache.check_open()?;
-        Survey::new(self, vec![cache.clone()]).of_cache(0, metric).ok_or_else(|| {
+        Survey::new(self, vec![cache.clone()].into()).of_cache(0, metric).ok_or_else(|| {
             Error::invalid_argument(format_args!("{} is a metric of the region", metric.name()))
         })
     }
 
     pub fn metrics(&self) -> Result<Vec<Reading>> {
         self.gate.check_open()?;
-        let survey = Survey::new(self, self.catalog.all());
+        let survey = Survey::new(self, OnceCell::new());
         let of_region = |&metric| Reading { cache: None, metric, value: survey.of_region(metric) };
         let mut readings: Vec<_> = Metric::ALL.iter().map(of_region).collect();
         // The catalog's own cache comes first.
-        for (at, cache) in survey.caches.iter().enumerate().skip(1) {
+        for (at, cache) in survey.caches().iter().enumerate().skip(1) {
             readings.extend(Metric::ALL.iter().filter_map(|&metric| {
                 let value = survey.of_cache(at, metric)?;
                 Some(Reading { cache: Some(cache.name.clone()), metric, value })
@@ -52,7 +54,8 @@ impl Region {
 /// A look at some caches, whose costly parts are done at most once.
 struct Survey<'a> {
     region: &'a Region,
-    caches: Vec<Arc<Cache>>,
+    /// All caches, unless it was made with others.
+    caches: OnceCell<Vec<Arc<Cache>>>,
     loaded: OnceCell<Vec<Loaded>>,
     fills: OnceCell<Vec<f64>>,
 }
@@ -61,7 +64,24 @@ struct Survey<'a> {
 #[derive(Clone, Default)]
 struct Loaded {
     count: u64,
-    sample: Vec<PageKey>,
+    /// The pages with the lowest hashes: the same ones, in whatever order they are found.
+    sample: BinaryHeap<(u64, PageKey)>,
+}
+
+impl Loaded {
+    fn add(&mut self, key: PageKey) {
+        self.count += 1;
+        let drawn = (xxh3_64(&key.0.to_le_bytes()), key);
+        if self.sample.len() < SAMPLE {
+            self.sample.push(drawn);
+        } else if let Some(mut highest) = self.sample.peek_mut().filter(|it| drawn < **it) {
+            *highest = drawn;
+        }
+    }
+
+    fn sorted_sample(&self) -> Vec<PageKey> {
+        self.sample.clone().into_sorted_vec().into_iter().map(|(_, key)| key).collect()
+    }
 }
 
 /// The pages of a cache's files.
@@ -88,8 +108,12 @@ fn percent(share: f64) -> u64 {
 }
 
 impl<'a> Survey<'a> {
-    fn new(region: &'a Region, caches: Vec<Arc<Cache>>) -> Self {
+    fn new(region: &'a Region, caches: OnceCell<Vec<Arc<Cache>>>) -> Self {
         Self { region, caches, loaded: OnceCell::new(), fills: OnceCell::new() }
+    }
+
+    fn caches(&self) -> &[Arc<Cache>] {
+        self.caches.get_or_init(|| self.region.catalog.all())
     }
 
     fn page_size(&self) -> u64 {
@@ -99,7 +123,7 @@ impl<'a> Survey<'a> {
     fn of_region(&self, metric: Metric) -> u64 {
         let Region { memory, catalog, checkpointer, .. } = self.region;
         let sum_from =
-            |first| (first..self.caches.len()).filter_map(|at| self.of_cache(at, metric)).sum();
+            |first| (first..self.caches().len()).filter_map(|at| self.of_cache(at, metric)).sum();
         let stored = |get: fn(&Checkpointer) -> u64| checkpointer.as_ref().map_or(0, get);
         let log = self.region.log();
         match metric {
@@ -112,7 +136,7 @@ impl<'a> Survey<'a> {
             Metric::PagesUsed if checkpointer.is_none() => memory.frames_in_use().into(),
             Metric::PagesUsed | Metric::PagesFree | Metric::StoredBytes => sum_from(0),
             Metric::FillPercent => {
-                let pages = (0..self.caches.len()).map(|at| self.pages_used(at) as f64);
+                let pages = (0..self.caches().len()).map(|at| self.pages_used(at) as f64);
                 let filled: f64 =
                     pages.clone().zip(self.fills()).map(|(all, fill)| all * fill).sum();
                 percent(filled / pages.sum::<f64>().max(1.0))
@@ -143,7 +167,7 @@ impl<'a> Survey<'a> {
 
     /// Gives `None` for a metric that only the region has.
     fn of_cache(&self, at: usize, metric: Metric) -> Option<u64> {
-        let cache = &*self.caches[at];
+        let cache = &*self.caches()[at];
         Some(match metric {
             Metric::Entries => cache.entries.sum(),
             Metric::Hits => cache.events.sum(Event::Hit),
@@ -164,30 +188,27 @@ impl<'a> Survey<'a> {
 
     fn pages_used(&self, at: usize) -> u64 {
         match self.region.checkpointer {
-            Some(_) => Stored::of(&self.caches[at]).used,
+            Some(_) => Stored::of(&self.caches()[at]).used,
             None => self.loaded()[at].count,
         }
     }
 
-    /// One pass over the frames' headers serves all caches.
+    /// One search of the frames serves all caches.
     fn loaded(&self) -> &[Loaded] {
         self.loaded.get_or_init(|| {
             let mut owners: FxHashMap<SpaceId, usize> = FxHashMap::default();
-            for (at, cache) in self.caches.iter().enumerate() {
-                owners.extend(cache.partitions().map(|(_, root, _)| (root.space(), at)));
-            }
-            let mut all = vec![(Loaded::default(), Rng::with_seed(0)); self.caches.len()];
-            for key in self.region.memory.loaded_keys() {
-                let Some(&at) = owners.get(&key.space()) else { continue };
-                let (Loaded { count, sample }, rng) = &mut all[at];
-                *count += 1;
-                if sample.len() < SAMPLE {
-                    sample.push(key);
-                } else if let Some(place) = sample.get_mut(rng.u64(..*count) as usize) {
-                    *place = key;
+            let mut extents = Extents::default();
+            for (at, cache) in self.caches().iter().enumerate() {
+                for (_, root, partition) in cache.partitions() {
+                    owners.insert(root.space(), at);
+                    extents.add(root.space(), partition.heap.space().map(|space| space.pages()));
                 }
             }
-            all.into_iter().map(|(loaded, _)| loaded).collect()
+            let mut all = vec![Loaded::default(); self.caches().len()];
+            for key in self.region.memory.loaded_keys(&extents) {
+                all[owners[&key.space()]].add(key);
+            }
+            all
         })
     }
 
@@ -195,14 +216,14 @@ impl<'a> Survey<'a> {
     fn fills(&self) -> &[f64] {
         let fill = |at: usize| {
             let sample = match self.region.checkpointer {
-                Some(_) => self.sample_of_files(&self.caches[at]),
-                None => self.loaded()[at].sample.clone(),
+                Some(_) => self.sample_of_files(&self.caches()[at]),
+                None => self.loaded()[at].sorted_sample(),
             };
             let copies = sample.into_iter().filter_map(|key| self.region.memory.glance(key));
             let fills: Vec<_> = copies.filter_map(|page| fill_of(page.view())).collect();
             fills.iter().sum::<f64>() / fills.len().max(1) as f64
         };
-        self.fills.get_or_init(|| (0..self.caches.len()).map(fill).collect())
+        self.fills.get_or_init(|| (0..self.caches().len()).map(fill).collect())
     }
 
     /// One page in use from each of some equal stretches.
