@@ -6,6 +6,7 @@ mod attempt;
 mod dirty;
 mod extents;
 mod frames;
+mod free_pages;
 mod journal;
 mod label;
 mod page;
@@ -313,7 +314,10 @@ impl Memory {
     /// Makes an empty page with this id, in a persistent region.
     pub fn create(&self, kind: Kind, owner: Owner, id: PageId) -> Result<Edit<'_>> {
         let paging = self.paging.as_ref().expect("only a persistent region chooses page ids");
-        let latch = paging.frame_for_new(PageKey::new(owner.space, id.index()))?;
+        // The neighbours of a recycled page have frames already, or are free.
+        let begins_run = id.tag() == 0;
+        let latch = paging.frame_for_new(PageKey::new(owner.space, id.index()), begins_run)?;
+        paging.free_pages.unmark(self.frames.number(&latch));
         let mut page = self.edit(latch)?;
         page::format(&mut page, kind, owner, id);
         Ok(page)
@@ -337,6 +341,22 @@ impl Memory {
     pub fn release(&self, latch: Latch<'_>) {
         self.accesses().inspect(|accesses| accesses.note_freed(self.frames.number(&latch)));
         self.pool.give(latch);
+    }
+
+    /// Notes that a page of a persistent region has joined its partition's reuse list.
+    pub fn note_free(&self, key: PageKey) {
+        if let Some(paging) = &self.paging
+            && let Some(frame) = paging.table.find(&self.frames, key)
+        {
+            paging.free_pages.mark(frame);
+        }
+    }
+
+    /// Frees the frames of the free pages that a checkpoint has written, if they are many.
+    pub fn unload_free_pages(&self) {
+        if let Some(paging) = &self.paging {
+            paging.unload_free_pages();
+        }
     }
 
     /// Loads pages of one space, in ascending order, for as long as frames are free. Gives how many

@@ -9,6 +9,7 @@ use std::time::Duration;
 use super::attempt::damaged;
 use super::dirty::DirtyPages;
 use super::frames::{Frames, Latch, Page, View};
+use super::free_pages::FreePages;
 use super::journal::Change;
 use super::label::check_sealed;
 use super::page::Owner;
@@ -28,6 +29,8 @@ const MAX_VICTIMS: usize = 8;
 const FRAMES_PER_VICTIM: usize = 512;
 /// How many draws may come to nothing before every frame is looked at.
 const DRAWS_BEFORE_SCAN: usize = 16;
+/// Free pages are unloaded once they take this share of the frames in use. Fewer are soon reused.
+const FREE_SHARE: usize = 8;
 
 /// Judges the structure of a page that came from the disk, so that its users need not.
 pub type Validate = fn(View<'_>) -> Result<(), &'static str>;
@@ -37,6 +40,7 @@ pub struct Paging {
     pub store: Arc<Store>,
     pub table: Table,
     pub dirty: DirtyPages,
+    pub free_pages: FreePages,
     frames: Frames,
     pool: Arc<Pool>,
     validate: Validate,
@@ -51,9 +55,10 @@ pub struct Counts {
 }
 
 impl Paging {
-    /// The bytes that paging takes for each frame.
+    /// The bytes that paging takes for each frame. The last one has the frame's bit in
+    /// [`FreePages`], and its share of the table's hints for runs.
     pub const BYTES_PER_FRAME: usize =
-        Table::BYTES_PER_FRAME + DirtyPages::BYTES_PER_FRAME + Recency::BYTES_PER_FRAME;
+        Table::BYTES_PER_FRAME + DirtyPages::BYTES_PER_FRAME + Recency::BYTES_PER_FRAME + 1;
 
     pub fn new(
         frames: Frames,
@@ -72,6 +77,7 @@ impl Paging {
                 store.clone(),
                 checkpoint_buffer_size,
             ),
+            free_pages: FreePages::new(frames.count())?,
             recency,
             counts: Padded::default(),
             store,
@@ -99,7 +105,7 @@ impl Paging {
             if let Some(frame) = self.find(key)? {
                 return Ok(frame);
             }
-            let Some(mut latch) = self.claim(key)? else { continue };
+            let Some(mut latch) = self.claim(key, true)? else { continue };
             return match self.load(&mut latch) {
                 Ok(()) => Ok(self.frames.number(&latch)),
                 Err(error) => {
@@ -111,7 +117,7 @@ impl Paging {
     }
 
     /// Latches a frame for a page whose old contents don't matter.
-    pub fn frame_for_new(&self, key: PageKey) -> Result<Latch<'_>> {
+    pub fn frame_for_new(&self, key: PageKey, begins_run: bool) -> Result<Latch<'_>> {
         if let Some(latch) =
             self.frames.read(self.table.hint(key), key).and_then(|it| it.try_latch())
         {
@@ -121,7 +127,7 @@ impl Paging {
         loop {
             let latch = match self.find(key)? {
                 Some(frame) => self.frames.read(frame, key).and_then(|page| page.try_latch()),
-                None => self.claim(key)?,
+                None => self.claim(key, begins_run)?,
             };
             if let Some(latch) = latch {
                 return Ok(latch);
@@ -130,19 +136,19 @@ impl Paging {
     }
 
     /// Enters a latched frame in the table for `key`, unless the page is there already.
-    fn claim(&self, key: PageKey) -> Result<Option<Latch<'_>>> {
+    fn claim(&self, key: PageKey, begins_run: bool) -> Result<Option<Latch<'_>>> {
         if !(1..=SpaceId::MAX).contains(&key.space().0) {
             return Err(Error::corrupted("a link leads to no partition"));
         }
-        outlast(|| match self.take_in_run(key)? {
+        outlast(|| match self.take_in_run(key, begins_run)? {
             Some(latch) => self.enter(key, latch, true),
             None => self.enter(key, self.empty_frame()?, false),
         })
     }
 
-    fn take_in_run(&self, key: PageKey) -> Result<Option<Latch<'_>>> {
+    fn take_in_run(&self, key: PageKey, begins_run: bool) -> Result<Option<Latch<'_>>> {
         // Once pages are replaced, no run has a frame left.
-        if self.recency.is_running() { Ok(None) } else { self.pool.take_in_run(key) }
+        if self.recency.is_running() { Ok(None) } else { self.pool.take_in_run(key, begins_run) }
     }
 
     /// Gives an empty frame to the page `key`, or back to the pool if the page has one.
@@ -186,7 +192,7 @@ impl Paging {
         let (mut claimed, mut has_room) = (Vec::new(), true);
         let mut claim = || {
             for &key in keys.iter().filter(|&&key| self.table.find(&self.frames, key).is_none()) {
-                let in_run = self.take_in_run(key)?;
+                let in_run = self.take_in_run(key, true)?;
                 let is_in_run = in_run.is_some();
                 let Some(latch) = in_run.map_or_else(|| self.pool.take(), |it| Ok(Some(it)))?
                 else {
@@ -233,12 +239,22 @@ impl Paging {
     fn detach(&self, latch: &mut Latch<'_>) {
         let mut segment = self.table.lock(latch.key());
         segment.remove(&self.frames);
+        self.free_pages.unmark(self.frames.number(latch));
         latch.set_key(PageKey(0));
     }
 
     fn unload(&self, mut latch: Latch<'_>) {
         self.detach(&mut latch);
         self.pool.give(latch);
+    }
+
+    pub fn unload_free_pages(&self) {
+        let marked = || self.free_pages.marked(self.pool.touched());
+        if marked().count() > self.pool.in_use() as usize / FREE_SHARE {
+            for latch in marked().filter_map(|frame| self.latch_if_replaceable(frame)) {
+                self.unload(latch);
+            }
+        }
     }
 
     /// Forgets a page of a dropped space, but for what the running checkpoint needs of it.

@@ -141,15 +141,17 @@ impl Pool {
         }
     }
 
-    /// Takes the frame that a page has in its run, if it has one.
-    pub fn take_in_run(&self, key: PageKey) -> Result<Option<Latch<'_>>> {
+    /// Takes the frame that a page has in its run, if it has one. With `begins_run`, a run that has
+    /// no frames may get them.
+    pub fn take_in_run(&self, key: PageKey, begins_run: bool) -> Result<Option<Latch<'_>>> {
         // A small partition would leave most of a run vacant.
         if key.index() < RUN {
             return Ok(None);
         }
         let mut state = self.0.state.lock();
         // Frames that were used before come first, or memory would grow while they lie idle.
-        if !state.runs.contains_key(&run_of(key))
+        if begins_run
+            && !state.runs.contains_key(&run_of(key))
             && state.stacked <= state.touched / 4
             && let Some(first) = self.fresh(&mut state, RUN)
         {

@@ -53,8 +53,8 @@ pub struct Table {
 }
 
 impl Table {
-    /// The most bytes that the table takes for each frame.
-    pub const BYTES_PER_FRAME: usize = 2 * size_of::<AtomicU32>() + 2 * size_of::<AtomicU64>() + 1;
+    /// The most bytes that the table takes for each frame, but for its hints for runs.
+    pub const BYTES_PER_FRAME: usize = 2 * size_of::<AtomicU32>() + 2 * size_of::<AtomicU64>();
 
     pub fn new(frames: u32, concurrency_level: usize) -> Result<Self> {
         let frames = frames as usize;

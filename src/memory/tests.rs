@@ -107,7 +107,7 @@ fn neighbouring_pages_get_neighbouring_frames_and_vacancies_are_not_lost() {
     let frames = Frames::new(2 * RUN + 3, 1024).unwrap();
     let pool = Pool::new(frames.clone(), 0, None);
     let in_run = |index| {
-        let latch = pool.take_in_run(PageKey::new(SpaceId(1), index)).unwrap();
+        let latch = pool.take_in_run(PageKey::new(SpaceId(1), index), true).unwrap();
         latch.map(|latch| frames.number(&latch))
     };
     let asked = [3, 5 * RUN + 9, RUN + 1, 5 * RUN + 2, 5 * RUN + 2, 9 * RUN];

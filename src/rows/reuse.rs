@@ -162,6 +162,7 @@ impl ReuseList {
                 let place = count(trunk.view());
                 trunk.set_u64(id_at(place), id.recycled().0);
                 trunk.set_u32(COUNT, place as u32 + 1);
+                memory.note_free(PageKey::new(owner.space, id.index()));
             }
             Some(last) if back.is_some() => {
                 let mut last = memory.edit(last)?;

@@ -78,6 +78,7 @@ impl Subject for Region {
 
     fn note_commit(&self) {
         self.groups.note_commit();
+        self.memory.unload_free_pages();
         self.surveys.forget_if_idle();
     }
 
