@@ -20,6 +20,17 @@ pub fn name(index: u64) -> String {
     format!("{PREFIX}{index:016x}")
 }
 
+/// A bound that keeps the archive which `disk` has, and does not grow from one opening to the next.
+pub fn present_archive_bound(disk: &dyn Disk) -> Result<u64> {
+    let mut bytes = 0;
+    for index in segment::indexes_after(PREFIX, &disk.list()?) {
+        if let Some(file) = disk.open(&name(index))? {
+            bytes += file.len()?.min(segment::MAX_SIZE as u64);
+        }
+    }
+    Ok(bytes.next_multiple_of(segment::MAX_SIZE as u64))
+}
+
 /// Makes room while no log is open, by removing the older half of the segments before `needed`,
 /// archived or not. Tells whether there were any.
 pub fn give_up_room(disk: &dyn Disk, needed: LogPointer) -> Result<bool> {

@@ -36,7 +36,7 @@ mod writer;
 
 use std::time::Duration;
 
-pub use self::archive::give_up_room;
+pub use self::archive::{give_up_room, present_archive_bound};
 pub use self::history::History;
 pub use self::log::Log;
 pub use self::lookup::{Lookup, Placement};

@@ -15,9 +15,9 @@ use crate::engine::{self, Opener};
 use crate::error::{Error, Result};
 use crate::storage::{
     CacheRequest, CheckpointMode, EngineKind, Eviction, Persistence, RegionConfig, SystemClocks,
-    Ttl, page_only,
+    Ttl, WalMode, page_only,
 };
-use crate::sys;
+use crate::{sys, wal};
 
 impl Options {
     /// Refuses an engine that cannot do what the other options ask for.
@@ -50,27 +50,18 @@ impl Options {
         let buffer_size =
             self.size_up_to(table::CHECKPOINT_BUFFER_SIZE, max_size / 4, "a quarter of max_size")?;
         let concurrency_level = self.number(table::CONCURRENCY_LEVEL).unwrap_or_else(cpu_count);
-        let interval = |option, ms| Duration::from_millis(self.number(option).unwrap_or(ms));
         let eviction = self.choice(table::EVICTION).unwrap_or_default();
 
         let persistence = match self.values.get(table::PATH.name) {
             Some(_) if eviction != Eviction::None => return Err(eviction_with_path(eviction)),
-            Some(Value::Path(path)) => Some(Persistence {
-                disk: Arc::new(self.open_directory(path)?),
-                wal_mode: self.choice(table::WAL_MODE).unwrap_or_default(),
-                wal_size: self.number(table::WAL_SIZE).unwrap_or(max_size.clamp(64 * MIB, GIB)),
-                wal_size_adapts: self.number(table::WAL_SIZE).is_none(),
-                wal_sync_interval: interval(table::WAL_SYNC_INTERVAL, SECOND_MS),
-                wal_archive_size: self.number(table::WAL_ARCHIVE_SIZE).unwrap_or(0),
-                checkpoint_mode: self.choice(table::CHECKPOINT_MODE).unwrap_or_default(),
-                checkpoint_interval: interval(table::CHECKPOINT_INTERVAL, 3 * MINUTE_MS),
-                cleanup_delay: Duration::from_secs(1),
-                checkpoint_buffer_size: buffer_size.unwrap_or((max_size / 8).min(256 * MIB)),
-            }),
+            Some(Value::Path(path)) => Some(self.persistence(path, max_size, buffer_size)?),
             _ if self.is_read_only() => {
                 return Err(Error::invalid_argument("read_only needs a path"));
             }
-            _ => None,
+            _ => {
+                self.warn_if_wal_is_ignored();
+                None
+            }
         };
         Ok(RegionConfig {
             max_size,
@@ -81,6 +72,42 @@ impl Options {
             eviction,
             clocks: Arc::new(SystemClocks),
         })
+    }
+
+    fn persistence(
+        &self,
+        path: &Path,
+        max_size: u64,
+        buffer_size: Option<u64>,
+    ) -> Result<Persistence> {
+        let interval = |option, ms| Duration::from_millis(self.number(option).unwrap_or(ms));
+        let disk = self.open_directory(path)?;
+        let wal_archive_size = match self.number(table::WAL_ARCHIVE_SIZE) {
+            Some(size) => size,
+            None => wal::present_archive_bound(&disk)?,
+        };
+        Ok(Persistence {
+            disk: Arc::new(disk),
+            wal_mode: self.choice(table::WAL_MODE).unwrap_or_default(),
+            wal_size: self.number(table::WAL_SIZE).unwrap_or(max_size.clamp(64 * MIB, GIB)),
+            wal_size_adapts: self.number(table::WAL_SIZE).is_none(),
+            wal_sync_interval: interval(table::WAL_SYNC_INTERVAL, SECOND_MS),
+            wal_archive_size,
+            checkpoint_mode: self.choice(table::CHECKPOINT_MODE).unwrap_or_default(),
+            checkpoint_interval: interval(table::CHECKPOINT_INTERVAL, 3 * MINUTE_MS),
+            cleanup_delay: Duration::from_secs(1),
+            checkpoint_buffer_size: buffer_size.unwrap_or((max_size / 8).min(256 * MIB)),
+        })
+    }
+
+    /// A caller who asks for a WAL has most likely forgotten the path.
+    fn warn_if_wal_is_ignored(&self) {
+        if let Some(mode) =
+            self.choice(table::WAL_MODE).filter(|mode: &WalMode| *mode != WalMode::None)
+        {
+            let mode = mode.word();
+            log::warn!("wal_mode={mode} has no effect without path: the region is in memory only");
+        }
     }
 
     pub(crate) fn lock_timeout_or_default(&self) -> Duration {
@@ -182,7 +209,6 @@ fn cpu_count() -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::storage::WalMode;
 
     fn persistence(options: Options) -> Persistence {
         let directory = tempfile::tempdir().unwrap();
@@ -197,6 +223,26 @@ mod tests {
             assert_eq!((config.wal_size, config.wal_size_adapts), (wal_size_mib * MIB, true));
             assert_eq!(config.checkpoint_buffer_size, buffer_size);
         }
+    }
+
+    #[test]
+    fn an_archive_is_kept_unless_wal_archive_size_is_given() {
+        let directory = tempfile::tempdir().unwrap();
+        let options = || Options::new().path(directory.path()).wal_size(MIB);
+        let archived_after = |options: Options, puts: u32| {
+            let region = crate::Region::open(&options).unwrap();
+            let cache = region.cache("cache", &Options::new()).unwrap();
+            (0..puts).for_each(|_| cache.put(b"key", &[0; 50_000]).unwrap());
+            region.close().unwrap();
+            let files = directory.path().read_dir().unwrap().map(Result::unwrap);
+            let archived = files.filter(|it| it.file_name().to_string_lossy().contains("archive"));
+            archived.map(|file| file.metadata().unwrap().len()).sum::<u64>()
+        };
+        assert_eq!(archived_after(options(), 10), 0);
+        let archived = archived_after(options().wal_archive_size(MIB), 30);
+        assert!(archived > 0 && archived_after(options(), 0) >= archived);
+        assert_eq!([200, 50].map(|puts| archived_after(options(), puts)), [8 * MIB; 2]);
+        assert_eq!(archived_after(options().wal_archive_size(0), 0), 0);
     }
 
     #[test]

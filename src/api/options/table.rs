@@ -141,9 +141,9 @@ declare! {
         "1s",
         "How often the log is synced in `log-only` mode, which bounds what a power cut loses.";
     WAL_ARCHIVE_SIZE = "wal_archive_size", Region, Syntax::Range(Bytes, 0, LARGEST_SIZE),
-        "0",
-        "The most that is kept of the log that recovery no longer needs, in whole segments of a \
-         sixteenth of `wal_size`, up to 8MiB. Opening with a lower value removes the excess.";
+        "0, or the size of the archive that is there, rounded up to 8MiB",
+        "The most that is kept of the WAL that recovery no longer needs, in whole segments of about \
+         a sixteenth of `wal_size`, up to 8MiB. Opening with a lower value removes the excess.";
     CHECKPOINT_MODE = "checkpoint_mode", Region,
         Syntax::Word(&["delta", "physical"]),
         "delta",
