@@ -80,6 +80,14 @@ impl SegmentReader {
         Ok(false)
     }
 
+    /// Whether the bytes at `offset`, which are no frame, seem to be a torn or damaged one. A frame
+    /// that an earlier use of the file has left is followed by more of its kind, and this is not.
+    pub fn has_broken_frame_at(&mut self, offset: usize) -> Result<bool> {
+        let Some((_, len)) = self.head_at(offset)?.and_then(Head::claim) else { return Ok(false) };
+        let next = offset + frame::size(len);
+        Ok(self.head_at(next)? == Some(Head([0; HEAD_LEN])) || self.frame_at(next)?.is_some())
+    }
+
     pub fn next_mark(&mut self, offset: usize) -> Result<Option<Frame>> {
         self.search(offset, |kind, len| (kind, len) == (Kind::Mark, MARK_LEN))
     }

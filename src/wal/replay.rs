@@ -256,6 +256,14 @@ impl Replay {
         if is_damage {
             return Err(self.damage("no record is there, though the log was synced beyond it"));
         }
+        if !self.follows_close && self.reader.has_broken_frame_at(self.offset)? {
+            log::warn!(
+                "{:?}: the WAL ends at offset {}, in a record that a crash has torn or that is \
+                 damaged; that record and any after it are dropped",
+                self.path(),
+                self.offset
+            );
+        }
         Ok(())
     }
 

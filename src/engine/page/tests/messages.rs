@@ -72,6 +72,30 @@ fn a_recovery_is_reported_and_a_clean_opening_is_not() {
 }
 
 #[test]
+fn a_replay_that_ends_at_a_broken_record_says_where() {
+    let (setup, disk) = (Setup::roomy(WalMode::LogOnly), SimDisk::new(0));
+    let engine = setup.open(&disk).unwrap();
+    put("key1", 0, 900).run(&engine).unwrap();
+    let (end, mut files) = (engine.region.log().unwrap().end(), image(&disk));
+    let name = format!("log-{:016x}", end.index());
+    files.get_mut(&name).unwrap()[end.offset() - 100] ^= 1;
+    listen();
+    MESSAGES.take();
+    setup.open(&disk_with(&files)).unwrap();
+    assert_heard(&["not closed", &format!("{name}\": the WAL ends at offset"), "recovered 1 log"]);
+}
+
+#[test]
+fn a_wal_mode_without_a_path_is_reported() {
+    listen();
+    let open = |options: crate::Options| crate::Region::open(&options.max_size(4 << 20)).unwrap();
+    open(crate::Options::new());
+    open(crate::Options::new().wal_mode(WalMode::None));
+    open(crate::Options::new().wal_mode(WalMode::Fsync));
+    assert_heard(&["WARN wal_mode=fsync has no effect without path"]);
+}
+
+#[test]
 fn throttling_is_reported_once_with_the_option_to_raise() {
     listen();
     let setup = Setup { wal_size: 64 << 10, ..Setup::roomy(WalMode::LogOnly) };
