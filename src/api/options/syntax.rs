@@ -49,22 +49,19 @@ pub enum Value {
 
 impl Declaration {
     pub fn parse(&self, text: &str) -> Result<Value> {
+        let bare = unquoted(text);
         let value = match self.syntax {
             Syntax::Schema => {
-                Some(Value::Schema(text.parse().map_err(|it: Error| it.context(self.name))?))
+                Some(Value::Schema(bare.parse().map_err(|it: Error| it.context(self.name))?))
             }
+            // White space and quotes may be part of a file's name.
             Syntax::Path => Some(Value::Path(text.into())),
             Syntax::Range(unit, ..) | Syntax::PowerOfTwo(unit, ..) => {
-                unit.parse(text).map(Value::Number)
+                unit.parse(bare).map(Value::Number)
             }
-            Syntax::Word(offered) => {
-                let is_text = |word: &&&str| word.eq_ignore_ascii_case(text.trim());
-                offered.iter().find(is_text).map(|word| Value::Word(word))
-            }
-            Syntax::Lifetime if text.trim().eq_ignore_ascii_case("none") => {
-                Some(Value::Number(u64::MAX))
-            }
-            Syntax::Lifetime => Unit::Milliseconds.parse(text).map(Value::Number),
+            Syntax::Word(offered) => find_word(offered, bare).map(Value::Word),
+            Syntax::Lifetime if bare.eq_ignore_ascii_case("none") => Some(Value::Number(u64::MAX)),
+            Syntax::Lifetime => Unit::Milliseconds.parse(bare).map(Value::Number),
         };
         value.filter(|value| self.allows(value)).ok_or_else(|| self.refuse(text))
     }
@@ -101,11 +98,36 @@ impl Declaration {
 
     fn refuse(&self, text: &str) -> Error {
         let Self { name, syntax, .. } = self;
-        Error::invalid_argument(format_args!(
-            "{name} cannot be {}; it takes {syntax}",
-            quoted(text)
-        ))
+        let advice = match *syntax {
+            Syntax::Range(unit, min, _) | Syntax::PowerOfTwo(unit, min, _) => {
+                unit.advice(unquoted(text), min)
+            }
+            Syntax::Lifetime => Unit::Milliseconds.advice(unquoted(text), 1),
+            Syntax::Path | Syntax::Word(_) | Syntax::Schema => None,
+        };
+        let advice = advice.map_or(String::new(), |advice| format!(". {advice}"));
+        let text = quoted(text);
+        Error::invalid_argument(format_args!("{name} cannot be {text}; it takes {syntax}{advice}"))
     }
+}
+
+/// Removes what a file or an environment variable leaves around a value: a byte-order mark, white
+/// space, and one pair of quotes.
+fn unquoted(text: &str) -> &str {
+    let text = text.trim_start_matches('\u{feff}').trim();
+    let within = |quote| text.strip_prefix(quote)?.strip_suffix(quote);
+    within('"').or_else(|| within('\'')).map_or(text, str::trim)
+}
+
+/// Finds the word that `text` spells, in any case, and with `_` for `-` as in an enum's constant.
+fn find_word(offered: &[&'static str], text: &str) -> Option<&'static str> {
+    let text = text.to_ascii_lowercase().replace('_', "-");
+    let word = match text.as_str() {
+        "yes" | "on" | "1" => "true",
+        "no" | "off" | "0" => "false",
+        word => word,
+    };
+    offered.iter().copied().find(|&candidate| candidate == word)
 }
 
 impl Syntax {
