@@ -2,11 +2,11 @@
 
 use pagemem::findings::{Fact, Facts, Verdict, facts};
 use pagemem::for_command::{Directory, describe_settings};
-use pagemem::{Cache, Metric, Options, Region, Result};
+use pagemem::{Cache, ErrorKind, Metric, Options, PartitionState, Region, Result};
 
 use super::arguments::{CopyTo, Inspect, Report};
 use super::failure::{Failure, Outcome, Status};
-use super::open::{being_filled, refuse_file};
+use super::open::refuse_file;
 use super::output::Output;
 use super::progress::Bar;
 
@@ -15,7 +15,10 @@ pub fn info(report: &Report) -> Outcome {
     let (mut caches, mut is_good) = (Vec::new(), true);
     for name in region.cache_names()? {
         let cache = region.cache(&name, &Options::new())?;
-        let count = cache.count();
+        let count = match cache.count() {
+            Err(cause) if cause.kind() == ErrorKind::BeingFilled => cache.metric(Metric::Entries),
+            count => count,
+        };
         is_good &= count.is_ok();
         caches.push(facts! { name: name }.and(describe_cache(&cache, count)?));
     }
@@ -47,6 +50,17 @@ fn describe_cache(cache: &Cache, count: Result<u64>) -> Result<Facts> {
         fill_percent: cache.metric(Metric::FillPercent)?,
         fault: count.err().map(Fact::text),
     }))
+}
+
+/// The partitions that a stream has left unfinished.
+fn being_filled(cache: &Cache) -> Result<Vec<u32>> {
+    let mut found = Vec::new();
+    for number in 0..cache.partition_count()? {
+        if cache.partition(number)?.status()?.state == PartitionState::Filling {
+            found.push(number);
+        }
+    }
+    Ok(found)
 }
 
 pub fn verify(report: &Report) -> Outcome {

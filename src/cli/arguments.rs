@@ -61,16 +61,22 @@ pub enum Command {
     /// Check every file, page, tree and index, and list every fault
     #[command(after_help = "Example:\n  pagemem verify data")]
     Verify(Report),
-    /// Write a cache to standard output, in the text format of mdb_dump
+    /// Write a cache with its settings, indexes and deadlines, in the text format of mdb_dump
     #[command(after_help = "Examples:
   pagemem dump data users > users.txt
-  pagemem dump data users --database users | mdb_load new.lmdb")]
+  pagemem dump data users | pagemem load copy users
+  pagemem dump data users --plain --database users | mdb_load new.lmdb")]
     Dump(Dump),
-    /// Read the output of mdb_dump, or of ldb dump --hex, from standard input
+    /// Read the output of dump, of mdb_dump or of ldb dump --hex from standard input
     #[command(after_help = "Examples:
+  pagemem load data users < users.txt
   mdb_dump old.lmdb | pagemem load data users
   mdb_dump -a old.lmdb | pagemem load data
-  ldb --db=old.rocksdb dump --hex | pagemem load data users -c order=hash")]
+  ldb --db=old.rocksdb dump --hex | pagemem load data users -c order=hash
+
+ldb dump covers one column family, and at a damaged block it ends as if it were complete. Check with:
+  ldb --db=old.rocksdb list_column_families
+  ldb --db=old.rocksdb scan --no_value >/dev/null   # fails at damage")]
     Load(Load),
     /// Write a copy of a region to a new directory
     #[command(after_help = "Example:\n  pagemem backup data /mnt/backups/monday")]
@@ -190,6 +196,9 @@ pub struct Dump {
     /// Name a database for mdb_load to put the entries in
     #[arg(long, value_name = "NAME", value_parser = database_name)]
     pub database: Option<String>,
+    /// Write keys and values alone, without settings, schema, indexes or deadlines
+    #[arg(long)]
+    pub plain: bool,
 }
 
 #[derive(Args)]
@@ -204,6 +213,9 @@ pub struct Load {
     /// The input is from mdb_dump -p of LMDB 0.9.24 or earlier, which escapes no backslash
     #[arg(long)]
     pub bare_backslashes: bool,
+    /// Also load the entries that look like LMDB's records of its named databases
+    #[arg(long)]
+    pub keep_lmdb_records: bool,
     #[command(flatten)]
     pub settings: CacheSettings,
 }

@@ -1,46 +1,55 @@
-//! `dump`: a cache in the text format of LMDB's tools.
+//! `dump`: a cache in the text format of LMDB's tools, with further fields that `load` reads.
 
+use pagemem::for_command::{expiry_of, may_have_deadlines};
 use pagemem::{KeyRange, Metric};
 
 use super::arguments::Dump;
 use super::failure::Outcome;
-use super::output::{self, Output};
+use super::output::{self, Output, entries};
 use super::progress::Bar;
-use super::text::Format;
+use super::text::{CacheDefinition, Format, Writer};
 
 /// The lengths of key that LMDB takes, as it is usually built.
 const LMDB_KEY_LENS: std::ops::RangeInclusive<usize> = 1..=511;
 
-pub fn dump(Dump { target, print, database }: &Dump) -> Outcome {
+pub fn dump(Dump { target, print, database, plain }: &Dump) -> Outcome {
     let region = target.region.open_read_only()?;
     let cache = target.open(&region)?;
     let (count, mut cursor) = (cache.count()?, cache.scan(KeyRange::all())?);
-    let format = if *print { Format::Print } else { Format::Hex };
-    let database = database.as_ref().map_or(String::new(), |name| format!("database={name}\n"));
-    let (name, map_size) = (format.name(), map_size(count, cache.metric(Metric::StoredBytes)?));
-    let mut output = Output::open();
-    output.write(format!(
-        "VERSION=3\nformat={name}\n{database}type=btree\nmapsize={map_size}\nHEADER=END\n"
-    ))?;
-
+    let (definition, has_deadlines) = (CacheDefinition::of(&cache)?, may_have_deadlines(&cache)?);
+    let mut fields = format!("mapsize={}\n", map_size(count, cache.metric(Metric::StoredBytes)?));
+    if !plain {
+        fields += &definition.to_fields();
+    }
+    let output = Output::open();
     let bar = if output.is_terminal { Bar::hidden() } else { Bar::new("dumping") };
     bar.set(0, count);
-    let (mut lines, mut unfit) = (Vec::new(), 0);
+    let format = if *print { Format::Print } else { Format::Hex };
+    let mut writer =
+        Writer::new(output, format, database.as_deref(), fields, has_deadlines && !plain)?;
+
+    let (mut with_deadline, mut refused_by_lmdb) = (0, 0);
     while let Some((key, value)) = cursor.next_entry()? {
-        lines.clear();
-        format.write_line(key, &mut lines);
-        format.write_line(value, &mut lines);
-        output.write(&lines)?;
-        unfit += u64::from(!LMDB_KEY_LENS.contains(&key.len()));
+        let expiry = if has_deadlines { expiry_of(&cache, key)? } else { None };
+        writer.write_entry(key, value, expiry)?;
+        with_deadline += u64::from(expiry.is_some());
+        refused_by_lmdb += u64::from(!LMDB_KEY_LENS.contains(&key.len()));
         bar.count_one();
     }
     drop(bar);
-    output.write("DATA=END\n")?;
-    output.finish()?;
-    if unfit > 0 {
+    writer.finish()?;
+
+    if *plain && with_deadline > 0 {
+        let count = entries(with_deadline);
+        output::message(format_args!("--plain has left out the deadlines of {count}"));
+    }
+    if *plain && definition.has_schema() {
+        output::message("--plain has left out the cache's schema and indexes");
+    }
+    if refused_by_lmdb > 0 {
         output::message(format_args!(
             "mdb_load will stop at a key that is empty or longer than 511 bytes; the dump has {} like that",
-            output::entries(unfit)
+            entries(refused_by_lmdb)
         ));
     }
     Ok(())

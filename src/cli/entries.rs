@@ -6,7 +6,7 @@ use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::os::unix::ffi::OsStrExt;
 
 use pagemem::for_command::{check_key, quoted};
-use pagemem::{KeyRange, Order};
+use pagemem::{KeyRange, Options};
 
 use super::arguments::{Entry, Put, Scan};
 use super::failure::{Failure, Outcome};
@@ -60,7 +60,7 @@ pub fn put(Put { entry, value, settings }: &Put) -> Outcome {
         None => read_input(MAX_VALUE_LEN)?,
     };
     let region = entry.target.region.open_or_create()?;
-    settings.open(&region, &entry.target.cache, Order::default())?.put(key, value)?;
+    region.cache(&entry.target.cache, &settings.apply(Options::new())?)?.put(key, value)?;
     Ok(region.close()?)
 }
 

@@ -51,9 +51,7 @@ impl Failure {
     }
 
     pub fn of_input(cause: io::Error) -> Self {
-        let is_bad = cause.kind() == io::ErrorKind::InvalidData;
-        let status = if is_bad { Status::Misuse } else { Status::Failed };
-        Self::new(status, format_args!("cannot read standard input: {cause}"))
+        Self::new(Status::Failed, format_args!("cannot read standard input: {cause}"))
     }
 
     pub fn map_message(self, change: impl FnOnce(String) -> String) -> Self {

@@ -3,11 +3,10 @@
 use std::path::Path;
 
 use pagemem::for_command::{Directory, check_cache_options};
-use pagemem::{Cache, Options, Order, PartitionState, Region, Result};
+use pagemem::{Cache, Options, Region, Result};
 
 use super::arguments::{CacheArgs, CacheSettings, RegionArgs, Setting};
 use super::failure::{Failure, Outcome};
-use super::output;
 
 /// The largest WAL segment. An archive with less to spare could drop all its segments for a new one.
 const ARCHIVE_ROOM: u64 = 8 << 20;
@@ -68,43 +67,28 @@ impl CacheArgs {
     /// The cache, which must exist.
     pub fn open(&self, region: &Region) -> Outcome<Cache> {
         let Self { region: RegionArgs { dir, .. }, cache } = self;
-        if !region.cache_names()?.contains(cache) {
+        if !cache_exists(region, cache)? {
             let advice = "`pagemem info` lists the caches";
             return Err(Failure::not_found(format_args!(
                 "there is no cache {cache:?} in {dir:?}; {advice}"
             )));
         }
-        let cache = region.cache(cache, &Options::new())?;
-        if let Some(partition) = being_filled(&cache)?.first() {
-            output::message(format_args!(
-                "partition {partition} is being filled, so entries may be missing or out of date"
-            ));
-        }
-        Ok(cache)
+        Ok(region.cache(cache, &Options::new())?)
     }
 }
 
-/// The partitions that a stream has left unfinished.
-pub fn being_filled(cache: &Cache) -> Result<Vec<u32>> {
-    let mut found = Vec::new();
-    for number in 0..cache.partition_count()? {
-        if cache.partition(number)?.status()?.state == PartitionState::Filling {
-            found.push(number);
-        }
-    }
-    Ok(found)
+pub fn cache_exists(region: &Region, name: &str) -> Result<bool> {
+    Ok(region.cache_names()?.iter().any(|it| it == name))
 }
 
 impl CacheSettings {
     /// Refuses what no cache takes, so that no region is created for it.
     pub fn check(&self) -> Outcome {
-        Ok(check_cache_options(&apply(Options::new(), &self.cache_option)?)?)
+        Ok(check_cache_options(&self.apply(Options::new())?)?)
     }
 
-    /// A cache that is missing is created, by default in `order`.
-    pub fn open(&self, region: &Region, name: &str, order: Order) -> Outcome<Cache> {
-        let exists = region.cache_names()?.iter().any(|it| it == name);
-        let defaults = if exists { Options::new() } else { Options::new().order(order) };
-        Ok(region.cache(name, &apply(defaults, &self.cache_option)?)?)
+    /// Sets these options over `defaults`.
+    pub fn apply(&self, defaults: Options) -> Outcome<Options> {
+        apply(defaults, &self.cache_option)
     }
 }

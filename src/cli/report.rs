@@ -1,9 +1,10 @@
 //! Reports as text for people, or as JSON.
 
 use std::fmt::Write;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use indicatif::HumanBytes;
+use jiff::Timestamp;
 use pagemem::findings::{Fact, Facts, Verdict};
 use serde::{Serialize, Serializer};
 
@@ -56,10 +57,11 @@ fn json_line(json: serde_json::Result<String>) -> Outcome<String> {
     Ok(text + "\n")
 }
 
+/// RFC 3339, in whole seconds.
 fn timestamp(time: SystemTime) -> String {
-    // The formatter takes the years from 1970 to 9999.
-    let last = UNIX_EPOCH + Duration::from_secs(253_402_300_799);
-    humantime::format_rfc3339_seconds(time.clamp(UNIX_EPOCH, last)).to_string()
+    let seconds = time.duration_since(UNIX_EPOCH).map_or(0, |it| it.as_secs());
+    let time = Timestamp::from_second(seconds.cast_signed()).unwrap_or(Timestamp::MAX);
+    format!("{time:.0}")
 }
 
 struct Json<'a, T>(&'a T);

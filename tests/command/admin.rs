@@ -1,7 +1,7 @@
 //! `info`, `backup` and `compact`.
 
 use std::fs;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, UNIX_EPOCH};
 
 use pagemem::{Metric, Options, Order};
 use serde_json::json;
@@ -26,8 +26,9 @@ fn info_has_the_format_the_caches_their_indexes_the_sizes_and_the_last_checkpoin
     assert_eq!((&info["format_version"], &info["page_size"]), (&json!(1), &json!(PAGE_SIZE)));
     assert_eq!(info["partition_files"], partition_bytes(&files));
     assert_eq!(info["last_checkpoint"], region.metric(Metric::LastCheckpoint).unwrap());
-    let time = humantime::parse_rfc3339(info["last_checkpoint_at"].as_str().unwrap()).unwrap();
-    assert!(SystemTime::now().duration_since(time).unwrap() < Duration::from_secs(3600));
+    let time: jiff::Timestamp = info["last_checkpoint_at"].as_str().unwrap().parse().unwrap();
+    assert!(UNIX_EPOCH.elapsed().unwrap().as_secs().abs_diff(time.as_second() as u64) < 3600);
+    assert_eq!(info["last_checkpoint_at"].as_str().unwrap().len(), "2000-01-01T00:00:00Z".len());
 
     let [people, sessions] = &info["caches"].as_array().unwrap()[..] else { panic!("{info}") };
     assert_eq!(people["entries"], 300);

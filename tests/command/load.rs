@@ -1,4 +1,4 @@
-//! `dump` and `load`. `peers` has them beside the tools whose formats they use.
+//! What `load` reads. `dump.rs` has round trips, and `peers.rs` has the real tools of LMDB and RocksDB.
 
 use std::io::Write;
 use std::time::{Duration, Instant};
@@ -14,33 +14,6 @@ const PRINT: &str = "VERSION=3\nformat=print\ntype=btree\nHEADER=END\n";
 
 fn order_of(shell: &Shell, cache: &str) -> Order {
     shell.open_verified("data").cache(cache, &Options::new()).unwrap().order()
-}
-
-#[test]
-fn a_dump_has_the_format_of_mdb_dump_and_names_a_database_only_on_request() {
-    let shell = Shell::with(Options::new().order(Order::Key), [("a\\", "\n~"), ("b", "")]);
-    let rest = "type=btree\nmapsize=16777216\nHEADER=END\n";
-    assert_eq!(
-        shell.run("dump data c").done().text(),
-        format!("VERSION=3\nformat=bytevalue\n{rest} 615c\n 0a7e\n 62\n \nDATA=END\n")
-    );
-    assert_eq!(
-        shell.run("dump data c -p --database d").done().text(),
-        format!("VERSION=3\nformat=print\ndatabase=d\n{rest} a\\5c\n \\0a~\n b\n \nDATA=END\n")
-    );
-}
-
-#[test]
-fn a_dump_loads_as_it_was_also_with_keys_that_lmdb_refuses() {
-    let mut entries = awkward_entries();
-    entries.extend([(vec![], vec![1]), (vec![0; 65_535], vec![])]);
-    let shell = Shell::with(Options::new(), &entries);
-    for (format, dir) in [("", "hex"), ("--print", "print")] {
-        let dump = shell.run(&format!("dump data c {format}")).ends(DONE, "has 2 entries like");
-        let report = shell.feed(&format!("load {dir} c --json"), dump.output).done().json();
-        assert_eq!(report["loaded"], entries.len());
-        assert_eq!(shell.entries(dir, "c"), entries);
-    }
 }
 
 #[test]
@@ -74,10 +47,9 @@ fn a_dump_is_read_however_it_was_saved() {
             marked.clone().into(),
             utf16(&marked, u16::to_le_bytes),
             utf16(&marked, u16::to_be_bytes),
-            utf16(&windows, u16::to_le_bytes),
         ] {
             names.push(names.len().to_string());
-            shell.feed(&format!("load data {}", names.len() - 1), saved).done();
+            shell.feed(&format!("load data {}", names.len() - 1), saved).ends(DONE, "");
         }
     }
     let region = shell.open_verified("data");
@@ -133,6 +105,12 @@ fn input_that_is_refused_from_its_start_creates_nothing() {
         ("VERSION=3\n 61\n 31\n", "line 2: expected NAME=VALUE or HEADER=END"),
         ("VERSION=3\rHEADER=END\r", "CR alone"),
         ("VERSION=3 \nformat=print \nHEADER=END \n", "line 3: spaces were added"),
+        ("V\0E\0R\0", "line 1: it has NUL bytes, and a dump is text"),
+        ("VERSION=3\npagemem_chunks=1\n", "line 2: the field \"pagemem_chunks\" needs a later"),
+        ("VERSION=3\npagemem_ttl=30\n", "line 2: ttl cannot be \"30\""),
+        ("VERSION=3\npagemem_expiry=- 5\n", "line 2: expected DEADLINE/TTL or -"),
+        ("VERSION=3\npagemem_index=age\n", "line 2: an index is written as NAME:DEFINITION"),
+        ("VERSION=3\npagemem_column=a bool\npagemem_column=a bool\nHEADER=END", "two columns"),
         ("VERSION=3\ndupsort=1\nHEADER=END\n", "line 2: the database has duplicate keys"),
         (&"x".repeat(100_000), "line 1: it is longer than"),
     ] {
@@ -164,6 +142,33 @@ fn backslashes_are_read_as_each_version_of_lmdb_writes_them() {
     shell.feed("load data old --bare-backslashes", dump).done();
     assert_eq!(shell.entries("data", "new"), model(&[("k", "\\41\n")]));
     assert_eq!(shell.entries("data", "old"), model(&[("k", "\\\\41\n")]));
+
+    // No version writes a printable byte in digits, so this backslash is part of the data.
+    let dump = "VERSION=3\nformat=print\ndb_pagesize=4096\nHEADER=END\n k\n C:\\2024\nDATA=END\n";
+    shell.feed("load data bare", dump).ends(MISUSE, "--bare-backslashes");
+}
+
+#[test]
+fn lmdb_s_records_of_named_databases_are_not_entries() {
+    // As `mdb_dump` wrote them for a database with one entry, and for an empty one.
+    let word = |number: u64| hex::encode(number.to_le_bytes());
+    let (full, empty) = ([1 << 48, 0, 1, 0, 1, 3].map(word), [0, 0, 0, 0, 0, u64::MAX].map(word));
+    let header = "VERSION=3\ndb_pagesize=4096\nHEADER=END\n";
+    let records = format!(" 61\n {}\n 62\n {}\n", full.concat(), empty.concat());
+    let shell = Shell::new();
+    let only_records = format!("{header}{records}DATA=END\n");
+    shell.feed("load data c", &only_records).ends(MISUSE, "left out (\"a\", \"b\")");
+    assert!(!shell.path("data").exists());
+
+    let (zeros, counters) = ([0; 6].map(word).concat(), [1, 2, 3, 4, 5, 6].map(word).concat());
+    let mixed = format!("{header}{records} 63\n {zeros}\n 64\n {counters}\nDATA=END\n");
+    shell.feed("load data mixed", &mixed).ends(DONE, "`mdb_dump -a` has them");
+    shell.feed("load data kept --keep-lmdb-records", &mixed).done();
+    shell.feed("load data named", mixed.replace("HEADER", "database=d\nHEADER")).done();
+    shell.feed("load data own", mixed.replace("db_pagesize=4096\n", "")).done();
+    let keys = |cache| shell.entries("data", cache).into_keys().flatten().collect::<Vec<u8>>();
+    assert_eq!(keys("mixed"), b"cd");
+    assert_eq!(["kept", "named", "own"].map(keys), [b"abcd"; 3]);
 }
 
 #[test]

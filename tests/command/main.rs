@@ -10,6 +10,7 @@ mod support;
 
 mod admin;
 mod conventions;
+mod dump;
 mod entries;
 mod inspect;
 mod load;

@@ -1,41 +1,31 @@
 //! Numbered lines from a stream, however an editor or a shell has saved it.
 
 use std::fmt::Display;
-use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::io::{BufRead, BufReader, Read};
+
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use pagemem::for_command::quoted;
 
 use crate::failure::{Failure, Outcome};
 
 const BUFFER_BYTES: usize = 64 << 10;
 
-/// It reads UTF-8 and UTF-16, with or without a byte-order mark, and with LF or CRLF.
+/// Lines that end in LF or CRLF. Input with a byte-order mark may be UTF-16, and other input is
+/// taken as it is.
 pub struct Lines<'a> {
-    input: Box<dyn BufRead + 'a>,
+    input: BufReader<Box<dyn Read + 'a>>,
     line: Vec<u8>,
-    /// That of the current line, from 1.
+    /// The current line's number, from 1.
     pub number: u64,
-    /// The current line has its line break.
+    /// False if the input has ended within the current line.
     pub has_line_break: bool,
 }
 
 impl<'a> Lines<'a> {
-    pub fn new(mut input: impl BufRead + 'a) -> io::Result<Self> {
-        let mut start = Vec::new();
-        input.by_ref().take(3).read_to_end(&mut start)?;
-        // Both formats begin with ASCII, which gives away UTF-16 without a mark.
-        let (mark_len, unit): (usize, Option<Unit>) = match start[..] {
-            [0xEF, 0xBB, 0xBF] => (3, None),
-            [0xFF, 0xFE, ..] => (2, Some(u16::from_le_bytes)),
-            [0xFE, 0xFF, ..] => (2, Some(u16::from_be_bytes)),
-            [1..=0x7F, 0, ..] => (0, Some(u16::from_le_bytes)),
-            [0, 1..=0x7F, ..] => (0, Some(u16::from_be_bytes)),
-            _ => (0, None),
-        };
-        let input = Cursor::new(start.split_off(mark_len)).chain(input);
-        let input: Box<dyn BufRead> = match unit {
-            Some(unit) => Box::new(BufReader::with_capacity(BUFFER_BYTES, Utf16 { input, unit })),
-            None => Box::new(input),
-        };
-        Ok(Self { input, line: Vec::new(), number: 0, has_line_break: true })
+    pub fn new(input: impl Read + 'a) -> Self {
+        let text = DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(input);
+        let input = BufReader::with_capacity(BUFFER_BYTES, Box::new(text) as Box<dyn Read>);
+        Self { input, line: Vec::new(), number: 0, has_line_break: true }
     }
 
     /// The first byte of the next line.
@@ -58,7 +48,7 @@ impl<'a> Lines<'a> {
         Ok(len > 0)
     }
 
-    /// Without its line break.
+    /// The current line, without its line break.
     pub fn line(&self) -> &[u8] {
         &self.line
     }
@@ -66,48 +56,24 @@ impl<'a> Lines<'a> {
     pub fn refuse(&self, cause: impl Display) -> Failure {
         at_line(self.number, Failure::misuse(cause))
     }
+
+    pub fn unexpected(&self, expected: &str) -> Failure {
+        let found = match self.line() {
+            [] => "a blank line".to_owned(),
+            line => quoted(&String::from_utf8_lossy(&line[..line.len().min(1024)])),
+        };
+        self.refuse(format_args!("expected {expected}, but found {found}"))
+    }
+
+    /// The failure for input that ends before `missing`.
+    pub fn truncated(&self, missing: &str) -> Failure {
+        if self.line.contains(&b'\r') {
+            return self.refuse("its lines end in CR alone; save it with LF or CRLF");
+        }
+        self.refuse(format_args!("the input is cut off: it ends without {missing}"))
+    }
 }
 
 pub fn at_line(number: u64, failure: Failure) -> Failure {
     failure.map_message(|cause| format!("line {number}: {cause}"))
-}
-
-type Unit = fn([u8; 2]) -> u16;
-
-/// Gives UTF-8, at most a line at a time, so that a fault is met on its own line.
-struct Utf16<R> {
-    input: R,
-    unit: Unit,
-}
-
-impl<R: BufRead> Utf16<R> {
-    /// Half a unit at the end is dropped, which leaves its line cut off.
-    fn next_unit(&mut self) -> io::Result<Option<u16>> {
-        let mut bytes = [0; 2];
-        match self.input.read_exact(&mut bytes) {
-            Err(end) if end.kind() == io::ErrorKind::UnexpectedEof => Ok(None),
-            read => read.map(|()| Some((self.unit)(bytes))),
-        }
-    }
-
-    fn next_char(&mut self) -> io::Result<Option<char>> {
-        let Some(first) = self.next_unit()? else { return Ok(None) };
-        let second = if char::from_u32(first.into()).is_none() { self.next_unit()? } else { None };
-        let decoded = char::decode_utf16([first].into_iter().chain(second)).next().transpose();
-        decoded.map_err(|_| io::Error::new(io::ErrorKind::InvalidData, "it is not valid UTF-16"))
-    }
-}
-
-impl<R: BufRead> Read for Utf16<R> {
-    /// `buffer` has room for a character at least.
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let mut len = 0;
-        while len + size_of::<char>() <= buffer.len()
-            && !buffer[..len].ends_with(b"\n")
-            && let Some(character) = self.next_char()?
-        {
-            len += character.encode_utf8(&mut buffer[len..]).len();
-        }
-        Ok(len)
-    }
 }

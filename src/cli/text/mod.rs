@@ -1,4 +1,5 @@
-//! The text that LMDB's `mdb_dump` and RocksDB's `ldb dump --hex` write.
+//! The text that LMDB's `mdb_dump` and RocksDB's `ldb dump --hex` write. `dump` writes the first of
+//! these, with header fields of its own.
 //!
 //! ```text
 //! VERSION=3              0x616461 ==> 0x31383135
@@ -10,13 +11,21 @@
 //! DATA=END
 //! ```
 
+mod fields;
+mod header;
 mod lines;
+mod lmdb_record;
 mod reader;
+mod writer;
 
+pub use self::fields::CacheDefinition;
+pub use self::header::{Database, Source};
 pub use self::lines::Lines;
-pub use self::reader::{Database, Reader};
+pub use self::lmdb_record::is_database_record;
+pub use self::reader::Reader;
+pub use self::writer::Writer;
 
-/// No region takes a longer one.
+/// The longest value that any region takes.
 pub const MAX_VALUE_LEN: u64 = 1 << 30;
 
 /// How LMDB's tools write a key or a value.
@@ -25,7 +34,9 @@ pub enum Format {
     Hex,
     /// Printable ASCII stands for itself, and a backslash begins two digits or another backslash.
     Print,
-    /// The same, as `mdb_dump` wrote it up to LMDB 0.9.24: a backslash is printable too.
+    /// `Print` as any version of `mdb_dump` writes it: only bytes that are not printable are in digits.
+    PrintByLmdb,
+    /// `Print` as `mdb_dump` wrote it up to LMDB 0.9.24, where a backslash may also stand for itself.
     PrintBare,
 }
 
@@ -38,26 +49,24 @@ impl Format {
         if self == Self::Hex { "bytevalue" } else { "print" }
     }
 
-    /// A backslash is written in digits, because `mdb_load` misreads two after another escape.
-    pub fn write_line(self, bytes: &[u8], line: &mut Vec<u8>) {
-        let digits =
-            |byte: u8| [byte >> 4, byte & 15].map(|half| b"0123456789abcdef"[usize::from(half)]);
-        line.push(b' ');
+    /// Appends `bytes` to `text`. A backslash is written in digits, because `mdb_load` misreads two
+    /// of them after another escape.
+    fn encode(self, bytes: &[u8], text: &mut Vec<u8>) {
+        if self == Self::Hex {
+            return push_hex(bytes, text);
+        }
         for &byte in bytes {
-            if self == Self::Hex {
-                line.extend(digits(byte));
-            } else if is_printable(byte) && byte != b'\\' {
-                line.push(byte);
+            if is_printable(byte) && byte != b'\\' {
+                text.push(byte);
             } else {
-                line.push(b'\\');
-                line.extend(digits(byte));
+                text.push(b'\\');
+                push_hex(&[byte], text);
             }
         }
-        line.push(b'\n');
     }
 
-    /// Sets `bytes` to what a line says after its first space.
-    fn read(self, mut text: &[u8], bytes: &mut Vec<u8>) -> Result<(), String> {
+    /// Sets `bytes` to what `text` stands for.
+    fn decode(self, mut text: &[u8], bytes: &mut Vec<u8>) -> Result<(), String> {
         if self == Self::Hex {
             return from_hex(text.trim_ascii_end(), bytes);
         }
@@ -65,8 +74,8 @@ impl Format {
         while let Some(at) = text.iter().position(|&byte| byte == b'\\') {
             bytes.extend_from_slice(&text[..at]);
             let (byte, rest) = self.read_escape(&text[at + 1..]).ok_or(
-                "a backslash is followed by neither another nor two hex digits. mdb_dump -p writes \
-                 that up to LMDB 0.9.24: dump without -p, or else load with --bare-backslashes",
+                "a backslash is followed by neither another nor the digits of an escaped byte. mdb_dump -p \
+                 writes that up to LMDB 0.9.24: dump without -p, or else load with --bare-backslashes",
             )?;
             bytes.push(byte);
             text = rest;
@@ -90,6 +99,12 @@ impl Format {
             _ => Some((b'\\', text.strip_prefix(b"\\")?)),
         }
     }
+}
+
+fn push_hex(bytes: &[u8], text: &mut Vec<u8>) {
+    let start = text.len();
+    text.resize(start + 2 * bytes.len(), 0);
+    hex::encode_to_slice(bytes, &mut text[start..]).expect("there are two digits for each byte");
 }
 
 /// Sets `bytes` to what the digits say, in either case.
