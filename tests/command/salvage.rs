@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use pagemem::{IndexRange, Options, Order, Region};
+use pagemem::{ErrorKind, IndexRange, Options, Order, Region, WalMode};
 use serde_json::{Value, json};
 
 use crate::files::*;
@@ -210,8 +210,54 @@ fn a_partition_that_was_being_filled_is_not_passed_off_as_whole() {
             target.demand().unwrap().write(&bytes[..len]).unwrap();
         },
     );
-    let (_region, report, shell) = salvage(&files);
+    let (region, report, shell) = salvage(&files);
     assert_eq!(report["caches"][1]["partitions_being_filled"], json!([0]), "{report}");
     assert_eq!(report["complete"], false);
-    shell.run("dump data b").ends(DONE, "partition 0 is being filled");
+    let read = region.cache("b", &Options::new()).unwrap().get("k");
+    assert_eq!(read.unwrap_err().kind(), ErrorKind::BeingFilled);
+    for words in ["dump data b", "scan data b", "get data b k"] {
+        let finished = shell.run(words).ends(FAILED, "partition 0 of cache \"b\" is being filled");
+        assert!(finished.output.is_empty());
+    }
+    let info = &shell.run("info data --json").done().json()["caches"][1];
+    assert_eq!([&info["partitions_being_filled"], &info["entries"]], [&json!([0]), &json!(0)]);
+}
+
+#[test]
+fn only_a_complete_copy_has_the_applied_indexes_and_the_positions() {
+    let position = |region: &Region| {
+        let cache = region.cache("c", &Options::new()).unwrap();
+        cache.partition(0).unwrap().status().unwrap().position
+    };
+    let shell = Shell::new();
+    let region = Region::open(&shell.options("data").wal_mode(WalMode::None)).unwrap();
+    let (cache, mut batch) = (region.cache("c", &Options::new()).unwrap(), region.batch().unwrap());
+    for index in 1..=5 {
+        batch.put(&cache, "k", index.to_string()).unwrap();
+        batch.set_applied(7, index).and_then(|()| batch.commit()).unwrap();
+    }
+    let (old_position, files) = (position(&region), closed(&shell, region));
+
+    let (copy, _, _shell) = salvage(&files);
+    assert_eq!((copy.progress(7).unwrap().applied, position(&copy)), (5, old_position));
+    let (copy, _, _shell) = salvage(&files.clone().damaged(1, files.find(1, DATA)[0]));
+    assert_eq!((copy.progress(7).unwrap().applied, position(&copy).counter), (0, 0));
+}
+
+#[test]
+fn a_copy_that_is_ahead_of_the_last_checkpoint_does_not_claim_its_position() {
+    let mut checkpointed = None;
+    let files = killed(
+        |it| it,
+        |region| {
+            let cache = region.cache("c", &Options::new()).unwrap();
+            cache.put("k", "old").and_then(|()| region.checkpoint()).unwrap();
+            checkpointed = Some(cache.partition(0).unwrap().status().unwrap().position);
+            cache.put("k", "new").unwrap();
+        },
+    );
+    let (copy, report, _shell) = salvage(&files);
+    let partition = copy.cache("c", &Options::new()).unwrap().partition(0).unwrap();
+    assert_eq!(report["complete"], true);
+    assert_ne!(Some(partition.status().unwrap().position), checkpointed);
 }

@@ -33,6 +33,8 @@ pub struct Contents {
     emptied_at: BTreeMap<(CacheId, Option<usize>), LogPointer>,
     /// The partitions that a stream was filling.
     pub being_filled: BTreeSet<(CacheId, usize)>,
+    /// The caches that the log changes.
+    pub changed: BTreeSet<CacheId>,
     /// The clock's mark, as it is stored.
     pub mark: Option<Vec<u8>>,
     /// The latest time that a record was written at, as far as they tell.
@@ -135,10 +137,12 @@ impl Reading<'_> {
             }
             Action::Retime(Retime { cache, life, .. }) => self.note_write(cache, life),
             Action::Clear(cache) => {
+                self.contents.changed.insert(cache);
                 self.contents.emptied_at.insert((cache, None), at);
                 self.contents.being_filled.retain(|&(other, _)| other != cache);
             }
             Action::Turn(Turn { cache, place, state, empties, .. }) => {
+                self.contents.changed.insert(cache);
                 self.contents.emptied_at.extend(empties.then_some(((cache, Some(place)), at)));
                 self.note_state(cache, place, state);
             }
@@ -154,6 +158,7 @@ impl Reading<'_> {
 
     fn note_write(&mut self, cache: CacheId, life: Life) {
         self.written.insert(cache);
+        self.contents.changed.insert(cache);
         self.contents.writes += 1;
         if life.is_timed() {
             self.contents.latest_ms = self.contents.latest_ms.max(life.start_ms());

@@ -12,15 +12,20 @@ use super::image::{Image, ROOT_PAGE};
 use crate::engine::page::PageEngine;
 use crate::engine::page::cache::{Cache, with_layout};
 use crate::engine::page::clock::Mark;
-use crate::engine::page::record::{self, Action, Retime, Write};
+use crate::engine::page::record::{self, Action, Retime, Turn, Write};
 use crate::engine::page::region::Region;
+use crate::engine::page::replica::{Note, decode_notes};
 use crate::error::ErrorKind::{InvalidArgument, UniqueViolation};
 use crate::error::{Error, Result};
 use crate::findings::{Fact, Facts, Progress, Verdict, facts};
+use crate::locks::Owner;
 use crate::memory::Kind;
 use crate::rows::{INDEX_PARTITION, Pages, Value};
 use crate::schema::Schema;
-use crate::storage::{CacheId, CacheRequest, Engine, Order, RegionConfig, WalMode};
+use crate::storage::{
+    CacheId, CacheRequest, Engine, ExternalLog, Order, PartitionState, Position, RegionConfig,
+    WalMode,
+};
 use crate::store::Part;
 use crate::tree::{Finder, Loss};
 use crate::wal::Sight;
@@ -55,6 +60,12 @@ pub fn salvage(
     let is_complete = contents.is_whole
         && !image.faults.is_in_doubt()
         && transfers.values().all(Transfer::is_complete);
+    if is_complete {
+        job.copy_replication_state(&engine, &transfers)?;
+    }
+    for transfer in transfers.values() {
+        transfer.mark_being_filled();
+    }
     let facts = facts! {
         faults: image.faults.list(),
         caches: Fact::list(transfers.into_values().map(Transfer::into_report)),
@@ -113,6 +124,26 @@ impl Job<'_> {
         }
         region.resume_clock(self.contents.latest_ms)?;
         region.resume_expiry()
+    }
+
+    /// Only a complete copy may claim the old region's applied indexes and positions. The manifest
+    /// has those of the last checkpoint, so a cache that the log changes keeps a position of its own.
+    fn copy_replication_state(
+        &self,
+        engine: &PageEngine,
+        transfers: &BTreeMap<CacheId, Transfer<'_>>,
+    ) -> Result<()> {
+        decode_notes(self.image.remains.notes(), |note| match note {
+            Note::Group(applied) => engine.commit_applied(&[], Owner::NOBODY, applied),
+            Note::Partition { cache, place, state, position } => {
+                if let Some(transfer) = transfers.get(&cache)
+                    && !self.contents.changed.contains(&cache)
+                {
+                    transfer.set_state(place, state, position);
+                }
+                Ok(())
+            }
+        })
     }
 
     /// For a cache that the catalog has lost: the order that its nodes are in.
@@ -224,6 +255,23 @@ impl<'a> Transfer<'a> {
     fn being_filled(&self) -> impl Iterator<Item = usize> {
         let all = &self.job.contents.being_filled;
         all.range((self.id, 0)..=(self.id, usize::MAX)).map(|&(_, place)| place)
+    }
+
+    /// A partition that a stream left unfinished must not answer reads in the new region either.
+    fn mark_being_filled(&self) {
+        for place in self.being_filled() {
+            self.set_state(place, PartitionState::Filling, Position::NONE);
+        }
+    }
+
+    /// A cache whose settings are lost has other partitions than it had, and is left as it is.
+    fn set_state(&self, place: usize, state: PartitionState, position: Position) {
+        let (region, cache) = (self.job.region, &self.cache);
+        if self.described.is_some() && place < cache.partition_count() {
+            let position = Some(position);
+            let turn = Turn { cache: cache.id(), place, state, position, empties: false };
+            region.turn_with(&region.gate.shut(), cache, turn);
+        }
     }
 
     fn schema(&self) -> Option<&'a Schema> {
