@@ -79,6 +79,19 @@ fn each_entry_keeps_its_deadline_across_sections() {
 }
 
 #[test]
+fn a_dump_of_a_loaded_dump_has_the_same_deadlines_to_the_millisecond() {
+    let entries = (0..1000u16).map(|number| (number.to_be_bytes(), ""));
+    let shell = Shell::with(Options::new().order(Order::Key).ttl(HOUR), entries);
+    let deadlines = |dump: &Finished| {
+        Vec::from_iter(dump.text().lines().filter(|it| it.contains("expiry")).map(str::to_owned))
+    };
+    let first = shell.run("dump data c").done();
+    shell.feed("load copy c", &first.output).done();
+    assert_eq!(deadlines(&first).len(), 8);
+    assert!(deadlines(&first) == deadlines(&shell.run("dump copy c").done()));
+}
+
+#[test]
 fn an_entry_keeps_its_time_left_and_the_ttl_that_a_get_renews_it_by() {
     let options = Options::new().ttl(9 * HOUR).ttl_from(TtlFrom::Access);
     let shell = Shell::with(options.clone(), [("default", "")]);

@@ -1,10 +1,20 @@
 //! Deadlines on their way into a dump and out of one, between the region's clock and the wall clock.
 
+use crate::engine::page::clock::MAX_DRIFT_MS;
 use crate::engine::page::storage::PageStorage;
 use crate::error::Result;
 use crate::locks::Owner;
 use crate::rows::{Life, Value};
 use crate::storage::{Deadlines, Expiry, Storage, Ttl};
+
+impl PageStorage {
+    /// How far the region's clock is ahead of the wall clock. Readings differ by a millisecond or so,
+    /// and rounding that away makes two dumps of the same entries equal.
+    fn clock_lead_ms(&self) -> i64 {
+        let lead_ms = self.region.clock.lead_over_wall_ms();
+        lead_ms - lead_ms % MAX_DRIFT_MS.cast_signed()
+    }
+}
 
 impl Deadlines for PageStorage {
     fn may_exist(&self) -> bool {
@@ -15,7 +25,7 @@ impl Deadlines for PageStorage {
         let Self { region, cache } = self;
         let life = region.read_stored(cache, key, &mut [])?.map(|found| found.origin.life);
         Ok(life.filter(|life| life.is_timed()).map(|life| {
-            let to_wall_ms = region.clock.lead_over_wall_ms().saturating_neg();
+            let to_wall_ms = self.clock_lead_ms().saturating_neg();
             let deadline_ms = life.deadline_ms.saturating_add_signed(to_wall_ms);
             Expiry { deadline_ms, ttl_ms: life.span_ms }
         }))
@@ -33,7 +43,7 @@ impl Deadlines for PageStorage {
             return self.write_with_ttl(key, bytes, ttl, owner).map(|()| true);
         };
         let now_ms = region.clock.now_ms();
-        let dumped_ms = expiry.deadline_ms.saturating_add_signed(region.clock.lead_over_wall_ms());
+        let dumped_ms = expiry.deadline_ms.saturating_add_signed(self.clock_lead_ms());
         // A TTL that began in the future would make a replay move the region's clock there.
         let deadline_ms = dumped_ms.min(Life::starting(now_ms, ttl_ms).deadline_ms);
         if deadline_ms <= now_ms {
