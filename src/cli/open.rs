@@ -8,9 +8,6 @@ use pagemem::{Cache, Options, Region, Result};
 use super::arguments::{CacheArgs, CacheSettings, RegionArgs, Setting};
 use super::failure::{Failure, Outcome};
 
-/// The largest WAL segment. An archive with less to spare could drop all its segments for a new one.
-const ARCHIVE_ROOM: u64 = 8 << 20;
-
 pub fn refuse_file(dir: &Path) -> Outcome {
     match dir.is_file() {
         true => {
@@ -52,14 +49,9 @@ impl RegionArgs {
         self.open_or_create()
     }
 
-    /// Opening deletes the WAL archive unless `wal_archive_size` is set, so this sets it to fit.
     pub fn open_or_create(&self) -> Outcome<Region> {
         refuse_file(&self.dir)?;
-        let archived = Directory::open(&self.dir)?.map_or(Ok(0), |it| it.archive_bytes())?;
-        let archive_size = if archived > 0 { archived + ARCHIVE_ROOM } else { 0 };
-        let options =
-            apply(Options::new().path(&self.dir).wal_archive_size(archive_size), &self.option)?;
-        Ok(Region::open(&options)?)
+        Ok(Region::open(&self.options()?.path(&self.dir))?)
     }
 }
 
