@@ -58,12 +58,16 @@ impl Memory {
         Some(frames)
     }
 
-    /// Each page of `extents` that was in memory a moment ago, with its frame.
-    fn find_all(&self, extents: &Extents) -> impl Iterator<Item = (PageKey, u32)> {
+    fn frames_to_search(&self, extents: &Extents) -> impl Iterator<Item = u32> {
         let found = self.look_up(extents);
         let scanned = if found.is_some() { 0..0 } else { 0..self.pool.touched() };
-        let frames = found.into_iter().flatten().chain(scanned);
-        frames.map(|frame| (self.frames.key(frame), frame)).filter(|it| extents.contains(it.0))
+        found.into_iter().flatten().chain(scanned)
+    }
+
+    /// Each page of `extents` that was in memory a moment ago, with its frame.
+    fn find_all(&self, extents: &Extents) -> impl Iterator<Item = (PageKey, u32)> {
+        let pages = self.frames_to_search(extents).map(|frame| (self.frames.key(frame), frame));
+        pages.filter(|it| extents.contains(it.0))
     }
 
     /// The pages of `extents` that were in memory a moment ago, in no particular order.
@@ -97,5 +101,74 @@ impl Memory {
         for (&space, indexes) in &extents.0 {
             self.pool.end_runs_from(PageKey::new(space, indexes.start));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::disk::sim::SimDisk;
+    use crate::memory::{Backing, Kind, MemoryConfig, Owner, PageId};
+    use crate::store::Store;
+
+    const PAGES: u32 = 3;
+
+    /// Memory with `spaces` spaces, numbered from 1, that have [`PAGES`] pages each.
+    fn memory_with(spaces: u32, is_persistent: bool) -> Memory {
+        let config = MemoryConfig {
+            max_size: 8 << 20,
+            initial_size: 0,
+            page_size: 1024,
+            concurrency_level: 1,
+            ranking: None,
+        };
+        let backing = is_persistent.then(|| Backing {
+            store: Arc::new(Store::open(SimDisk::new(0), Some(1024), &mut || Ok(0)).unwrap()),
+            checkpoint_buffer_size: 1 << 20,
+            validate: |_| Ok(()),
+        });
+        let memory = Memory::new(config, backing).unwrap();
+        for index in 0..PAGES {
+            for space in (1..=spaces).map(SpaceId) {
+                let owner = Owner { space, cache: 1, partition: 0 };
+                let page = match is_persistent {
+                    true => memory.create(Kind::Data, owner, PageId::new(0, 0, index)),
+                    false => memory.allocate(Kind::Data, owner),
+                };
+                drop(page.unwrap());
+            }
+        }
+        memory
+    }
+
+    fn whole(spaces: Range<u32>, is_persistent: bool) -> Extents {
+        let mut extents = Extents::default();
+        spaces.for_each(|id| extents.add(SpaceId(id), is_persistent.then_some(PAGES)));
+        extents
+    }
+
+    #[test]
+    fn a_small_space_is_found_and_purged_without_a_look_at_other_frames() {
+        for (spaces, is_persistent) in [(100, false), (1000, false), (100, true), (1000, true)] {
+            let memory = memory_with(spaces, is_persistent);
+            let (one, many) = (whole(7..8, is_persistent), whole(1..51, is_persistent));
+            assert_eq!(memory.frames_to_search(&one).count(), PAGES as usize);
+            memory.purge(&one);
+            assert_eq!(memory.frames_in_use(), (spaces - 1) * PAGES);
+            assert_eq!(memory.loaded_keys(&many).count(), 49 * PAGES as usize);
+            memory.purge(&many);
+            assert_eq!(memory.frames_in_use(), (spaces - 50) * PAGES);
+        }
+    }
+
+    #[test]
+    fn a_page_that_only_the_checkpoint_buffer_has_counts_as_dirty() {
+        let (memory, space) = (memory_with(100, true), SpaceId(7));
+        assert_eq!(memory.end_of_dirty(space, 1..PAGES + 1), PAGES);
+        memory.dirty().unwrap().begin_checkpoint();
+        memory.purge(&Extents::of(space, 1..PAGES));
+        assert_eq!(memory.end_of_dirty(space, 1..PAGES + 1), PAGES);
     }
 }

@@ -5,8 +5,8 @@ mod accesses;
 mod attempt;
 mod dirty;
 mod extents;
+mod frame_set;
 mod frames;
-mod free_pages;
 mod journal;
 mod label;
 mod page;
@@ -14,7 +14,6 @@ mod page_record;
 mod paging;
 mod pool;
 mod recency;
-mod space_lists;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -38,8 +37,7 @@ pub use paging::Validate;
 use self::frames::Frames;
 use self::journal::Change;
 use self::paging::Paging;
-use self::pool::Pool;
-use self::space_lists::SpaceLists;
+use self::pool::{Pool, SpaceLists};
 use crate::error::{Error, ErrorKind, Result};
 use crate::store::{INDEX_ENTRY_BYTES, PageKey, SpaceId, Store};
 use crate::sync::{Mutex, MutexGuard, STRIPES, Stripe};
@@ -97,7 +95,8 @@ pub struct Memory {
 impl Memory {
     pub fn new(config: MemoryConfig, backing: Option<Backing>) -> Result<Self> {
         let mut fixed_bytes = config.page_size;
-        let mut frame_bytes = config.page_size + Frames::HEADER_BYTES;
+        // One byte holds a frame's bits in all sets, and its share of the hints for runs.
+        let mut frame_bytes = config.page_size + Frames::HEADER_BYTES + 1;
         if backing.is_some() {
             fixed_bytes += DirtyPages::STAGING_BYTES;
             frame_bytes +=
@@ -117,7 +116,7 @@ impl Memory {
         })?;
         let frames = Frames::new(count as u32, config.page_size)?;
         let lists = backing.is_none().then(|| SpaceLists::new(count as u32)).transpose()?;
-        let pool = Arc::new(Pool::new(frames.clone(), config.initial_size, lists));
+        let pool = Arc::new(Pool::new(frames.clone(), config.initial_size, lists)?);
         let paging = backing
             .map(|backing| {
                 Paging::new(frames.clone(), pool.clone(), backing, config.concurrency_level)
@@ -317,7 +316,7 @@ impl Memory {
         // The neighbours of a recycled page have frames already, or are free.
         let begins_run = id.tag() == 0;
         let latch = paging.frame_for_new(PageKey::new(owner.space, id.index()), begins_run)?;
-        paging.free_pages.unmark(self.frames.number(&latch));
+        paging.free_pages.remove(self.frames.number(&latch));
         let mut page = self.edit(latch)?;
         page::format(&mut page, kind, owner, id);
         Ok(page)
@@ -348,7 +347,7 @@ impl Memory {
         if let Some(paging) = &self.paging
             && let Some(frame) = paging.table.find(&self.frames, key)
         {
-            paging.free_pages.mark(frame);
+            paging.free_pages.insert(frame);
         }
     }
 

@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use super::attempt::damaged;
 use super::dirty::DirtyPages;
+use super::frame_set::FrameSet;
 use super::frames::{Frames, Latch, Page, View};
-use super::free_pages::FreePages;
 use super::journal::Change;
 use super::label::check_sealed;
 use super::page::Owner;
@@ -40,7 +40,9 @@ pub struct Paging {
     pub store: Arc<Store>,
     pub table: Table,
     pub dirty: DirtyPages,
-    pub free_pages: FreePages,
+    /// The frames whose pages are on a reuse list. It is only a hint that they may be unloaded once
+    /// they are clean, which replacement may do to any page.
+    pub free_pages: FrameSet,
     frames: Frames,
     pool: Arc<Pool>,
     validate: Validate,
@@ -55,10 +57,9 @@ pub struct Counts {
 }
 
 impl Paging {
-    /// The bytes that paging takes for each frame. The last one has the frame's bit in
-    /// [`FreePages`], and its share of the table's hints for runs.
+    /// The bytes that paging takes for each frame.
     pub const BYTES_PER_FRAME: usize =
-        Table::BYTES_PER_FRAME + DirtyPages::BYTES_PER_FRAME + Recency::BYTES_PER_FRAME + 1;
+        Table::BYTES_PER_FRAME + DirtyPages::BYTES_PER_FRAME + Recency::BYTES_PER_FRAME;
 
     pub fn new(
         frames: Frames,
@@ -77,7 +78,7 @@ impl Paging {
                 store.clone(),
                 checkpoint_buffer_size,
             ),
-            free_pages: FreePages::new(frames.count())?,
+            free_pages: FrameSet::new(frames.count())?,
             recency,
             counts: Padded::default(),
             store,
@@ -239,7 +240,7 @@ impl Paging {
     fn detach(&self, latch: &mut Latch<'_>) {
         let mut segment = self.table.lock(latch.key());
         segment.remove(&self.frames);
-        self.free_pages.unmark(self.frames.number(latch));
+        self.free_pages.remove(self.frames.number(latch));
         latch.set_key(PageKey(0));
     }
 
@@ -249,7 +250,7 @@ impl Paging {
     }
 
     pub fn unload_free_pages(&self) {
-        let marked = || self.free_pages.marked(self.pool.touched());
+        let marked = || self.free_pages.within(0..self.pool.touched());
         if marked().count() > self.pool.in_use() as usize / FREE_SHARE {
             for latch in marked().filter_map(|frame| self.latch_if_replaceable(frame)) {
                 self.unload(latch);

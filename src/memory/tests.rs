@@ -1,11 +1,10 @@
-//! The promises of frames, views and runs.
+//! The promises of frames and views.
 
 use std::sync::Barrier;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
 use super::frames::{Frames, PageCopy};
-use super::pool::{Pool, RUN};
 use crate::store::{PageKey, SpaceId};
 
 const KEY: PageKey = PageKey::new(SpaceId(1), 0);
@@ -100,20 +99,4 @@ fn a_waiter_gives_up_when_the_frame_holds_another_page() {
     // Nor does the holder wait for itself.
     frames.wait(0, latch.key());
     assert!(frames.is_latched_by_caller(0));
-}
-
-#[test]
-fn neighbouring_pages_get_neighbouring_frames_and_vacancies_are_not_lost() {
-    let frames = Frames::new(2 * RUN + 3, 1024).unwrap();
-    let pool = Pool::new(frames.clone(), 0, None);
-    let in_run = |index| {
-        let latch = pool.take_in_run(PageKey::new(SpaceId(1), index), true).unwrap();
-        latch.map(|latch| frames.number(&latch))
-    };
-    let asked = [3, 5 * RUN + 9, RUN + 1, 5 * RUN + 2, 5 * RUN + 2, 9 * RUN];
-    assert_eq!(asked.map(in_run), [None, Some(9), Some(RUN + 1), Some(2), None, None]);
-    let rest = std::iter::from_fn(|| pool.take().unwrap().map(|latch| frames.number(&latch)));
-    let mut all: Vec<u32> = rest.chain([9, RUN + 1, 2]).collect();
-    all.sort_unstable();
-    assert!(all.into_iter().eq(0..frames.count()));
 }

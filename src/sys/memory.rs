@@ -8,7 +8,7 @@ use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
 
 use crate::error::{Error, ErrorKind, Result};
 
-const HUGE_PAGE: usize = 2 << 20;
+pub const HUGE_PAGE: usize = 2 << 20;
 
 /// Zeroed, private memory, on huge pages where the system offers them. A forked child has none of
 /// it, so that a fork makes no write of ours copy a page.
@@ -38,12 +38,19 @@ impl Reservation {
             })?
             .into();
         let start = mapping.as_ptr().align_offset(alignment);
-        // All advice is optional. A huge page over the last bytes would take more than `len`.
-        let huge_len = len / HUGE_PAGE * HUGE_PAGE;
+        // All advice is optional.
         let _ = mapping.advise(Advice::NoHugePage);
-        let _ = mapping.advise_range(Advice::HugePage, start, huge_len);
         let _ = mapping.advise(Advice::DontFork);
-        Ok(Self { base: mapping.as_mut_ptr().wrapping_add(start), mapping, start, len })
+        let memory = Self { base: mapping.as_mut_ptr().wrapping_add(start), mapping, start, len };
+        memory.use_huge_pages(true);
+        Ok(memory)
+    }
+
+    /// Says whether the system should make huge pages from now on. Those that exist stay.
+    pub fn use_huge_pages(&self, is_wanted: bool) {
+        let advice = if is_wanted { Advice::HugePage } else { Advice::NoHugePage };
+        // A huge page over the last bytes would take more than `len`.
+        let _ = self.mapping.advise_range(advice, self.start, self.len / HUGE_PAGE * HUGE_PAGE);
     }
 
     /// The first byte, which is aligned to 4 KiB at least.
@@ -61,13 +68,36 @@ impl Reservation {
         }
     }
 
-    /// Gives the memory back. It stays mapped, and reads as zeros.
+    /// Gives back the system's pages that lie wholly in `range`. They stay mapped, and read as zeros.
     ///
     /// # Safety
     /// No reference to any of the bytes may exist.
-    pub unsafe fn discard(&self) {
-        // SAFETY: the caller vouches that nobody relies on the bytes staying as they are.
-        let _ = unsafe { self.mapping.unchecked_advise(UncheckedAdvice::DontNeed) };
+    pub unsafe fn discard(&self, range: Range<usize>) {
+        let page = system_page_size();
+        let mapped = self.mapping.len().next_multiple_of(page);
+        let first = (self.start + range.start).next_multiple_of(page);
+        let end = self.start.saturating_add(range.end).min(mapped) / page * page;
+        if first < end {
+            let len = end.min(self.mapping.len()) - first;
+            // SAFETY: the caller vouches that nobody relies on the bytes staying as they are.
+            let _ = unsafe {
+                self.mapping.unchecked_advise_range(UncheckedAdvice::DontNeed, first, len)
+            };
+        }
+    }
+}
+
+pub fn system_page_size() -> usize {
+    // SAFETY: the call has no precondition, and cannot fail for this name.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
+
+/// Has the C library give the free parts of its heap back. By itself, glibc gives back only the end.
+pub fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call has no precondition.
+    unsafe {
+        libc::malloc_trim(0);
     }
 }
 

@@ -9,9 +9,12 @@ use crate::engine::maps::{self, Edit, Plan};
 use crate::error::{Error, ErrorKind, Result, copy_of};
 use crate::indexing::Table;
 use crate::storage::{CacheId, CacheRequest};
+use crate::sys::memory::trim_heap;
 
 /// About what an entry takes beside its bytes: its place in a node, and two allocations.
 const ENTRY_OVERHEAD: usize = 96;
+/// The heap is trimmed when the entries have shrunk by a quarter, and by this much.
+const MIN_TRIM_BYTES: u64 = 4 << 20;
 
 pub type Map = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -22,6 +25,8 @@ pub struct State {
     last_id: u32,
     /// The sum of the sizes of all entries and index entries.
     size: u64,
+    /// The largest `size` since the heap was last trimmed.
+    peak_size: u64,
     max_size: u64,
 }
 
@@ -95,6 +100,15 @@ impl State {
         let entries = maps.iter().filter(|(name, _)| is_chosen(name)).flat_map(|(_, map)| map);
         self.size -= entries.map(|(key, value)| size_of(key, Some(value))).sum::<u64>();
         maps.retain(|name, _| !is_chosen(name));
+        self.trim_if_shrunk();
+    }
+
+    fn trim_if_shrunk(&mut self) {
+        self.peak_size = self.peak_size.max(self.size);
+        if self.peak_size - self.size >= MIN_TRIM_BYTES.max(self.peak_size / 4) {
+            trim_heap();
+            self.peak_size = self.size;
+        }
     }
 
     /// Makes every edit, or none.
@@ -119,6 +133,7 @@ impl State {
                 None => map.remove(&key),
             };
         }
+        self.trim_if_shrunk();
         Ok(())
     }
 }

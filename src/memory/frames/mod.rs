@@ -83,8 +83,25 @@ impl Frames {
 
     /// Takes the page faults of these frames now.
     pub fn commit(&self, frames: Range<u32>) {
-        let offset = |frame: u32| frame as usize * self.page_size;
-        self.memory.0.commit(offset(frames.start)..offset(frames.end));
+        self.memory.0.commit(self.bytes_of(frames));
+    }
+
+    /// Gives the memory of these frames back. Their bytes are then as they were, or zeros.
+    ///
+    /// # Safety
+    /// No reference to their bytes may exist until this returns.
+    pub unsafe fn release(&self, frames: Range<u32>) {
+        // SAFETY: the caller vouches for references, and a view may show anything (point 2).
+        unsafe { self.memory.0.discard(self.bytes_of(frames)) };
+    }
+
+    /// Says whether memory that is not resident in huge pages should come to be.
+    pub fn use_huge_pages(&self, is_wanted: bool) {
+        self.memory.0.use_huge_pages(is_wanted);
+    }
+
+    fn bytes_of(&self, frames: Range<u32>) -> Range<usize> {
+        frames.start as usize * self.page_size..frames.end as usize * self.page_size
     }
 
     /// What a frame held a moment ago.
@@ -163,7 +180,7 @@ impl Frames {
     pub unsafe fn discard(&self, used: u32) {
         (0..used).for_each(|frame| self.latch(frame).set_key(PageKey(0)));
         // SAFETY: each frame's last holder has let go, and the caller vouches for later ones.
-        unsafe { self.memory.0.discard() };
+        unsafe { self.memory.0.discard(0..usize::MAX) };
     }
 }
 

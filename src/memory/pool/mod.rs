@@ -1,19 +1,21 @@
 //! The frames that hold no page. In an in-memory region this is the reuse list of every cache.
 
+mod resident;
+mod space_lists;
+#[cfg(test)]
+mod tests;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::thread::JoinHandle;
 
+pub use space_lists::SpaceLists;
+
+use self::resident::Resident;
 use super::frames::{Frames, Latch};
-use super::space_lists::SpaceLists;
 use crate::error::{Error, Result};
 use crate::store::{PageKey, SpaceId};
 use crate::sync::{Condvar, Mutex};
-use crate::sys::thread;
-
-/// Memory is committed this much at a time, by a thread of its own, before a writer needs it.
-const SEGMENT_BYTES: usize = 2 << 20;
 
 /// While memory is ample, this many neighbouring pages get neighbouring frames, and share a hint.
 pub const RUN: u32 = u64::BITS;
@@ -29,27 +31,36 @@ pub struct Pool(Arc<Shared>);
 struct Shared {
     frames: Frames,
     state: Mutex<State>,
-    wanted_more: Condvar,
+    has_work: Condvar,
     is_closed: AtomicBool,
 }
 
-#[derive(Default)]
 struct State {
     /// The top of a stack of frames, each of which has the next in its key.
     top: u32,
     stacked: u32,
     /// The frames from here on have never been used.
     touched: u32,
-    /// The frames that are committed, or are about to be.
-    wanted: u32,
     /// The runs with vacant frames, by first page: the first frame, and a bit for each vacancy.
     runs: BTreeMap<PageKey, (u32, u64)>,
     /// In an in-memory region: the frames that each space has taken.
     lists: Option<SpaceLists>,
-    grower: Option<JoinHandle<()>>,
+    resident: Resident,
 }
 
 impl State {
+    /// The frames that were used before, and are free.
+    fn reusable(&self) -> u32 {
+        self.stacked + self.resident.cold_count()
+    }
+
+    fn pop_stack(&mut self, frames: &Frames) -> Option<u32> {
+        self.stacked = self.stacked.checked_sub(1)?;
+        self.resident.note_pop(self.stacked);
+        let next = frames.key(self.top).index();
+        Some(std::mem::replace(&mut self.top, next))
+    }
+
     fn fill_vacancy(&mut self, key: PageKey) -> Option<u32> {
         let place = key.index() % RUN;
         let run = self.runs.get_mut(&run_of(key)).filter(|(_, vacant)| vacant >> place & 1 != 0)?;
@@ -63,15 +74,16 @@ impl State {
 }
 
 impl Pool {
-    pub fn new(frames: Frames, initial_size: u64, lists: Option<SpaceLists>) -> Self {
-        let wanted = (initial_size / frames.page_size() as u64).min(frames.count().into()) as u32;
-        frames.commit(0..wanted);
-        Self(Arc::new(Shared {
+    pub fn new(frames: Frames, initial_size: u64, lists: Option<SpaceLists>) -> Result<Self> {
+        let resident = Resident::new(&frames, initial_size)?;
+        let state =
+            State { top: 0, stacked: 0, touched: 0, runs: BTreeMap::new(), lists, resident };
+        Ok(Self(Arc::new(Shared {
             frames,
-            state: Mutex::new(State { wanted, lists, ..State::default() }),
-            wanted_more: Condvar::default(),
+            state: Mutex::new(state),
+            has_work: Condvar::default(),
             is_closed: AtomicBool::new(false),
-        }))
+        })))
     }
 
     /// How many frames have ever been used or set aside. They are the first ones.
@@ -82,7 +94,7 @@ impl Pool {
     pub fn in_use(&self) -> u32 {
         let state = self.0.state.lock();
         let vacant: u32 = state.runs.values().map(|(_, vacant)| vacant.count_ones()).sum();
-        state.touched - state.stacked - vacant
+        state.touched - state.reusable() - vacant
     }
 
     #[inline]
@@ -152,7 +164,7 @@ impl Pool {
         // Frames that were used before come first, or memory would grow while they lie idle.
         if begins_run
             && !state.runs.contains_key(&run_of(key))
-            && state.stacked <= state.touched / 4
+            && state.reusable() <= state.touched / 4
             && let Some(first) = self.fresh(&mut state, RUN)
         {
             state.runs.insert(run_of(key), (first, u64::MAX));
@@ -171,10 +183,7 @@ impl Pool {
     fn pop(&self, state: &mut State) -> Option<u32> {
         // Closing empties the frames, and so breaks the stack.
         self.check_open().ok()?;
-        if state.stacked > 0 {
-            let frame = state.top;
-            state.top = self.0.frames.key(frame).index();
-            state.stacked -= 1;
+        if let Some(frame) = state.pop_stack(&self.0.frames).or_else(|| self.0.take_cold(state)) {
             return Some(frame);
         }
         self.fresh(state, 1).or_else(|| {
@@ -190,24 +199,8 @@ impl Pool {
             return None;
         }
         state.touched += count;
-        let segment = (SEGMENT_BYTES / frames.page_size()) as u32;
-        let is_low = state.wanted.saturating_sub(state.touched) < segment.min(state.touched);
-        if is_low && state.wanted < frames.count() {
-            self.grow(state, segment);
-        }
+        self.0.commit_ahead(state, count);
         Some(state.touched - count)
-    }
-
-    fn grow(&self, state: &mut State, segment: u32) {
-        let committed = state.wanted;
-        state.wanted = committed.saturating_add(segment).min(self.0.frames.count());
-        if state.grower.is_none() {
-            // Without the thread, writers take the page faults themselves.
-            let shared = self.0.clone();
-            state.grower =
-                thread::spawn("pagemem-grow", move || shared.commit_ahead(committed)).ok();
-        }
-        self.0.wanted_more.notify_all();
     }
 
     pub fn give(&self, mut latch: Latch<'_>) {
@@ -220,20 +213,21 @@ impl Pool {
         latch.set_key(PageKey::new(SpaceId(0), state.top));
         state.top = frame;
         state.stacked += 1;
+        self.0.watch(&mut state);
     }
 
     /// Hands out no more frames, and gives the memory back.
     pub fn close(&self) {
-        let (grower, touched) = {
+        let (thread, touched) = {
             let mut state = self.0.state.lock();
             if self.0.is_closed.swap(true, Relaxed) {
                 return;
             }
-            (state.grower.take(), state.touched)
+            (state.resident.thread.take(), state.touched)
         };
-        self.0.wanted_more.notify_all();
-        if let Some(grower) = grower {
-            let _ = grower.join();
+        self.0.has_work.notify_all();
+        if let Some(thread) = thread {
+            let _ = thread.join();
         }
         #[allow(unsafe_code)]
         // SAFETY: only `latch` hands out the pool's frames, and it refuses once it sees the flag.
@@ -248,22 +242,5 @@ impl Pool {
 impl Drop for Pool {
     fn drop(&mut self) {
         self.close();
-    }
-}
-
-impl Shared {
-    fn commit_ahead(&self, mut committed: u32) {
-        let mut state = self.state.lock();
-        while !self.is_closed.load(Relaxed) {
-            if committed == state.wanted {
-                state = self.wanted_more.wait(state);
-                continue;
-            }
-            let frames = committed.max(state.touched)..state.wanted;
-            committed = state.wanted;
-            drop(state);
-            self.frames.commit(frames);
-            state = self.state.lock();
-        }
     }
 }
