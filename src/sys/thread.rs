@@ -12,15 +12,23 @@ use crate::error::{Error, ErrorKind, Result};
 #[cfg(all(test, loom))]
 pub use crate::sync::model::identity;
 
-/// Starts a thread with all signals blocked, so that the host's signals go to the host's threads.
+/// The signals that a thread's own instructions raise. If one is blocked, the kernel kills the process
+/// without asking the host's handler, on which a JVM, Go and crash reporters rely.
+const SYNCHRONOUS_SIGNALS: [libc::c_int; 6] =
+    [libc::SIGBUS, libc::SIGFPE, libc::SIGILL, libc::SIGSEGV, libc::SIGSYS, libc::SIGTRAP];
+
+/// Starts a thread that blocks all other signals, so that the host's signals go to the host's threads.
 /// `name` starts with "pagemem-".
 pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
-    let mut all = MaybeUninit::uninit();
+    let mut blocked = MaybeUninit::uninit();
     let mut before = MaybeUninit::uninit();
-    // SAFETY: `sigfillset` initialises `all`, and `pthread_sigmask` initialises `before`.
+    // SAFETY: `sigfillset` initialises `blocked`, and `pthread_sigmask` initialises `before`.
     unsafe {
-        libc::sigfillset(all.as_mut_ptr());
-        libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), before.as_mut_ptr());
+        libc::sigfillset(blocked.as_mut_ptr());
+        for signal in SYNCHRONOUS_SIGNALS {
+            libc::sigdelset(blocked.as_mut_ptr(), signal);
+        }
+        libc::pthread_sigmask(libc::SIG_SETMASK, blocked.as_ptr(), before.as_mut_ptr());
     }
     let spawned = Builder::new().name(name.to_owned()).spawn(work);
     // SAFETY: `before` was initialised above.
