@@ -22,6 +22,7 @@ function(add_suite name source harness)
   target_compile_options(${name} PRIVATE -O1)
   target_link_libraries(${name} PRIVATE ${harness})
   add_test(NAME c.${name} COMMAND ${name})
+  set_tests_properties(c.${name} PROPERTIES SKIP_RETURN_CODE 77)
 endfunction()
 
 add_harness(harness 0)

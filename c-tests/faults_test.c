@@ -3,20 +3,17 @@
 #include "support/fixtures.h"
 #include "support/process.h"
 
-#include <errno.h>
 #include <fcntl.h>
 #include <ftw.h>
 #include <limits.h>
 #include <linux/capability.h>
 #include <pthread.h>
-#include <sched.h>
 #include <signal.h>
 #include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
-#include <sys/mount.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
@@ -87,74 +84,6 @@ TEST(a_full_disk_refuses_writes_and_loses_nothing) {
   close_store(store);
 }
 
-static bool write_file(const char *path, const char *contents) {
-  FILE *file = fopen(path, "w");
-  if (file == NULL)
-    return false;
-  const bool written = fputs(contents, file) >= 0;
-  return fclose(file) == 0 && written;
-}
-
-// Mounts 32 MiB that only this process sees, where the system allows it.
-static bool mount_small_disk(const char *path) {
-  char user[32];
-  char group[32];
-  snprintf(user, sizeof user, "0 %u 1", geteuid());
-  snprintf(group, sizeof group, "0 %u 1", getegid());
-  return mkdir(path, 0700) == 0 && unshare(CLONE_NEWUSER | CLONE_NEWNS) == 0 &&
-         write_file("/proc/self/setgroups", "deny") && write_file("/proc/self/uid_map", user) &&
-         write_file("/proc/self/gid_map", group) &&
-         mount("none", path, "tmpfs", 0, "size=32m") == 0;
-}
-
-static void fill_disk_but_for(off_t room) {
-  static const char block[4 * KIB];
-  const int file = open("disk/filler", O_WRONLY | O_CREAT | O_EXCL, 0600);
-  off_t size = 0;
-  while (write(file, block, sizeof block) > 0)
-    size += sizeof block;
-  CHECK(errno == ENOSPC && ftruncate(file, size - room) == 0 && close(file) == 0);
-}
-
-// A checkpoint that has found the disk full may need a moment to notice the room.
-static void free_disk_and_put(pagemem_cache *cache, uint32_t number) {
-  CHECK(unlink("disk/filler") == 0);
-  pagemem_status status;
-  for (int waits = 0; (status = put_entry(cache, number)) == PAGEMEM_DISK_FULL; waits++) {
-    CHECK(waits < 30 * 1000);
-    usleep(1000);
-  }
-  CHECK_OK(status);
-}
-
-static void check_full_file_system(const char *options) {
-  struct store store = open_store(options, "order=key");
-  fill_disk_but_for(3 * MIB);
-  const uint32_t stored = put_until(store.cache, PAGEMEM_DISK_FULL);
-  CHECK(stored > 0 && holds_exactly(store.cache, stored));
-  free_disk_and_put(store.cache, stored);
-  close_store(store);
-
-  fill_disk_but_for(0);
-  store = open_store("path=disk/data max_size=4MiB", "");
-  CHECK(holds_exactly(store.cache, stored + 1));
-  CHECK_ERROR(put_entry(store.cache, stored + 1), PAGEMEM_DISK_FULL, "disk/data");
-  free_disk_and_put(store.cache, stored + 1);
-  CHECK_OK(pagemem_cache_drop(store.region, "test"));
-  close_store(store);
-}
-
-TEST(on_a_full_file_system_a_region_opens_and_reads_and_writes_again_once_there_is_room) {
-  if (!mount_small_disk("disk")) {
-    perror("skipped: cannot mount a small file system");
-    return;
-  }
-  check_full_file_system("path=disk/data max_size=4MiB");
-  check_full_file_system("path=disk/data max_size=4MiB wal_mode=fsync");
-  check_full_file_system("path=disk/data max_size=4MiB wal_mode=none");
-  check_full_file_system("path=disk/data max_size=4MiB checkpoint_mode=physical");
-}
-
 static int backdate(const char *path, const struct stat *info, int kind, struct FTW *walk) {
   (void)info, (void)kind, (void)walk;
   return utimensat(AT_FDCWD, path, (struct timespec[2]){{0}, {0}}, 0);
@@ -191,20 +120,6 @@ TEST(a_read_only_directory_is_refused_and_untouched) {
   CHECK(chmod("data", 0500) == 0);
   check_refused_and_untouched(PAGEMEM_IO_ERROR, "read-only");
   CHECK(chmod("data", 0700) == 0);
-}
-
-TEST(a_region_on_a_read_only_file_system_opens_with_read_only) {
-  if (!mount_small_disk("disk")) {
-    perror("skipped: cannot mount a small file system");
-    return;
-  }
-  struct store store = open_store("path=disk/data max_size=4MiB", "");
-  put_entries(store.cache, 0, 1000);
-  close_store(store);
-  CHECK(mount("none", "disk", "tmpfs", MS_REMOUNT | MS_RDONLY, NULL) == 0);
-  store = open_store("path=disk/data max_size=4MiB read_only=true", "");
-  CHECK(holds_exactly(store.cache, 1000));
-  close_store(store);
 }
 
 static uint32_t crc32_of(const uint8_t *bytes, size_t len) {

@@ -7,7 +7,11 @@
 #include <stdarg.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <unistd.h>
+
+// CTest reports a suite that ends with this as skipped.
+enum { EXIT_SKIPPED = 77 };
 
 struct layout {
   const char *region_options;
@@ -31,6 +35,9 @@ struct run {
 static struct test *tests;
 static int passed;
 static int failed;
+static int skipped;
+// Shared with the process that runs a test.
+static bool *is_skipped;
 
 void register_test(struct test *test) {
   struct test **end = &tests;
@@ -47,6 +54,12 @@ void fail(struct site site, const char *format, ...) {
   fputc('\n', stderr);
   va_end(arguments);
   _exit(1);
+}
+
+void skip(const char *reason) {
+  fprintf(stderr, "%s\n", reason);
+  *is_skipped = true;
+  _exit(0);
 }
 
 void check_equal(struct site site, uint64_t actual, uint64_t expected) {
@@ -84,9 +97,17 @@ static void run_body(const void *argument) {
 }
 
 static void run_and_report(const struct test *test, const struct layout *layout) {
-  const bool succeeded = run_in_scratch_directory(run_body, &(struct run){test, layout});
-  ++*(succeeded ? &passed : &failed);
-  printf("%s %s", succeeded ? "ok    " : "FAILED", test->name);
+  *is_skipped = false;
+  if (!run_in_scratch_directory(run_body, &(struct run){test, layout})) {
+    failed++;
+    printf("FAILED %s", test->name);
+  } else if (*is_skipped) {
+    skipped++;
+    printf("SKIP   %s", test->name);
+  } else {
+    passed++;
+    printf("ok     %s", test->name);
+  }
   if (layout != NULL)
     printf(" (%s %s)", layout->region_options, layout->cache_options);
   printf("\n");
@@ -104,9 +125,13 @@ static void run_test(const struct test *test) {
 
 int main(int argc, char **argv) {
   setvbuf(stdout, NULL, _IOLBF, 0);
+  is_skipped = mmap(NULL, sizeof(bool), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+  CHECK(is_skipped != MAP_FAILED);
   for (const struct test *test = tests; test != NULL; test = test->next)
     if (argc < 2 || strstr(test->name, argv[1]) != NULL)
       run_test(test);
-  printf("%d passed, %d failed\n", passed, failed);
+  printf("%d passed, %d failed, %d skipped\n", passed, failed, skipped);
+  if (failed == 0 && skipped > 0)
+    return EXIT_SKIPPED;
   return passed > 0 && failed == 0 ? 0 : 1;
 }

@@ -74,6 +74,8 @@ struct site {
 
 __attribute__((format(printf, 2, 3), noreturn)) void fail(struct site site, const char *format,
                                                           ...);
+// Ends a test that cannot run here. Unless another test fails, its whole suite reports a skip.
+__attribute__((noreturn)) void skip(const char *reason);
 void check_equal(struct site site, uint64_t actual, uint64_t expected);
 void check_at_most(struct site site, uint64_t actual, uint64_t limit);
 void check_status(struct site site, pagemem_status actual, pagemem_status expected);

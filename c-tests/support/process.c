@@ -98,3 +98,11 @@ size_t process_bytes(const char *field) {
   CHECK(line != NULL);
   return strtoul(line + strlen(field) + 1, NULL, 10) * KIB;
 }
+
+bool write_file(const char *path, const char *contents) {
+  FILE *file = fopen(path, "w");
+  if (file == NULL)
+    return false;
+  const bool written = fputs(contents, file) >= 0;
+  return fclose(file) == 0 && written;
+}

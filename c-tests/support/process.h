@@ -3,6 +3,7 @@
 #define PROCESS_H
 
 #include <pthread.h>
+#include <stdbool.h>
 #include <stddef.h>
 #include <sys/types.h>
 
@@ -21,6 +22,7 @@ void wait_until_stopped(pid_t child);
 pthread_t start_thread(void *(*body)(void *), void *argument);
 void join_thread(pthread_t thread);
 
+bool write_file(const char *path, const char *contents);
 // The number of entries in a directory, such as /proc/self/fd.
 size_t entries_in(const char *directory);
 // A field of /proc/self/status that is given in kB, such as "VmRSS", in bytes.

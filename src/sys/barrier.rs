@@ -105,12 +105,13 @@ mod tests {
 
     fn race_until_the_threads_have_met() {
         let mut turns = 0;
-        for _ in 0..200 {
+        for _ in 0..5000 {
             turns += race(50_000);
             if turns > 20_000 {
-                break;
+                return;
             }
         }
+        panic!("the threads took only {turns} turns: this test needs two processors at once");
     }
 
     #[test]
