@@ -91,7 +91,16 @@ fn a_module_uses_only_those_of_lower_groups() {
 
 #[test]
 fn only_sys_knows_the_system_and_the_processor() {
-    let signs = ["libc::", "memmap2", "target_arch", "target_os", "arch::", "os::linux", "\"/proc"];
+    let signs = [
+        "libc::",
+        "rustix",
+        "memmap2",
+        "target_arch",
+        "target_os",
+        "arch::",
+        "os::linux",
+        "\"/proc",
+    ];
     let src = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
     let root = read(&src.join("lib.rs"));
     let (mut in_sys, mut faults) = (0, Vec::new());

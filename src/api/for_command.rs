@@ -2,15 +2,13 @@
 //!
 //! It is a crate of its own, so that its dependencies stay out of the library.
 
-use std::fs::{self, File};
-use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
 use super::cache::Parts;
 pub use super::limits::check_key;
 use super::{Cache, Options, panics, waiting};
-use crate::disk::{Disk, RealDisk};
+use crate::disk::{Disk, RealDisk, is_incidental};
 use crate::engine;
 use crate::engine::page::examine::{self, Image};
 pub use crate::error::quoted;
@@ -18,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::findings::{Fact, Facts, Progress, Verdict, facts};
 use crate::storage::{CacheConfig, EngineKind, Order};
 pub use crate::storage::{Expiry, MAX_KEY_LEN, MAX_NAME_LEN};
-use crate::store::{LOST_AND_FOUND, MANIFEST, Remains};
+use crate::store::{MANIFEST, Remains};
 use crate::wal::Segments;
 
 /// The folder in a salvage's target that the new region grows in, so that a part never passes for all.
@@ -55,19 +53,18 @@ impl Directory {
     /// Copies what can be read into a region at `to`, which must be missing or empty.
     pub fn salvage(&self, to: &Path, options: Options, progress: &Progress<'_>) -> Result<Verdict> {
         let mut files = to.read_dir().into_iter().flatten().flatten();
-        if to.is_file() || files.any(|it| it.file_name() != LOST_AND_FOUND) {
+        if to.is_file() || files.any(|it| !is_incidental(&it.file_name().to_string_lossy())) {
             return Err(Error::invalid_argument(format_args!(
                 "a salvage needs a directory that is missing or empty, and {to:?} is neither"
             )));
         }
         let draft = to.join(UNFINISHED_SALVAGE);
         self.examine(|image| {
+            let disk = RealDisk::open_for_copy(to, &*self.0)?;
             let target = options.path(&draft).region_config()?;
-            let outcome = examine::salvage(image, target, progress).and_then(|verdict| {
-                let failure =
-                    |cause| Error::io(format_args!("move the files of {draft:?}"), &cause);
-                move_region(&draft, to).map(|()| verdict).map_err(failure)
-            });
+            // The manifest goes last, as nothing opens without it.
+            let outcome = examine::salvage(image, target, progress)
+                .and_then(|verdict| disk.move_up(UNFINISHED_SALVAGE, MANIFEST).map(|()| verdict));
             outcome.map_err(|cause| cause.context("the salvage did not finish"))
         })
     }
@@ -106,21 +103,6 @@ impl Directory {
     fn examine<T>(&self, work: impl FnOnce(&Image) -> Result<T>) -> Result<T> {
         panics::catch(|| work(&Image::open(self.0.clone())?))
     }
-}
-
-/// The manifest goes last, as nothing opens without it.
-fn move_region(from: &Path, to: &Path) -> io::Result<()> {
-    for file in from.read_dir()? {
-        let name = file?.file_name();
-        if name != MANIFEST {
-            fs::rename(from.join(&name), to.join(&name))?;
-        }
-    }
-    let directory = File::open(to)?;
-    directory.sync_all()?;
-    fs::rename(from.join(MANIFEST), to.join(MANIFEST))?;
-    fs::remove_dir(from)?;
-    directory.sync_all()
 }
 
 /// What a cache was created with.

@@ -3,8 +3,12 @@
 //! Nothing is durable until it is synced: a file's bytes and length by [`File::sync`], and the
 //! directory's names (create, rename, remove) by [`Disk::sync`]. Every error names its path.
 
+mod access;
 pub mod codec;
 pub mod header;
+mod inventory;
+mod lock;
+mod names;
 mod real;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
@@ -17,8 +21,10 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub use names::is_incidental;
 pub use real::RealDisk;
 
+use self::access::Access;
 use crate::error::{Error, ErrorKind, Result};
 
 /// One flat directory, which this region alone may change.
@@ -36,6 +42,11 @@ pub trait Disk: Send + Sync {
         None
     }
 
+    /// Who can read and write the files, which is the most that a copy of them may allow.
+    fn access_in_effect(&self) -> Access {
+        Access::PRIVATE
+    }
+
     /// The names in the directory, in no order.
     fn list(&self) -> Result<Vec<String>>;
 
@@ -44,6 +55,12 @@ pub trait Disk: Send + Sync {
 
     /// Makes an empty file, in place of any that has the name.
     fn create(&self, name: &str) -> Result<Arc<dyn File>>;
+
+    /// Gives a file that was made by other means the owner and the group that [`Self::create`] gives.
+    #[cfg(any(feature = "cli", feature = "rocksdb"))]
+    fn adopt(&self, _name: &str) -> Result<()> {
+        Ok(())
+    }
 
     /// Renames atomically, in place of any file that has the new name. Open files stay usable.
     fn rename(&self, from: &str, to: &str) -> Result<()>;
@@ -54,6 +71,12 @@ pub trait Disk: Send + Sync {
     /// Makes the names durable. A failure is always of kind `Io`.
     #[cfg_attr(test, track_caller)]
     fn sync(&self) -> Result<()>;
+
+    /// Fails with `Io` if somebody else has removed or replaced a file that was created or opened
+    /// here. From then on no name can be changed, and no file can be synced.
+    fn check_files(&self) -> Result<()> {
+        Ok(())
+    }
 
     /// Lets another region have the directory, and makes later calls fail. Dropping the disk
     /// unlocks it too.
@@ -79,20 +102,22 @@ pub trait File: Send + Sync {
     fn start_writeback(&self, offset: u64, len: u64);
 
     /// Makes bytes and length durable, mapped writes too. A failure is always of kind `Io`, and
-    /// may have dropped the unsynced bytes for good: a later success does not cover them.
+    /// may have dropped the unsynced bytes for good: a later success does not cover them. It also
+    /// fails if somebody else has removed or replaced the file.
     #[cfg_attr(test, track_caller)]
     fn sync(&self) -> Result<()>;
 
     /// Maps the first `len` bytes, which must be allocated, and takes their page faults now.
-    /// Gives `None` on a file system where a mapped write could still find no block, which would
-    /// kill the process.
+    /// Gives `None` where a full or failing disk could make a mapped write kill the process.
     fn map(&self, len: usize) -> Result<Option<Box<dyn Mapping>>>;
 }
 
 /// A file's bytes in memory. What is written survives the process at once.
 pub trait Mapping: Send {
-    /// Copies `parts`, one after the other, to `offset`. They must fit.
-    fn write(&mut self, offset: usize, parts: &[&[u8]]);
+    /// Copies `parts`, one after the other, to `offset`. They must fit. After `false` any part of
+    /// them may be missing, and the caller writes them all to the file.
+    #[must_use]
+    fn write(&mut self, offset: usize, parts: &[&[u8]]) -> bool;
 }
 
 /// Stands in for a file that its owner has let go of.

@@ -1,38 +1,58 @@
 //! A directory of the operating system.
 
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{self, Path, PathBuf};
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 use std::{fs, io};
 
+use super::access::Access;
+use super::inventory::Inventory;
+use super::lock::DirectoryLock;
+use super::names::{LOCK_FILE, is_incidental, root_file};
 use super::transfer::{read_fully, write_fully};
 use super::{Disk, File, Mapping, failure, sync_failure};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, Result};
 use crate::sync::Mutex;
-use crate::sys::files::{self, Directory, DirectoryLock, FileMapping};
+use crate::sys::files::{self, Directory, FileMapping};
 
-/// A locked directory. It holds two descriptors.
+/// A locked directory. It holds three descriptors.
 pub struct RealDisk {
     path: PathBuf,
     is_read_only: bool,
     /// Absent once it is unlocked.
-    held: Mutex<Option<(Arc<Directory>, DirectoryLock)>>,
+    shared: Mutex<Option<Arc<Shared>>>,
+    lock: Mutex<Option<DirectoryLock>>,
+    /// Who owned the region or the Raft log that the opening found.
+    root_file_owner: Option<u32>,
+    /// What the source grants, if the directory is to hold a copy.
+    source: Option<Access>,
+}
+
+/// What a disk shares with its files.
+struct Shared {
+    directory: Directory,
+    inventory: Inventory,
+    has_explained_plain_writes: AtomicBool,
 }
 
 impl RealDisk {
     /// Makes the directory if it is missing, and locks it. Nothing in it is touched.
     pub fn open(path: &Path) -> Result<Self> {
+        Self::open_to_write(path, None)
+    }
+
+    /// Opens the target of a backup or a salvage, whose files will be no more open than `source`.
+    pub fn open_for_copy(path: &Path, source: &dyn Disk) -> Result<Self> {
+        Self::open_to_write(path, Some(source.access_in_effect()))
+    }
+
+    fn open_to_write(path: &Path, source: Option<Access>) -> Result<Self> {
         let path = absolute(path)?;
-        if matches!(path.try_exists(), Ok(false)) {
-            fs::create_dir_all(&path)
-                .map_err(|cause| failure("create the directory", &path, &cause))?;
-        }
-        let disk = Self::lock(path, false)?;
-        disk.directory()?.check_writable().map_err(|cause| {
-            let path = &disk.path;
-            Error::io(format_args!("the directory {path:?} is read-only"), &cause)
-        })?;
-        if disk.list()?.is_empty() {
+        create_directories(&path, source)
+            .map_err(|cause| failure("create the directory", &path, &cause))?;
+        let disk = Self { source, ..Self::lock(path, false)? };
+        if disk.list()?.iter().all(|name| is_incidental(name)) {
             sync_ancestors(&disk.path)?;
         }
         Ok(disk)
@@ -51,29 +71,100 @@ impl RealDisk {
     fn lock(path: PathBuf, is_read_only: bool) -> Result<Self> {
         let directory =
             Directory::open(&path).map_err(|cause| failure("open the directory", &path, &cause))?;
-        let lock = directory.lock(is_read_only).map_err(|cause| match cause.kind() {
-            io::ErrorKind::WouldBlock => Error::new(
-                ErrorKind::DirectoryInUse,
-                format_args!(
-                    "{path:?} is in use by a region or a Raft log, in this process or another"
-                ),
-            ),
-            _ => failure("lock", &path, &cause),
-        })?;
-        Ok(Self { path, is_read_only, held: Mutex::new(Some((Arc::new(directory), lock))) })
+        if !is_read_only {
+            directory.check_writable().map_err(|cause| {
+                Error::io(format_args!("the directory {path:?} is read-only"), &cause)
+            })?;
+        }
+        let lock = DirectoryLock::take(&directory, &path, is_read_only)?;
+        let inventory = Inventory::new(&directory, path.clone());
+        inventory.add(&directory, LOCK_FILE);
+        let root_file_owner = root_file_metadata(&directory).map(|file| file.uid());
+        let shared = Shared { directory, inventory, has_explained_plain_writes: false.into() };
+        Ok(Self {
+            path,
+            is_read_only,
+            shared: Mutex::new(Some(Arc::new(shared))),
+            lock: Mutex::new(Some(lock)),
+            root_file_owner,
+            source: None,
+        })
     }
 
-    fn directory(&self) -> Result<Arc<Directory>> {
-        self.held.lock().as_ref().map(|held| held.0.clone()).ok_or_else(Error::region_closed)
+    fn shared(&self) -> Result<Arc<Shared>> {
+        self.shared.lock().clone().ok_or_else(Error::region_closed)
     }
 
-    fn directory_to_change(&self) -> Result<Arc<Directory>> {
-        if self.is_read_only { Err(Error::read_only()) } else { self.directory() }
+    /// After a loss the names may be those of another region, and are left alone.
+    fn shared_to_change(&self) -> Result<Arc<Shared>> {
+        let shared = if self.is_read_only { Err(Error::read_only()) } else { self.shared() }?;
+        shared.inventory.check_no_loss().map(|()| shared)
     }
 
-    fn file(&self, name: &str, file: fs::File) -> Arc<dyn File> {
-        Arc::new(RealFile { path: self.path(name), file })
+    fn access(&self, directory: &Directory) -> Result<Access> {
+        let facts = directory.metadata().map_err(|cause| failure("examine", &self.path, &cause))?;
+        let access = Access::of(&facts, self.root_file_owner);
+        Ok(self.source.map_or(access, |source| access.for_copy_of(source)))
     }
+
+    fn ensure_lock_file(&self, shared: &Shared, access: Access) -> Result<()> {
+        let mut held = self.lock.lock();
+        let lock = held.as_mut().ok_or_else(Error::region_closed)?;
+        if !lock.has_lock_file() {
+            lock.add_lock_file(&shared.directory, &self.path, access)?;
+            shared.inventory.add(&shared.directory, LOCK_FILE);
+        }
+        Ok(())
+    }
+
+    fn file(&self, shared: &Arc<Shared>, name: &str, file: fs::File) -> Arc<dyn File> {
+        let (path, disk) = (self.path(name), Arc::downgrade(shared));
+        Arc::new(RealFile { path, name: name.to_owned(), file, disk })
+    }
+
+    /// Moves a closed region up from a subdirectory, which it then removes. The file `last` is
+    /// moved once all others are durable in their new place.
+    #[cfg(feature = "cli")]
+    pub fn move_up(&self, subdirectory: &str, last: &str) -> Result<()> {
+        let shared = self.shared_to_change()?;
+        let from = self.path(subdirectory);
+        let failed = |cause| failure("move the files of", &from, &cause);
+        let move_file = |name: &str| {
+            shared.directory.rename(&format!("{subdirectory}/{name}"), name).map_err(failed)?;
+            self.adopt(name)
+        };
+        let names = Directory::open(&from).and_then(|it| it.list()).map_err(failed)?;
+        names.iter().filter(|name| *name != last).try_for_each(|name| move_file(name))?;
+        self.sync()?;
+        move_file(last)?;
+        fs::remove_dir(&from).map_err(failed)?;
+        self.sync()
+    }
+}
+
+fn root_file_metadata(directory: &Directory) -> Option<fs::Metadata> {
+    let names = directory.list().ok()?;
+    directory.open_entry(root_file(&names)?).ok()?.metadata().ok()
+}
+
+/// Makes what is missing of a path, for its owner alone. Root makes a copy's for the source's owner.
+fn create_directories(path: &Path, source: Option<Access>) -> io::Result<()> {
+    let is_missing = |path: &&Path| matches!(path.try_exists(), Ok(false));
+    let missing: Vec<_> = path.ancestors().take_while(is_missing).collect();
+    let mut created = Vec::new();
+    for path in missing.into_iter().rev() {
+        match fs::DirBuilder::new().mode(0o700).create(path) {
+            Ok(()) => created.push(path),
+            Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => {}
+            Err(cause) => return Err(cause),
+        }
+    }
+    if let Some(source) = source {
+        for path in created.into_iter().rev() {
+            source.hand_over(&files::open_entry(path)?);
+        }
+    }
+    Ok(())
 }
 
 fn absolute(path: &Path) -> Result<PathBuf> {
@@ -108,40 +199,72 @@ impl Disk for RealDisk {
     }
 
     fn available(&self) -> Option<u64> {
-        self.directory().ok()?.available()
+        self.shared().ok()?.directory.available()
+    }
+
+    fn access_in_effect(&self) -> Access {
+        let in_effect = || {
+            let shared = self.shared().ok()?;
+            let file = root_file_metadata(&shared.directory)?;
+            let access = Access::of(&shared.directory.metadata().ok()?, Some(file.uid()));
+            Some(access.in_effect(&file, &self.path))
+        };
+        in_effect().unwrap_or(Access::PRIVATE)
     }
 
     fn list(&self) -> Result<Vec<String>> {
-        self.directory()?.list().map_err(|cause| failure("list", &self.path, &cause))
+        self.shared()?.directory.list().map_err(|cause| failure("list", &self.path, &cause))
     }
 
     fn open(&self, name: &str) -> Result<Option<Arc<dyn File>>> {
-        match self.directory()?.open_file(name, self.is_read_only) {
-            Ok(file) => Ok(Some(self.file(name, file))),
+        let shared = self.shared()?;
+        match shared.directory.open_file(name, self.is_read_only) {
+            Ok(file) => {
+                shared.inventory.add(&shared.directory, name);
+                Ok(Some(self.file(&shared, name, file)))
+            }
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
             Err(cause) => Err(failure("open", &self.path(name), &cause)),
         }
     }
 
     fn create(&self, name: &str) -> Result<Arc<dyn File>> {
-        // Truncating would reach through a link into a file that is not ours, such as a backup.
-        let mut created = self.directory_to_change()?.create_file(name);
-        if created.as_ref().is_err_and(|cause| cause.kind() == io::ErrorKind::AlreadyExists) {
-            self.remove(name)?;
-            created = self.directory_to_change()?.create_file(name);
-        }
+        let shared = self.shared_to_change()?;
+        let Shared { directory, inventory, .. } = &*shared;
+        let access = self.access(directory)?;
+        self.ensure_lock_file(&shared, access)?;
+        // A writer that has lost its lock file may not be the only one.
+        inventory.check_file(directory, LOCK_FILE)?;
+        let create = || match access.create(directory, name) {
+            // Truncating would reach through a link into a file that is not ours, such as a backup.
+            Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists => {
+                directory.remove(name).and_then(|()| access.create(directory, name))
+            }
+            created => created,
+        };
+        let created = inventory.change(directory, &[name], create);
         let file = created.map_err(|cause| failure("create", &self.path(name), &cause))?;
-        Ok(self.file(name, file))
+        Ok(self.file(&shared, name, file))
+    }
+
+    #[cfg(any(feature = "cli", feature = "rocksdb"))]
+    fn adopt(&self, name: &str) -> Result<()> {
+        let directory = &self.shared_to_change()?.directory;
+        let adopted = self.access(directory)?.adopt(directory, name);
+        adopted.map_err(|cause| failure("open", &self.path(name), &cause))
     }
 
     fn rename(&self, from: &str, to: &str) -> Result<()> {
-        self.directory_to_change()?
-            .rename(from, to)
-            .map_err(|cause| failure("rename", &self.path(from), &cause))
+        let Shared { directory, inventory, .. } = &*self.shared_to_change()?;
+        inventory.check_file(directory, from)?;
+        inventory.check_file(directory, to)?;
+        let renamed = inventory.change(directory, &[from, to], || directory.rename(from, to));
+        renamed.map_err(|cause| failure("rename", &self.path(from), &cause))
     }
 
     fn remove(&self, name: &str) -> Result<()> {
-        match self.directory_to_change()?.remove(name) {
+        let Shared { directory, inventory, .. } = &*self.shared_to_change()?;
+        match inventory.change(directory, &[name], || directory.remove(name)) {
             Err(cause) if cause.kind() != io::ErrorKind::NotFound => {
                 Err(failure("remove", &self.path(name), &cause))
             }
@@ -150,17 +273,26 @@ impl Disk for RealDisk {
     }
 
     fn sync(&self) -> Result<()> {
-        self.directory()?.sync().map_err(|cause| sync_failure(&self.path, &cause))
+        self.shared()?.directory.sync().map_err(|cause| sync_failure(&self.path, &cause))
+    }
+
+    fn check_files(&self) -> Result<()> {
+        let shared = self.shared()?;
+        if self.is_read_only { Ok(()) } else { shared.inventory.check_all(&shared.directory) }
     }
 
     fn unlock(&self) {
-        *self.held.lock() = None;
+        *self.shared.lock() = None;
+        *self.lock.lock() = None;
     }
 }
 
 struct RealFile {
     path: PathBuf,
+    /// The name that it was opened by.
+    name: String,
     file: fs::File,
+    disk: Weak<Shared>,
 }
 
 impl RealFile {
@@ -213,7 +345,11 @@ impl File for RealFile {
     }
 
     fn sync(&self) -> Result<()> {
-        self.file.sync_data().map_err(|cause| sync_failure(&self.path, &cause))
+        self.file.sync_data().map_err(|cause| sync_failure(&self.path, &cause))?;
+        match self.disk.upgrade() {
+            Some(disk) => disk.inventory.check_file(&disk.directory, &self.name),
+            None => Ok(()),
+        }
     }
 
     fn map(&self, len: usize) -> Result<Option<Box<dyn Mapping>>> {
@@ -221,15 +357,26 @@ impl File for RealFile {
             let path = &self.path;
             return Err(Error::corrupted(format_args!("{path:?} is shorter than {len} bytes")));
         }
-        Ok(FileMapping::new(&self.file, len).map(|mapping| Box::new(mapping) as _))
+        let cause = match FileMapping::new(&self.file, len) {
+            Ok(mapping) => return Ok(Some(Box::new(mapping))),
+            Err(cause) => cause,
+        };
+        if self.disk.upgrade().is_some_and(|it| !it.has_explained_plain_writes.swap(true, Relaxed))
+        {
+            log::info!("{:?} is not mapped, so each write is a system call: {cause}", self.path);
+        }
+        Ok(None)
     }
 }
 
 impl Mapping for FileMapping {
-    fn write(&mut self, mut offset: usize, parts: &[&[u8]]) {
+    fn write(&mut self, mut offset: usize, parts: &[&[u8]]) -> bool {
         for part in parts {
-            FileMapping::write(self, offset, part);
+            if !FileMapping::write(self, offset, part) {
+                return false;
+            }
             offset += part.len();
         }
+        true
     }
 }

@@ -1,7 +1,7 @@
 //! The files of a store besides its log and its index files, and how a directory becomes a store.
 
-use crate::disk::Disk;
 use crate::disk::header::Format;
+use crate::disk::{Disk, is_incidental};
 use crate::error::{Error, ErrorKind, Result};
 use crate::wal::{self, Log, LogPointer, Lookup};
 
@@ -88,7 +88,7 @@ fn check_is_new(disk: &dyn Disk, names: &[String]) -> Result<()> {
     let path = disk.path("");
     let is_later = |name: &str| name.starts_with(INDEX_PREFIX) || name == RESERVE;
     let is_known =
-        |name: &str| is_log(name) || is_later(name) || name == FIRST_ANCHOR || name == "lost+found";
+        |name: &str| is_log(name) || is_later(name) || name == FIRST_ANCHOR || is_incidental(name);
     if let Some(name) = names.iter().filter(|name| !is_known(name)).min() {
         return Err(Error::invalid_argument(format_args!(
             "{path:?} holds other files, such as {name:?}; a new Raft log needs an empty directory"

@@ -153,7 +153,15 @@ impl Store {
     /// Makes every write that has returned durable.
     pub fn sync(&self) -> Result<()> {
         self.check_writable()?;
-        self.sync_through(self.log.end())
+        self.sync_through(self.log.end())?;
+        self.check_files()
+    }
+
+    fn check_files(&self) -> Result<()> {
+        self.disk.check_files().map_err(|cause| match cause.kind() {
+            ErrorKind::Io => self.fail(ErrorKind::Io, &cause),
+            _ => cause,
+        })
     }
 
     fn sync_through(&self, end: LogPointer) -> Result<()> {
@@ -205,8 +213,9 @@ impl Store {
         self.lookup.close_before(u64::MAX);
         self.tail.lock().journal = Journal::new(anchor.start);
         *self.index.write() = Index::new(anchor.start);
+        let intact = self.check_files();
         self.disk.unlock();
-        self.check_health().and(indexed).and(closed)
+        self.check_health().and(intact).and(indexed).and(closed)
     }
 
     #[inline]

@@ -19,9 +19,9 @@ use super::files::{Files, Output};
 use super::main_file::MainFile;
 use super::manifest::Manifest;
 use super::merge::{BUFFER_BYTES, FILES_AT_ONCE};
-use super::names::{BACKUP_MANIFEST, LOST_AND_FOUND, MANIFEST, PageFileName, is_log};
+use super::names::{BACKUP_MANIFEST, MANIFEST, PageFileName, is_log};
 use super::{PageKey, SealCheck, Space, SpaceId, Store, misuse};
-use crate::disk::{Disk, File};
+use crate::disk::{Disk, File, is_incidental};
 use crate::error::{Error, Result};
 use crate::sync::{Mutex, MutexGuard};
 
@@ -310,8 +310,7 @@ fn clear(target: &dyn Disk) -> Result<()> {
     let is_interrupted = has(BACKUP_MANIFEST) && !has(MANIFEST);
     let is_own =
         |name: &str| is_interrupted && (is_log(name) || PageFileName::parse(name).is_some());
-    let others =
-        names.iter().filter(|name| ![BACKUP_MANIFEST, LOST_AND_FOUND].contains(&&name[..]));
+    let others = names.iter().filter(|name| *name != BACKUP_MANIFEST && !is_incidental(name));
     match others.clone().find(|name| !is_own(name)) {
         Some(name) => Err(Error::invalid_argument(format_args!(
             "{:?} holds other files, such as {name:?}; a backup needs an empty directory",

@@ -176,6 +176,7 @@ impl Manifest {
         files.fatal(draft.sync())?;
         // The names of new deltas and main files must be durable before a manifest lists them.
         files.fatal(files.disk.sync())?;
+        files.fatal(files.disk.check_files())?;
         match files.disk.rename(name, MANIFEST) {
             Err(error) if error.is_shortage() => return Err(error),
             renamed => files.fatal(renamed)?,

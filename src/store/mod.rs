@@ -47,8 +47,6 @@ use std::sync::{Arc, OnceLock};
 pub use commit::Snapshot;
 pub use index::INDEX_ENTRY_BYTES;
 pub use lineage::{Lineage, Stamp};
-#[cfg(feature = "cli")]
-pub use names::LOST_AND_FOUND;
 #[cfg(feature = "rocksdb")]
 pub use names::foreign_file;
 pub use names::{FIRST_MANIFEST, MANIFEST};
@@ -65,6 +63,7 @@ use self::manifest::{MAX_SPACES, Manifest, SpaceRecord, find_space};
 use self::receipts::Receipt;
 use self::space::Identity;
 use self::write::DirectFile;
+use crate::disk::Disk;
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::{Mutex, RwLock};
 
@@ -185,6 +184,10 @@ impl Store {
 
     pub fn is_read_only(&self) -> bool {
         self.files.disk.is_read_only()
+    }
+
+    pub fn disk(&self) -> &dyn Disk {
+        &*self.files.disk
     }
 
     pub fn path(&self) -> PathBuf {

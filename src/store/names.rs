@@ -13,8 +13,6 @@ pub const NEXT_MANIFEST: &str = "manifest.tmp";
 pub const FIRST_MANIFEST: &str = "manifest.new";
 /// A backup's manifest before its rename. It marks a backup that is unfinished.
 pub const BACKUP_MANIFEST: &str = "manifest.backup";
-/// The root of a file system may have this, and still counts as empty.
-pub const LOST_AND_FOUND: &str = "lost+found";
 /// Holds nothing but room.
 pub const RESERVE: &str = "manifest.reserve";
 

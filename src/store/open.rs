@@ -12,12 +12,12 @@ use super::files::Files;
 use super::main_file::{Header, MainFile};
 use super::manifest::{Manifest, SpaceRecord, is_page_size};
 use super::names::{
-    BACKUP_MANIFEST, FIRST_MANIFEST, LOST_AND_FOUND, MANIFEST, NEXT_MANIFEST, PageFileName,
-    RESERVE, foreign_file, is_log,
+    BACKUP_MANIFEST, FIRST_MANIFEST, MANIFEST, NEXT_MANIFEST, PageFileName, RESERVE, foreign_file,
+    is_log,
 };
 use super::space::Identity;
 use super::{InPlace, Interval, Lineage, Space, SpaceId, State, Store};
-use crate::disk::Disk;
+use crate::disk::{Disk, is_incidental};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::{Mutex, RwLock};
 
@@ -137,7 +137,7 @@ pub fn check_is_new(disk: &dyn Disk, names: &[String]) -> Result<()> {
         return lost_manifest(name);
     }
     let is_foreign =
-        |name: &&String| !is_log(name) && *name != FIRST_MANIFEST && *name != LOST_AND_FOUND;
+        |name: &&String| !is_log(name) && *name != FIRST_MANIFEST && !is_incidental(name);
     if let Some(name) = names.iter().find(is_foreign) {
         return Err(foreign_file(disk, name));
     }

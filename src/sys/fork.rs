@@ -3,7 +3,9 @@
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::ptr;
-use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, Ordering};
+use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering};
+
+use once_cell::race::OnceBool;
 
 use crate::error::{Error, ErrorKind, Result};
 
@@ -15,16 +17,18 @@ pub struct Process(u32);
 
 impl Process {
     pub fn current() -> Self {
-        // Not a `Once`, which a fork could catch half done. A second handler only counts twice.
-        static WATCHING: AtomicBool = AtomicBool::new(false);
+        // Threads that race may each register the handler, which then only counts twice.
+        static WATCHING: OnceBool = OnceBool::new();
         extern "C" fn count_fork() {
             FORKS.fetch_add(1, Ordering::Relaxed);
         }
-        if !WATCHING.load(Ordering::Acquire) {
-            // SAFETY: the handler only touches an atomic, which is allowed in a forked child.
-            let status = unsafe { libc::pthread_atfork(None, None, Some(count_fork)) };
-            WATCHING.store(status == 0, Ordering::Release);
-        }
+        // SAFETY: the handler only touches an atomic, which is allowed in a forked child.
+        let register = || match unsafe { libc::pthread_atfork(None, None, Some(count_fork)) } {
+            0 => Ok(true),
+            code => Err(code),
+        };
+        // After a failure the next call tries again.
+        let _ = WATCHING.get_or_try_init(register);
         Self(FORKS.load(Ordering::Relaxed))
     }
 

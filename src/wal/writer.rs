@@ -61,7 +61,7 @@ pub struct SegmentWriter {
     limit: usize,
     frames: usize,
     mapping: Option<Box<dyn Mapping>>,
-    /// Used where there is no mapping.
+    /// Used where there is no mapping, and for a frame that the mapping refuses.
     buffer: Buffer,
     /// Whether each frame must be in the file when `put` returns.
     writes_through: bool,
@@ -125,13 +125,15 @@ impl SegmentWriter {
     #[inline]
     pub fn put(&mut self, kind: Kind, digest: Digest, parts: &[&[u8]]) -> Result<()> {
         let Head(head) = Head::new(kind, digest, self.segment.header.salt, self.offset);
-        match (&mut self.mapping, parts) {
+        let is_written = match (&mut self.mapping, parts) {
             (Some(mapping), [only]) => mapping.write(self.offset, &[&head, only]),
             (Some(mapping), _) => {
-                mapping.write(self.offset, &[&head]);
-                mapping.write(self.offset + HEAD_LEN, parts);
+                mapping.write(self.offset, &[&head]) && mapping.write(self.offset + HEAD_LEN, parts)
             }
-            (None, _) => self.put_in_buffer(&head, parts, digest.payload_len())?,
+            (None, _) => false,
+        };
+        if !is_written {
+            self.put_in_buffer(&head, parts, digest.payload_len())?;
         }
         self.offset += frame::size(digest.payload_len());
         self.frames += 1;
@@ -140,6 +142,8 @@ impl SegmentWriter {
 
     fn put_in_buffer(&mut self, head: &[u8], parts: &[&[u8]], len: usize) -> Result<()> {
         let file = &*self.segment.file;
+        // The frames before this one may have gone through the mapping.
+        self.buffer.offset = self.offset - self.buffer.bytes.len();
         self.buffer.push(file, head)?;
         parts.iter().try_for_each(|part| self.buffer.push(file, part))?;
         self.buffer.push(file, &[0; ALIGNMENT][..frame::size(len) - HEAD_LEN - len])?;

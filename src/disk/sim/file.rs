@@ -127,14 +127,17 @@ struct SimMapping {
 }
 
 impl Mapping for SimMapping {
-    fn write(&mut self, offset: usize, parts: &[&[u8]]) {
+    fn write(&mut self, offset: usize, parts: &[&[u8]]) -> bool {
         let bytes = parts.concat();
         assert!(offset + bytes.len() <= self.len, "a write past the end of a mapping");
-        let Ok((mut state, outcome)) = self.machine.begin(Operation::MappedWrite) else { return };
+        let Ok((mut state, outcome)) = self.machine.begin(Operation::MappedWrite) else {
+            return true;
+        };
         state.mapped_writes += 1;
         let mut content = self.inode.lock();
         assert!(offset + bytes.len() <= content.bytes().len(), "SIGBUS: the file was truncated");
         let reached = if outcome.is_ok() { bytes.len() } else { state.rng.usize(..=bytes.len()) };
         content.write(offset, &bytes[..reached]);
+        true
     }
 }

@@ -1,5 +1,7 @@
 //! What both disks promise alike, and the headers of their files.
 
+mod inventory;
+mod lock;
 mod real;
 mod sim;
 
@@ -9,7 +11,7 @@ use std::path::Path;
 use super::header::Format;
 use super::sim::SimDisk;
 use super::transfer::write_fully;
-use super::{Disk, File, RealDisk};
+use super::{Disk, File, RealDisk, is_incidental};
 use crate::error::{ErrorKind, Result};
 
 fn on_both_disks(test: impl Fn(&dyn Disk)) {
@@ -62,6 +64,7 @@ fn an_open_file_outlives_its_name() {
         disk.sync().unwrap();
 
         let mut names = disk.list().unwrap();
+        names.retain(|name| !is_incidental(name));
         names.sort();
         assert_eq!(names, ["a", "d"]);
         assert!(disk.open("b").unwrap().is_none());
@@ -78,7 +81,7 @@ fn a_mapped_write_is_seen_by_reads_and_no_mapping_passes_the_end() {
         file.allocate(8).unwrap();
         assert!(fails_with(file.map(9), ErrorKind::Corrupted, "shorter than 9 bytes"));
         match file.map(8).unwrap() {
-            Some(mut mapping) => mapping.write(3, &[b"ab", b"", b"cde"]),
+            Some(mut mapping) => assert!(mapping.write(3, &[b"ab", b"", b"cde"])),
             None => file.write_at(3, b"abcde").unwrap(),
         }
         assert_eq!(bytes_of(&*file), b"\0\0\0abcde");

@@ -14,7 +14,7 @@ use tempfile::tempdir;
 use super::{bytes_of, fails_with};
 use crate::disk::{Disk, RealDisk};
 use crate::error::ErrorKind::{DirectoryInUse, DiskFull, InvalidArgument, Io};
-use crate::sys::files::Directory;
+use crate::sys::files::{Directory, FileLock};
 
 struct Child(libc::pid_t);
 
@@ -88,7 +88,9 @@ fn a_forked_child_does_not_release_its_parents_lock_and_can_take_its_own() {
     let directories = own.each_ref().map(|own| Directory::open(own.path()).unwrap());
     Child::fork(|| {
         // One of these gets the descriptor number that the parent's lock had.
-        let _locks = directories.each_ref().map(|directory| directory.lock(false).unwrap());
+        let _locks = directories
+            .each_ref()
+            .map(|directory| FileLock::take(false, || directory.reopen()).unwrap());
         drop(disk.take());
         own.iter().all(|own| is_locked(own.path())) && is_locked(parents.path())
     })
@@ -203,11 +205,7 @@ fn a_full_file_system_gives_disk_full_and_maps_only_what_has_blocks() {
     const LEN: usize = 64 << 10;
     let directory = tempdir().unwrap();
     Child::fork(|| {
-        if let Err(error) = mount_small_disk(directory.path()) {
-            let notice = format!("skipped: cannot mount a small file system: {error}\n");
-            // SAFETY: `notice` is valid for reading. `eprintln` would take a lock.
-            return unsafe { libc::write(2, notice.as_ptr().cast(), notice.len()) } > 0;
-        }
+        mount_small_disk(directory.path()).expect("this test needs user namespaces, to mount");
         let disk = RealDisk::open(directory.path()).unwrap();
         let [allocated, sparse, filler] = ["a", "b", "c"].map(|name| disk.create(name).unwrap());
         allocated.allocate(LEN as u64).unwrap();
@@ -215,7 +213,8 @@ fn a_full_file_system_gives_disk_full_and_maps_only_what_has_blocks() {
         assert!(fails_with(filler.write_at(0, &vec![1; 4 * LEN]), DiskFull, "/c\""));
         assert!(fails_with(sparse.allocate(LEN as u64), DiskFull, "/b\""));
         assert!(sparse.map(LEN).unwrap().is_none());
-        allocated.map(LEN).unwrap().unwrap().write(0, &[&vec![2; LEN]]);
+        let mut mapping = allocated.map(LEN).unwrap().unwrap();
+        assert!((0..LEN).step_by(1024).all(|offset| mapping.write(offset, &[&[2; 1024]])));
         filler.truncate(0).unwrap();
         bytes_of(&*allocated) == vec![2; LEN] && sparse.write_at(0, &vec![3; LEN]).is_ok()
     })

@@ -31,7 +31,7 @@ fn each_unsynced_sector_is_kept_lost_or_garbled_in_the_written_bytes_alone() {
     for is_mapped in [false, true] {
         let (disk, file) = disk_with_file(0, &[1; 1024]);
         match is_mapped {
-            true => file.map(1024).unwrap().unwrap().write(500, &[&[2; 24]]),
+            true => assert!(file.map(1024).unwrap().unwrap().write(500, &[&[2; 24]])),
             false => file.write_at(500, &[2; 24]).unwrap(),
         }
         let fates = outcomes(&disk, |disk| {
@@ -49,7 +49,7 @@ fn what_is_synced_survives() {
     let disk = SimDisk::new(0);
     let file = disk.create("draft").unwrap();
     file.write_at(0, b"abcd").unwrap();
-    file.map(4).unwrap().unwrap().write(1, &[b"X"]);
+    assert!(file.map(4).unwrap().unwrap().write(1, &[b"X"]));
     file.truncate(3).unwrap();
     file.sync().unwrap();
     disk.rename("draft", "a").unwrap();

@@ -1,13 +1,14 @@
 //! Making or finding the database in a region's directory, with the settings that its options ask for.
 
 use std::num::NonZero;
-use std::sync::{Arc, OnceLock, mpsc};
+use std::sync::{Arc, mpsc};
 
+use once_cell::race::OnceBox;
 use rocksdb::{BlockBasedIndexType, BlockBasedOptions, DB, DBCompressionType, LogLevel, Options};
 
 use super::database::translate;
-use crate::disk::Disk;
 use crate::disk::header::Format;
+use crate::disk::{Disk, is_incidental};
 use crate::engine::{ROCKSDB_DRAFT, ROCKSDB_MARK};
 use crate::error::{Error, ErrorKind, Result};
 use crate::storage::Persistence;
@@ -22,10 +23,10 @@ const MAX_WRITE_BUFFER_BYTES: u64 = 256 << 20;
 const MAX_OPEN_FILES: i32 = 512;
 
 /// RocksDB starts its threads once in a process, and would wait for them in a child of `fork`.
-static HAS_THE_THREADS: OnceLock<Process> = OnceLock::new();
+static HAS_THE_THREADS: OnceBox<Process> = OnceBox::new();
 
 pub fn open_database(max_size: u64, persistence: &Persistence) -> Result<DB> {
-    if !HAS_THE_THREADS.get_or_init(Process::current).is_current() {
+    if !HAS_THE_THREADS.get_or_init(|| Box::new(Process::current())).is_current() {
         let reason = "engine=rocksdb cannot be used after a fork from a process that has used it";
         return Err(Error::invalid_argument(reason));
     }
@@ -47,15 +48,18 @@ pub fn open_database(max_size: u64, persistence: &Persistence) -> Result<DB> {
 
 /// Tells whether the directory is empty, or its creation was interrupted.
 fn check_mark(disk: &dyn Disk) -> Result<bool> {
+    let names = disk.list()?;
     if let Some(mark) = disk.open(ROCKSDB_MARK)? {
         let mut bytes = [0; 256];
         let len = mark.read_at(0, &mut bytes)?;
         MARK.decode(&disk.path(ROCKSDB_MARK), &bytes[..len], |_| Ok(()))?;
-        let lost = || Error::corrupted(format_args!("{:?} is missing", disk.path("CURRENT")));
-        return disk.open("CURRENT")?.map(|_| false).ok_or_else(lost);
+        // Opening this file would make the disk watch it, and RocksDB replaces it.
+        return match names.iter().any(|name| name == "CURRENT") {
+            true => Ok(false),
+            false => Err(Error::corrupted(format_args!("{:?} is missing", disk.path("CURRENT")))),
+        };
     }
-    let names = disk.list()?;
-    match names.iter().filter(|name| *name != "lost+found").min() {
+    match names.iter().filter(|name| !is_incidental(name)).min() {
         Some(name) if !names.iter().any(|it| it == ROCKSDB_DRAFT) => Err(foreign_file(disk, name)),
         _ => Ok(true),
     }
