@@ -41,4 +41,6 @@ mod error;
 pub mod findings;
 mod sync;
 
+mod allocator;
+
 pub use api::*;

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use super::limits::{self, WriteLimit};
 use super::{Cache, panics, waiting};
-use crate::error::{self, Result};
+use crate::error::Result;
 use crate::locks::Waits;
-use crate::storage::{Applied, CacheId, Engine, Ttl, Write};
+use crate::storage::{Applied, Engine, Ttl, Write, Writes};
 use crate::sys::fork::ProcessBound;
 
 /// Writes to any caches of one region, of which all happen or none, across errors and crashes.
@@ -36,24 +36,16 @@ pub struct Batch {
     engine: ProcessBound<Arc<dyn Engine>>,
     waits: Arc<Waits>,
     write_limit: WriteLimit,
-    entries: Vec<Entry>,
-    /// Each entry's key and then its value, in the order of `entries`.
-    bytes: Vec<u8>,
+    writes: Writes,
+    /// The length of their keys and values.
+    bytes: usize,
     applied: Option<Applied>,
-}
-
-struct Entry {
-    cache: CacheId,
-    key_len: usize,
-    /// A remove has none.
-    value_len: Option<usize>,
-    ttl: Option<Ttl>,
 }
 
 impl Batch {
     pub(super) fn new(engine: Arc<dyn Engine>, waits: Arc<Waits>, write_limit: WriteLimit) -> Self {
         let engine = ProcessBound::new(engine);
-        Self { engine, waits, write_limit, entries: Vec::new(), bytes: Vec::new(), applied: None }
+        Self { engine, waits, write_limit, writes: Writes::default(), bytes: 0, applied: None }
     }
 
     /// Adds a put. One that is refused leaves the batch as it was.
@@ -98,7 +90,7 @@ impl Batch {
     pub fn commit(&mut self) -> Result<()> {
         let engine = self.engine.get()?;
         panics::contain(engine, || {
-            waiting::commit(&self.waits, &**engine, &self.writes()?, self.applied)
+            waiting::commit_writes(&self.waits, &**engine, &self.writes, self.applied)
         })?;
         self.forget_writes();
         Ok(())
@@ -113,12 +105,12 @@ impl Batch {
 
     /// The number of writes that were added.
     pub fn len(&self) -> usize {
-        self.entries.len()
+        self.writes.len()
     }
 
     /// Tells whether no write was added.
     pub fn is_empty(&self) -> bool {
-        self.entries.is_empty()
+        self.writes.is_empty()
     }
 
     fn add(
@@ -130,40 +122,18 @@ impl Batch {
     ) -> Result<()> {
         let engine = self.engine.get()?;
         engine.check_open()?;
-        let cache = cache.id_in(engine)?;
-        let value_len = value.map(<[u8]>::len);
-        let value = value.unwrap_or_default();
+        let write = Write { cache: cache.id_in(engine)?, key, value, ttl };
         limits::check_key(key.len())?;
-        self.write_limit.check_value(value.len())?;
-        self.write_limit.check_batch(self.bytes.len() + key.len() + value.len())?;
-
-        error::reserve(&mut self.bytes, key.len() + value.len())?;
-        error::reserve(&mut self.entries, 1)?;
-        self.bytes.extend_from_slice(key);
-        self.bytes.extend_from_slice(value);
-        self.entries.push(Entry { cache, key_len: key.len(), value_len, ttl });
+        self.write_limit.check_value(value.map_or(0, <[u8]>::len))?;
+        self.write_limit.check_batch(self.bytes + write.bytes())?;
+        self.writes.push(write)?;
+        self.bytes += write.bytes();
         Ok(())
     }
 
-    fn writes(&self) -> Result<Vec<Write<'_>>> {
-        let mut rest = self.bytes.as_slice();
-        let mut take = |len| {
-            let taken;
-            (taken, rest) = rest.split_at(len);
-            taken
-        };
-        let mut writes = Vec::new();
-        error::reserve(&mut writes, self.entries.len())?;
-        for &Entry { cache, key_len, value_len, ttl } in &self.entries {
-            let key = take(key_len);
-            writes.push(Write { cache, key, value: value_len.map(&mut take), ttl });
-        }
-        Ok(writes)
-    }
-
     fn forget_writes(&mut self) {
-        self.entries.clear();
-        self.bytes.clear();
+        self.writes.clear();
+        self.bytes = 0;
         self.applied = None;
     }
 }

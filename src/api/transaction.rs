@@ -11,7 +11,7 @@ use super::limits::{self, WriteLimit};
 use super::{Cache, Region, panics, waiting};
 use crate::error::{self, Error, ErrorKind, Result};
 use crate::locks::{Deadline, Locker, Waits};
-use crate::storage::{CacheId, Engine, Storage, Ttl, Write};
+use crate::storage::{CacheId, Engine, Storage, Ttl, Write, Writes};
 use crate::sys::fork::ProcessBound;
 
 /// Reads and writes across the caches of one region, serializable for the keys that they touch.
@@ -263,17 +263,18 @@ impl Parts {
         Ok(())
     }
 
-    fn writes(&self) -> Result<Vec<Write<'_>>> {
-        let mut writes = Vec::new();
+    fn writes(&self) -> Result<Writes> {
+        let mut writes = Writes::default();
         for (&cache, intents) in &self.touched {
-            error::reserve(&mut writes, intents.len())?;
-            writes.extend(intents.iter().filter_map(|(key, intent)| match intent {
-                Intent::Keep => None,
-                Intent::Put(value, ttl) => {
-                    Some(Write { cache, key, value: Some(value), ttl: *ttl })
-                }
-                Intent::Remove => Some(Write { cache, key, value: None, ttl: None }),
-            }));
+            for (key, intent) in intents {
+                match intent {
+                    Intent::Keep => continue,
+                    Intent::Put(value, ttl) => {
+                        writes.push(Write { cache, key, value: Some(value), ttl: *ttl })?
+                    }
+                    Intent::Remove => writes.push(Write { cache, key, value: None, ttl: None })?,
+                };
+            }
         }
         Ok(writes)
     }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::locks::{Deadline, Locker, Owner, Waits};
-use crate::storage::{Applied, Engine, Storage, Write};
+use crate::storage::{Applied, Engine, Storage, Write, Writes};
 
 /// Runs `write`, which changes one key.
 #[inline(always)]
@@ -24,17 +24,31 @@ pub fn write_key<T>(
 pub fn commit(
     waits: &Arc<Waits>,
     engine: &dyn Engine,
-    writes: &[Write<'_>],
+    all: &[Write<'_>],
+    applied: Option<Applied>,
+) -> Result<()> {
+    let mut writes = Writes::default();
+    all.iter().try_for_each(|&write| writes.push(write).map(drop))?;
+    commit_writes(waits, engine, &writes, applied)
+}
+
+pub fn commit_writes(
+    waits: &Arc<Waits>,
+    engine: &dyn Engine,
+    writes: &Writes,
     applied: Option<Applied>,
 ) -> Result<()> {
     let take_locks = |locker: &mut Locker, deadline| {
-        for writes in writes.chunk_by(|left, right| left.cache == right.cache) {
-            let storage = engine.cache_by_id(writes[0].cache)?;
-            for write in writes {
-                if storage.locks().is_locked(write.key, locker.owner()) {
-                    lock(locker, &*storage, write.key, deadline)?;
+        let mut rest = writes.iter().peekable();
+        while let Some(cache) = rest.peek().map(|write| write.cache) {
+            engine.with_cache(cache, &mut |storage| {
+                while let Some(write) = rest.next_if(|write| write.cache == cache) {
+                    if storage.locks().is_locked(write.key, locker.owner()) {
+                        lock(locker, storage, write.key, deadline)?;
+                    }
                 }
-            }
+                Ok(())
+            })?;
         }
         Ok(())
     };

@@ -14,7 +14,7 @@ use crate::api::limits::WriteLimit;
 use crate::error::{Error, Result};
 use crate::locks::Owner;
 use crate::metrics::Metric;
-use crate::storage::{CacheId, CacheRequest, Engine, Storage, Write};
+use crate::storage::{CacheId, CacheRequest, Engine, Storage, Writes};
 use crate::sync::Mutex;
 use crate::sys;
 
@@ -27,7 +27,7 @@ impl Engine for BuggyEngine {
         panic!("in opening {name}")
     }
 
-    fn cache_by_id(&self, id: CacheId) -> Result<Arc<dyn Storage>> {
+    fn with_cache(&self, id: CacheId, _: &mut dyn FnMut(&dyn Storage) -> Result<()>) -> Result<()> {
         panic!("in finding {id:?}")
     }
 
@@ -39,7 +39,7 @@ impl Engine for BuggyEngine {
         panic!("in dropping {name}")
     }
 
-    fn commit(&self, writes: &[Write<'_>], _: Owner) -> Result<()> {
+    fn commit(&self, writes: &Writes, _: Owner) -> Result<()> {
         panic!("in {} writes", writes.len())
     }
 

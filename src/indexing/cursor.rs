@@ -7,9 +7,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Index;
-use crate::error::Result;
+use crate::error::{self, Result};
 use crate::schema::{IndexDefinition, RawFields};
-use crate::storage::{Lookup, Scan, Storage};
+use crate::storage::{IndexScan, Lookup, Scan, Storage};
 
 /// This many rows are read at once, which overlaps their cache misses.
 const GROUP: usize = 16;
@@ -28,7 +28,7 @@ struct Hit {
 
 pub struct IndexCursor {
     index: Arc<Index>,
-    entries: Box<dyn Scan>,
+    entries: Box<dyn IndexScan>,
     storage: Arc<dyn Storage>,
     /// Positions in a row. Without them a row is given whole.
     projection: Option<Vec<usize>>,
@@ -61,7 +61,7 @@ impl Hit {
     fn copy(index: &Index, (whole, value): (&[u8], &[u8]), bytes: &mut Vec<u8>) -> Result<Self> {
         let (mut key, start) = (whole, bytes.len());
         take_fields(index, &mut key, |_, _| {})?;
-        bytes.extend_from_slice(whole);
+        error::append(bytes, whole)?;
         let (middle, end) = (bytes.len() - key.len(), bytes.len());
         let must_ask_the_row = !value.is_empty();
         Ok(Self { fields: start..middle, key: middle..end, must_ask_the_row, row: None })
@@ -71,15 +71,25 @@ impl Hit {
 impl IndexCursor {
     pub fn new(
         index: Arc<Index>,
-        entries: Box<dyn Scan>,
+        entries: Box<dyn IndexScan>,
         storage: Arc<dyn Storage>,
         projection: Option<Vec<usize>>,
-    ) -> Self {
+    ) -> Result<Self> {
         let part_of = |&position: &usize| index.parts.iter().position(|it| it.position == position);
-        let covering = projection.as_ref().and_then(|it| it.iter().map(part_of).collect());
-        let (hits, bytes) = (Vec::with_capacity(GROUP), Vec::with_capacity(GROUP * 64));
-        let (rows, answer) = (Vec::new(), Vec::with_capacity(128));
-        Self { index, entries, storage, projection, covering, hits, at: 0, bytes, rows, answer }
+        let covered = projection.as_ref().filter(|it| it.iter().all(|it| part_of(it).is_some()));
+        let covering = covered.map(|it| error::collect(it.iter().filter_map(part_of).map(Ok)));
+        Ok(Self {
+            covering: covering.transpose()?,
+            index,
+            entries,
+            storage,
+            projection,
+            hits: error::with_capacity(GROUP)?,
+            at: 0,
+            bytes: error::with_capacity(GROUP * 64)?,
+            rows: Vec::new(),
+            answer: error::with_capacity(128)?,
+        })
     }
 
     fn forget_hits(&mut self) {
@@ -107,7 +117,8 @@ impl IndexCursor {
     #[inline]
     fn copy_entry(&mut self) -> Result<bool> {
         let Some(entry) = self.entries.next()? else { return Ok(false) };
-        self.hits.push(Hit::copy(&self.index, entry, &mut self.bytes)?);
+        let hit = Hit::copy(&self.index, entry, &mut self.bytes);
+        self.hits.push(hit.inspect_err(|_| self.entries.step_back())?);
         Ok(true)
     }
 
@@ -119,19 +130,21 @@ impl IndexCursor {
         let entry = entries.next();
         index.check_not_dropped()?;
         let Some((mut key, value)) = entry? else { return Ok(None) };
-        if !value.is_empty() {
-            hits.push(Hit::copy(index, (key, value), bytes)?);
-            return Ok(None);
-        }
-        let mut values = [None; IndexDefinition::MAX_COLUMNS];
-        take_fields(index, &mut key, |number, value| values[number] = value)?;
-        answer.clear();
-        for &number in covering.iter().flatten() {
-            index.parts[number].decode(values[number], answer);
-        }
-        let row_len = answer.len();
-        answer.extend_from_slice(key);
-        Ok(Some(row_len))
+        let mut take = || {
+            if !value.is_empty() {
+                hits.push(Hit::copy(index, (key, value), bytes)?);
+                return Ok(None);
+            }
+            let mut values = [None; IndexDefinition::MAX_COLUMNS];
+            take_fields(index, &mut key, |number, value| values[number] = value)?;
+            answer.clear();
+            for &number in covering.iter().flatten() {
+                index.parts[number].decode(values[number], answer)?;
+            }
+            let row_len = answer.len();
+            error::append(answer, key).map(|()| Some(row_len))
+        };
+        take().inspect_err(|_| entries.step_back())
     }
 
     /// If it fails, each row is read by itself, and the one at fault reports it.
@@ -141,7 +154,9 @@ impl IndexCursor {
             keys[count] = &self.bytes[hit.key.clone()];
             count += 1;
         }
-        self.rows.resize(GROUP_BYTES, 0);
+        if self.rows.is_empty() {
+            self.rows = error::zeroed(GROUP_BYTES).unwrap_or_default();
+        }
         if self.storage.read_many(&keys[..count], &mut self.rows, &mut answers[..count]).is_ok() {
             let hits = self.hits.iter_mut().filter(|hit| !hit.must_ask_the_row);
             hits.zip(answers).for_each(|(hit, answer)| hit.row = Some(answer));
@@ -170,10 +185,10 @@ impl IndexCursor {
         }
         answer.clear();
         match &self.projection {
-            None => answer.extend_from_slice(row),
+            None => error::append(answer, row)?,
             Some(positions) => {
                 for &position in positions {
-                    RawFields::new(row).at(position)?.append_to(answer);
+                    RawFields::new(row).at(position)?.try_append_to(answer)?;
                 }
             }
         }

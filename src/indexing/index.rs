@@ -5,12 +5,13 @@
 //! the key does not give back as it is.
 
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::cursor::IndexCursor;
 use super::key::Part;
-use crate::error::{Error, ErrorKind, Result, quoted};
+use crate::error::{self, Error, ErrorKind, Result, quoted};
 use crate::schema::{IndexDefinition, RawField, RawFields, Schema};
 use crate::storage::{
     IndexEntry, IndexQuery, IndexSource, IndexUpdate, MAX_KEY_LEN, Scan, ScanRange, SortedIndex,
@@ -82,7 +83,7 @@ impl Index {
         for part in &self.parts {
             let field = RawFields::new(row).at(part.position)?;
             self.check_len(field.bytes.len())?;
-            is_exact &= part.encode(field, key);
+            is_exact &= part.encode(field, key)?;
             has_null |= field.kind.is_none();
         }
         Ok((is_exact, has_null))
@@ -101,13 +102,47 @@ impl Index {
 
     /// The index entry of an entry.
     pub fn entry_of(&self, key: &[u8], version: Version<'_>) -> Result<IndexEntry> {
-        let mut bytes = Vec::with_capacity(key.len() + 48);
-        let (is_exact, has_null) = self.encode(version.row, &mut bytes)?;
-        let unique_len = (self.definition.is_unique() && !has_null).then_some(bytes.len());
-        self.check_len(bytes.len() + key.len())?;
-        bytes.extend_from_slice(key);
+        let mut bytes = error::with_capacity(key.len() + 48)?;
+        self.append_entry(key, version, &mut bytes).map(|entry| entry.with_key(bytes))
+    }
+
+    /// Appends the key of an entry's index entry to `keys`.
+    #[inline]
+    fn append_entry(
+        &self,
+        key: &[u8],
+        version: Version<'_>,
+        keys: &mut Vec<u8>,
+    ) -> Result<IndexEntry<Range<usize>>> {
+        let start = keys.len();
+        let (is_exact, has_null) = self.encode(version.row, keys)?;
+        let fields_len = keys.len() - start;
+        self.check_len(fields_len + key.len())?;
+        error::append(keys, key)?;
+        let unique_len = (self.definition.is_unique() && !has_null).then_some(fields_len);
         let value = if is_exact && !version.is_timed { &[] } else { ASK_THE_ROW };
-        Ok(IndexEntry { key: bytes, value, unique_len })
+        Ok(IndexEntry { key: start..keys.len(), value, unique_len })
+    }
+
+    /// Like [`SortedIndex::update`], but it appends the keys to `keys`.
+    pub fn append_update(
+        &self,
+        key: &[u8],
+        old: Option<Version<'_>>,
+        new: Option<Version<'_>>,
+        keys: &mut Vec<u8>,
+    ) -> Result<IndexUpdate<Range<usize>>> {
+        let old = old.map(|old| self.append_entry(key, old, keys)).transpose()?;
+        let new = new.map(|new| self.append_entry(key, new, keys)).transpose()?;
+        Ok(match (old, new) {
+            (Some(old), Some(new)) if keys[old.key.clone()] == keys[new.key.clone()] => {
+                let is_changed = old.value != new.value;
+                keys.truncate(if is_changed { old.key.end } else { old.key.start });
+                let put = IndexEntry { key: old.key, value: new.value, unique_len: None };
+                IndexUpdate { remove: None, put: is_changed.then_some(put) }
+            }
+            (old, put) => IndexUpdate { remove: old.map(|old| old.key), put },
+        })
     }
 
     /// What the keys of the index entries with these first fields begin with.
@@ -121,7 +156,7 @@ impl Index {
                 (parts.next().ok_or_else(too_many)?, fields.take()?);
             part.column.check(field)?;
             self.check_len(field.bytes.len())?;
-            part.encode(field, &mut prefix);
+            part.encode(field, &mut prefix)?;
         }
         self.check_len(prefix.len()).map(|()| prefix)
     }
@@ -132,7 +167,7 @@ impl Index {
         let explain =
             |cause: Error| cause.context(format_args!("a bound for index {:?}", self.name));
         let prefix = self.prefix(row).map_err(explain)?;
-        Ok(if is_after { end_of_prefix(&prefix) } else { Some(prefix) })
+        Ok(if is_after { end_of_prefix(prefix) } else { Some(prefix) })
     }
 }
 
@@ -143,15 +178,12 @@ impl SortedIndex for Index {
         old: Option<Version<'_>>,
         new: Option<Version<'_>>,
     ) -> Result<IndexUpdate> {
-        let old = old.map(|old| self.entry_of(key, old)).transpose()?;
-        let new = new.map(|new| self.entry_of(key, new)).transpose()?;
-        Ok(match (old, new) {
-            (Some(old), Some(new)) if old.key == new.key => {
-                let put =
-                    (old.value != new.value).then_some(IndexEntry { unique_len: None, ..new });
-                IndexUpdate { remove: None, put }
-            }
-            (old, put) => IndexUpdate { remove: old.map(|old| old.key), put },
+        let mut keys = error::with_capacity(2 * (key.len() + 48))?;
+        let IndexUpdate { remove, put } = self.append_update(key, old, new, &mut keys)?;
+        let copy = |key: &Range<usize>| error::copy_of(&keys[key.clone()]);
+        Ok(IndexUpdate {
+            remove: remove.as_ref().map(copy).transpose()?,
+            put: put.map(|put| copy(&put.key).map(|key| put.with_key(key))).transpose()?,
         })
     }
 
@@ -175,9 +207,9 @@ impl SortedIndex for Index {
             None => (Included(&[]), Excluded(&[])),
         };
         let position = |name: &&str| source.schema.position(name);
-        let projection = query.projection.map(|names| names.iter().map(position).collect());
+        let projection = query.projection.map(|names| error::collect(names.iter().map(position)));
         let projection = projection.transpose()?;
         let entries = (source.open)(ScanRange { lower, upper, reverse: query.reverse })?;
-        Ok(Box::new(IndexCursor::new(self, entries, source.storage, projection)))
+        Ok(error::boxed(IndexCursor::new(self, entries, source.storage, projection)?)?)
     }
 }

@@ -9,7 +9,7 @@
 //!
 //! A descending column has all these bits flipped.
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, reserve};
 use crate::schema::{Column, ColumnType, Field, RawField};
 
 const SIGN: u64 = 1 << 63;
@@ -43,7 +43,9 @@ impl Part {
     /// Appends a field that fits the column. Tells whether [`Self::decode`] would give it back as it
     /// is, which it does not for a negative zero and for all NaNs but one.
     #[inline]
-    pub fn encode(&self, field: RawField<'_>, key: &mut Vec<u8>) -> bool {
+    pub fn encode(&self, field: RawField<'_>, key: &mut Vec<u8>) -> Result<bool> {
+        // A mark for null, each byte escaped, and an end.
+        reserve(key, 1 + 2 * field.bytes.len() + 2)?;
         let (start, mut is_exact) = (key.len(), true);
         if self.column.is_nullable {
             key.push(field.kind.is_some().into());
@@ -74,7 +76,7 @@ impl Part {
         if self.is_descending {
             key[start..].iter_mut().for_each(|byte| *byte = !*byte);
         }
-        is_exact
+        Ok(is_exact)
     }
 
     /// Takes the field from the front of `key`, and gives the bytes of its value, or none for null.
@@ -93,31 +95,33 @@ impl Part {
 
     /// Appends what [`Self::take`] gave to a row, as a field.
     #[inline(always)]
-    pub fn decode(&self, value: Option<&[u8]>, row: &mut Vec<u8>) {
+    pub fn decode(&self, value: Option<&[u8]>, row: &mut Vec<u8>) -> Result<()> {
         let (kind, mask) = (self.column.kind, self.mask());
-        let Some(value) = value else { return RawField::default().append_to(row) };
+        let Some(value) = value else { return RawField::default().try_append_to(row) };
         let flipped = u64::from_ne_bytes([mask; 8]);
         let word = || value.try_into().map_or(0, u64::from_be_bytes) ^ flipped;
         match kind {
-            ColumnType::Bool => Field::Bool(value[0] != mask).append_to(row),
+            ColumnType::Bool => Field::Bool(value[0] != mask).try_append_to(row),
             ColumnType::Int32 => {
                 let bits = value.try_into().map_or(0, u32::from_be_bytes) ^ flipped as u32;
-                Field::Int32((bits ^ 1 << 31) as i32).append_to(row);
+                Field::Int32((bits ^ 1 << 31) as i32).try_append_to(row)
             }
-            ColumnType::Int64 => Field::Int64((word() ^ SIGN) as i64).append_to(row),
+            ColumnType::Int64 => Field::Int64((word() ^ SIGN) as i64).try_append_to(row),
             ColumnType::Double => {
-                Field::Double(f64::from_bits(flip(word(), word() & SIGN == 0))).append_to(row);
+                Field::Double(f64::from_bits(flip(word(), word() & SIGN == 0))).try_append_to(row)
             }
             _ if mask == 0 && !value.contains(&0) => {
-                RawField { kind: Some(kind), bytes: value }.append_to(row)
+                RawField { kind: Some(kind), bytes: value }.try_append_to(row)
             }
-            _ => RawField { kind: Some(kind), bytes: &unescape(value, mask) }.append_to(row),
+            _ => RawField { kind: Some(kind), bytes: &unescape(value, mask)? }.try_append_to(row),
         }
     }
 }
 
-fn unescape(value: &[u8], mask: u8) -> Vec<u8> {
-    let mut pieces = value.split_inclusive(|&byte| byte == mask);
+fn unescape(value: &[u8], mask: u8) -> Result<Vec<u8>> {
+    let (mut pieces, mut bytes) = (value.split_inclusive(|&byte| byte == mask), Vec::new());
     let first = pieces.next().unwrap_or_default();
-    first.iter().chain(pieces.flat_map(|piece| &piece[1..])).map(|byte| byte ^ mask).collect()
+    reserve(&mut bytes, value.len())?;
+    bytes.extend(first.iter().chain(pieces.flat_map(|piece| &piece[1..])).map(|byte| byte ^ mask));
+    Ok(bytes)
 }

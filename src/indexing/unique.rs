@@ -3,7 +3,7 @@
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use super::Index;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{self, Error, ErrorKind, Result};
 use crate::storage::{IndexUpdate, Scan, ScanRange, end_of_prefix};
 
 impl Index {
@@ -21,7 +21,7 @@ impl Index {
         open: impl FnOnce(ScanRange<'_>) -> Result<S>,
         mut visit: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
-        let end = end_of_prefix(prefix);
+        let end = end_of_prefix(error::copy_of(prefix)?);
         let upper = end.as_deref().map_or(Unbounded, Excluded);
         let mut entries = open(ScanRange { lower: Included(prefix), upper, reverse: false })?;
         while let Some((key, _)) = entries.next()? {
@@ -38,7 +38,8 @@ pub fn check_unique<S: Scan>(
     updates: &[IndexUpdate],
     open: impl Fn(ScanRange<'_>) -> Result<S>,
 ) -> Result<()> {
-    let mut claims = Vec::from_iter(updates.iter().filter_map(|it| it.put.as_ref()?.claim()));
+    let mut claims =
+        error::collect(updates.iter().filter_map(|it| it.put.as_ref()?.claim().map(Ok)))?;
     if claims.is_empty() {
         return Ok(());
     }
@@ -46,7 +47,7 @@ pub fn check_unique<S: Scan>(
     if claims.windows(2).any(|pair| pair[0] == pair[1]) {
         return Err(index.violation());
     }
-    let mut removed = Vec::from_iter(updates.iter().filter_map(|it| it.remove.as_deref()));
+    let mut removed = error::collect(updates.iter().filter_map(|it| it.remove.as_deref().map(Ok)))?;
     removed.sort_unstable();
     let is_leaving =
         |key: &[u8]| removed.binary_search(&key).map(drop).map_err(|_| index.violation());

@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::frames::{Latch, View};
 use super::page_record;
+use crate::error::{self, Result};
 use crate::store::PageKey;
 use crate::wal::Log;
 
@@ -49,7 +50,10 @@ impl Journal {
 
     /// Logs a page that has no frame.
     pub fn log_image(&self, key: PageKey, page: &[u8]) {
-        self.append(&page_record::image(key, page));
+        match page_record::image(key, page) {
+            Ok(record) => self.append(&record),
+            Err(error) => self.abandon(error),
+        }
     }
 
     pub fn log_checkpoint(&self, number: u64) {
@@ -71,10 +75,12 @@ impl Journal {
         latch: &Latch<'a>,
         is_first: bool,
     ) -> Option<Box<Change<'a>>> {
-        self.is_recording().then(|| {
-            let before = (!is_first).then(|| latch.bytes().to_vec());
-            Box::new(Change { journal: self, key: latch.key(), page: latch.lasting_view(), before })
-        })
+        let change = || {
+            let before = (!is_first).then(|| error::copy_of(latch.bytes())).transpose()?;
+            let (key, page) = (latch.key(), latch.lasting_view());
+            error::boxed(Change { journal: self, key, page, before })
+        };
+        self.is_recording().then(change)?.inspect_err(|error| self.abandon(error)).ok()
     }
 }
 
@@ -86,16 +92,26 @@ pub(super) struct Change<'a> {
     before: Option<Vec<u8>>,
 }
 
+impl Change<'_> {
+    /// There is none if the page is as it was.
+    fn record(&self) -> Result<Option<Vec<u8>>> {
+        let mut after = error::with_capacity(self.page.size() + View::APPEND_SLACK)?;
+        self.page.append(0, self.page.size(), &mut after);
+        match &self.before {
+            Some(before) => page_record::diff(self.key, before, &after),
+            None => page_record::image(self.key, &after).map(Some),
+        }
+    }
+}
+
 impl Drop for Change<'_> {
     #[cold]
     #[inline(never)]
     fn drop(&mut self) {
-        let mut after = Vec::new();
-        self.page.append(0, self.page.size(), &mut after);
-        let record = match &self.before {
-            Some(before) => page_record::diff(self.key, before, &after),
-            None => Some(page_record::image(self.key, &after)),
-        };
-        record.inspect(|record| self.journal.append(record));
+        match self.record() {
+            Ok(Some(record)) => self.journal.append(&record),
+            Ok(None) => {}
+            Err(error) => self.journal.abandon(error),
+        }
     }
 }

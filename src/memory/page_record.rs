@@ -8,7 +8,7 @@
 //! ```
 
 use crate::disk::codec::{Reader, Writer};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, reserve, with_capacity};
 use crate::store::PageKey;
 
 const IMAGE: u8 = 16;
@@ -87,13 +87,13 @@ pub fn checkpoint(number: u64) -> Vec<u8> {
     [&[CHECKPOINT], &number.to_le_bytes()[..]].concat()
 }
 
-pub fn image(key: PageKey, page: &[u8]) -> Vec<u8> {
+pub fn image(key: PageKey, page: &[u8]) -> Result<Vec<u8>> {
     encode(IMAGE, key, std::iter::repeat(&[0; BLOCK]), page)
 }
 
 /// Gives `None` if nothing has changed.
-pub fn diff(key: PageKey, before: &[u8], after: &[u8]) -> Option<Vec<u8>> {
-    (before != after).then(|| encode(DIFF, key, before.as_chunks().0.iter(), after))
+pub fn diff(key: PageKey, before: &[u8], after: &[u8]) -> Result<Option<Vec<u8>>> {
+    (before != after).then(|| encode(DIFF, key, before.as_chunks().0.iter(), after)).transpose()
 }
 
 fn encode<'a>(
@@ -101,10 +101,9 @@ fn encode<'a>(
     key: PageKey,
     before: impl Iterator<Item = &'a [u8; BLOCK]>,
     after: &[u8],
-) -> Vec<u8> {
-    let mut record = Vec::with_capacity(4 * BLOCK);
-    let mut writer = Writer::new(&mut record);
-    writer.u8(tag).u64(key.0);
+) -> Result<Vec<u8>> {
+    let mut record = with_capacity(4 * BLOCK)?;
+    Writer::new(&mut record).u8(tag).u64(key.0);
     let blocks = (0..).step_by(BLOCK).zip(before.zip(after.as_chunks::<BLOCK>().0));
     let mut changed_words = blocks
         .filter(|(_, (old, new))| old != new)
@@ -119,9 +118,13 @@ fn encode<'a>(
         while changed_words.next_if_eq(&end).is_some() {
             end += WORD;
         }
-        writer.u16(start as u16).u16((end - start) as u16).bytes(&after[start..end]);
+        reserve(&mut record, 2 * size_of::<u16>() + end - start)?;
+        Writer::new(&mut record)
+            .u16(start as u16)
+            .u16((end - start) as u16)
+            .bytes(&after[start..end]);
     }
-    record
+    Ok(record)
 }
 
 #[cfg(test)]
@@ -145,13 +148,13 @@ mod tests {
         for size in [1024, 16384] {
             let (mut page, mut copy) = (vec![0; size], vec![0; size]);
             rng.fill(&mut page);
-            apply(&image(KEY, &page), &mut copy).unwrap();
-            assert!(copy == page && diff(KEY, &page, &copy).is_none());
+            apply(&image(KEY, &page).unwrap(), &mut copy).unwrap();
+            assert!(copy == page && diff(KEY, &page, &copy).unwrap().is_none());
             for _ in 0..500 {
                 let start = rng.usize(..size);
                 let changed = start..size.min(start + rng.usize(1..200));
                 page[changed.clone()].iter_mut().for_each(|byte| *byte ^= rng.u8(1..));
-                let record = diff(KEY, &copy, &page).unwrap();
+                let record = diff(KEY, &copy, &page).unwrap().unwrap();
                 assert!(record.len() < changed.len() + 32);
                 apply(&record, &mut copy).unwrap();
                 assert!(copy == page);
@@ -161,7 +164,7 @@ mod tests {
 
     #[test]
     fn a_record_that_is_cut_off_or_reaches_past_its_page_is_refused() {
-        let record = image(KEY, &[1; 1024]);
+        let record = image(KEY, &[1; 1024]).unwrap();
         for len in (1..9).chain(10..record.len()) {
             assert!(apply(&record[..len], &mut [0; 1024]).is_err(), "{len} bytes");
         }

@@ -83,12 +83,12 @@ pub fn room_without(view: View<'_>, len: usize) -> usize {
 }
 
 /// The item numbers of the rows.
-pub fn items(view: View<'_>) -> Vec<u8> {
-    let mut items: Vec<u8> = (0..view.u8(DIRECT)).collect();
+pub fn items(view: View<'_>) -> impl DoubleEndedIterator<Item = u8> + ExactSizeIterator + use<> {
+    let mut items: [u8; MAX_ROWS] = std::array::from_fn(|item| item as u8);
     for (number, target) in indirect_places(view).map(|place| indirect(view, place)) {
         items[target] = number as u8;
     }
-    items
+    items.into_iter().take(view.u8(DIRECT).into())
 }
 
 pub fn initialise(page: &mut Edit<'_>) {
@@ -163,14 +163,15 @@ fn close_up(page: &mut Edit<'_>, place: usize) {
 }
 
 /// The offset, length and place of each row, from the back of the page.
-fn rows_from_back(view: View<'_>) -> Vec<(usize, usize, usize)> {
-    let row = |place| {
+fn rows_from_back(view: View<'_>) -> impl Iterator<Item = (usize, usize, usize)> + use<> {
+    let (mut rows, count) = ([(0u16, 0u32, 0u8); MAX_ROWS], row_count(view));
+    for (place, row) in rows[..count].iter_mut().enumerate() {
         let at = view.short(item_at(place));
-        (at, Shape::read(view, at).stored_len(), place)
-    };
-    let mut rows: Vec<_> = (0..row_count(view)).map(row).collect();
-    rows.sort_unstable_by_key(|row| std::cmp::Reverse(row.0));
-    rows
+        let len = Shape::read(view, at).stored_len();
+        *row = (at as u16, len.try_into().unwrap_or(u32::MAX), place as u8);
+    }
+    rows[..count].sort_unstable_by_key(|row| std::cmp::Reverse(row.0));
+    rows.into_iter().take(count).map(|(at, len, place)| (at.into(), len as usize, place.into()))
 }
 
 #[cold]

@@ -331,11 +331,19 @@ impl Row<'_> {
         Ok(value_len)
     }
 
+    /// Fills `out` with the key, which has just that length.
+    pub fn copy_key(&self, out: &mut [u8]) -> Attempt<()> {
+        self.walk(0..out.len(), |view, at, part| {
+            view.copy(at, &mut out[part]);
+            true
+        })
+    }
+
     /// Appends the key, and the value too if asked.
     pub fn append(&self, with_value: bool, out: &mut Vec<u8>) -> Attempt<()> {
         let len = if with_value { self.shape.len() } else { self.shape.key_len };
         self.page.check()?;
-        reserve(out, len)?;
+        reserve(out, len + View::APPEND_SLACK)?;
         self.walk(0..len, |view, at, part| {
             view.append(at, part.len(), out);
             true

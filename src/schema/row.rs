@@ -11,7 +11,7 @@
 //! Numbers are little-endian. The fields after a row's last one are null.
 
 use super::ColumnType;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, reserve};
 
 /// One value of a row.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -53,6 +53,14 @@ impl Field<'_> {
             #[inline(always)]
             |field| field.append_to(row),
         );
+    }
+
+    #[inline(always)]
+    pub(crate) fn try_append_to(self, row: &mut Vec<u8>) -> Result<()> {
+        self.encode(
+            #[inline(always)]
+            |field| field.try_append_to(row),
+        )
     }
 
     /// Shows `take` the field as it is stored.
@@ -101,6 +109,11 @@ impl<'a> RawField<'a> {
             Some(ColumnType::String) => malformed("a string is not UTF-8"),
             _ => malformed("a bool is neither 0 nor 1"),
         })
+    }
+
+    #[inline(always)]
+    pub fn try_append_to(self, row: &mut Vec<u8>) -> Result<()> {
+        reserve(row, 1 + size_of::<u32>() + self.bytes.len()).map(|()| self.append_to(row))
     }
 
     /// One of 4 GiB gets a wrong length, but no cache takes such a row.

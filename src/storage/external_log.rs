@@ -1,6 +1,6 @@
 //! What an engine offers a host that keeps the log itself.
 
-use super::Write;
+use super::Writes;
 use crate::error::Result;
 use crate::locks::Owner;
 
@@ -28,7 +28,7 @@ pub struct Progress {
 
 pub trait ExternalLog {
     /// Commits `writes`, and makes the index its group's. No checkpoint has one without the other.
-    fn commit_applied(&self, writes: &[Write<'_>], owner: Owner, applied: Applied) -> Result<()>;
+    fn commit_applied(&self, writes: &Writes, owner: Owner, applied: Applied) -> Result<()>;
 
     fn progress(&self, group: u64) -> Result<Progress>;
 

@@ -33,19 +33,26 @@ pub struct Version<'a> {
     pub is_timed: bool,
 }
 
-/// A change to the ordered bytes that an engine keeps for an index.
+/// A change to the ordered bytes that an engine keeps for an index. A key is its bytes, or where a
+/// buffer has them.
 #[derive(Debug)]
-pub struct IndexUpdate {
-    pub remove: Option<Vec<u8>>,
-    pub put: Option<IndexEntry>,
+pub struct IndexUpdate<K = Vec<u8>> {
+    pub remove: Option<K>,
+    pub put: Option<IndexEntry<K>>,
 }
 
 #[derive(Debug)]
-pub struct IndexEntry {
-    pub key: Vec<u8>,
+pub struct IndexEntry<K = Vec<u8>> {
+    pub key: K,
     pub value: &'static [u8],
     /// How much of the key no other may begin with.
     pub unique_len: Option<usize>,
+}
+
+impl<K> IndexEntry<K> {
+    pub fn with_key<L>(&self, key: L) -> IndexEntry<L> {
+        IndexEntry { key, value: self.value, unique_len: self.unique_len }
+    }
 }
 
 impl IndexEntry {
@@ -72,5 +79,11 @@ pub struct IndexSource<'a> {
     /// Has the rows.
     pub storage: Arc<dyn Storage>,
     /// Scans the ordered bytes.
-    pub open: &'a dyn Fn(ScanRange<'_>) -> Result<Box<dyn Scan>>,
+    pub open: &'a dyn Fn(ScanRange<'_>) -> Result<Box<dyn IndexScan>>,
+}
+
+/// A walk over the ordered bytes of an index.
+pub trait IndexScan: Scan {
+    /// Makes the entry that was just given come again, because the caller could not take it.
+    fn step_back(&mut self);
 }

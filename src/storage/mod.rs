@@ -20,6 +20,7 @@ mod external_log;
 mod index;
 mod partitions;
 mod time;
+mod writes;
 
 use std::fmt::Display;
 use std::ops::Bound;
@@ -33,11 +34,14 @@ pub use config::{
 #[cfg(feature = "cli")]
 pub use deadlines::{Deadlines, Expiry};
 pub use external_log::{Applied, ExternalLog, MAX_GROUPS, Progress};
-pub use index::{IndexEntry, IndexQuery, IndexSource, IndexUpdate, SortedIndex, Version};
+pub use index::{
+    IndexEntry, IndexQuery, IndexScan, IndexSource, IndexUpdate, SortedIndex, Version,
+};
 pub use partitions::{
     Demander, PartitionState, PartitionStatus, Partitions, Position, StreamKind, Supplier,
 };
 pub use time::{Clocks, SystemClocks, Ttl, TtlFrom, TtlRule, whole_ms};
+pub use writes::{Write, Writes};
 
 use crate::error::{Error, Result};
 use crate::listeners::Listeners;
@@ -67,8 +71,12 @@ pub trait Engine: Send + Sync {
     /// Opens a cache, and creates it if it is missing.
     fn open_cache(&self, name: &str, request: &CacheRequest) -> Result<Arc<dyn Storage>>;
 
-    /// Fails if the cache is dropped.
-    fn cache_by_id(&self, id: CacheId) -> Result<Arc<dyn Storage>>;
+    /// Shows `visit` a cache. It fails if the cache is dropped.
+    fn with_cache(
+        &self,
+        id: CacheId,
+        visit: &mut dyn FnMut(&dyn Storage) -> Result<()>,
+    ) -> Result<()>;
 
     /// The caches' names, sorted by their bytes.
     fn cache_names(&self) -> Result<Vec<String>>;
@@ -77,7 +85,7 @@ pub trait Engine: Send + Sync {
     fn drop_cache(&self, name: &str) -> Result<bool>;
 
     /// Applies all of `writes` or none. Of several writes to one key, the last counts.
-    fn commit(&self, writes: &[Write<'_>], owner: Owner) -> Result<()>;
+    fn commit(&self, writes: &Writes, owner: Owner) -> Result<()>;
 
     /// Returns once every write acknowledged before the call would survive a power cut.
     fn sync(&self) -> Result<()>;
@@ -273,21 +281,12 @@ impl ScanRange<'_> {
 }
 
 /// The lowest key above all that begin with `prefix`. There is none above a run of 0xFF.
-pub fn end_of_prefix(prefix: &[u8]) -> Option<Vec<u8>> {
-    let last = prefix.iter().rposition(|&byte| byte != u8::MAX)?;
-    let mut end = prefix[..=last].to_vec();
+pub fn end_of_prefix(prefix: impl Into<Vec<u8>>) -> Option<Vec<u8>> {
+    let mut end = prefix.into();
+    let last = end.iter().rposition(|&byte| byte != u8::MAX)?;
+    end.truncate(last + 1);
     end[last] += 1;
     Some(end)
-}
-
-/// One write of a batch: a put, or without a value a remove.
-#[derive(Clone, Copy, Debug)]
-pub struct Write<'a> {
-    pub cache: CacheId,
-    pub key: &'a [u8],
-    pub value: Option<&'a [u8]>,
-    /// Without one, a put goes by the cache's.
-    pub ttl: Option<Ttl>,
 }
 
 /// The answer for one of many keys.

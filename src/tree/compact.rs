@@ -183,7 +183,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         if is_entry {
             return Ok(Some(Step { node: leaf, index }));
         }
-        for Step { node, index } in path.into_iter().filter(|step| step.index > 0) {
+        for &Step { node, index } in path.iter().filter(|step| step.index > 0) {
             let separator = L::separator_row(node.view(), index - 1);
             node.check()?;
             if separator.is_some_and(|it| it.is_to_same_row(row)) {

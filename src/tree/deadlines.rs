@@ -14,9 +14,9 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::write::Spot;
-use super::{Batch, KeyOrder, Layout, Plan, Probe, Tree, TreeWriter};
-use crate::error::{Error, Result};
+use super::write::{Plan, Spot};
+use super::{Batch, KeyOrder, Layout, Probe, Tree, TreeWriter};
+use crate::error::{self, Error, Result};
 use crate::memory::retry;
 use crate::rows::{Audit, Life, Link, NO_PAGE, Reader, Timing, Value};
 use crate::sync::Mutex;
@@ -114,8 +114,8 @@ impl Deadlines {
         }
         // Only filings that go on make a round end.
         let read = |index| Filing::from_key(batch.get(index).0).filter(|&it| Some(it) > last);
-        let filings: Option<_> = (0..batch.len()).map(read).collect();
-        filings.ok_or_else(|| Error::corrupted("the tree of deadlines has a wrong key"))
+        let wrong = || Error::corrupted("the tree of deadlines has a wrong key");
+        error::collect((0..batch.len()).map(|index| read(index).ok_or_else(wrong)))
     }
 
     /// Sets `key` to that of a filing's row. Tells whether the filing is still there.

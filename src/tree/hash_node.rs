@@ -21,6 +21,7 @@ use std::ops::Range;
 
 use super::items::{Entry, Items, Traits};
 use super::node::{self, BODY, COUNT, FIRST_CHILD, Guess, Held, Layout, Place, Position, Probe};
+use crate::error::Result;
 use crate::memory::{Attempt, Edit, Fields, Kind, Page, PageId, Upcoming, View};
 use crate::rows::{Link, Reader};
 use crate::sys::cpu;
@@ -330,8 +331,8 @@ impl Layout for HashOrder {
     }
 
     #[inline(always)]
-    fn append_inline(_: View<'_>, _: usize, _: &mut Vec<u8>) -> Option<usize> {
-        None
+    fn append_inline(_: View<'_>, _: usize, _: &mut Vec<u8>) -> Result<Option<usize>> {
+        Ok(None)
     }
 
     #[inline]

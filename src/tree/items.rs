@@ -3,8 +3,12 @@
 use std::ops::Range;
 
 use super::node::{self, Layout, Position};
+use crate::allocator::Scratch;
 use crate::memory::{PageId, View};
 use crate::rows::Link;
+
+/// Bytes up to this many are copied as if they were this many, which needs no call.
+const SHORT_COPY: usize = 16;
 
 /// What an item has beside its bytes.
 #[derive(Clone, Copy, Debug, Default)]
@@ -30,7 +34,7 @@ pub struct Entry<'a> {
     pub traits: Traits,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct Record {
     at: u32,
     key_len: u16,
@@ -38,17 +42,21 @@ struct Record {
     traits: Traits,
 }
 
+/// Their memory is [`Scratch`], so a write that is in the WAL can always split and merge nodes.
 pub struct Items {
     pub level: u8,
     pub first_child: PageId,
-    /// The keys and the values. A layout appends to them, and then calls [`Items::adopt`].
-    pub bytes: Vec<u8>,
-    records: Vec<Record>,
+    /// The keys and the values, up to `bytes_len`.
+    bytes: Scratch<u8>,
+    bytes_len: usize,
+    records: Scratch<Record>,
+    len: usize,
 }
 
 impl Items {
     pub fn new(level: u8, first_child: PageId) -> Self {
-        Self { level, first_child, bytes: Vec::new(), records: Vec::new() }
+        let (bytes, records) = (Scratch::new(), Scratch::new());
+        Self { level, first_child, bytes, bytes_len: 0, records, len: 0 }
     }
 
     pub fn of<L: Layout>(node: View<'_>) -> Self {
@@ -59,29 +67,53 @@ impl Items {
 
     pub fn extend<L: Layout>(&mut self, node: View<'_>) {
         node.warm();
-        self.records.reserve(node::count(node) + 1);
+        self.records.grow_to(self.len + node::count(node) + 1);
         L::decode(node, self);
     }
 
     pub fn len(&self) -> usize {
-        self.records.len()
+        self.len
     }
 
-    /// Adds an item whose key and value are the last of `bytes`.
+    /// Makes room for `len` more bytes of keys and values.
+    #[inline]
+    pub fn reserve_bytes(&mut self, len: usize) {
+        self.bytes.grow_to(self.bytes_len + len + SHORT_COPY);
+    }
+
+    /// Appends bytes of a node to the keys and the values. A layout then calls [`Items::adopt`].
+    #[inline(always)]
+    pub fn copy_bytes(&mut self, node: View<'_>, at: usize, len: usize) {
+        self.reserve_bytes(len);
+        let room = &mut self.bytes[self.bytes_len..];
+        if len <= SHORT_COPY {
+            node.copy(at, &mut room[..SHORT_COPY]);
+        } else {
+            node.copy(at, &mut room[..len]);
+        }
+        self.bytes_len += len;
+    }
+
+    fn push_bytes(&mut self, bytes: &[u8]) {
+        let end = self.bytes_len + bytes.len();
+        self.bytes.grow_to(end);
+        self.bytes[self.bytes_len..end].copy_from_slice(bytes);
+        self.bytes_len = end;
+    }
+
+    /// Adds an item whose key and value are the last of the bytes.
     #[inline]
     pub fn adopt(&mut self, key_len: usize, value_len: usize, traits: Traits) {
-        let at = (self.bytes.len() - key_len - value_len) as u32;
-        self.records.push(Record {
-            at,
-            key_len: key_len as u16,
-            value_len: value_len as u16,
-            traits,
-        });
+        let at = (self.bytes_len - key_len - value_len) as u32;
+        self.records.grow_to(self.len + 1);
+        self.records[self.len] =
+            Record { at, key_len: key_len as u16, value_len: value_len as u16, traits };
+        self.len += 1;
     }
 
     pub fn push(&mut self, entry: &Entry<'_>) {
-        self.bytes.extend_from_slice(entry.key);
-        self.bytes.extend_from_slice(entry.value);
+        self.push_bytes(entry.key);
+        self.push_bytes(entry.value);
         self.adopt(entry.key.len(), entry.value.len(), entry.traits);
     }
 
@@ -89,22 +121,28 @@ impl Items {
     pub fn put(&mut self, position: Position, entry: &Entry<'_>) {
         self.push(entry);
         if position.is_found {
-            self.records.swap_remove(position.index);
+            self.len -= 1;
+            self.records[position.index] = self.records[self.len];
         } else {
-            self.records[position.index..].rotate_right(1);
+            self.records[position.index..self.len].rotate_right(1);
         }
     }
 
     /// Adds all of `other`'s items after these.
     pub fn append(&mut self, other: &Self) {
-        let shift = self.bytes.len() as u32;
-        self.bytes.extend_from_slice(&other.bytes);
-        self.records.extend(other.records.iter().map(|&it| Record { at: it.at + shift, ..it }));
+        let shift = self.bytes_len as u32;
+        self.push_bytes(&other.bytes[..other.bytes_len]);
+        self.records.grow_to(self.len + other.len);
+        for (place, &record) in self.records[self.len..].iter_mut().zip(&other.records[..other.len])
+        {
+            *place = Record { at: record.at + shift, ..record };
+        }
+        self.len += other.len;
     }
 
     #[inline]
     pub fn get(&self, index: usize) -> Entry<'_> {
-        let Record { at, key_len, value_len, traits } = self.records[index];
+        let Record { at, key_len, value_len, traits } = self.records[..self.len][index];
         let (key, rest) = self.bytes[at as usize..].split_at(key_len.into());
         Entry { key, value: &rest[..value_len.into()], traits }
     }

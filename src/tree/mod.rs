@@ -15,6 +15,7 @@ mod items;
 mod key_node;
 mod merge;
 mod node;
+mod path;
 mod read;
 #[cfg(feature = "cli")]
 mod rescue;
@@ -34,8 +35,9 @@ pub use read::{Descent, Origin};
 #[cfg(feature = "cli")]
 pub use rescue::{Finder, Loss, Rescue, describe};
 pub use scan::Batch;
-pub use write::{Plan, Spot, TreeWriter};
+pub use write::{Spot, TreeWriter};
 
+use self::path::Path;
 use crate::memory::{Attempt, Page, PageId, damage};
 use crate::rows::Reader;
 
@@ -105,19 +107,19 @@ impl<'a, L: Layout> Tree<'a, L> {
     fn trace(
         &self,
         mut node: Page<'a>,
-        path: &mut Vec<Step<'a>>,
+        path: &mut Path<'a>,
         choose: impl Fn(&Page<'a>) -> Attempt<usize>,
     ) -> Attempt<Page<'a>> {
         while node::level(node.view()) > 0 {
             let index = choose(&node)?;
-            path.push(Step { node, index });
+            path.push(Step { node, index })?;
             node = self.read_child(&node, self.approach(&node, index, 0))?;
         }
         Ok(node)
     }
 
-    fn path_to(&self, probe: Probe<'_>) -> Attempt<(Vec<Step<'a>>, Page<'a>)> {
-        let mut path = Vec::new();
+    fn path_to(&self, probe: Probe<'_>) -> Attempt<(Path<'a>, Page<'a>)> {
+        let mut path = Path::default();
         let leaf =
             self.trace(self.read_root()?, &mut path, |node| L::route(self.reader, node, probe))?;
         Ok((path, leaf))

@@ -11,6 +11,7 @@
 use std::ops::Range;
 
 use super::items::{Entry, Items};
+use crate::error::Result;
 use crate::memory::{Attempt, Edit, Fields, HEADER_LEN, Kind, Page, PageId, Upcoming, View};
 use crate::rows::{Link, Reader};
 
@@ -144,7 +145,7 @@ pub trait Layout: Copy {
 
     /// Appends the key and the value of an entry that is inline and no ghost, and gives the key's
     /// length.
-    fn append_inline(leaf: View<'_>, index: usize, out: &mut Vec<u8>) -> Option<usize>;
+    fn append_inline(leaf: View<'_>, index: usize, out: &mut Vec<u8>) -> Result<Option<usize>>;
 
     /// The bytes of the body that are in use, and that there are.
     fn fill(node: View<'_>) -> (usize, usize);

@@ -58,7 +58,7 @@ impl<'a, L: Layout> Tree<'a, L> {
         retry(|failures| {
             let turn =
                 (failures >= TRIES_WITHOUT_LATCH).then(|| self.reader.memory.turn_to_latch());
-            let (_, leaf) = self.path_to(probe)?;
+            let leaf = self.leaf_of(probe)?;
             let latch =
                 turn.as_ref().map(|_| leaf.try_latch().ok_or(Interrupt::RESTART)).transpose()?;
             let leaf = latch.as_ref().map_or(leaf, |latch| latch.page());

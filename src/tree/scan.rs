@@ -7,8 +7,8 @@ use std::cmp::Ordering;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 
 use super::node::{self, Held, Layout, Place, Probe};
-use super::{Step, Tree};
-use crate::error::{Error, Result};
+use super::{Path, Step, Tree};
+use crate::error::{Error, Result, reserve};
 use crate::memory::{Attempt, Page, Upcoming, damage, retry};
 use crate::sys::cpu::Trickle;
 
@@ -127,7 +127,7 @@ impl<'a, L: Layout> Tree<'a, L> {
     ) -> Attempt<()> {
         batch.clear();
         let edge = |node: &Page<'_>| if reverse { L::end(node.view()) } else { 0 };
-        let mut path = Vec::with_capacity(8);
+        let mut path = Path::default();
         let mut leaf = self.trace(self.read_root()?, &mut path, |node| match from {
             Included(probe) | Excluded(probe) => {
                 let index = L::route(self.reader, node, probe)?;
@@ -179,10 +179,10 @@ impl<'a, L: Layout> Tree<'a, L> {
     }
 
     /// Moves the end of `path` to the next subtree, and gives that.
-    fn step_aside(&self, path: &mut Vec<Step<'a>>, reverse: bool) -> Attempt<Option<Page<'a>>> {
+    fn step_aside(&self, path: &mut Path<'a>, reverse: bool) -> Attempt<Option<Page<'a>>> {
         while let Some(step) = path.pop() {
             if let Some(index) = Self::next_index(&step, reverse) {
-                path.push(Step { index, ..step });
+                path.push(Step { index, ..step })?;
                 return self.read_child(&step.node, L::child(step.node.view(), index)).map(Some);
             }
             step.node.check()?;
@@ -205,14 +205,15 @@ impl<'a, L: Layout> Tree<'a, L> {
         budget: usize,
         batch: &mut Batch,
     ) -> Attempt<()> {
-        batch.bytes.reserve(budget.min(2 * leaf.view().size()));
-        batch.entries.reserve(indexes.len().min(budget / 16));
+        reserve(&mut batch.bytes, budget.min(2 * leaf.view().size()))?;
+        reserve(&mut batch.entries, indexes.len().min(budget / 16))?;
         let later = indexes.clone().map(|index| L::held(leaf.view(), index));
         let mut later = later.filter(|held| !held.is_ghost);
         let mut rows_to_fetch = ROWS_AHEAD;
         for index in indexes {
             let start = batch.bytes.len();
-            if let Some(key_len) = L::append_inline(leaf.view(), index, &mut batch.bytes) {
+            reserve(&mut batch.entries, 1)?;
+            if let Some(key_len) = L::append_inline(leaf.view(), index, &mut batch.bytes)? {
                 batch.adopt(start, key_len, true);
             } else if let Held { place: Place::Row(link), is_ghost: false, .. } =
                 L::held(leaf.view(), index)

@@ -9,6 +9,7 @@ use super::Step;
 use super::items::{Entry, Items, Traits};
 use super::node::{self, Layout, Position};
 use super::write::TreeWriter;
+use crate::allocator::Scratch;
 use crate::error::Result;
 use crate::memory::{Attempt, Edit, Owner, PageId, damaged, retry};
 use crate::rows::{Link, Value};
@@ -217,11 +218,12 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
 
     /// Makes a row of another's key, which a latched leaf keeps in being.
     fn copy_key(&self, latched: &Edit<'_>, row: Link) -> Result<Link> {
-        let mut key = Vec::new();
-        retry(|_| {
-            key.clear();
-            self.tree.reader.row(&latched.page(), row)?.append(false, &mut key)
+        let mut key = Scratch::new();
+        let len = retry(|_| {
+            let row = self.tree.reader.row(&latched.page(), row)?;
+            key.grow_to(row.shape.key_len);
+            row.copy_key(&mut key[..row.shape.key_len]).map(|()| row.shape.key_len)
         })?;
-        self.rows.insert(&key, Value::endless(&[]))
+        self.rows.insert(&key[..len], Value::endless(&[]))
     }
 }

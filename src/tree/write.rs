@@ -7,7 +7,7 @@ use super::deadlines::{Deadlines, Filing};
 use super::items::{Entry, Items, Traits};
 use super::node::{self, Held, Layout, Place, Position, Probe};
 use super::{Origin, Tree};
-use crate::error::Result;
+use crate::error::{self, Result};
 use crate::memory::{Edit, Interrupt, Page, PageId, damage, retry};
 use crate::rows::{Life, Link, Timing, Value, Writer};
 
@@ -72,6 +72,11 @@ pub enum Plan {
     Row(Link, Option<Filing>),
     /// The old row takes the value, and the leaf stays as it is.
     Overwrite(Link),
+}
+
+#[inline(always)]
+fn filing_of(value: Value<'_>, row: Link) -> Option<Filing> {
+    value.life.is_timed().then(|| Filing::new(value.life.deadline_ms, row))
 }
 
 impl<'a, L: Layout> TreeWriter<'a, L> {
@@ -141,6 +146,18 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
     /// Decides how to put a value, and writes its row. A failure changes nothing.
     #[inline]
     pub fn plan(&self, spot: &Spot<'_>, key: &[u8], value: Value<'_>) -> Result<Plan> {
+        if let Some(plan) = self.plan_without_row(spot, key, value) {
+            return Ok(plan);
+        }
+        let link = self.rows.insert(key, value)?;
+        let filing = filing_of(value, link);
+        let filed = filing.map_or(Ok(()), |filing| self.file(filing));
+        filed.inspect_err(|_| self.rows.remove(link)).map(|()| Plan::Row(link, filing))
+    }
+
+    /// There is none if the value needs a new row.
+    #[inline(always)]
+    fn plan_without_row(&self, spot: &Spot<'_>, key: &[u8], value: Value<'_>) -> Option<Plan> {
         let Value { bytes, life } = value;
         let keeps_filing =
             life.is_timed() == spot.life().is_timed() && life.deadline_ms >= spot.timing.due_ms;
@@ -148,17 +165,12 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         let needs_row = || life.is_timed() || self.rows.accesses().is_some();
         match spot.old_link() {
             Some(link) if spot.short_row_value_len == Some(bytes.len()) && keeps_filing => {
-                Ok(Plan::Overwrite(link))
+                Some(Plan::Overwrite(link))
             }
             _ if L::inlines(self.page_size(), key.len(), bytes.len()) && !needs_row() => {
-                Ok(Plan::Inline)
+                Some(Plan::Inline)
             }
-            _ => {
-                let link = self.rows.insert(key, value)?;
-                let filing = life.is_timed().then(|| Filing::new(life.deadline_ms, link));
-                let filed = filing.map_or(Ok(()), |filing| self.file(filing));
-                filed.inspect_err(|_| self.rows.remove(link)).map(|()| Plan::Row(link, filing))
-            }
+            _ => None,
         }
     }
 
@@ -219,15 +231,43 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         Ok(())
     }
 
-    /// Grows the tree now, so that applying `plan` will take no page. An absent key gets a ghost
-    /// entry, and a present one gets padding. A failure changes nothing.
+    /// Plans a put and grows the tree now, so that applying the plan will take no page. A failure
+    /// changes nothing. It gives the new row of a key that is present, which the tree does not lead
+    /// to, and which the caller must keep for [`Self::kept_plan`].
     pub fn keep_room(
         &self,
         spot: &Spot<'a>,
         probe: Probe<'_>,
-        value: &[u8],
-        plan: Plan,
-    ) -> Result<()> {
+        value: Value<'_>,
+    ) -> Result<Option<Link>> {
+        let plan = self.plan(spot, probe.key, value)?;
+        self.grow_for(spot, probe, value.bytes, plan).inspect_err(|_| self.abandon(plan))?;
+        Ok(match plan {
+            Plan::Row(link, _) if spot.is_present() => Some(link),
+            _ => None,
+        })
+    }
+
+    /// The plan of a put that was given room. If [`Self::keep_room`] gave a row for it, that is the
+    /// next of `rows`.
+    pub fn kept_plan(
+        &self,
+        spot: &Spot<'_>,
+        key: &[u8],
+        value: Value<'_>,
+        rows: &mut impl Iterator<Item = Link>,
+    ) -> Plan {
+        let in_row = |link| Plan::Row(link, filing_of(value, link));
+        if !spot.is_present() {
+            return spot.old_link().map_or(Plan::Inline, in_row);
+        }
+        self.plan_without_row(spot, key, value).unwrap_or_else(|| {
+            in_row(rows.next().expect("a put is planned the same way each time"))
+        })
+    }
+
+    /// An absent key gets a ghost entry, and a present one gets padding.
+    fn grow_for(&self, spot: &Spot<'a>, probe: Probe<'_>, value: &[u8], plan: Plan) -> Result<()> {
         let (link, needed) = match plan {
             Plan::Overwrite(_) => return Ok(()),
             Plan::Inline => (None, value.len()),
@@ -245,7 +285,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         let old_len = match old.place {
             Place::Row(_) => size_of::<Link>(),
             Place::Inline { len, .. } => {
-                old_value.resize(len, 0);
+                old_value = error::zeroed(len)?;
                 self.tree.get(probe, &mut old_value, &mut Origin::default())?;
                 len
             }
@@ -256,10 +296,15 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
     }
 
     /// Gives up a plan that was given room. Padding stays until the entry's next change.
-    pub fn release_room(&self, probe: Probe<'_>, plan: Plan) -> Result<()> {
+    pub fn release_room(
+        &self,
+        probe: Probe<'_>,
+        value: Value<'_>,
+        rows: &mut impl Iterator<Item = Link>,
+    ) -> Result<()> {
         let spot = self.find(probe)?;
         if spot.is_present() {
-            self.abandon(plan);
+            self.abandon(self.kept_plan(&spot, probe.key, value, rows));
             return Ok(());
         }
         self.remove(&spot, probe)

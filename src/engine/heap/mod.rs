@@ -14,7 +14,7 @@ use self::state::State;
 use super::maps::{self, Maps, Plan};
 use crate::error::{Error, Result};
 use crate::locks::Owner;
-use crate::storage::{CacheId, CacheRequest, Engine, RegionConfig, Storage, Write};
+use crate::storage::{CacheId, CacheRequest, Engine, RegionConfig, Storage, Writes};
 use crate::sync::{Mutex, MutexGuard, RwLock};
 
 pub fn open(config: RegionConfig) -> Result<Arc<dyn Engine>> {
@@ -73,8 +73,12 @@ impl Engine for HeapEngine {
         Ok(cache)
     }
 
-    fn cache_by_id(&self, id: CacheId) -> Result<Arc<dyn Storage>> {
-        Ok(self.0.read(|state| state.by_id(id))?)
+    fn with_cache(
+        &self,
+        id: CacheId,
+        visit: &mut dyn FnMut(&dyn Storage) -> Result<()>,
+    ) -> Result<()> {
+        visit(&*self.0.read(|state| state.by_id(id))?)
     }
 
     fn cache_names(&self) -> Result<Vec<String>> {
@@ -86,7 +90,7 @@ impl Engine for HeapEngine {
         self.0.change(|state| Ok(state.remove(name)))
     }
 
-    fn commit(&self, writes: &[Write<'_>], owner: Owner) -> Result<()> {
+    fn commit(&self, writes: &Writes, owner: Owner) -> Result<()> {
         let writes = maps::last_of_each_key(writes)?;
         let _turn = self.0.take_turn()?;
         let caches: Vec<_> = self

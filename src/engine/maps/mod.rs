@@ -14,8 +14,8 @@ pub use walk::{Chunk, Span, Walk};
 use crate::error::{Error, ErrorKind, Result, quoted};
 use crate::indexing::Table;
 use crate::storage::{
-    CacheConfig, CacheId, CacheRequest, IndexQuery, IndexSource, Scan, ScanRange, SortedIndex,
-    Storage,
+    CacheConfig, CacheId, CacheRequest, IndexQuery, IndexScan, IndexSource, Scan, ScanRange,
+    SortedIndex, Storage,
 };
 
 /// The name of the map of entries. An index's map has the index's name, which is never empty.
@@ -60,7 +60,7 @@ pub fn scan_index<M: Maps + 'static>(
     query: IndexQuery<'_>,
 ) -> Result<Box<dyn Scan>> {
     let table = cache.needed_table()?;
-    let open = |range: ScanRange<'_>| -> Result<Box<dyn Scan>> {
+    let open = |range: ScanRange<'_>| -> Result<Box<dyn IndexScan>> {
         Ok(Box::new(Walk::new(cache.clone(), name, range)))
     };
     let source = IndexSource { schema: &table.schema, storage: cache.clone(), open: &open };

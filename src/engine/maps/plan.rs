@@ -9,6 +9,7 @@ use crate::indexing::{self, Index, Table};
 use crate::locks::Owner;
 use crate::storage::{
     Condition, IndexUpdate, Outcome, Scan, ScanRange, SortedIndex, Ttl, TtlRule, Version, Write,
+    Writes,
 };
 
 /// An index is built in steps of about this many bytes of keys and rows, or of this many entries.
@@ -34,12 +35,13 @@ pub struct Plan<'a, M> {
 }
 
 /// The writes of a batch that count, sorted by cache.
-pub fn last_of_each_key<'a>(writes: &[Write<'a>]) -> Result<Vec<Write<'a>>> {
+pub fn last_of_each_key(writes: &Writes) -> Result<Vec<Write<'_>>> {
     writes.iter().filter_map(|write| write.ttl).try_for_each(Ttl::check_is_never)?;
     let mut last = Vec::new();
     reserve(&mut last, writes.len())?;
-    last.extend(writes.iter().rev());
-    last.sort_by_key(|write: &Write<'a>| (write.cache, write.key));
+    last.extend(writes.iter());
+    last.reverse();
+    last.sort_by_key(|write| (write.cache, write.key));
     last.dedup_by_key(|write| (write.cache, write.key));
     Ok(last)
 }

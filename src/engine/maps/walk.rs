@@ -5,7 +5,7 @@ use std::ops::{Deref, Range};
 
 use super::Maps;
 use crate::error::{Result, reserve};
-use crate::storage::{Scan, ScanRange, Storage};
+use crate::storage::{IndexScan, Scan, ScanRange, Storage};
 
 /// Chunks begin small, since many scans are short, and then double.
 const FIRST_CHUNK_ENTRIES: usize = 16;
@@ -96,6 +96,12 @@ impl<C: Deref<Target: Maps>> Walk<C> {
             None => *rest = None,
         }
         Ok(())
+    }
+}
+
+impl<C: Deref<Target: Maps> + Send> IndexScan for Walk<C> {
+    fn step_back(&mut self) {
+        self.at -= 1;
     }
 }
 

@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::cache::{Cache, with_layout};
 use super::read::read_growing;
 use super::region::Region;
-use crate::error::Result;
+use crate::error::{self, Result};
 use crate::rows::{Life, Value};
 use crate::storage::{Order, ScanRange};
 use crate::tree::Batch;
@@ -91,22 +91,17 @@ pub struct Cursor {
 }
 
 impl Cursor {
-    pub fn new(cache: &Cache, range: ScanRange<'_>) -> Self {
-        let ScanRange { lower, upper, reverse } = range;
-        let (start, end) = if reverse { (upper, lower) } else { (lower, upper) };
+    /// A walk over a whole cache.
+    pub fn new(cache: &Cache) -> Self {
         let lanes_at_once = if cache.order() == Order::Key { cache.partition_count() } else { 1 };
-        let first_place = match (cache.order(), start) {
-            (Order::Hash, Excluded(key)) => cache.place_of(key),
-            _ => 0,
-        };
         Self {
-            start: start.map(<[u8]>::to_vec),
-            end: end.map(<[u8]>::to_vec),
-            reverse,
+            start: Unbounded,
+            end: Unbounded,
+            reverse: false,
             budget: (MERGE_BUDGET / lanes_at_once).clamp(LANE_BUDGET.start, LANE_BUDGET.end),
             current: None,
             waiting: BinaryHeap::new(),
-            unopened: first_place..cache.partition_count(),
+            unopened: 0..cache.partition_count(),
             long_value: Vec::new(),
             long_value_len: 0,
             is_for_keys: false,
@@ -114,13 +109,21 @@ impl Cursor {
         }
     }
 
-    pub fn for_user(cache: &Cache, range: ScanRange<'_>) -> Self {
-        Self { is_for_user: true, ..Self::new(cache, range) }
+    pub fn for_user(cache: &Cache, range: ScanRange<'_>) -> Result<Self> {
+        let ScanRange { lower, upper, reverse } = range;
+        let (start, end) = if reverse { (upper, lower) } else { (lower, upper) };
+        let first_place = match (cache.order(), start) {
+            (Order::Hash, Excluded(key)) => cache.place_of(key),
+            _ => 0,
+        };
+        let unopened = first_place..cache.partition_count();
+        let (start, end) = (copy_bound(start)?, copy_bound(end)?);
+        Ok(Self { start, end, reverse, unopened, is_for_user: true, ..Self::new(cache) })
     }
 
     /// A walk over all keys, whether their entries have expired or not.
     pub fn over_stored_keys(cache: &Cache) -> Self {
-        Self { is_for_keys: true, ..Self::new(cache, ScanRange::ALL) }
+        Self { is_for_keys: true, ..Self::new(cache) }
     }
 
     /// The same walk over one partition. It has not begun.
@@ -214,6 +217,9 @@ impl Cursor {
             if self.current.is_some() && cache.order() == Order::Hash {
                 return Ok(());
             }
+            if self.current.is_some() && !self.unopened.is_empty() {
+                error::grow(|| self.waiting.try_reserve(1))?;
+            }
             let Some(place) = self.unopened.next() else { break };
             let (reverse, batch) = (self.reverse, Batch::default());
             let lane = Lane { place, reverse, batch, at: 0, plain_until: 0, resume_after: None };
@@ -234,7 +240,10 @@ impl Cursor {
     fn refill(&mut self, region: &Region, cache: &Cache) -> Result<()> {
         let Some(lane) = &mut self.current else { return Ok(()) };
         if let Some(last) = lane.batch.len().checked_sub(1) {
-            lane.batch.get(last).0.clone_into(lane.resume_after.get_or_insert_default());
+            let mut key = lane.resume_after.take().unwrap_or_default();
+            key.clear();
+            error::append(&mut key, lane.batch.get(last).0)?;
+            lane.resume_after = Some(key);
         }
         lane.batch.clear();
         (lane.at, lane.plain_until) = (0, 0);
@@ -265,6 +274,14 @@ impl Cursor {
         }
         Ok(())
     }
+}
+
+pub fn copy_bound(bound: Bound<&[u8]>) -> Result<Bound<Vec<u8>>> {
+    Ok(match bound {
+        Unbounded => Unbounded,
+        Included(key) => Included(error::copy_of(key)?),
+        Excluded(key) => Excluded(error::copy_of(key)?),
+    })
 }
 
 #[inline]

@@ -8,13 +8,13 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use super::cache::Cache;
-use super::cursor::is_within;
+use super::cursor::{copy_bound, is_within};
 use super::region::Region;
 use super::write::Session;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, copy_of};
 use crate::indexing::Index;
 use crate::rows::Value;
-use crate::storage::{Scan, ScanRange};
+use crate::storage::{IndexScan, Scan, ScanRange};
 use crate::store::PageKey;
 use crate::tree::{Batch, KeyOrder, Origin, Probe, TreeWriter};
 
@@ -153,12 +153,12 @@ impl<R: Deref<Target = Region>, C: Deref<Target = Cache>> IndexWalk<R, C> {
         index: &Arc<Index>,
         range: ScanRange<'_>,
         budget: usize,
-    ) -> Self {
+    ) -> Result<Self> {
         let ScanRange { lower, upper, reverse } = range;
         let (from, end) = if reverse { (upper, lower) } else { (lower, upper) };
-        let (from, end) = (from.map(<[u8]>::to_vec), end.map(<[u8]>::to_vec));
+        let (from, end) = (copy_bound(from)?, copy_bound(end)?);
         let (index, batch) = (index.clone(), Batch::default());
-        Self {
+        Ok(Self {
             region,
             cache,
             index,
@@ -170,7 +170,7 @@ impl<R: Deref<Target = Region>, C: Deref<Target = Cache>> IndexWalk<R, C> {
             at: 0,
             until: 0,
             is_for_user: false,
-        }
+        })
     }
 
     pub fn for_user(self) -> Self {
@@ -181,7 +181,7 @@ impl<R: Deref<Target = Region>, C: Deref<Target = Cache>> IndexWalk<R, C> {
     fn refill(&mut self) -> Result<()> {
         let Self { region, cache, batch, reverse, .. } = self;
         if let Some(last) = batch.len().checked_sub(1) {
-            self.from = Excluded(batch.get(last).0.to_vec());
+            self.from = Excluded(copy_of(batch.get(last).0)?);
         }
         batch.clear();
         (self.at, self.until) = (0, 0);
@@ -209,6 +209,14 @@ impl<R: Deref<Target = Region>, C: Deref<Target = Cache>> IndexWalk<R, C> {
             None => (0..batch.len()).take_while(is_wanted).count(),
         };
         Ok(())
+    }
+}
+
+impl<R: Deref<Target = Region> + Send, C: Deref<Target = Cache> + Send> IndexScan
+    for IndexWalk<R, C>
+{
+    fn step_back(&mut self) {
+        self.at -= 1;
     }
 }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::cache::Cache;
 use super::region::Region;
 use super::write::Session;
-use crate::error::Result;
+use crate::error::{self, Result};
 use crate::locks::Owner;
 use crate::rows::Value;
 use crate::storage::{Condition, Outcome, TtlRule};
@@ -19,13 +19,14 @@ use crate::tree::Probe;
 /// One writer may dirty about a quarter of this many frames before it must ask for room again. So
 /// the number of key locks keeps the writers under way from using up the clean frames.
 const FRAMES_PER_LOCK: usize = 64;
+const MAX_LOCKS: usize = 1024;
 
 /// Locks that each stand for all the keys of some hashes.
 pub struct KeyLocks(Box<[Mutex<()>]>);
 
 impl KeyLocks {
     pub fn new(frames: usize) -> Self {
-        let count = 1 << (frames / FRAMES_PER_LOCK).clamp(4, 1024).ilog2();
+        let count = 1 << (frames / FRAMES_PER_LOCK).clamp(4, MAX_LOCKS).ilog2();
         Self((0..count).map(|_| Mutex::default()).collect())
     }
 
@@ -37,6 +38,30 @@ impl KeyLocks {
     #[inline]
     pub fn lock(&self, number: usize) -> MutexGuard<'_, ()> {
         self.0[number].lock()
+    }
+}
+
+/// The numbers of some of the [`KeyLocks`].
+#[derive(Default)]
+pub struct LockSet([u64; MAX_LOCKS / 64]);
+
+impl LockSet {
+    #[inline]
+    pub fn insert(&mut self, number: usize) {
+        self.0[number / 64] |= 1 << (number % 64);
+    }
+
+    /// Takes the locks in the order of their numbers.
+    pub fn lock_each<G>(&self, lock: impl Fn(usize) -> Result<G>) -> Result<Vec<G>> {
+        let count = self.0.iter().map(|word| word.count_ones() as usize).sum();
+        let mut guards = error::with_capacity(count)?;
+        for (at, mut word) in self.0.into_iter().enumerate() {
+            while word != 0 {
+                guards.push(lock(at * 64 + word.trailing_zeros() as usize)?);
+                word &= word - 1;
+            }
+        }
+        Ok(guards)
     }
 }
 

@@ -12,6 +12,7 @@ mod eviction;
 pub mod examine;
 mod expiry;
 mod expiry_pass;
+mod index_steps;
 mod index_trees;
 mod indexed;
 mod indexes;
@@ -25,6 +26,7 @@ mod record;
 mod redo;
 mod region;
 mod replica;
+mod steps;
 mod storage;
 #[cfg(test)]
 mod tests;
@@ -43,7 +45,7 @@ use crate::disk::{Disk, RealDisk};
 use crate::error::{Error, Result};
 use crate::locks::Owner;
 use crate::metrics::{Metric, Reading};
-use crate::storage::{CacheId, CacheRequest, Engine, ExternalLog, RegionConfig, Storage, Write};
+use crate::storage::{CacheId, CacheRequest, Engine, ExternalLog, RegionConfig, Storage, Writes};
 use crate::sync::Mutex;
 use crate::sys::thread;
 
@@ -88,8 +90,12 @@ impl Engine for PageEngine {
         self.region.open_cache(name, request).map(|cache| self.storage(cache))
     }
 
-    fn cache_by_id(&self, id: CacheId) -> Result<Arc<dyn Storage>> {
-        self.region.cache_by_id(id).map(|cache| self.storage(cache))
+    fn with_cache(
+        &self,
+        id: CacheId,
+        visit: &mut dyn FnMut(&dyn Storage) -> Result<()>,
+    ) -> Result<()> {
+        visit(&PageStorage { region: self.region.clone(), cache: self.region.cache_by_id(id)? })
     }
 
     fn cache_names(&self) -> Result<Vec<String>> {
@@ -100,7 +106,7 @@ impl Engine for PageEngine {
         self.region.drop_cache(name)
     }
 
-    fn commit(&self, writes: &[Write<'_>], owner: Owner) -> Result<()> {
+    fn commit(&self, writes: &Writes, owner: Owner) -> Result<()> {
         self.region.commit_and(writes, owner, || ())
     }
 

@@ -21,9 +21,7 @@ use crate::checkpoint::{
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory::{Backing, Kind, Memory, MemoryConfig, Ranking, View};
 use crate::rows::{self, INDEX_PARTITION};
-use crate::storage::{
-    CacheId, CheckpointMode, Eviction, Persistence, RegionConfig, ScanRange, WalMode,
-};
+use crate::storage::{CacheId, CheckpointMode, Eviction, Persistence, RegionConfig, WalMode};
 use crate::store::{DEFAULT_PAGE_SIZE, PageKey, Space, SpaceId, Store};
 use crate::sync::{Mutex, Stripe};
 use crate::tree::{HashOrder, KeyOrder, Layout};
@@ -175,7 +173,7 @@ impl Region {
         let (own, others): (Vec<_>, Vec<_>) =
             store.spaces().into_iter().partition(|space| space.cache() == stored.id().0);
         own.into_iter().try_for_each(|space| attach(stored, store, space))?;
-        let mut cursor = Cursor::new(stored, ScanRange::ALL);
+        let mut cursor = Cursor::new(stored);
         while let Some((name, settings)) = cursor.next(self, stored)? {
             if name != Mark::KEY {
                 self.catalog.register(name, settings)?;

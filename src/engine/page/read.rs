@@ -3,7 +3,7 @@
 
 use super::cache::{Cache, Slot, with_layout};
 use super::region::Region;
-use crate::error::{Error, Result, reserve};
+use crate::error::{Error, Result, copy_of, reserve};
 use crate::rows::{Life, Reader};
 use crate::storage::Lookup;
 use crate::store::PageKey;
@@ -263,7 +263,7 @@ pub fn copy_value(
     let mut guess = [0; FIRST_GUESS_LEN];
     let Some(len) = read(&mut guess)? else { return Ok(None) };
     if let Some(value) = guess.get(..len) {
-        return Ok(Some(value.to_vec()));
+        return copy_of(value).map(Some);
     }
     let mut value = Vec::new();
     grow(&mut value, len)?;

@@ -12,7 +12,7 @@
 //! ```
 
 use crate::disk::codec::{Reader, Writer};
-use crate::error::{Error, Result, reserve};
+use crate::error::{Error, Result, with_capacity};
 use crate::memory::PageRecord;
 use crate::rows::{Life, Value};
 use crate::storage::{CacheId, PartitionState, Position};
@@ -138,8 +138,9 @@ pub fn clear(cache: CacheId) -> Vec<u8> {
 }
 
 pub fn batch<'a>(writes: impl Iterator<Item = Write<'a>> + Clone) -> Result<Vec<u8>> {
-    let mut bytes = vec![BATCH];
-    reserve(&mut bytes, writes.clone().map(|write| size_of::<u32>() + write.len()).sum())?;
+    let len: usize = writes.clone().map(|write| size_of::<u32>() + write.len()).sum();
+    let mut bytes = with_capacity(1 + len)?;
+    bytes.push(BATCH);
     for write in writes {
         Writer::new(&mut bytes).u32(write.len() as u32);
         write.encode(|parts| parts.iter().for_each(|part| bytes.extend_from_slice(part)));

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::batch::Step;
 use super::cache::{Cache, Settings};
 use super::clock::Mark;
 use super::cursor::Cursor;
 use super::record::{self, Action, Retime, Turn, Write};
 use super::region::Region;
 use super::replica::Update;
+use super::steps::Step;
 use super::write::Session;
 use crate::checkpoint::Shut;
 use crate::error::{Error, ErrorKind, Result};

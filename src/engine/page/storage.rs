@@ -2,21 +2,21 @@
 
 use std::sync::Arc;
 
-use super::batch::Step;
 use super::cache::{Cache, with_layout};
 use super::cursor::Cursor;
 use super::index_trees::{IndexWalk, LEAF_BUDGET};
 use super::read;
 use super::region::Region;
-use crate::error::Result;
+use super::steps::Step;
+use crate::error::{self, Result};
 use crate::listeners::Listeners;
 use crate::locks::{LockTable, Owner};
 use crate::metrics::{Event, Metric};
 use crate::rows::Value;
 use crate::schema::{Column, IndexDefinition, Schema};
 use crate::storage::{
-    CacheConfig, CacheId, Condition, IndexQuery, IndexSource, Lookup, Outcome, Partitions, Scan,
-    ScanRange, SortedIndex, Storage, Ttl, TtlRule,
+    CacheConfig, CacheId, Condition, IndexQuery, IndexScan, IndexSource, Lookup, Outcome,
+    Partitions, Scan, ScanRange, SortedIndex, Storage, Ttl, TtlRule,
 };
 
 #[derive(Clone)]
@@ -144,10 +144,8 @@ impl Storage for PageStorage {
 
     fn scan(self: Arc<Self>, range: ScanRange<'_>) -> Result<Box<dyn Scan>> {
         self.cache.read_all_owning(|| self.cache.check_usable())?;
-        Ok(Box::new(PageScan {
-            cursor: Cursor::for_user(&self.cache, range),
-            storage: (*self).clone(),
-        }))
+        let cursor = Cursor::for_user(&self.cache, range)?;
+        Ok(error::boxed(PageScan { cursor, storage: (*self).clone() })?)
     }
 
     fn count(&self) -> Result<u64> {
@@ -201,10 +199,9 @@ impl Storage for PageStorage {
         indexes.check_usable()?;
         let table = indexes.table();
         let index = table.index(name)?;
-        let open = |range: ScanRange<'_>| -> Result<Box<dyn Scan>> {
-            Ok(Box::new(
-                IndexWalk::new(region.clone(), cache.clone(), index, range, LEAF_BUDGET).for_user(),
-            ))
+        let open = |range: ScanRange<'_>| -> Result<Box<dyn IndexScan>> {
+            let walk = IndexWalk::new(region.clone(), cache.clone(), index, range, LEAF_BUDGET)?;
+            Ok(error::boxed(walk.for_user())?)
         };
         index
             .clone()

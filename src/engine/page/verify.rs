@@ -127,7 +127,7 @@ impl Region {
             self.verify_index_entry(cache, index, key).or_else(report)?;
         }
         let (mut walk, mut found) =
-            (IndexWalk::new(self, cache, index, ScanRange::ALL, LEAF_BUDGET), 0);
+            (IndexWalk::new(self, cache, index, ScanRange::ALL, LEAF_BUDGET)?, 0);
         while walk.next()?.is_some() {
             found += 1;
         }

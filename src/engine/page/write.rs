@@ -12,13 +12,13 @@
 use std::cell::{Cell, OnceCell};
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::batch::Step;
 use super::cache::{Cache, with_layout};
 use super::keys::Claim;
 use super::partition::{META_PAGE, Partition};
 use super::record::Write;
 use super::region::Region;
 use super::replica::Update;
+use super::steps::Step;
 use crate::error::{Error, ErrorKind, Result, copy_of};
 use crate::listeners::{Cause, Notice};
 use crate::memory::DirtyPages;
@@ -311,10 +311,7 @@ impl<'a> Session<'a> {
             tree.remove(spot, probe)?;
             self.count_entries(cache, place, -1);
         } else {
-            let updates = self.region.leaving_updates(cache, probe.key)?;
-            let steps = self.with_index_steps(&[Step::new(cache, probe, None)], &updates)?;
-            self.region.checkpointer.as_ref().map_or(Ok(()), |_| self.try_out(&steps))?;
-            self.local().finish(&steps, &[])?;
+            self.evict_row(cache, probe)?;
         }
         cache.events.add(if cause == Cause::Evicted { Event::Evicted } else { Event::Expired }, 1);
         notice.into_iter().for_each(|notice| cache.listeners.tell(notice));

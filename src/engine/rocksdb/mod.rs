@@ -29,7 +29,7 @@ use crate::disk::Disk;
 use crate::disk::codec::Reader;
 use crate::error::{Error, Result};
 use crate::locks::Owner;
-use crate::storage::{CacheId, CacheRequest, Engine, RegionConfig, Storage, Write};
+use crate::storage::{CacheId, CacheRequest, Engine, RegionConfig, Storage, Writes};
 use crate::sync::{Mutex, RwLock};
 
 /// Opens a region, and recovers it if it was not closed.
@@ -136,8 +136,12 @@ impl Engine for RocksEngine {
         Ok(cache)
     }
 
-    fn cache_by_id(&self, id: CacheId) -> Result<Arc<dyn Storage>> {
-        Ok(self.by_id(id)?)
+    fn with_cache(
+        &self,
+        id: CacheId,
+        visit: &mut dyn FnMut(&dyn Storage) -> Result<()>,
+    ) -> Result<()> {
+        visit(&*self.by_id(id)?)
     }
 
     fn cache_names(&self) -> Result<Vec<String>> {
@@ -157,7 +161,7 @@ impl Engine for RocksEngine {
         Ok(true)
     }
 
-    fn commit(&self, writes: &[Write<'_>], owner: Owner) -> Result<()> {
+    fn commit(&self, writes: &Writes, owner: Owner) -> Result<()> {
         self.database.check_writable()?;
         let writes = maps::last_of_each_key(writes)?;
         let parts =

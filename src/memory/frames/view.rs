@@ -85,10 +85,13 @@ impl View<'_> {
         unsafe { ptr::copy(self.base.add(at % MAX_PAGE_SIZE), out.as_mut_ptr(), len) };
     }
 
+    /// [`Self::append`] allocates unless its buffer has this much room beyond the bytes.
+    pub const APPEND_SLACK: usize = 16;
+
     /// Appends `len` bytes to `out`, as far as the largest page.
     #[inline(always)]
     pub fn append(self, at: usize, len: usize, out: &mut Vec<u8>) {
-        const SHORT_COPY: usize = 16;
+        const SHORT_COPY: usize = View::APPEND_SLACK;
         let len = len.min(MAX_PAGE_SIZE);
         out.reserve(len + SHORT_COPY);
         // SAFETY: the source is as in `copy`, and the room that it fills was just reserved.

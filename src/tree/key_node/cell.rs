@@ -4,9 +4,11 @@ use std::ops::Range;
 
 use super::slots::{SLOT_LEN, Slots, head_of};
 use super::{KeyOrder, PREFIX_LEN, WORD_LEN, max_key_len};
+use crate::error::{Result, reserve};
 use crate::memory::{Fields, PageId, View};
 use crate::rows::Link;
 use crate::tree::items::Entry;
+use crate::tree::items::Items;
 use crate::tree::node::{self, BODY, Layout};
 
 const CELL_HEADER: usize = 2;
@@ -122,12 +124,22 @@ impl<'a> Cell<'a> {
 
     /// Appends the key, as far as the node holds it, and `more` bytes of the body.
     #[inline(always)]
-    pub fn append(self, more: usize, out: &mut Vec<u8>) -> usize {
-        let start = out.len();
-        self.node.append(BODY, self.node.short(PREFIX_LEN), out);
+    pub fn append(self, more: usize, out: &mut Vec<u8>) -> Result<usize> {
+        let (start, prefix_len) = (out.len(), self.node.short(PREFIX_LEN));
+        reserve(out, prefix_len + self.suffix_len + more + View::APPEND_SLACK)?;
+        self.node.append(BODY, prefix_len, out);
         let prefix_len = out.len() - start;
         self.node.append(self.suffix(), self.suffix_len + more, out);
-        (prefix_len + self.suffix_len).min(out.len() - start)
+        Ok((prefix_len + self.suffix_len).min(out.len() - start))
+    }
+
+    /// Copies the key and `more` bytes after it to `items`, and gives the key's length.
+    #[inline(always)]
+    pub fn copy(self, more: usize, items: &mut Items) -> usize {
+        let prefix_len = self.node.short(PREFIX_LEN);
+        items.copy_bytes(self.node, BODY, prefix_len);
+        items.copy_bytes(self.node, self.suffix(), self.suffix_len + more);
+        prefix_len + self.suffix_len
     }
 }
 

@@ -25,6 +25,7 @@ use self::search::Rough;
 use self::slots::{FIRST_SLOTS, GUIDES, SLOT_LEN, Slots, head_of};
 use super::items::{Entry, Items, Traits};
 use super::node::{self, BODY, FIRST_CHILD, Guess, Held, Layout, Place, Position, Probe};
+use crate::error::Result;
 use crate::memory::{Attempt, Edit, Fields, Kind, Page, PageId, Upcoming, View};
 use crate::rows::{Link, Reader};
 use crate::sys::cpu::CACHE_LINE;
@@ -148,9 +149,13 @@ impl Layout for KeyOrder {
     }
 
     #[inline(always)]
-    fn append_inline(leaf: View<'_>, index: usize, out: &mut Vec<u8>) -> Option<usize> {
+    fn append_inline(leaf: View<'_>, index: usize, out: &mut Vec<u8>) -> Result<Option<usize>> {
         let cell = Cell::of_leaf(leaf, index);
-        if cell.has(LINKED | GHOST) { None } else { Some(cell.append(cell.content_len(), out)) }
+        if cell.has(LINKED | GHOST) {
+            Ok(None)
+        } else {
+            cell.append(cell.content_len(), out).map(Some)
+        }
     }
 
     #[inline]
@@ -197,12 +202,13 @@ impl Layout for KeyOrder {
     }
 
     fn decode(node: View<'_>, items: &mut Items) {
-        items.bytes.reserve(2 * node.size());
-        let is_leaf = node::level(node) == 0;
+        let (is_leaf, prefix_len) = (node::level(node) == 0, node.short(PREFIX_LEN));
+        // A node's worth, and one more item, each with the prefix.
+        items.reserve_bytes(node.size() + (node::count(node) + 1) * prefix_len);
         for index in 0..node::count(node) {
             let cell = Cell::read(node, index);
             let value_len = if is_leaf && !cell.has(LINKED) { cell.content_len() } else { 0 };
-            let key_len = cell.append(value_len, &mut items.bytes);
+            let key_len = cell.copy(value_len, items);
             let traits = Traits {
                 hash: 0,
                 link: cell.has(LINKED).then(|| cell.link()),

@@ -24,7 +24,7 @@ use crate::rows::{INDEX_PARTITION, Pages, Value};
 use crate::schema::Schema;
 use crate::storage::{
     CacheId, CacheRequest, Engine, ExternalLog, Order, PartitionState, Position, RegionConfig,
-    WalMode,
+    WalMode, Writes,
 };
 use crate::store::Part;
 use crate::tree::{Finder, Loss};
@@ -134,7 +134,9 @@ impl Job<'_> {
         transfers: &BTreeMap<CacheId, Transfer<'_>>,
     ) -> Result<()> {
         decode_notes(self.image.remains.notes(), |note| match note {
-            Note::Group(applied) => engine.commit_applied(&[], Owner::NOBODY, applied),
+            Note::Group(applied) => {
+                engine.commit_applied(&Writes::default(), Owner::NOBODY, applied)
+            }
             Note::Partition { cache, place, state, position } => {
                 if let Some(transfer) = transfers.get(&cache)
                     && !self.contents.changed.contains(&cache)

@@ -13,7 +13,7 @@ use crate::engine::page::PageEngine;
 use crate::engine::page::region::Region;
 use crate::error::{Error, Result};
 use crate::locks::Owner;
-use crate::storage::{Applied, ExternalLog, MAX_GROUPS, Progress, WalMode, Write};
+use crate::storage::{Applied, ExternalLog, MAX_GROUPS, Progress, WalMode, Writes};
 use crate::sync::{Mutex, RwLock};
 
 #[derive(Default)]
@@ -97,7 +97,7 @@ impl Region {
 }
 
 impl ExternalLog for PageEngine {
-    fn commit_applied(&self, writes: &[Write<'_>], owner: Owner, applied: Applied) -> Result<()> {
+    fn commit_applied(&self, writes: &Writes, owner: Owner, applied: Applied) -> Result<()> {
         let (region, Applied { group: number, index }) = (&self.region, applied);
         region.check_log_is_external()?;
         let group = region.groups.find_or_add(number)?;
@@ -128,7 +128,7 @@ impl ExternalLog for PageEngine {
         region.check_log_is_external()?;
         let Some(group) = region.groups.find(number) else { return Ok(()) };
         let _applying = group.applying.lock();
-        region.commit_and(&[], Owner::NOBODY, || group.applied.store(0, Release))?;
+        region.commit_and(&Writes::default(), Owner::NOBODY, || group.applied.store(0, Release))?;
         // No checkpoint would take it away.
         if region.checkpointer.is_none() {
             let mut groups = region.groups.0.write();

@@ -36,6 +36,7 @@ use self::supply::Supply;
 use super::cursor::Cursor;
 use super::storage::{PageScan, PageStorage};
 use crate::error::Result;
+use crate::error::boxed;
 use crate::locks::Owner;
 use crate::storage::{
     Demander, PartitionState, PartitionStatus, Partitions, Position, Scan, ScanRange, Supplier,
@@ -54,8 +55,8 @@ impl Partitions for PageStorage {
     fn scan_partition(&self, partition: u16, range: ScanRange<'_>) -> Result<Box<dyn Scan>> {
         self.cache.check_usable()?;
         self.cache.check_owning(partition.into())?;
-        let cursor = Cursor::for_user(&self.cache, range).within(partition.into());
-        Ok(Box::new(PageScan { cursor, storage: self.clone() }))
+        let cursor = Cursor::for_user(&self.cache, range)?.within(partition.into());
+        Ok(boxed(PageScan { cursor, storage: self.clone() })?)
     }
 
     fn clear_partition(&self, partition: u16, owner: Owner) -> Result<()> {
@@ -69,7 +70,7 @@ impl Partitions for PageStorage {
     fn digest(&self, partition: u16) -> Result<u64> {
         let (Self { region, cache }, place) = (self, partition.into());
         cache.check_owning(place)?;
-        let (mut cursor, mut sum) = (Cursor::new(cache, ScanRange::ALL).within(place), 0u64);
+        let (mut cursor, mut sum) = (Cursor::new(cache).within(place), 0u64);
         while let Some((key, value)) = cursor.next_with_life(region, cache)? {
             sum = sum.wrapping_add(Update::of_write(key, Some(value)).hash());
         }
@@ -77,11 +78,11 @@ impl Partitions for PageStorage {
     }
 
     fn supply(&self, partition: u16, from: Position) -> Result<Box<dyn Supplier>> {
-        Ok(Box::new(Supply::open(self.clone(), partition, from)?))
+        Ok(boxed(Supply::open(self.clone(), partition, from)?)?)
     }
 
     fn demand(&self, partition: u16) -> Result<Box<dyn Demander>> {
         self.cache.check_usable()?;
-        Ok(Box::new(Demand::new(self.clone(), partition)))
+        Ok(boxed(Demand::new(self.clone(), partition))?)
     }
 }

@@ -16,7 +16,6 @@ use crate::engine::page::partition::Partition;
 use crate::engine::page::region::Region;
 use crate::error::{Error, ErrorKind, Result};
 use crate::rows::{Life, Value};
-use crate::storage::ScanRange;
 use crate::sync::Mutex;
 use crate::tree::Probe;
 
@@ -169,7 +168,7 @@ impl Snapshot {
         let kept = Charged { item: Kept::default(), bytes: 0, budget: region.snapshots.clone() };
         let (keeper, partition) = (Arc::new(Keeper(Mutex::new(Ok(kept)))), cache.partition(place));
         partition.standing.add_keeper(shut, keeper.clone());
-        let cursor = Cursor::new(cache, ScanRange::ALL).within(place);
+        let cursor = Cursor::new(cache).within(place);
         Self {
             partition: partition.clone(),
             keeper,

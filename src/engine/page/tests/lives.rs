@@ -163,7 +163,7 @@ impl Pair {
             value: value.as_deref(),
             ttl: *ttl,
         });
-        self.engine.commit(&Vec::from_iter(writes), Owner::NOBODY).unwrap();
+        self.engine.commit(&writes.collect(), Owner::NOBODY).unwrap();
         changes.into_iter().for_each(|(key, (value, ttl))| self.note_write(key, value, ttl));
     }
 

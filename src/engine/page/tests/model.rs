@@ -109,7 +109,7 @@ impl Step {
                     let cache = open_cache(engine, cache)?.id();
                     writes.push(Write { cache, key, value: value.as_deref(), ttl: None });
                 }
-                engine.commit(&writes, Owner::NOBODY)
+                engine.commit(&writes.into_iter().collect(), Owner::NOBODY)
             }
             Self::CreateIndex(cache, (name, definition)) => {
                 open_cache(engine, cache)?.create_index(name, &definition.parse()?)

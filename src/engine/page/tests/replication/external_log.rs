@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::super::model::{Bytes, Entries, Name, get, noise, open_cache, scan};
 use super::*;
-use crate::storage::{Applied, Engine, ExternalLog, Progress, Write};
+use crate::storage::{Applied, Engine, ExternalLog, Progress, Write, Writes};
 
 /// Each group has a cache of its own.
 const GROUPS: [(u64, Name); 2] = [(0, "hash2"), (u64::MAX, "key1")];
@@ -39,7 +39,7 @@ fn apply_next(engine: &PageEngine, (group, name): (u64, Name)) -> Result<()> {
         value: Some(value),
         ttl: None,
     });
-    engine.commit_applied(&Vec::from_iter(writes), Owner::NOBODY, Applied { group, index })
+    engine.commit_applied(&writes.collect(), Owner::NOBODY, Applied { group, index })
 }
 
 /// Asserts that a group's cache is as its applied index says, and gives that.
@@ -51,7 +51,7 @@ fn checked_index(engine: &PageEngine, (group, name): (u64, Name)) -> u64 {
 }
 
 fn mark(engine: &PageEngine, group: u64, index: u64) -> Result<()> {
-    engine.commit_applied(&[], Owner::NOBODY, Applied { group, index })
+    engine.commit_applied(&Writes::default(), Owner::NOBODY, Applied { group, index })
 }
 
 fn sweep_power_cuts(setup: Setup) {
@@ -153,7 +153,11 @@ fn a_batch_is_refused_whole_with_an_old_index_and_a_refused_batch_sets_none() {
     let cache = open_cache(&engine, "hash1").unwrap();
     let commit = |index, value: &[u8]| {
         let write = Write { cache: cache.id(), key: b"key", value: Some(value), ttl: None };
-        engine.commit_applied(&[write], Owner::NOBODY, Applied { group: 1, index })
+        engine.commit_applied(
+            &Writes::from_iter([write]),
+            Owner::NOBODY,
+            Applied { group: 1, index },
+        )
     };
     assert_fails(commit(0, b"none"), ErrorKind::InvalidArgument, "0 is not above");
     commit(5, b"first").unwrap();

@@ -16,7 +16,7 @@ use super::model::{SCHEMA, noise};
 use super::*;
 use crate::api::limits::WriteLimit;
 use crate::engine::page::cursor::Cursor;
-use crate::storage::{ScanRange, Ttl};
+use crate::storage::Ttl;
 use crate::{
     Cache, Demand, KeyRange, Options, Order, Partition, PartitionState, PartitionStatus, Position,
     Region, RowBuilder, StreamKind, Supply,
@@ -110,7 +110,7 @@ impl Node {
     fn contents_so_far(&self, number: u32) -> Contents {
         let region = &*self.engine.region;
         let cache = region.catalog.by_name("copy").unwrap();
-        let mut cursor = Cursor::new(&cache, ScanRange::ALL).within(number as usize);
+        let mut cursor = Cursor::new(&cache).within(number as usize);
         let mut contents = Contents::new();
         while let Some((key, value)) = cursor.next_with_life(region, &cache).unwrap() {
             let left = Ttl::from_ms(value.life.deadline_ms - region.clock.now_ms());

@@ -1,8 +1,16 @@
 //! The one error type, and the kinds that callers tell apart.
 
+mod fallible;
+
+use std::borrow::Cow;
 use std::fmt::Display;
 use std::io;
-use std::sync::Arc;
+
+pub(crate) use fallible::{
+    append, boxed, collect, copy_of, grow, push, reserve, try_to_string, with_capacity, zeroed,
+};
+
+use crate::allocator::{Counted, Shared};
 
 const QUOTED_CHARS: usize = 64;
 
@@ -54,12 +62,44 @@ pub enum ErrorKind {
 /// It is one pointer wide, so that results on the hot paths travel in registers.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{}", .0.message)]
-pub struct Error(Arc<Details>);
+pub struct Error(Shared<Details>);
 
 #[derive(Debug)]
 struct Details {
     kind: ErrorKind,
-    message: String,
+    message: Cow<'static, str>,
+}
+
+/// The details of an error of `kind` whose message there is no memory for.
+fn without_message(kind: ErrorKind) -> &'static Counted<Details> {
+    macro_rules! statics {
+        ($($kind:ident),*) => {
+            match kind {$(
+                ErrorKind::$kind => {
+                    const TEXT: &str = concat!(stringify!($kind), ": no memory is left to say more");
+                    static DETAILS: Counted<Details> =
+                        Counted::new(Details { kind: ErrorKind::$kind, message: Cow::Borrowed(TEXT) });
+                    &DETAILS
+                }
+            )*}
+        };
+    }
+    statics!(
+        InvalidArgument,
+        Closed,
+        RegionFull,
+        DirectoryInUse,
+        DiskFull,
+        Io,
+        Corrupted,
+        OutOfMemory,
+        Internal,
+        LockTimeout,
+        Deadlock,
+        UniqueViolation,
+        StartAgain,
+        BeingFilled
+    )
 }
 
 impl Error {
@@ -70,7 +110,9 @@ impl Error {
 
     #[cold]
     pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Self {
-        Self(Arc::new(Details { kind, message: message.to_string() }))
+        let details = try_to_string(message).map(|text| Details { kind, message: text.into() });
+        let shared = details.and_then(Shared::try_new);
+        Self(shared.unwrap_or_else(|| Shared::of_static(without_message(kind))))
     }
 
     #[cold]
@@ -112,23 +154,6 @@ impl Error {
     pub(crate) fn context(&self, meaning: impl Display) -> Self {
         Self::new(self.kind(), format_args!("{meaning}: {self}"))
     }
-}
-
-/// Makes room for `additional` items. A buffer whose size a caller or a file decides grows this
-/// way, because a failed allocation would otherwise abort the host.
-pub(crate) fn reserve<T>(buffer: &mut Vec<T>, additional: usize) -> Result<()> {
-    buffer.try_reserve(additional).map_err(|_| {
-        let bytes = additional.saturating_mul(size_of::<T>());
-        Error::new(ErrorKind::OutOfMemory, format_args!("cannot allocate {bytes} bytes"))
-    })
-}
-
-/// A copy whose size a caller decides.
-pub(crate) fn copy_of(bytes: &[u8]) -> Result<Vec<u8>> {
-    let mut copy = Vec::new();
-    reserve(&mut copy, bytes.len())?;
-    copy.extend_from_slice(bytes);
-    Ok(copy)
 }
 
 /// A caller's text in quotes, with control characters escaped, and cut short if it is long.

@@ -1,0 +1,118 @@
+//! Short-lived buffers for work that must not fail, such as a node split for a write in the WAL.
+//!
+//! If the system refuses one, it comes from a reserve. One thread at a time uses the reserve, so
+//! threads cannot each hold a part of it and wait for the rest.
+
+use std::alloc::{self, Layout};
+use std::ops::{Deref, DerefMut};
+use std::ptr::NonNull;
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+use std::{ptr, slice, thread};
+
+use super::reserve::Reserve;
+
+/// How long a thread sleeps before it asks the system and the reserve again.
+const PAUSE: Duration = Duration::from_micros(200);
+
+static RESERVE: Reserve = Reserve::new();
+static USER: Mutex<User> = Mutex::new(User { thread: 0, blocks: 0 });
+
+/// The thread that has blocks of the reserve.
+struct User {
+    thread: usize,
+    blocks: usize,
+}
+
+/// A slice that can grow. It stays on its thread.
+pub struct Scratch<T: Copy> {
+    start: NonNull<T>,
+    len: usize,
+}
+
+impl<T: Copy + Default> Scratch<T> {
+    pub const fn new() -> Self {
+        Self { start: NonNull::dangling(), len: 0 }
+    }
+
+    /// Makes it at least `len` long. The new items are the default.
+    #[inline]
+    pub fn grow_to(&mut self, len: usize) {
+        if len > self.len {
+            self.move_to(len.max(self.len + self.len / 2));
+        }
+    }
+
+    #[inline(never)]
+    fn move_to(&mut self, len: usize) {
+        const { assert!(size_of::<T>() > 0) };
+        let start = allocate(Self::layout(len)).cast::<T>();
+        // SAFETY: the new block has room for `len` items, which is more than the old one has.
+        unsafe {
+            start.copy_from_nonoverlapping(self.start, self.len);
+            (self.len..len).for_each(|at| start.add(at).write(T::default()));
+        }
+        *self = Self { start, len };
+    }
+}
+
+impl<T: Copy> Scratch<T> {
+    fn layout(len: usize) -> Layout {
+        Layout::array::<T>(len).expect("scratch is for a few pages' worth of items")
+    }
+}
+
+#[inline]
+fn allocate(layout: Layout) -> NonNull<u8> {
+    loop {
+        // SAFETY: the layout is not empty.
+        let block = NonNull::new(super::fallibly(|| unsafe { alloc::alloc(layout) }));
+        match block.or_else(|| take_from_reserve(layout)) {
+            Some(block) => return block,
+            None => thread::sleep(PAUSE),
+        }
+    }
+}
+
+#[cold]
+fn take_from_reserve(layout: Layout) -> Option<NonNull<u8>> {
+    let thread = super::IS_FALLIBLE.with(|local| ptr::from_ref(local).addr());
+    let mut user = USER.lock().unwrap_or_else(PoisonError::into_inner);
+    if user.blocks > 0 && user.thread != thread {
+        return None;
+    }
+    RESERVE.take(layout).inspect(|_| *user = User { thread, blocks: user.blocks + 1 })
+}
+
+impl<T: Copy> Drop for Scratch<T> {
+    #[inline]
+    fn drop(&mut self) {
+        let (block, layout) = (self.start.as_ptr().cast(), Self::layout(self.len));
+        if RESERVE.has(block) {
+            // SAFETY: `allocate` took it from the reserve with this layout.
+            unsafe { RESERVE.give_back(block, layout) };
+            USER.lock().unwrap_or_else(PoisonError::into_inner).blocks -= 1;
+        } else if self.len > 0 {
+            // SAFETY: `allocate` took it from the global allocator with this layout.
+            unsafe { alloc::dealloc(block, layout) };
+        }
+    }
+}
+
+impl<T: Copy> Deref for Scratch<T> {
+    type Target = [T];
+
+    #[inline]
+    fn deref(&self) -> &[T] {
+        // SAFETY: it owns `len` initialised items.
+        unsafe { slice::from_raw_parts(self.start.as_ptr(), self.len) }
+    }
+}
+
+impl<T: Copy> DerefMut for Scratch<T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [T] {
+        // SAFETY: it owns `len` initialised items, and is borrowed exclusively.
+        unsafe { slice::from_raw_parts_mut(self.start.as_ptr(), self.len) }
+    }
+}
