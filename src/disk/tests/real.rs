@@ -139,6 +139,22 @@ fn files_follow_a_directory_that_is_moved() {
     assert!(root.path().join("new/a").exists());
 }
 
+#[cfg(feature = "cli")]
+#[test]
+fn files_that_move_up_go_to_the_directorys_group_unless_they_have_other_names() {
+    let root = tempdir().unwrap();
+    fs::set_permissions(&root, fs::Permissions::from_mode(0o770)).unwrap();
+    let disk = RealDisk::open(root.path()).unwrap();
+    let draft = RealDisk::open(&disk.path("draft")).unwrap();
+    ["a", "linked", "manifest"].into_iter().for_each(|name| drop(draft.create(name).unwrap()));
+    fs::hard_link(draft.path("linked"), disk.path("secret")).unwrap();
+    drop(draft);
+    disk.move_up("draft", "manifest").unwrap();
+    let mode_of = |name| disk.path(name).metadata().unwrap().permissions().mode() & 0o777;
+    assert_eq!(["a", "linked", "manifest"].map(mode_of), [0o660, 0o600, 0o660]);
+    assert!(!disk.path("draft").exists());
+}
+
 #[test]
 fn creating_a_file_does_not_write_through_a_link() {
     let root = tempdir().unwrap();

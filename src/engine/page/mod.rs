@@ -80,6 +80,16 @@ impl PageEngine {
         engine.region.resume_expiry().map(|()| engine)
     }
 
+    fn disk(&self) -> Option<&dyn Disk> {
+        Some(self.region.checkpointer.as_ref()?.store.disk())
+    }
+
+    /// Ends all writing if somebody else has removed or replaced a file of the region.
+    fn check_files(&self) -> Result<()> {
+        let Some(disk) = self.disk() else { return Ok(()) };
+        disk.check_files().inspect_err(|cause| self.region.fail_on_io(cause))
+    }
+
     fn storage(&self, cache: Arc<Cache>) -> Arc<dyn Storage> {
         Arc::new(PageStorage { region: self.region.clone(), cache })
     }
@@ -111,15 +121,20 @@ impl Engine for PageEngine {
     }
 
     fn sync(&self) -> Result<()> {
+        self.check_files()?;
         self.region.sync()
     }
 
     fn checkpoint(&self) -> Result<()> {
+        self.check_files()?;
         self.region.checkpoint()
     }
 
     fn backup(&self, directory: &Path) -> Result<()> {
-        self.region.backup(|| Ok(Arc::new(RealDisk::open(directory)?)))
+        self.region.backup(|| {
+            let source = self.disk().expect("only a persistent region opens a backup's target");
+            Ok(Arc::new(RealDisk::open_for_copy(directory, source)?))
+        })
     }
 
     fn compact(&self) -> Result<()> {
@@ -168,6 +183,7 @@ impl Engine for PageEngine {
             }
             outcome = outcome.and(region.log().map_or(Ok(()), |log| log.close()));
             checkpointer.store.close();
+            outcome = disk.check_files().and(outcome);
             disk.unlock();
         }
         region.memory.close();
