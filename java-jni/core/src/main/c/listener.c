@@ -6,13 +6,13 @@ typedef struct {
   JavaVM *vm;
   /* Weak, so that a listener whose function refers to its region does not keep that open. */
   jweak listener;
-  jmethodID hear;
-  jmethodID report;
+  jmethodID on_event;
+  jmethodID on_error;
   bool has_attached;
-} ear;
+} listener_context;
 
 /* Answers null if the JVM has ended, or has no room for another thread. */
-static JNIEnv *enter_jvm(ear *self) {
+static JNIEnv *enter_jvm(listener_context *self) {
   JavaVM *vm = self->vm;
   void *env = NULL;
   if ((*vm)->GetEnv(vm, &env, JNI_VERSION_10) == JNI_OK) {
@@ -23,8 +23,8 @@ static JNIEnv *enter_jvm(ear *self) {
   return self->has_attached ? env : NULL;
 }
 
-static void tell_java(JNIEnv *env, const ear *self, pagemem_cause cause, pagemem_bytes key,
-                      pagemem_bytes value) {
+static void call_java(JNIEnv *env, const listener_context *self, pagemem_cause cause,
+                      pagemem_bytes key, pagemem_bytes value) {
   jobject listener = (*env)->NewLocalRef(env, self->listener);
   if (listener == NULL) {
     return;
@@ -32,31 +32,31 @@ static void tell_java(JNIEnv *env, const ear *self, pagemem_cause cause, pagemem
   jbyteArray key_array = new_array(env, key.data, key.len);
   jbyteArray value_array = key_array ? new_array(env, value.data, value.len) : NULL;
   if (value_array != NULL) {
-    (*env)->CallVoidMethod(env, listener, self->hear, (jboolean)(cause == PAGEMEM_CAUSE_EXPIRED),
-                           key_array, value_array);
+    (*env)->CallVoidMethod(env, listener, self->on_event,
+                           (jboolean)(cause == PAGEMEM_CAUSE_EXPIRED), key_array, value_array);
   }
   jthrowable thrown = (*env)->ExceptionOccurred(env);
   if (thrown != NULL) {
     (*env)->ExceptionClear(env);
-    (*env)->CallVoidMethod(env, listener, self->report, thrown);
+    (*env)->CallVoidMethod(env, listener, self->on_error, thrown);
   }
 }
 
-static void hear(void *context, pagemem_cause cause, pagemem_bytes key, pagemem_bytes value) {
+static void deliver(void *context, pagemem_cause cause, pagemem_bytes key, pagemem_bytes value) {
   JNIEnv *env = enter_jvm(context);
   if (env == NULL) {
     return;
   }
   /* This thread never returns to Java, which would free its references and take its exception. */
   if ((*env)->PushLocalFrame(env, 8) == JNI_OK) {
-    tell_java(env, context, cause, key, value);
+    call_java(env, context, cause, key, value);
     (*env)->PopLocalFrame(env, NULL);
   }
   (*env)->ExceptionClear(env);
 }
 
 static void release(void *context) {
-  ear *self = context;
+  listener_context *self = context;
   JNIEnv *env = enter_jvm(self);
   if (env != NULL) {
     (*env)->DeleteWeakGlobalRef(env, self->listener);
@@ -69,22 +69,23 @@ static void release(void *context) {
 
 NATIVE(jlong, Listener, open, jlong cache, jlong queue_size) {
   jclass type = (*env)->GetObjectClass(env, receiver);
-  jmethodID hear_method = (*env)->GetMethodID(env, type, "hear", "(Z[B[B)V");
-  jmethodID report =
-      hear_method ? (*env)->GetMethodID(env, type, "report", "(Ljava/lang/Throwable;)V") : NULL;
-  ear *self = report ? allocate(env, sizeof *self) : NULL;
+  jmethodID on_event = (*env)->GetMethodID(env, type, "onEvent", "(Z[B[B)V");
+  jmethodID on_error =
+      on_event ? (*env)->GetMethodID(env, type, "onError", "(Ljava/lang/Throwable;)V") : NULL;
+  listener_context *self = on_error ? allocate(env, sizeof *self) : NULL;
   if (self == NULL) {
     return 0;
   }
-  *self = (ear){
-      .listener = (*env)->NewWeakGlobalRef(env, receiver), .hear = hear_method, .report = report};
+  *self = (listener_context){.listener = (*env)->NewWeakGlobalRef(env, receiver),
+                             .on_event = on_event,
+                             .on_error = on_error};
   if (self->listener == NULL) {
     free(self);
     return 0;
   }
   (*env)->GetJavaVM(env, &self->vm);
   pagemem_listener *listener = NULL;
-  check(env, pagemem_listener_open(from_java(cache), (size_t)queue_size, hear, release, self,
+  check(env, pagemem_listener_open(from_java(cache), (size_t)queue_size, deliver, release, self,
                                    &listener));
   return to_java(listener);
 }

@@ -2,9 +2,7 @@ package io.pagemem;
 
 import static java.nio.file.LinkOption.NOFOLLOW_LINKS;
 
-import java.io.FileInputStream;
 import java.io.IOException;
-import java.io.InputStream;
 import java.nio.charset.StandardCharsets;
 import java.nio.file.Files;
 import java.nio.file.Path;
@@ -44,16 +42,6 @@ final class Linux {
     return real;
   }
 
-  static boolean isMine(Path path) throws IOException {
-    return owner(path) == user();
-  }
-
-  /** Returns the number of the namespace in which this process's PID has its meaning. */
-  static String pidNamespace() throws IOException {
-    Path link = Path.of("/proc/self/ns/pid");
-    return Files.exists(link) ? Files.readSymbolicLink(link).toString().replaceAll("\\D", "") : "0";
-  }
-
   static boolean isMountedNoexec(Path realPath) throws IOException {
     String path = realPath + "/";
     int longest = 0;
@@ -82,10 +70,7 @@ final class Linux {
     return Integer.parseUnsignedInt(line.group(1));
   }
 
-  /** Not through a channel, which an interrupt would close. */
   private static String read(String file) throws IOException {
-    try (InputStream text = new FileInputStream(file)) {
-      return new String(text.readAllBytes(), StandardCharsets.UTF_8);
-    }
+    return new String(Files.readAllBytes(Path.of(file)), StandardCharsets.UTF_8);
   }
 }

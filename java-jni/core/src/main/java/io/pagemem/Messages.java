@@ -16,16 +16,18 @@ import java.util.function.LongSupplier;
  */
 final class Messages {
   private static final Logger LOGGER = System.getLogger("io.pagemem");
-  private static final Duration PAUSE = Duration.ofMillis(250);
+  private static final Duration FLUSH_INTERVAL = Duration.ofMillis(250);
 
   /** By their numbers in pagemem.h, from 1. */
   private static final Level[] LEVELS = {Level.ERROR, Level.WARNING, Level.INFO, Level.DEBUG};
 
   /** Keeps the messages in order. */
-  private static final Lock PASSING_ON = new ReentrantLock();
+  private static final Lock FLUSH_LOCK = new ReentrantLock();
+
+  private static final Callbacks HANDLERS = new Callbacks();
 
   private static int holders;
-  private static volatile Thread courier;
+  private static volatile Thread flusher;
 
   private Messages() {}
 
@@ -45,50 +47,42 @@ final class Messages {
   private static synchronized void hold() {
     listen(LOGGER.isLoggable(Level.DEBUG));
     if (holders == 0) {
-      courier = new Thread(null, Messages::run, "pagemem-messages", 0, false);
-      courier.setDaemon(true);
-      courier.setContextClassLoader(null);
-      courier.start();
+      flusher = Threads.daemon("pagemem-messages", Messages::run);
+      flusher.start();
     }
     holders++;
   }
 
   static synchronized void release() {
     if (--holders == 0) {
-      Thread ended = courier;
-      courier = null;
+      Thread ended = flusher;
+      flusher = null;
       LockSupport.unpark(ended);
     }
   }
 
   private static void run() {
     do {
-      LockSupport.parkNanos(PAUSE.toNanos());
+      LockSupport.parkNanos(FLUSH_INTERVAL.toNanos());
       Thread.interrupted();
       flush();
-    } while (courier == Thread.currentThread());
+    } while (flusher == Thread.currentThread());
     flush();
   }
 
-  /** Passes on what is waiting. The caller holds no lock that a logger might need. */
+  /** Logs the queued messages. The caller holds no lock that a logger might need. */
   static void flush() {
-    PASSING_ON.lock();
+    if (!HANDLERS.await(FLUSH_LOCK::tryLock)) {
+      return;
+    }
     try {
       for (byte[] message = take(); message != null; message = take()) {
         String text = new String(message, 1, message.length - 1, StandardCharsets.UTF_8);
-        log(LEVELS[message[0] - 1], text);
+        Level level = LEVELS[message[0] - 1];
+        HANDLERS.run(() -> LOGGER.log(level, text));
       }
     } finally {
-      PASSING_ON.unlock();
-    }
-  }
-
-  private static void log(Level level, String text) {
-    try {
-      LOGGER.log(level, text);
-    } catch (RuntimeException thrown) {
-      Thread thread = Thread.currentThread();
-      thread.getUncaughtExceptionHandler().uncaughtException(thread, thrown);
+      FLUSH_LOCK.unlock();
     }
   }
 

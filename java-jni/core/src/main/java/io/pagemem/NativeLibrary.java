@@ -1,11 +1,14 @@
 package io.pagemem;
 
 import java.io.IOException;
-import java.io.InputStream;
-import java.nio.charset.StandardCharsets;
+import java.nio.file.FileSystemException;
 import java.nio.file.Files;
+import java.nio.file.InvalidPathException;
 import java.nio.file.Path;
-import java.util.Locale;
+import java.util.ArrayList;
+import java.util.List;
+import java.util.Objects;
+import java.util.stream.Stream;
 
 /** Loads the shim, from the jar or from the file that a system property names. */
 final class NativeLibrary {
@@ -16,84 +19,109 @@ final class NativeLibrary {
 
   private NativeLibrary() {}
 
-  /** Not a static initializer, so that every attempt that fails tells why. */
+  /**
+   * Not a static initializer, so that every attempt that fails tells why.
+   *
+   * <p>It runs on a new thread, whose id is part of an anonymous file's path. The JVM and the C
+   * library take a path that they have loaded before for the same library, and descriptors' numbers
+   * repeat. The new thread also keeps the caller's interrupt from closing a channel.
+   */
   static synchronized void load() {
-    if (loaded) {
-      return;
+    if (!loaded) {
+      loaded = Threads.call(Threads.dedicated("pagemem-load"), NativeLibrary::loadOrExplain);
     }
+  }
+
+  private static boolean loadOrExplain() {
     String named = System.getProperty(LIBRARY_PROPERTY);
     try {
+      Packaging.checkNames();
+      String needed = Packaging.version();
       if (named == null) {
-        loadBundled();
+        Packaging.checkLibrary();
+        loadCopy(Packaging::openLibrary);
       } else {
         loadNamed(Path.of(named));
       }
-      checkVersion();
+      if (!version().equals(needed)) {
+        throw new Refusal("it has version " + version() + ", and the jar needs " + needed);
+      }
+      return true;
     } catch (IOException | UnsatisfiedLinkError cause) {
-      String reason = cause instanceof Refusal ? cause.getMessage() : cause.toString();
       UnsatisfiedLinkError error =
           new UnsatisfiedLinkError(
-              "pagemem cannot load its native library: " + reason + ". The system property "
+              "pagemem cannot load its native library: " + reason(cause) + ". The system property "
                   + FOLDER_PROPERTY + " names another folder to unpack it in, and "
                   + LIBRARY_PROPERTY + " a library to load instead.");
       error.initCause(cause);
       throw error;
-    }
-    loaded = true;
-  }
-
-  private static void loadBundled() throws IOException {
-    String system = System.getProperty("os.name").toLowerCase(Locale.ROOT);
-    String platform = system + "-" + System.getProperty("os.arch");
-    String resource = "native/" + platform + "/" + Unpacked.FILE_NAME;
-    try (InputStream library = NativeLibrary.class.getResourceAsStream(resource)) {
-      if (library == null) {
-        throw new Refusal("the platform " + platform + " is not supported by this jar");
-      }
-      loadCopy(library);
     }
   }
 
   private static void loadNamed(Path library) throws IOException {
     Path file = Linux.requireTrusted(library);
     try {
-      loadFile(file);
+      loadFile(file, file);
     } catch (UnsatisfiedLinkError error) {
       // The JVM gives a file to one class loader only, and tells of that in no other way.
       if (!String.valueOf(error.getMessage()).contains("another classloader")) {
         throw error;
       }
-      try (InputStream bytes = Files.newInputStream(file)) {
-        loadCopy(bytes);
+      loadCopy(() -> Files.newInputStream(file));
+    }
+  }
+
+  /** Memory comes last, as Java 22 and 23 print a warning for it. */
+  private static void loadCopy(AnonymousFile.Content library) throws IOException {
+    List<String> failures = new ArrayList<>();
+    for (String folder : folders()) {
+      try (AnonymousFile copy = AnonymousFile.in(Path.of(folder))) {
+        loadFile(copy.write(library), Path.of(folder).toRealPath());
+        return;
+      } catch (FileSystemException failure) {
+        // Its message would repeat the file's long name.
+        String kind = failure.getClass().getSimpleName();
+        failures.add(folder + ": " + Objects.requireNonNullElse(failure.getReason(), kind));
+      } catch (IOException | InvalidPathException | UnsatisfiedLinkError failure) {
+        failures.add(folder + ": " + reason(failure));
       }
     }
-  }
-
-  private static void loadCopy(InputStream library) throws IOException {
-    String folder = System.getProperty(FOLDER_PROPERTY, System.getProperty("java.io.tmpdir"));
-    try (Unpacked copy = Unpacked.in(Linux.requireTrusted(Path.of(folder)))) {
-      loadFile(copy.write(library));
+    try (AnonymousFile copy = AnonymousFile.inMemory()) {
+      System.load(copy.write(library).toString());
+    } catch (IOException | UnsatisfiedLinkError failure) {
+      failures.add("a file in memory: " + reason(failure));
+      throw new Refusal("no copy of it could be loaded (" + String.join("; ", failures) + ")");
     }
   }
 
-  private static void loadFile(Path file) throws IOException {
+  private static List<String> folders() {
+    return Stream.of(
+            System.getProperty(FOLDER_PROPERTY),
+            System.getProperty("java.io.tmpdir"),
+            "/tmp",
+            "/var/tmp",
+            "/dev/shm",
+            System.getProperty("user.home"),
+            System.getProperty("user.dir"))
+        .filter(Objects::nonNull)
+        .distinct()
+        .toList();
+  }
+
+  /** {@code location} is a real path on the file's mount. */
+  private static void loadFile(Path file, Path location) throws IOException {
     try {
       System.load(file.toString());
     } catch (UnsatisfiedLinkError error) {
-      if (Linux.isMountedNoexec(file)) {
-        throw new Refusal(file + " is on a file system that is mounted noexec");
+      if (Linux.isMountedNoexec(location)) {
+        throw new Refusal("its file system is mounted noexec");
       }
       throw error;
     }
   }
 
-  private static void checkVersion() throws IOException {
-    try (InputStream text = NativeLibrary.class.getResourceAsStream("version")) {
-      String expected = new String(text.readAllBytes(), StandardCharsets.UTF_8).strip();
-      if (!version().equals(expected)) {
-        throw new Refusal("it has version " + version() + ", and the jar needs " + expected);
-      }
-    }
+  private static String reason(Throwable failure) {
+    return failure instanceof Refusal ? failure.getMessage() : failure.toString();
   }
 
   private static native String version();

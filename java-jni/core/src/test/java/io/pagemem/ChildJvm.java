@@ -7,6 +7,8 @@ import java.io.IOException;
 import java.nio.file.Path;
 import java.util.ArrayList;
 import java.util.List;
+import java.util.concurrent.CompletableFuture;
+import java.util.concurrent.TimeUnit;
 import java.util.stream.Stream;
 
 /** Runs a {@link Scenario} in a JVM of its own, under -Xcheck:jni. */
@@ -46,6 +48,8 @@ final class ChildJvm {
   /** Returns the output of a scenario, which must end with status 0. */
   String run(Scenario scenario, Object... arguments) throws Exception {
     Process child = start(scenario, arguments);
+    // It only turns a hang into a failure.
+    CompletableFuture.delayedExecutor(1, TimeUnit.MINUTES).execute(child::destroyForcibly);
     try {
       String output = text(child.getInputStream().readAllBytes());
       assertEquals(0, child.waitFor(), output);

@@ -28,6 +28,8 @@ import java.util.stream.IntStream;
 import org.junit.jupiter.api.Test;
 import org.junit.jupiter.api.condition.EnabledForJreRange;
 import org.junit.jupiter.api.io.TempDir;
+import org.junit.jupiter.params.ParameterizedTest;
+import org.junit.jupiter.params.provider.ValueSource;
 
 /** What the JVM does around the library: interrupts, virtual threads, class loaders and exits. */
 class HostTest {
@@ -145,6 +147,17 @@ class HostTest {
       region.verify();
       assertArrayEquals(pattern(400, 100), region.cache("c").get(numbered(400)));
     }
+  }
+
+  @ParameterizedTest
+  @ValueSource(strings = {"listener", "exception", "helper", "update", "logger"})
+  void aCallbackMayEndTheJvmThoughAHookClosesTheRegion(String callback) throws Exception {
+    assertEquals("closed", new ChildJvm().run(Scenario.EXIT_FROM_A_CALLBACK, callback, directory));
+  }
+
+  @Test
+  void aHookThatClosesTheRegionWaitsForAListenerThatMakesProgress() throws Exception {
+    assertEquals("event\nevent\nevent", new ChildJvm().run(Scenario.EXIT_WITH_QUEUED_EVENTS));
   }
 
   @Test

@@ -3,6 +3,7 @@ package io.pagemem;
 import static io.pagemem.Fixtures.assertRefused;
 import static io.pagemem.Fixtures.collectUntil;
 import static io.pagemem.Fixtures.inMemory;
+import static io.pagemem.Fixtures.inParallel;
 import static io.pagemem.Fixtures.numbered;
 import static io.pagemem.Fixtures.pattern;
 import static java.util.concurrent.TimeUnit.MINUTES;
@@ -76,6 +77,42 @@ class ListenerTest {
       assertEquals(new Event<>(Event.Cause.EXPIRED, key, "value " + key), heard.poll(1, MINUTES));
       assertInstanceOf(StackOverflowError.class, heard.poll(1, MINUTES));
     }
+  }
+
+  /** Compiled code finds a null by the SIGSEGV of using it. */
+  @Test
+  void aHotListenerCatchesItsNullPointerException() throws Exception {
+    CompletableFuture<Integer> caught = new CompletableFuture<>();
+    map.listen(event -> caught.complete(countNulls()));
+    expire(map, 1);
+    assertEquals(20, caught.get(1, MINUTES));
+  }
+
+  private static int countNulls() {
+    int nulls = 0;
+    int[][] arrays = {null, {}};
+    for (int i = 1; i <= 20_000_000; i++) {
+      try {
+        nulls += arrays[Math.min(1, i % 1_000_000)].length;
+      } catch (NullPointerException expected) {
+        nulls++;
+      }
+    }
+    return nulls;
+  }
+
+  @Test
+  void aListenerHasTheContextClassLoaderOfTheThreadThatAddedIt() throws Exception {
+    ClassLoader loader = new ClassLoader() {};
+    CompletableFuture<ClassLoader> seen = new CompletableFuture<>();
+    inParallel(
+        1,
+        thread -> {
+          Thread.currentThread().setContextClassLoader(loader);
+          map.listen(event -> seen.complete(Thread.currentThread().getContextClassLoader()));
+        });
+    expire(map, 1);
+    assertEquals(loader, seen.get(1, MINUTES));
   }
 
   private static int overflow() {

@@ -4,23 +4,24 @@ import static io.pagemem.Fixtures.assertRefused;
 import static io.pagemem.Fixtures.bytes;
 import static io.pagemem.Fixtures.text;
 import static org.junit.jupiter.api.Assertions.assertEquals;
+import static org.junit.jupiter.api.Assertions.assertThrows;
 import static org.junit.jupiter.api.Assertions.assertTrue;
 import static org.junit.jupiter.api.Assumptions.assumeTrue;
 
+import java.io.ByteArrayInputStream;
 import java.io.IOException;
 import java.io.InputStream;
 import java.nio.charset.StandardCharsets;
+import java.nio.file.FileSystemException;
 import java.nio.file.Files;
 import java.nio.file.Path;
-import java.nio.file.attribute.FileTime;
-import java.time.Duration;
-import java.time.Instant;
 import java.util.List;
-import java.util.Set;
 import java.util.stream.Stream;
 import org.junit.jupiter.api.BeforeEach;
 import org.junit.jupiter.api.Test;
 import org.junit.jupiter.api.io.TempDir;
+import org.junit.jupiter.params.ParameterizedTest;
+import org.junit.jupiter.params.provider.ValueSource;
 
 class LoadingTest {
   private static final int ANOTHER_USER = 54_321;
@@ -42,8 +43,7 @@ class LoadingTest {
   }
 
   private Path copyOfLibrary() throws IOException {
-    String resource = "native/linux-" + System.getProperty("os.arch") + "/" + Unpacked.FILE_NAME;
-    try (InputStream library = Region.class.getResourceAsStream(resource)) {
+    try (InputStream library = Packaging.openLibrary()) {
       return withMode(Files.write(directory.resolve("copy.so"), library.readAllBytes()), 0644);
     }
   }
@@ -81,37 +81,39 @@ class LoadingTest {
     }
   }
 
-  @Test
-  void whatAJvmKilledWhileUnpackingLeftIsRemovedAndNothingElse() throws Exception {
-    Process ended = new ProcessBuilder("true").start();
-    ended.waitFor();
-    String here = "pagemem-jni-" + Linux.pidNamespace() + "-";
-    leftover(here + ended.pid() + "-1");
-    FileTime yesterday = FileTime.from(Instant.now().minus(Duration.ofDays(1)));
-    Files.setLastModifiedTime(leftover("pagemem-jni-7-1-2"), yesterday);
-
-    Path running = leftover(here + ProcessHandle.current().pid() + "-3");
-    Path inAnotherContainer = leftover("pagemem-jni-7-" + ended.pid() + "-4");
-    Path unrelated = Files.setLastModifiedTime(leftover("pagemem-jni-notes"), yesterday);
-    Path link = Files.createSymbolicLink(folder.resolve(here + ended.pid() + "-5"), unrelated);
-
-    assertEquals("loaded", unpackingInFolder().run(Scenario.LOAD));
-    assertEquals(Set.of(running, inAnotherContainer, unrelated, link), Set.copyOf(leftInFolder()));
-    assertTrue(Files.exists(unrelated.resolve(Unpacked.FILE_NAME)));
-  }
-
-  private Path leftover(String name) throws IOException {
-    Path left = Files.createDirectory(folder.resolve(name));
-    Files.createFile(left.resolve(Unpacked.FILE_NAME));
-    return left;
+  @ParameterizedTest
+  @ValueSource(ints = {0777, 02775})
+  void aFolderThatOthersCanWriteIsUsed(int mode) throws Exception {
+    withMode(folder, mode);
+    assertEquals(folder.toString(), unpackingInFolder().run(Scenario.PRINT_LIBRARY_FOLDERS));
+    assertEquals(List.of(), leftInFolder());
   }
 
   @Test
-  void aFolderThatOthersCanWriteIsRefusedUnlessItIsSticky() throws Exception {
-    withMode(folder, 0777);
-    assertFailsTwice(folder + " can be written by other users", unpackingInFolder());
-    withMode(folder, 01777);
-    assertEquals("loaded", unpackingInFolder().run(Scenario.LOAD));
+  void nobodyCanCreateTheFileThatAnAnonymousFilesLinkNames() throws IOException {
+    try (AnonymousFile file = AnonymousFile.in(folder)) {
+      Path path = file.write(() -> new ByteArrayInputStream(bytes("content")));
+      assertEquals("content", Files.readString(path));
+      assertEquals(0600, (int) Files.getAttribute(path, "unix:mode") & 0777);
+      assertEquals(List.of(), leftInFolder());
+      Path named = Files.readSymbolicLink(path);
+      assertThrows(FileSystemException.class, () -> Files.createFile(named));
+    }
+  }
+
+  @Test
+  void aMissingTempFolderIsPassedOver() throws Exception {
+    ChildJvm jvm =
+        new ChildJvm()
+            .property(NativeLibrary.FOLDER_PROPERTY, directory.resolve("missing"))
+            .property("java.io.tmpdir", folder);
+    assertEquals(folder.toString(), jvm.run(Scenario.PRINT_LIBRARY_FOLDERS));
+  }
+
+  @Test
+  void eachClassLoaderGetsItsOwnCopy() throws Exception {
+    String folders = unpackingInFolder().run(Scenario.PRINT_LIBRARY_FOLDERS, directory.resolve("a"));
+    assertEquals(folder + "\n" + folder, folders);
   }
 
   @Test
@@ -160,23 +162,29 @@ class LoadingTest {
     assertFailsTwice("linux-vax is not supported", new ChildJvm().property("os.arch", "vax"));
   }
 
-  /** The mount is made in a namespace of the child's own, and ends with it. */
+  /** The mounts are made in a namespace of the child's own, and end with it. */
   @Test
-  void aNoexecFolderIsNamed() throws Exception {
-    String[] withMount = {
+  void withOnlyNoexecFoldersItLoadsFromMemoryOrNamesTheCause() throws Exception {
+    String[] withMounts = {
       "unshare",
       "--map-root-user",
       "--mount",
       "sh",
       "-c",
-      "mount -t tmpfs -o noexec,mode=700 none \"$0\" && exec \"$@\"",
+      "for d in /tmp /var/tmp /dev/shm \"$0\"; do mount --rbind \"$d\" \"$d\" "
+          + "&& mount -o remount,bind,noexec \"$d\" || exit; done; cd \"$0\" && exec \"$@\"",
       folder.toString()
     };
     ProcessBuilder probe = new ProcessBuilder("env");
-    probe.command().addAll(List.of(withMount));
+    probe.command().addAll(List.of(withMounts));
     probe.command().add("true");
     assumeTrue(probe.start().waitFor() == 0, "this user may not make a mount namespace");
-    assertFailsTwice("mounted noexec", unpackingInFolder().through(withMount));
+    ChildJvm jvm = new ChildJvm().property("user.home", folder).through(withMounts);
+    if (Runtime.version().feature() >= 22) {
+      assertEquals("loaded", jvm.run(Scenario.LOAD));
+    } else {
+      assertFailsTwice("/tmp: its file system is mounted noexec", jvm);
+    }
   }
 
   @Test

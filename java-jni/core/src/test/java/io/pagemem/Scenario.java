@@ -11,12 +11,18 @@ import static io.pagemem.Fixtures.text;
 import static org.junit.jupiter.api.Assertions.assertThrows;
 
 import java.io.IOException;
+import java.lang.ref.Reference;
 import java.lang.ref.WeakReference;
 import java.nio.ByteBuffer;
+import java.nio.file.Files;
 import java.nio.file.Path;
+import java.time.Duration;
 import java.util.Iterator;
 import java.util.List;
+import java.util.concurrent.CompletableFuture;
 import java.util.concurrent.CountDownLatch;
+import java.util.concurrent.locks.LockSupport;
+import java.util.logging.Logger;
 
 /** What tests run in a {@link ChildJvm}. Each prints how it went. */
 enum Scenario {
@@ -33,6 +39,24 @@ enum Scenario {
           System.out.println(error.getMessage());
         }
       }
+    }
+  },
+
+  /** Prints the folder of each copy that is mapped. Each argument adds a class loader. */
+  PRINT_LIBRARY_FOLDERS {
+    @Override
+    void run(List<String> arguments) throws Exception {
+      inMemory().close();
+      for (String directory : arguments) {
+        try (IsolatedCopy copy = new IsolatedCopy()) {
+          copy.open(Path.of(directory)).close();
+        }
+      }
+      Files.readAllLines(Path.of("/proc/self/maps")).stream()
+          .filter(line -> line.contains("libpagemem_jni"))
+          .map(line -> Path.of(line.substring(line.indexOf('/'))))
+          .distinct()
+          .forEach(file -> System.out.println(file.getParent()));
     }
   },
 
@@ -111,6 +135,63 @@ enum Scenario {
         cache.put(numbered(i), pattern(i, 100));
         writes.countDown();
       }
+    }
+  },
+
+  /** A shutdown hook closes the region. The argument says which callback ends the JVM. */
+  EXIT_FROM_A_CALLBACK {
+    @Override
+    void run(List<String> arguments) throws InterruptedException {
+      Region region = Region.builder().path(Path.of(arguments.get(1))).maxSize(8L << 20).open();
+      Cache cache = region.cache("c");
+      Runnable hook =
+          () -> {
+            region.close();
+            System.out.println("closed");
+          };
+      Runtime.getRuntime().addShutdownHook(new Thread(hook));
+      Thread.setDefaultUncaughtExceptionHandler((thread, thrown) -> exit());
+      Logger logger = Logger.getLogger("io.pagemem");
+      switch (arguments.get(0)) {
+        case "listener" -> cache.listen(event -> exit());
+        case "exception" -> cache.listen(event -> Integer.parseInt("no number"));
+        case "helper" -> cache.listen(event -> CompletableFuture.runAsync(this::exit).join());
+        case "update" -> cache.update(bytes("key"), old -> exit());
+        default -> {
+          logger.setFilter(message -> exit());
+          region.compact();
+        }
+      }
+      cache.put(bytes("key"), bytes("value"), Duration.ZERO);
+      Thread.currentThread().join();
+      Reference.reachabilityFence(logger);
+    }
+
+    private <T> T exit() {
+      System.exit(0);
+      return null;
+    }
+  },
+
+  /** A hook closes the region while the listener is still busy with its queue. */
+  EXIT_WITH_QUEUED_EVENTS {
+    @Override
+    void run(List<String> arguments) throws InterruptedException {
+      Region region = inMemory();
+      Cache cache = region.cache("c");
+      Runtime.getRuntime().addShutdownHook(new Thread(region::close));
+      cache.listen(
+          event -> {
+            LockSupport.parkNanos(Duration.ofMillis(200).toNanos());
+            System.out.println("event");
+          });
+      for (int key = 0; key < 3; key++) {
+        cache.put(numbered(key), bytes("value"), Duration.ZERO);
+      }
+      while (cache.count() > 0) {
+        Thread.sleep(1);
+      }
+      System.exit(0);
     }
   },
 
