@@ -8,8 +8,8 @@ import java.nio.file.Path;
 
 /**
  * A store that stays open, for an application that opens each log before it starts the group. It
- * thus learns that a log is lost or damaged, and why. JRaft would start a lost log anew, and a node
- * whose log has failed to open never finishes its shutdown.
+ * thus learns that a log is lost or damaged, and why. A node whose log fails to open in JRaft's
+ * hands never finishes its shutdown.
  */
 public final class GroupLogs implements AutoCloseable {
   private final Path directory;
@@ -38,8 +38,7 @@ public final class GroupLogs implements AutoCloseable {
 
   /**
    * Opens a log for a service factory to return, with JRaft's default codec. Its {@code init}
-   * cannot fail, and its {@code reset} leaves no entry. Shut it down after the node, since one that
-   * has failed to start may not.
+   * cannot fail. Shut it down after the node, since a node that has failed to start may not.
    *
    * @throws IllegalStateException if the group is running
    * @throws io.pagemem.PagememException if an entry that a start needs is damaged
@@ -48,8 +47,7 @@ public final class GroupLogs implements AutoCloseable {
     LogStorageOptions options = new LogStorageOptions();
     options.setGroupId(groupId);
     options.setLogEntryCodecFactory(LogEntryV2CodecFactory.getInstance());
-    PagememLogStorage log =
-        new PagememLogStorage(directory, null, raftOptions, PagememLogStorage.Reset.TO_NO_ENTRY);
+    PagememLogStorage log = new PagememLogStorage(directory, null, raftOptions);
     log.open(options);
     return log;
   }

@@ -4,7 +4,6 @@ import com.alipay.sofa.jraft.conf.Configuration;
 import com.alipay.sofa.jraft.conf.ConfigurationEntry;
 import com.alipay.sofa.jraft.entity.EnumOutter.EntryType;
 import com.alipay.sofa.jraft.entity.LogEntry;
-import com.alipay.sofa.jraft.entity.LogId;
 import com.alipay.sofa.jraft.entity.codec.LogEntryDecoder;
 import com.alipay.sofa.jraft.entity.codec.LogEntryEncoder;
 import com.alipay.sofa.jraft.option.LogStorageOptions;
@@ -12,6 +11,7 @@ import com.alipay.sofa.jraft.option.RaftOptions;
 import com.alipay.sofa.jraft.storage.LogStorage;
 import io.pagemem.PagememException;
 import io.pagemem.RaftBatch;
+import java.io.UncheckedIOException;
 import java.nio.ByteBuffer;
 import java.nio.file.Path;
 import java.util.Arrays;
@@ -28,11 +28,13 @@ import org.slf4j.LoggerFactory;
  * <ol>
  *   <li>An empty log has the last index 0, wherever its first index is.
  *   <li>The first index is 1 until it is fixed, by a prefix truncation or by being asked for while
- *       there are entries. Only a reset makes it open again.
+ *       there are entries.
  *   <li>An append sets its index and leaves the others, so there may be gaps.
- *   <li>A reset leaves one entry, unless it is told otherwise: see {@link Reset}.
  *   <li>A failure is logged, and answered with false, zero or null.
  * </ol>
+ *
+ * <p>It differs in that a reset leaves no entry. After a restart JRaft would take such an entry for
+ * a leader's, and its elections could hang.
  */
 final class PagememLogStorage implements LogStorage {
   private static final Logger LOG = LoggerFactory.getLogger(PagememLogStorage.class);
@@ -41,18 +43,11 @@ final class PagememLogStorage implements LogStorage {
   /** A batch that has held more than this gives its memory back. */
   private static final int KEPT_BATCH_BYTES = 1 << 20;
 
-  /** What a reset leaves. */
-  enum Reset {
-    /** The entry that was at its index, or a no-op of term 0. */
-    TO_ONE_ENTRY,
-    /** Nothing, as JRaft assumes. After a restart it would take that entry for a leader's. */
-    TO_NO_ENTRY
-  }
-
   private final Path directory;
-  private final String formerUri;
   private final RaftOptions raftOptions;
-  private final Reset reset;
+
+  /** Null if the group has none, or it is in the store's directory. */
+  private final LogFolder folder;
 
   /** Read by {@link #open}, for {@link #init} to hand over. */
   private List<ConfigurationEntry> configurations = List.of();
@@ -67,11 +62,12 @@ final class PagememLogStorage implements LogStorage {
   /** Null unless the storage is running. Reads take no lock. */
   private volatile SharedLog.Group group;
 
-  PagememLogStorage(Path directory, String formerUri, RaftOptions raftOptions, Reset reset) {
+  PagememLogStorage(Path directory, String uriOrNull, RaftOptions raftOptions) {
     this.directory = directory;
-    this.formerUri = formerUri;
     this.raftOptions = raftOptions;
-    this.reset = reset;
+    LogFolder named = uriOrNull == null ? null : new LogFolder(uriOrNull);
+    Path store = directory.toAbsolutePath().normalize();
+    folder = named == null || named.path.startsWith(store) ? null : named;
   }
 
   @Override
@@ -100,7 +96,7 @@ final class PagememLogStorage implements LogStorage {
         group = fresh;
         try {
           firstIndex = NOT_FIXED;
-          RocksImport.copy(formerUri, options, this);
+          fillNewLog(options);
         } finally {
           group = null;
         }
@@ -110,11 +106,56 @@ final class PagememLogStorage implements LogStorage {
       configurations = Arrays.stream(group.log().configurations(group.number))
           .mapToObj(index -> configurationOf(read(index))).toList();
       // JRaft gives a last entry that it cannot read the term 0, and then hangs in an election.
-      read(getLastLogIndex());
+      LogEntry last = read(getLastLogIndex());
+      if (folder != null && !folder.isMarked(groupId, group.storeId())) {
+        markFolder(options);
+      }
+      if (last != null && isLeftByReset(last) && !reset(last.getId().getIndex())) {
+        throw new IllegalStateException("cannot remove the entry that a reset has left");
+      }
     } catch (RuntimeException failure) {
       shutdown();
       throw failure;
     }
+  }
+
+  private void fillNewLog(LogStorageOptions options) {
+    if (folder == null) {
+      return;
+    }
+    if (folder.namesAnotherStore(groupId, group.storeId())) {
+      throw new IllegalStateException("the log of group " + groupId + " is lost: " + folder.path
+          + " shows that it was in another store than the one now in " + directory
+          + ". Name or restore that store, or remove the folder to start with an empty log");
+    }
+    if (folder.hasRocksDbLog()) {
+      RocksImport.copy(folder.path.toString(), options, this);
+    }
+  }
+
+  private void markFolder(LogStorageOptions options) {
+    boolean hasRocksDbLog = folder.hasRocksDbLog();
+    if (hasRocksDbLog) {
+      RocksImport.requireStale(folder.path.toString(), options, this);
+    }
+    // The copy and the store's id must be durable before the marker is.
+    group.log().sync();
+    try {
+      folder.mark(groupId, group.storeId());
+    } catch (UncheckedIOException failure) {
+      if (hasRocksDbLog) {
+        throw failure;
+      }
+      // JRaft demands a logUri, so an application may have given one that leads nowhere.
+      LOG.warn("A loss of the log of group {} could not be noticed", groupId, failure);
+    }
+  }
+
+  /** The reset of RocksDB's storage leaves a no-op of term 0, and a copied log may have it. */
+  private boolean isLeftByReset(LogEntry last) {
+    return last.getType() == EntryType.ENTRY_TYPE_NO_OP
+        && last.getId().getTerm() == 0
+        && last.getId().getIndex() == group.log().bounds(group.number).first();
   }
 
   @Override
@@ -191,18 +232,7 @@ final class PagememLogStorage implements LogStorage {
     if (nextLogIndex <= 0) {
       throw new IllegalArgumentException("a log cannot be reset to index " + nextLogIndex);
     }
-    if (reset == Reset.TO_NO_ENTRY) {
-      return startAt(nextLogIndex, "reset", number -> batch.reset(number, nextLogIndex));
-    }
-    LogEntry kept = Objects.requireNonNullElseGet(getEntry(nextLogIndex), () -> noOp(nextLogIndex));
-    boolean isWritten = write("reset", number -> {
-      batch.reset(number, nextLogIndex).removeMetadata(number, SharedLog.FIRST_INDEX_KEY);
-      add(number, kept);
-    });
-    if (isWritten) {
-      firstIndex = NOT_FIXED;
-    }
-    return isWritten;
+    return startAt(nextLogIndex, "reset", number -> batch.reset(number, nextLogIndex));
   }
 
   /** Fixes the first index, in one batch with what {@code remove} adds. */
@@ -259,12 +289,6 @@ final class PagememLogStorage implements LogStorage {
       throw new IllegalStateException("the log storage is not running");
     }
     return open;
-  }
-
-  private static LogEntry noOp(long index) {
-    LogEntry entry = new LogEntry(EntryType.ENTRY_TYPE_NO_OP);
-    entry.setId(new LogId(index, 0));
-    return entry;
   }
 
   private static ConfigurationEntry configurationOf(LogEntry entry) {

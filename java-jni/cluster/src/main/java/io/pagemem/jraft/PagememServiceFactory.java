@@ -24,14 +24,18 @@ public class PagememServiceFactory extends DefaultJRaftServiceFactory {
     this.directory = Objects.requireNonNull(directory, "directory");
   }
 
-  /** If the group is new to the store, and {@code uri} has a RocksDB log, that log is copied. */
+  /**
+   * If the group is new to the store, and {@code uri} has a RocksDB log, that log is copied. In any
+   * case {@code uri} gets a marker, which keeps RocksDB from opening a stale or empty log there. If
+   * the store is later lost, the marker makes the storage's {@code init} fail.
+   */
   @Override
   public LogStorage createLogStorage(String uri, RaftOptions raftOptions) {
-    return new PagememLogStorage(directory, uri, raftOptions, PagememLogStorage.Reset.TO_ONE_ENTRY);
+    return new PagememLogStorage(directory, uri, raftOptions);
   }
 
   /**
-   * Removes a group's log from the store for good.
+   * Removes a group's log from the store for good. The group then starts with an empty log.
    *
    * @throws IllegalStateException if the group is running
    */

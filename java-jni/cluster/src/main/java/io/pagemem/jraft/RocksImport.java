@@ -6,10 +6,9 @@ import com.alipay.sofa.jraft.option.LogStorageOptions;
 import com.alipay.sofa.jraft.option.RaftOptions;
 import com.alipay.sofa.jraft.storage.LogStorage;
 import com.alipay.sofa.jraft.storage.impl.RocksDBLogStorage;
-import java.nio.file.Files;
-import java.nio.file.Path;
 import java.util.ArrayList;
 import java.util.List;
+import java.util.function.Consumer;
 
 /** Takes over the log that a group had in RocksDB. A node that lost it would break its promises. */
 final class RocksImport {
@@ -18,11 +17,25 @@ final class RocksImport {
 
   private RocksImport() {}
 
-  /** Copies the RocksDB log at {@code uri}, if there is one, and leaves it in place. */
+  /** Copies a RocksDB log to an empty log. */
   static void copy(String uri, LogStorageOptions options, LogStorage target) {
-    if (uri == null || !Files.exists(Path.of(uri, "CURRENT"))) {
-      return;
-    }
+    withSource(uri, options, source -> copyEntries(source, target, uri));
+  }
+
+  /** Refuses a RocksDB log that is more up to date than its copy, as it has been used since. */
+  static void requireStale(String uri, LogStorageOptions options, LogStorage copy) {
+    withSource(uri, options, source -> {
+      LogEntry theirs = source.getEntry(source.getLastLogIndex());
+      LogEntry ours = copy.getEntry(copy.getLastLogIndex());
+      boolean isAhead = theirs != null && (ours == null
+          ? theirs.getId().getIndex() >= copy.getFirstLogIndex()
+          : theirs.getId().compareTo(ours.getId()) > 0);
+      require(!isAhead, "it is ahead of the group's log in the store. Call dropLog to copy it "
+          + "again, or remove the folder to go on without it", uri);
+    });
+  }
+
+  private static void withSource(String uri, LogStorageOptions options, Consumer<LogStorage> use) {
     LogStorageOptions own = new LogStorageOptions();
     own.setGroupId(options.getGroupId());
     own.setLogEntryCodecFactory(options.getLogEntryCodecFactory());
@@ -30,7 +43,7 @@ final class RocksImport {
     LogStorage source = new RocksDBLogStorage(uri, new RaftOptions());
     require(source.init(own), "it does not open", uri);
     try {
-      copyEntries(source, target, uri);
+      use.accept(source);
     } finally {
       source.shutdown();
     }
@@ -57,7 +70,7 @@ final class RocksImport {
 
   private static void require(boolean holds, String cause, String uri) {
     if (!holds) {
-      throw new IllegalStateException("cannot copy the RocksDB log in " + uri + ": " + cause);
+      throw new IllegalStateException("cannot take over the RocksDB log in " + uri + ": " + cause);
     }
   }
 }

@@ -13,6 +13,7 @@ import java.util.HashMap;
 import java.util.HashSet;
 import java.util.Map;
 import java.util.Set;
+import java.util.UUID;
 import java.util.function.Consumer;
 
 /** A Raft log store that is open for as long as it is held. It numbers JRaft's group ids. */
@@ -23,6 +24,9 @@ final class SharedLog {
   /** The metadata key of a group's first index. */
   static final long FIRST_INDEX_KEY = 1;
 
+  /** The metadata key of the store's random id. It is in a group of its own. */
+  private static final long STORE_ID_KEY = 2;
+
   /** The open stores, by their real paths. Its lock guards their fields too. */
   private static final Map<Path, SharedLog> OPEN = new HashMap<>();
 
@@ -31,6 +35,7 @@ final class SharedLog {
   private final boolean syncsEachWrite;
   private final Map<String, Long> numbers = new HashMap<>();
   private final Set<String> running = new HashSet<>();
+  private String storeId;
   private long lastNumber;
   private int holds;
 
@@ -41,10 +46,13 @@ final class SharedLog {
     try {
       for (long number : log.groups()) {
         byte[] id = log.metadata(number, ID_KEY);
-        if (id == null) {
-          log.write(new RaftBatch().dropGroup(number));
-        } else {
+        byte[] ownId = log.metadata(number, STORE_ID_KEY);
+        if (id != null) {
           numbers.put(new String(id, UTF_8), number);
+        } else if (ownId != null) {
+          storeId = new String(ownId, UTF_8);
+        } else {
+          log.write(new RaftBatch().dropGroup(number));
         }
         lastNumber = number;
       }
@@ -135,6 +143,18 @@ final class SharedLog {
 
     RaftLog log() {
       return log;
+    }
+
+    /** Returns the id that tells this store from any other, even one in the same directory. */
+    String storeId() {
+      synchronized (OPEN) {
+        if (storeId == null) {
+          byte[] random = UUID.randomUUID().toString().getBytes(UTF_8);
+          log.write(new RaftBatch().setMetadata(++lastNumber, STORE_ID_KEY, random));
+          storeId = new String(random, UTF_8);
+        }
+        return storeId;
+      }
     }
 
     /** Writes at least as durably as this group asks, whatever the store's first group did. */

@@ -118,6 +118,9 @@ class DifferentialTest {
       } else if (choice < 83) {
         floor = 1 + near(last);
         both("reset " + floor, it -> it.reset(floor));
+        // RocksDB's reset leaves one entry, and ours none.
+        theirs.truncatePrefix(floor);
+        theirs.truncateSuffix(floor - 1);
       } else if (choice < 86) {
         stop();
         start();

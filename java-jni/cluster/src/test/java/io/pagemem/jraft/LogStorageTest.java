@@ -3,11 +3,11 @@ package io.pagemem.jraft;
 import static java.nio.charset.StandardCharsets.ISO_8859_1;
 import static org.junit.jupiter.api.Assertions.assertEquals;
 import static org.junit.jupiter.api.Assertions.assertFalse;
+import static org.junit.jupiter.api.Assertions.assertNotNull;
 import static org.junit.jupiter.api.Assertions.assertNull;
 import static org.junit.jupiter.api.Assertions.assertThrows;
 import static org.junit.jupiter.api.Assertions.assertTrue;
 
-import com.alipay.sofa.jraft.entity.EnumOutter.EntryType;
 import com.alipay.sofa.jraft.entity.LogEntry;
 import com.alipay.sofa.jraft.storage.LogStorage;
 import io.pagemem.PagememException;
@@ -18,6 +18,7 @@ import java.nio.file.Files;
 import java.nio.file.Path;
 import java.util.ArrayList;
 import java.util.List;
+import java.util.function.Consumer;
 import java.util.stream.LongStream;
 import java.util.stream.Stream;
 import org.junit.jupiter.api.AfterEach;
@@ -43,16 +44,24 @@ class LogStorageTest {
   }
 
   @Test
-  void resetLeavesOneEntry() {
+  void resetLeavesNoEntryForARestartToFind() {
     LogStorage log = start("a");
     log.appendEntries(entries(0, 10));
-    assertTrue(log.reset(5));
-    assertEquals(List.of(5L, 5L), bounds(log));
-    assertEquals(entries(5, 6).get(0), log.getEntry(5));
-    assertTrue(log.reset(50));
-    assertEquals(List.of(50L, 50L), bounds(log));
-    assertEquals(EntryType.ENTRY_TYPE_NO_OP, log.getEntry(50).getType());
+    for (long index : List.of(5L, 50L)) {
+      assertTrue(log.reset(index));
+      log.shutdown();
+      Logs.init(log, "a");
+      assertEquals(List.of(index, 0L), bounds(log));
+    }
     assertThrows(IllegalArgumentException.class, () -> log.reset(0));
+  }
+
+  @Test
+  void noOpThatRocksDbsResetLeftIsRemoved() {
+    inRocksDb(rocks -> rocks.reset(50));
+    LogStorage log = withFolder(store());
+    Logs.init(log, "a");
+    assertEquals(List.of(50L, 0L), bounds(log));
   }
 
   @Test
@@ -154,19 +163,89 @@ class LogStorageTest {
     assertEquals(List.of(1L, 0L), bounds(start("a")));
   }
 
+  @ParameterizedTest
+  @ValueSource(booleans = {false, true})
+  void rocksDbRefusesTheFolderOfAGroupThatIsInTheStore(boolean wasInRocksDb) {
+    LogStorage log = wasInRocksDb ? formerlyInRocksDb(entries(1, 3000)) : withFolder(store());
+    assertNotNull(Logs.init(log, "a"));
+    log.shutdown();
+    assertNull(Logs.init(Logs.rocksDb(folder(), false), "a"));
+    assertNotNull(Logs.init(log, "a"));
+  }
+
+  @Test
+  void droppedLogIsNotCopiedAgain() {
+    LogStorage log = formerlyInRocksDb(entries(1, 3000));
+    Logs.init(log, "a");
+    log.shutdown();
+    new PagememServiceFactory(store()).dropLog("a");
+    assertEquals(List.of(), Logs.init(log, "a"));
+    assertEquals(List.of(1L, 0L), bounds(log));
+  }
+
+  @Test
+  void lostLogIsNotStartedAnewButAMovedOneOpens() throws IOException {
+    LogStorage log = withFolder(store());
+    Logs.init(log, "a");
+    log.appendEntries(entries(1, 4));
+    log.shutdown();
+    Path moved = Files.move(store(), directory.resolve("moved"));
+    assertNull(Logs.init(log, "a"));
+    assertNull(Logs.init(log, "a"));
+    LogStorage found = withFolder(moved);
+    Logs.init(found, "a");
+    assertEquals(List.of(1L, 3L), bounds(found));
+  }
+
+  /** A crash right after the copy leaves both logs usable. */
+  @ParameterizedTest
+  @ValueSource(ints = {5, 20})
+  void rocksDbLogBesideItsCopyIsRetiredUnlessItIsAhead(int endInRocksDb) {
+    LogStorage copy = start("a");
+    copy.appendEntries(entries(1, 10));
+    copy.shutdown();
+    inRocksDb(rocks -> rocks.appendEntries(entries(1, endInRocksDb)));
+    boolean isAhead = endInRocksDb > 10;
+    assertEquals(isAhead, Logs.init(withFolder(store()), "a") == null);
+    assertEquals(isAhead, new LogFolder(folder().toString()).hasRocksDbLog());
+  }
+
+  @Test
+  void logUriMayBeTheStoreOrLeadNowhere() {
+    for (String uri : List.of(store().toString(), "/dev/null/unused")) {
+      LogStorage log = new PagememServiceFactory(store()).createLogStorage(uri, Logs.options(true));
+      assertNotNull(Logs.init(log, "a"));
+      log.shutdown();
+    }
+    assertFalse(Files.exists(store().resolve("CURRENT")));
+  }
+
   /** The RocksDB log starts at 7, and has a configuration at 3000. */
   private LogStorage formerlyInRocksDb(List<LogEntry> entries) {
-    Path former = directory.resolve("former");
-    LogStorage rocks = Logs.rocksDb(former, false);
+    inRocksDb(rocks -> {
+      rocks.appendEntries(entries);
+      rocks.appendEntry(Logs.configuration(3000, 1, false));
+      rocks.truncatePrefix(7);
+    });
+    return withFolder(store());
+  }
+
+  private void inRocksDb(Consumer<LogStorage> write) {
+    LogStorage rocks = Logs.rocksDb(folder(), false);
     Logs.init(rocks, "a");
-    rocks.appendEntries(entries);
-    rocks.appendEntry(Logs.configuration(3000, 1, false));
-    rocks.truncatePrefix(7);
+    write.accept(rocks);
     rocks.shutdown();
+  }
+
+  private LogStorage withFolder(Path store) {
     LogStorage log =
-        new PagememServiceFactory(store()).createLogStorage(former.toString(), Logs.options(true));
+        new PagememServiceFactory(store).createLogStorage(folder().toString(), Logs.options(true));
     started.add(log);
     return log;
+  }
+
+  private Path folder() {
+    return directory.resolve("former");
   }
 
   private List<Path> segments() throws IOException {
