@@ -22,7 +22,7 @@ endif()
 
 set(shim "${CMAKE_CURRENT_SOURCE_DIR}/core/src/main/c")
 set(sources atomic.c batch.c cache.c cursor.c expiry.c index.c listener.c messages.c
-  operations.c raft_log.c region.c replication.c shim.c transaction.c)
+  operations.c raft_log.c region.c replication.c shim.c transaction.c write.c)
 list(TRANSFORM sources PREPEND "${shim}/")
 add_library(pagemem_jni MODULE ${sources})
 target_include_directories(pagemem_jni SYSTEM PRIVATE "${jdk}/include" "${jdk}/include/linux")

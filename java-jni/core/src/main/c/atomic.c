@@ -1,9 +1,10 @@
-/* The native methods of Cache that depend on what they find, or remove a range. */
+/* The native methods of Writes that depend on the value that they find. */
 
+#define SHIM_FOR_WRITES
 #include "shim.h"
 
-NATIVE(jboolean, Cache, swap, jlong cache, jbyteArray key_array, jbyteArray expected_array,
-       jbyteArray value_array) {
+NATIVE(jboolean, Writes, compareAndSwap, jlong cache, jbyteArray key_array,
+       jbyteArray expected_array, jbyteArray value_array, jlong ttl_ms) {
   SCRATCH(key);
   SCRATCH(expected);
   SCRATCH(value);
@@ -11,9 +12,13 @@ NATIVE(jboolean, Cache, swap, jlong cache, jbyteArray key_array, jbyteArray expe
   if (scratch_read_array(env, &key, key_array) &&
       scratch_read_array(env, &expected, expected_array) &&
       scratch_read_array(env, &value, value_array)) {
-    check(env,
-          pagemem_cache_compare_and_swap(from_java(cache), key.data, key.len,
-                                         BYTES_OR_NULL(expected), BYTES_OR_NULL(value), &swapped));
+    check(env, ttl_ms == CACHE_TTL
+                   ? pagemem_cache_compare_and_swap(from_java(cache), key.data, key.len,
+                                                    BYTES_OR_NULL(expected), BYTES_OR_NULL(value),
+                                                    &swapped)
+                   : pagemem_cache_compare_and_swap_ttl(
+                         from_java(cache), key.data, key.len, BYTES_OR_NULL(expected),
+                         BYTES_OR_NULL(value), (uint64_t)ttl_ms, &swapped));
   }
   scratch_free(&value);
   scratch_free(&expected);
@@ -21,8 +26,21 @@ NATIVE(jboolean, Cache, swap, jlong cache, jbyteArray key_array, jbyteArray expe
   return swapped;
 }
 
+static pagemem_status exchange(pagemem_cache *cache, const scratch *key, const scratch *value,
+                               jlong ttl_ms, const scratch *old, size_t *old_len) {
+  if (value->data == NULL) {
+    return pagemem_cache_get_and_remove(cache, key->data, key->len, old->data, old->len, old_len);
+  }
+  return ttl_ms == CACHE_TTL
+             ? pagemem_cache_get_and_put(cache, key->data, key->len, value->data, value->len,
+                                         old->data, old->len, old_len)
+             : pagemem_cache_get_and_put_ttl(cache, key->data, key->len, value->data, value->len,
+                                             (uint64_t)ttl_ms, old->data, old->len, old_len);
+}
+
 /* A null value removes the entry. */
-NATIVE(jbyteArray, Cache, exchange, jlong cache, jbyteArray key_array, jbyteArray value_array) {
+NATIVE(jbyteArray, Writes, exchange, jlong cache, jbyteArray key_array, jbyteArray value_array,
+       jlong ttl_ms) {
   SCRATCH(key);
   SCRATCH(value);
   SCRATCH(old);
@@ -31,11 +49,7 @@ NATIVE(jbyteArray, Cache, exchange, jlong cache, jbyteArray key_array, jbyteArra
   if (scratch_read_array(env, &key, key_array) && scratch_read_array(env, &value, value_array)) {
     pagemem_status status = PAGEMEM_BUFFER_TOO_SMALL;
     while (status == PAGEMEM_BUFFER_TOO_SMALL && scratch_resize(env, &old, len)) {
-      status = value_array == NULL
-                   ? pagemem_cache_get_and_remove(from_java(cache), key.data, key.len, old.data,
-                                                  old.len, &len)
-                   : pagemem_cache_get_and_put(from_java(cache), key.data, key.len, value.data,
-                                               value.len, old.data, old.len, &len);
+      status = exchange(from_java(cache), &key, &value, ttl_ms, &old, &len);
     }
     if (check(env, status) && status == PAGEMEM_OK) {
       found = new_array(env, old.data, len);
@@ -89,43 +103,21 @@ static pagemem_change decide(void *context, const pagemem_bytes *old, pagemem_by
   return change;
 }
 
-NATIVE(void, Cache, change, jlong cache, jbyteArray key_array, jobject function) {
+NATIVE(jobject, Writes, update, jlong cache, jbyteArray key_array, jlong ttl_ms, jobject function) {
   SCRATCH(key);
   SCRATCH(value);
   if (scratch_read_array(env, &key, key_array)) {
     update context = {env, function, &value};
     pagemem_status status =
-        pagemem_cache_update(from_java(cache), key.data, key.len, decide, &context);
+        ttl_ms == CACHE_TTL
+            ? pagemem_cache_update(from_java(cache), key.data, key.len, decide, &context)
+            : pagemem_cache_update_ttl(from_java(cache), key.data, key.len, (uint64_t)ttl_ms,
+                                       decide, &context);
     if (!(*env)->ExceptionCheck(env)) {
       check(env, status);
     }
   }
   scratch_free(&value);
   scratch_free(&key);
-}
-
-NATIVE(jlong, Cache, removeBetween, jlong cache, jbyteArray lower_array, jbyteArray upper_array,
-       jint flags) {
-  SCRATCH(lower);
-  SCRATCH(upper);
-  uint64_t removed = 0;
-  if (scratch_read_array(env, &lower, lower_array) &&
-      scratch_read_array(env, &upper, upper_array)) {
-    check(env,
-          pagemem_cache_remove_range(from_java(cache), BYTES_OR_NULL(lower), BYTES_OR_NULL(upper),
-                                     (pagemem_scan_flags)flags, &removed));
-  }
-  scratch_free(&upper);
-  scratch_free(&lower);
-  return (jlong)removed;
-}
-
-NATIVE(jlong, Cache, removePrefix, jlong cache, jbyteArray prefix_array) {
-  SCRATCH(prefix);
-  uint64_t removed = 0;
-  if (scratch_read_array(env, &prefix, prefix_array)) {
-    check(env, pagemem_cache_remove_prefix(from_java(cache), prefix.data, prefix.len, &removed));
-  }
-  scratch_free(&prefix);
-  return (jlong)removed;
+  return NULL;
 }

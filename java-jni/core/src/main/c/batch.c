@@ -1,5 +1,5 @@
 /*
- * The native method of Batch. Java gathers the writes in one array, with numbers in the machine's
+ * The commit of a Batch. Java gathers the writes in one array, with numbers in the machine's
  * byte order, and hands them over at the commit:
  *
  *   | cache handle 8 | key length 4 | value length 4 | time to live 8 | key | value |
@@ -7,6 +7,7 @@
  * A remove has a value length of -1, and a put that names no time to live has CACHE_TTL.
  */
 
+#define SHIM_FOR_WRITES
 #include "shim.h"
 
 #include <string.h>
@@ -55,7 +56,8 @@ static bool add_writes(JNIEnv *env, pagemem_batch *batch, const uint8_t *writes,
 }
 
 /* An index of zero is none. */
-NATIVE(void, Batch, commit, jlong region, jbyteArray array, jint len, jlong group, jlong index) {
+NATIVE(jobject, Writes, commitBatch, jlong region, jbyteArray array, jint len, jlong group,
+       jlong index) {
   SCRATCH(writes);
   pagemem_batch *batch = NULL;
   if (scratch_read(env, &writes, (span){.array = array, .len = len}) &&
@@ -68,4 +70,5 @@ NATIVE(void, Batch, commit, jlong region, jbyteArray array, jint len, jlong grou
     pagemem_batch_free(batch);
   }
   scratch_free(&writes);
+  return NULL;
 }

@@ -1,9 +1,9 @@
-/* The native methods of Cache. */
+/* The native methods of Cache that read. */
 
 #include "shim.h"
 
-/* Cache.java has the same two. */
-enum { PASSED_OVER = -2, KEYS_PER_CALL = 64 };
+/* MultiGet.java has the same number. */
+enum { KEYS_PER_CALL = 64 };
 
 enum { BULK_VALUE_BYTES = 64 * 1024 };
 
@@ -30,12 +30,14 @@ static inline jint fetch(JNIEnv *env, jlong cache, const scratch *key, scratch *
   }
 }
 
-NATIVE(jbyteArray, Cache, get, jlong cache, jbyteArray key_array, jint key_len) {
+/* `known_len` is the length that an earlier look-up found, or zero. */
+NATIVE(jbyteArray, Cache, get, jlong cache, jbyteArray key_array, jint key_len, jint known_len) {
   SCRATCH(key);
   SCRATCH(value);
   jbyteArray found = NULL;
+  size_t room = known_len > 0 ? (size_t)known_len : sizeof value.stack;
   if (scratch_read(env, &key, (span){.array = key_array, .len = key_len}) &&
-      scratch_resize(env, &value, sizeof value.stack)) {
+      scratch_resize(env, &value, room)) {
     jint len = fetch(env, cache, &key, &value, SIZE_MAX);
     if (len != ABSENT) {
       found = new_array(env, value.data, (size_t)len);
@@ -83,7 +85,8 @@ NATIVE(jint, Cache, getInto, jlong cache, jbyteArray key_array, jobject key_buff
 
 /*
  * `lens` comes with the lengths of the keys that are joined in `keys`. It leaves with the lengths
- * of the values that are joined in the result, or ABSENT or PASSED_OVER for a value that is not.
+ * of the values that are joined in the result, or ABSENT. A value that did not fit has ABSENT minus
+ * its length.
  */
 static jbyteArray fetch_many(JNIEnv *env, jlong cache, const uint8_t *keys, jint *lens, jint count,
                              uint8_t *values) {
@@ -103,13 +106,13 @@ static jbyteArray fetch_many(JNIEnv *env, jlong cache, const uint8_t *keys, jint
       lens[i] = (jint)entries[i].len;
       used += entries[i].len;
     } else {
-      lens[i] = statuses[i] == PAGEMEM_NOT_FOUND ? ABSENT : PASSED_OVER;
+      lens[i] = statuses[i] == PAGEMEM_NOT_FOUND ? ABSENT : ABSENT - (jint)entries[i].len;
     }
   }
   return new_array(env, values, used);
 }
 
-NATIVE(jbyteArray, Cache, getMany, jlong cache, jbyteArray joined_keys, jintArray len_array,
+NATIVE(jbyteArray, MultiGet, getMany, jlong cache, jbyteArray joined_keys, jintArray len_array,
        jint count) {
   SCRATCH(keys);
   SCRATCH(values);
@@ -126,49 +129,6 @@ NATIVE(jbyteArray, Cache, getMany, jlong cache, jbyteArray joined_keys, jintArra
   scratch_free(&values);
   scratch_free(&keys);
   return found;
-}
-
-static inline void put(JNIEnv *env, jlong cache, span key_span, span value_span) {
-  SCRATCH(key);
-  SCRATCH(value);
-  if (scratch_read(env, &key, key_span) && scratch_read(env, &value, value_span)) {
-    check(env, pagemem_cache_put(from_java(cache), key.data, key.len, value.data, value.len));
-  }
-  scratch_free(&value);
-  scratch_free(&key);
-}
-
-NATIVE(void, Cache, put, jlong cache, jbyteArray key, jint key_len, jbyteArray value,
-       jint value_len) {
-  put(env, cache, (span){.array = key, .len = key_len}, (span){.array = value, .len = value_len});
-}
-
-NATIVE(void, Cache, putStaged, jlong cache, jlong address, jint key_len, jint value_len) {
-  const uint8_t *key = from_java(address);
-  check(env, pagemem_cache_put(from_java(cache), key, (size_t)key_len, key + key_len,
-                               (size_t)value_len));
-}
-
-NATIVE(void, Cache, putFrom, jlong cache, jbyteArray key_array, jobject key_buffer, jint key_offset,
-       jint key_len, jbyteArray array, jobject buffer, jint offset, jint len) {
-  put(env, cache, (span){key_array, key_buffer, key_offset, key_len},
-      (span){array, buffer, offset, len});
-}
-
-NATIVE(jboolean, Cache, remove, jlong cache, jbyteArray array, jobject buffer, jint offset,
-       jint len) {
-  SCRATCH(key);
-  bool removed = false;
-  if (scratch_read(env, &key, (span){array, buffer, offset, len})) {
-    pagemem_status status = pagemem_cache_remove(from_java(cache), key.data, key.len);
-    removed = check(env, status) && status == PAGEMEM_OK;
-  }
-  scratch_free(&key);
-  return removed;
-}
-
-NATIVE(void, Cache, clear, jlong cache) {
-  check(env, pagemem_cache_clear(from_java(cache)));
 }
 
 NATIVE(jlong, Cache, count, jlong cache) {
@@ -193,16 +153,5 @@ NATIVE(jlong, Cache, openRange, jlong cache, jbyteArray lower_array, jbyteArray 
   }
   scratch_free(&upper);
   scratch_free(&lower);
-  return to_java(cursor);
-}
-
-NATIVE(jlong, Cache, openPrefix, jlong cache, jbyteArray prefix_array, jint flags) {
-  SCRATCH(prefix);
-  pagemem_cursor *cursor = NULL;
-  if (scratch_read_array(env, &prefix, prefix_array)) {
-    check(env, pagemem_cursor_open_prefix(from_java(cache), prefix.data, prefix.len,
-                                          (pagemem_scan_flags)flags, &cursor));
-  }
-  scratch_free(&prefix);
   return to_java(cursor);
 }

@@ -1,5 +1,5 @@
 /*
- * The native methods of Cursor. Entries go to Java in chunks, each a run of records with numbers in
+ * The native methods of Chunks. Entries go to Java in chunks, each a run of records with numbers in
  * the machine's byte order:
  *
  *   an entry:          | key length 4 | value length 4   | key | value |
@@ -11,8 +11,6 @@
 #include "shim.h"
 
 #include <string.h>
-
-enum { CHUNK_BYTES = 64 * 1024 };
 
 typedef struct {
   jint header[2];
@@ -64,14 +62,15 @@ static jbyteArray finish_chunk(JNIEnv *env, const uint8_t *chunk, size_t used, c
 }
 
 /* Java keeps other calls off the cursor meanwhile, as they would free the bytes being copied. */
-NATIVE(jbyteArray, Cursor, nextChunk, jlong cursor, jint most_records) {
-  uint8_t *chunk = allocate(env, CHUNK_BYTES);
+NATIVE(jbyteArray, Chunks, nextChunk, jlong cursor, jint most_records, jint most_bytes) {
+  uint8_t *chunk = allocate(env, (size_t)most_bytes);
   if (chunk == NULL) {
     return NULL;
   }
   size_t used = 0;
   record entry = next_record(from_java(cursor));
-  while (--most_records > 0 && entry.header[0] >= 0 && used + record_len(&entry) <= CHUNK_BYTES) {
+  while (--most_records > 0 && entry.header[0] >= 0 &&
+         used + record_len(&entry) <= (size_t)most_bytes) {
     used = append(chunk, used, entry.header, sizeof entry.header);
     used = append(chunk, used, entry.key.data, entry.key.len);
     used = append(chunk, used, entry.value.data, entry.value.len);
@@ -82,6 +81,6 @@ NATIVE(jbyteArray, Cursor, nextChunk, jlong cursor, jint most_records) {
   return array;
 }
 
-NATIVE(void, Cursor, free, jlong cursor) {
+NATIVE(void, Chunks, free, jlong cursor) {
   check(env, pagemem_cursor_close(from_java(cursor)));
 }

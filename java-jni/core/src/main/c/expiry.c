@@ -1,4 +1,4 @@
-/* The native methods that read or change a time to live, or advance the clock. */
+/* The native methods that read a TTL, or advance the clock. */
 
 #include "shim.h"
 
@@ -15,30 +15,6 @@ NATIVE(jlong, Cache, getTtl, jlong cache, jbyteArray key_array) {
   }
   scratch_free(&key);
   return left;
-}
-
-NATIVE(jboolean, Cache, retime, jlong cache, jbyteArray key_array, jlong ttl_ms) {
-  SCRATCH(key);
-  bool found = false;
-  if (scratch_read_array(env, &key, key_array)) {
-    pagemem_status status =
-        pagemem_cache_set_ttl(from_java(cache), key.data, key.len, (uint64_t)ttl_ms);
-    found = check(env, status) && status == PAGEMEM_OK;
-  }
-  scratch_free(&key);
-  return found;
-}
-
-NATIVE(void, Cache, putTimed, jlong cache, jbyteArray key_array, jbyteArray value_array,
-       jlong ttl_ms) {
-  SCRATCH(key);
-  SCRATCH(value);
-  if (scratch_read_array(env, &key, key_array) && scratch_read_array(env, &value, value_array)) {
-    check(env, pagemem_cache_put_ttl(from_java(cache), key.data, key.len, value.data, value.len,
-                                     (uint64_t)ttl_ms));
-  }
-  scratch_free(&value);
-  scratch_free(&key);
 }
 
 NATIVE(void, Region, advance, jlong region, jlong time_ms) {

@@ -58,14 +58,3 @@ NATIVE(jlong, Region, openCache, jlong region, jbyteArray name_text, jbyteArray 
   pagemem_options_free(options);
   return to_java(cache);
 }
-
-NATIVE(jboolean, Region, dropCache, jlong region, jbyteArray name_text) {
-  SCRATCH(name);
-  bool dropped = false;
-  if (scratch_read_array(env, &name, name_text)) {
-    pagemem_status status = pagemem_cache_drop(from_java(region), (const char *)name.data);
-    dropped = check(env, status) && status == PAGEMEM_OK;
-  }
-  scratch_free(&name);
-  return dropped;
-}

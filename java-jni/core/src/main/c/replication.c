@@ -47,10 +47,6 @@ NATIVE(jlong, Partition, digest, jlong cache, jint partition) {
   return (jlong)digest;
 }
 
-NATIVE(void, Partition, clear, jlong cache, jint partition) {
-  check(env, pagemem_partition_clear(from_java(cache), (uint32_t)partition));
-}
-
 NATIVE(jlong, Partition, openRange, jlong cache, jint partition, jbyteArray lower_array,
        jbyteArray upper_array, jint flags) {
   SCRATCH(lower);
@@ -64,19 +60,6 @@ NATIVE(jlong, Partition, openRange, jlong cache, jint partition, jbyteArray lowe
   }
   scratch_free(&upper);
   scratch_free(&lower);
-  return to_java(cursor);
-}
-
-NATIVE(jlong, Partition, openPrefix, jlong cache, jint partition, jbyteArray prefix_array,
-       jint flags) {
-  SCRATCH(prefix);
-  pagemem_cursor *cursor = NULL;
-  if (scratch_read_array(env, &prefix, prefix_array)) {
-    check(env,
-          pagemem_cursor_open_partition_prefix(from_java(cache), (uint32_t)partition, prefix.data,
-                                               prefix.len, (pagemem_scan_flags)flags, &cursor));
-  }
-  scratch_free(&prefix);
   return to_java(cursor);
 }
 
@@ -117,14 +100,6 @@ NATIVE(jint, Supply, next, jlong supply, jbyteArray array, jint offset, jint cap
 
 NATIVE(void, Supply, free, jlong supply) {
   check(env, pagemem_supply_close(from_java(supply)));
-}
-
-NATIVE(void, Demand, apply, jlong demand, jbyteArray array, jint offset, jint len) {
-  SCRATCH(bytes);
-  if (scratch_read(env, &bytes, (span){.array = array, .offset = offset, .len = len})) {
-    check(env, pagemem_demand_write(from_java(demand), bytes.data, bytes.len));
-  }
-  scratch_free(&bytes);
 }
 
 NATIVE(void, Demand, finish, jlong demand) {

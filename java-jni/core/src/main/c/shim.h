@@ -8,8 +8,11 @@
  *    another carrier by its next one.
  * 3. No global state refers to Java, so nothing here keeps a class loader alive.
  * 4. A method that uses a handle is an instance method of the handle's owner. JNI keeps the
- * receiver reachable until the method returns, which keeps the Cleaner away.
+ *    receiver reachable until the method returns, which keeps the Cleaner away. Writes.java keeps
+ *    the owner reachable for its own methods.
  * 5. Offsets and lengths were checked in Java, so no array access leaves an exception pending.
+ * 6. Only the native methods of Writes.java change entries, as near caches must learn of each
+ * write.
  *
  * A function that answers false or null for a failure has left an exception pending.
  */
@@ -23,12 +26,26 @@
 #include <stdint.h>
 #include <stdlib.h>
 
+/* Rule 6: no other file compiles if it names one of these. */
+#ifndef SHIM_FOR_WRITES
+#pragma GCC poison pagemem_cache_put pagemem_cache_put_ttl pagemem_cache_remove
+#pragma GCC poison pagemem_cache_set_ttl pagemem_cache_remove_ttl
+#pragma GCC poison pagemem_cache_put_if_absent pagemem_cache_put_if_absent_ttl
+#pragma GCC poison pagemem_cache_compare_and_swap pagemem_cache_compare_and_swap_ttl
+#pragma GCC poison pagemem_cache_get_and_put pagemem_cache_get_and_put_ttl
+#pragma GCC poison pagemem_cache_get_and_remove pagemem_cache_update pagemem_cache_update_ttl
+#pragma GCC poison pagemem_cache_remove_range pagemem_cache_remove_prefix
+#pragma GCC poison pagemem_cache_clear pagemem_cache_drop pagemem_partition_clear
+#pragma GCC poison pagemem_lock_put pagemem_lock_put_ttl pagemem_lock_remove
+#pragma GCC poison pagemem_batch_commit pagemem_transaction_commit pagemem_demand_write
+#endif
+
 /* Declares the native method io.pagemem.CLASS.NAME, with `env` and its receiver in scope. */
 #define NATIVE(result, class, name, ...)                                                           \
   JNIEXPORT result JNICALL Java_io_pagemem_##class##_##name(                                       \
       JNIEnv *env, __attribute__((unused)) jobject receiver, __VA_ARGS__)
 
-/* Cache.java has the same two: the length of no entry, and the time of a put that names none. */
+/* Cache.java has the same two: the length of no entry, and the TTL of a write that names none. */
 enum { ABSENT = -1, CACHE_TTL = -1 };
 
 /* Java keeps handles and addresses as numbers. */

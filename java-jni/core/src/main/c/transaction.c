@@ -13,23 +13,14 @@ NATIVE(jlong, Cache, acquire, jlong cache, jbyteArray key_array, jlong timeout_m
   return to_java(lock);
 }
 
-NATIVE(void, KeyLock, store, jlong lock, jbyteArray value_array, jlong ttl_ms) {
-  SCRATCH(value);
-  if (scratch_read_array(env, &value, value_array)) {
-    check(env, ttl_ms == CACHE_TTL ? pagemem_lock_put(from_java(lock), value.data, value.len)
-                                   : pagemem_lock_put_ttl(from_java(lock), value.data, value.len,
-                                                          (uint64_t)ttl_ms));
-  }
-  scratch_free(&value);
-}
-
-NATIVE(jboolean, KeyLock, erase, jlong lock) {
-  pagemem_status status = pagemem_lock_remove(from_java(lock));
-  return check(env, status) && status == PAGEMEM_OK;
-}
-
 NATIVE(void, KeyLock, free, jlong lock) {
   check(env, pagemem_lock_release(from_java(lock)));
+}
+
+NATIVE(jlong, Region, lockTimeout, jlong region) {
+  uint64_t timeout_ms = 0;
+  check(env, pagemem_region_lock_timeout(from_java(region), &timeout_ms));
+  return (jlong)timeout_ms;
 }
 
 NATIVE(jlong, Region, newTransaction, jlong region) {
@@ -58,8 +49,8 @@ NATIVE(jbyteArray, Transaction, read, jlong transaction, jlong cache, jbyteArray
   return found;
 }
 
-static pagemem_status note(pagemem_transaction *transaction, pagemem_cache *cache,
-                           const scratch *key, const scratch *value, jlong ttl_ms) {
+static pagemem_status buffer_write(pagemem_transaction *transaction, pagemem_cache *cache,
+                                   const scratch *key, const scratch *value, jlong ttl_ms) {
   if (value->data == NULL) {
     return pagemem_transaction_remove(transaction, cache, key->data, key->len);
   }
@@ -76,7 +67,7 @@ NATIVE(void, Transaction, write, jlong transaction, jlong cache, jbyteArray key_
   SCRATCH(key);
   SCRATCH(value);
   if (scratch_read_array(env, &key, key_array) && scratch_read_array(env, &value, value_array)) {
-    check(env, note(from_java(transaction), from_java(cache), &key, &value, ttl_ms));
+    check(env, buffer_write(from_java(transaction), from_java(cache), &key, &value, ttl_ms));
   }
   scratch_free(&value);
   scratch_free(&key);
@@ -92,9 +83,8 @@ NATIVE(void, Transaction, acquire, jlong transaction, jlong cache, jbyteArray ke
   scratch_free(&key);
 }
 
-NATIVE(void, Transaction, end, jlong transaction, jboolean commits) {
-  check(env, commits ? pagemem_transaction_commit(from_java(transaction))
-                     : pagemem_transaction_rollback(from_java(transaction)));
+NATIVE(void, Transaction, rollback, jlong transaction) {
+  check(env, pagemem_transaction_rollback(from_java(transaction)));
 }
 
 NATIVE(void, Transaction, free, jlong transaction) {

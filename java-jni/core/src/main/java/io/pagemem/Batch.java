@@ -22,7 +22,7 @@ public final class Batch implements AutoCloseable {
   private static final int MOST_CAPACITY = Integer.MAX_VALUE - 8;
 
   private final Region region;
-  private final PendingWrites pending = new PendingWrites();
+  private final WriteSet keys = new WriteSet();
   private ByteBuffer writes = allocate(FIRST_CAPACITY);
   private int size;
   private long group;
@@ -95,7 +95,8 @@ public final class Batch implements AutoCloseable {
   public void commit() {
     checkOpen();
     ByteBuffer all = writes;
-    pending.around(() -> commit(region.handle, all.array(), all.position(), group, index));
+    Writes.toKeys(
+        keys, it -> it.commitBatch(region.handle, all.array(), all.position(), group, index));
     empty();
   }
 
@@ -128,7 +129,7 @@ public final class Batch implements AutoCloseable {
     if (value != null) {
       all.put(at + HEADER_BYTES + keyLength, value, value.position(), valueLength);
     }
-    pending.add(cache, key);
+    keys.add(cache, key);
     all.position(at + length);
     size++;
     return this;
@@ -150,7 +151,7 @@ public final class Batch implements AutoCloseable {
 
   private void empty() {
     writes = writes.capacity() > KEPT_CAPACITY ? allocate(FIRST_CAPACITY) : writes.clear();
-    pending.clear();
+    keys.clear();
     size = 0;
     index = 0;
   }
@@ -165,7 +166,4 @@ public final class Batch implements AutoCloseable {
   private static ByteBuffer allocate(int capacity) {
     return ByteBuffer.allocate(capacity).order(ByteOrder.nativeOrder());
   }
-
-  private native void commit(
-      long regionHandle, byte[] array, int length, long logGroup, long logIndex);
 }

@@ -5,7 +5,6 @@ import java.nio.ByteBuffer;
 import java.nio.ReadOnlyBufferException;
 import java.time.Duration;
 import java.time.temporal.ChronoUnit;
-import java.util.Arrays;
 import java.util.Collections;
 import java.util.LinkedHashMap;
 import java.util.List;
@@ -15,6 +14,7 @@ import java.util.Set;
 import java.util.concurrent.ConcurrentHashMap;
 import java.util.function.Consumer;
 import java.util.function.Function;
+import java.util.function.Supplier;
 
 /**
  * A map from keys to values, both plain bytes, for any number of threads at once. It is open until
@@ -33,13 +33,11 @@ public final class Cache {
   /** What {@link #get(ByteBuffer, ByteBuffer)} returns if there is no such key. */
   public static final int ABSENT = -1;
 
-  /** As a time to live or a timeout: one without end. */
+  /** As a TTL it means no expiry, and as a timeout no limit. */
   public static final Duration NEVER = ChronoUnit.FOREVER.getDuration();
 
-  // The shim has the same three, and ABSENT.
+  // The shim has the same number, and ABSENT.
   static final long CACHE_TTL = -1;
-  private static final int PASSED_OVER = -2;
-  private static final int KEYS_PER_CALL = 64;
 
   final Region region;
   final long handle;
@@ -49,6 +47,9 @@ public final class Cache {
   private final String name;
   private final Cleaner.Cleanable cleanable;
   private volatile boolean released;
+
+  /** Whether a lock or a transaction has ever asked for one of its keys. */
+  private volatile boolean usesLocks;
 
   Cache(Region region, String name, long handle) {
     this.region = region;
@@ -64,12 +65,13 @@ public final class Cache {
 
   /** Returns a copy of the key's value, or null if there is no such key. */
   public byte[] get(byte[] key) {
+    int length = 0;
     int slot = key.length < Staging.SLOT_BYTES ? Staging.take() : Staging.NONE;
     if (slot != Staging.NONE) {
       try {
         Staging.write(slot, 0, key);
         int room = Staging.SLOT_BYTES - key.length;
-        int length = getStaged(openHandle(), Staging.address(slot), key.length, room);
+        length = getStaged(openHandle(), Staging.address(slot), key.length, room);
         if (length <= room) {
           return length == ABSENT ? null : Staging.read(slot, key.length, length);
         }
@@ -77,7 +79,12 @@ public final class Cache {
         Staging.giveBack(slot);
       }
     }
-    return get(openHandle(), key, Limits.key(key.length));
+    return getUnstaged(key, length);
+  }
+
+  /** {@code knownLength} is the value's length if an earlier look-up has told it, or zero. */
+  byte[] getUnstaged(byte[] key, int knownLength) {
+    return get(openHandle(), key, Limits.key(key.length), knownLength);
   }
 
   /**
@@ -114,35 +121,7 @@ public final class Cache {
    */
   public List<byte[]> getMany(List<byte[]> keys) {
     checkOpen();
-    byte[][] wanted = keys.toArray(new byte[0][]);
-    byte[][] values = new byte[wanted.length][];
-    for (int first = 0; first < wanted.length; first += KEYS_PER_CALL) {
-      getSome(wanted, first, Math.min(KEYS_PER_CALL, wanted.length - first), values);
-    }
-    return Arrays.asList(values);
-  }
-
-  private void getSome(byte[][] keys, int first, int count, byte[][] values) {
-    int[] lengths = new int[count];
-    int total = 0;
-    for (int i = 0; i < count; i++) {
-      lengths[i] = Limits.key(keys[first + i].length);
-      total += lengths[i];
-    }
-    ByteBuffer joinedKeys = ByteBuffer.allocate(total);
-    for (int i = 0; i < count; i++) {
-      joinedKeys.put(keys[first + i]);
-    }
-    byte[] joinedValues = getMany(openHandle(), joinedKeys.array(), lengths, count);
-    int at = 0;
-    for (int i = 0; i < count; i++) {
-      if (lengths[i] == PASSED_OVER) {
-        values[first + i] = get(keys[first + i]);
-      } else if (lengths[i] != ABSENT) {
-        values[first + i] = Arrays.copyOfRange(joinedValues, at, at + lengths[i]);
-        at += lengths[i];
-      }
-    }
+    return new MultiGet(this, keys).run();
   }
 
   /** Tells whether the key is there, without copying its value. */
@@ -165,22 +144,22 @@ public final class Cache {
    * PagememException.IoError}.
    */
   public void put(byte[] key, byte[] value) {
-    int length = Limits.key(key.length) + Limits.value(value.length);
-    int begun = stamps.begin(stamps.slotOf(key));
-    int slot = length <= Staging.SLOT_BYTES ? Staging.take() : Staging.NONE;
+    Limits.key(key.length);
+    Limits.value(value.length);
+    Writes.toKey(this, key, writes -> put(writes, key, value));
+  }
+
+  private Void put(Writes writes, byte[] key, byte[] value) {
+    int slot = key.length + value.length <= Staging.SLOT_BYTES ? Staging.take() : Staging.NONE;
+    if (slot == Staging.NONE) {
+      return writes.put(openHandle(), key, key.length, value, value.length);
+    }
     try {
-      if (slot == Staging.NONE) {
-        put(openHandle(), key, key.length, value, value.length);
-      } else {
-        Staging.write(slot, 0, key);
-        Staging.write(slot, key.length, value);
-        putStaged(openHandle(), Staging.address(slot), key.length, value.length);
-      }
+      Staging.write(slot, 0, key);
+      Staging.write(slot, key.length, value);
+      return writes.putStaged(openHandle(), Staging.address(slot), key.length, value.length);
     } finally {
-      if (slot != Staging.NONE) {
-        Staging.giveBack(slot);
-      }
-      stamps.end(begun);
+      Staging.giveBack(slot);
     }
   }
 
@@ -190,26 +169,21 @@ public final class Cache {
     int keyLength = Limits.key(Buffers.length(key, keyAt));
     int at = value.position();
     int length = Limits.value(Buffers.length(value, at));
-    int begun = stamps.begin(stamps.slotOf(key));
-    try {
-      putFrom(
-          openHandle(),
-          Buffers.keyArray(key, keyAt, keyLength), key, Buffers.offset(key, keyAt), keyLength,
-          Buffers.array(value, at, length), value, Buffers.offset(value, at), length);
-    } finally {
-      stamps.end(begun);
-    }
+    Writes.toKey(this, key, writes -> writes.putFrom(
+        openHandle(),
+        Buffers.keyArray(key, keyAt, keyLength), key, Buffers.offset(key, keyAt), keyLength,
+        Buffers.array(value, at, length), value, Buffers.offset(value, at), length));
   }
 
   /**
-   * Stores a value that expires after {@code ttl}, whatever the cache's own time to live is. Zero
-   * has passed at once, and a century or more is {@link #NEVER}.
+   * Stores a value that expires after {@code ttl}, whatever the cache's TTL is. A TTL of zero
+   * expires immediately, and one of 100 years or more means no expiry.
    */
   public void put(byte[] key, byte[] value, Duration ttl) {
-    long cache = openHandleFor(key);
+    Limits.key(key.length);
     long ttlMs = Limits.milliseconds(ttl, "ttl");
     Limits.value(value.length);
-    stamps.run(stamps.slotOf(key), () -> putTimed(cache, key, value, ttlMs));
+    Writes.toKey(this, key, writes -> writes.putWithTtl(openHandle(), key, value, ttlMs));
   }
 
   /**
@@ -226,9 +200,9 @@ public final class Cache {
 
   /** Makes the key's entry expire {@code ttl} from now, and tells whether there is one. */
   public boolean setTtl(byte[] key, Duration ttl) {
-    long cache = openHandleFor(key);
+    Limits.key(key.length);
     long ttlMs = Limits.milliseconds(ttl, "ttl");
-    return stamps.call(stamps.slotOf(key), () -> retime(cache, key, ttlMs));
+    return Writes.toKey(this, key, writes -> writes.setTtl(openHandle(), key, ttlMs));
   }
 
   /** Keeps the key's entry from expiring, and tells whether there is one. */
@@ -238,26 +212,16 @@ public final class Cache {
 
   /** Removes an entry, and tells whether there was one. It works in a full region too. */
   public boolean remove(byte[] key) {
-    long cache = openHandleFor(key);
-    int begun = stamps.begin(stamps.slotOf(key));
-    try {
-      return remove(cache, key, null, 0, key.length);
-    } finally {
-      stamps.end(begun);
-    }
+    int length = Limits.key(key.length);
+    return Writes.toKey(this, key, writes -> writes.remove(openHandle(), key, null, 0, length));
   }
 
   /** Like {@link #remove(byte[])}. */
   public boolean remove(ByteBuffer key) {
     int at = key.position();
     int length = Limits.key(Buffers.length(key, at));
-    byte[] array = Buffers.keyArray(key, at, length);
-    int begun = stamps.begin(stamps.slotOf(key));
-    try {
-      return remove(openHandle(), array, key, Buffers.offset(key, at), length);
-    } finally {
-      stamps.end(begun);
-    }
+    return Writes.toKey(this, key, writes -> writes.remove(
+        openHandle(), Buffers.keyArray(key, at, length), key, Buffers.offset(key, at), length));
   }
 
   /** Stores a value unless the key has one, and tells whether it did. */
@@ -265,40 +229,76 @@ public final class Cache {
     return compareAndSwap(key, null, Objects.requireNonNull(value, "value"));
   }
 
-  /**
-   * Makes {@code value} the key's value if that is now {@code expected}, and tells whether it did.
-   * For either, null stands for an absent entry.
-   */
-  public boolean compareAndSwap(byte[] key, byte[] expected, byte[] value) {
-    long cache = openHandleFor(key);
-    Limits.value(expected == null ? 0 : expected.length);
-    Limits.value(value == null ? 0 : value.length);
-    return stamps.call(stamps.slotOf(key), () -> swap(cache, key, expected, value));
+  /** Like {@link #putIfAbsent(byte[], byte[])}, for a value that expires after {@code ttl}. */
+  public boolean putIfAbsent(byte[] key, byte[] value, Duration ttl) {
+    return compareAndSwap(key, null, Objects.requireNonNull(value, "value"), ttl);
   }
 
-  /** Stores a value, and returns the one that it replaced, or null. */
+  /**
+   * Makes {@code value} the key's value if that is now {@code expected}, and tells whether it did.
+   * For either, null stands for an absent entry. The entry keeps its deadline, unless the cache's
+   * {@link TtlFrom} renews it.
+   */
+  public boolean compareAndSwap(byte[] key, byte[] expected, byte[] value) {
+    return compareAndSwap(key, expected, value, CACHE_TTL);
+  }
+
+  /** Like {@link #compareAndSwap(byte[], byte[], byte[])}, with a TTL for the new value. */
+  public boolean compareAndSwap(byte[] key, byte[] expected, byte[] value, Duration ttl) {
+    return compareAndSwap(key, expected, value, Limits.milliseconds(ttl, "ttl"));
+  }
+
+  boolean compareAndSwap(byte[] key, byte[] expected, byte[] value, long ttlMs) {
+    Limits.key(key.length);
+    Limits.value(expected == null ? 0 : expected.length);
+    Limits.value(value == null ? 0 : value.length);
+    return Writes.toKey(
+        this, key, writes -> writes.compareAndSwap(openHandle(), key, expected, value, ttlMs));
+  }
+
+  /** Stores a value as a put does, and returns the value that it replaced, or null. */
   public byte[] getAndPut(byte[] key, byte[] value) {
-    long cache = openHandleFor(key);
     Limits.value(value.length);
-    return stamps.call(stamps.slotOf(key), () -> exchange(cache, key, value));
+    return exchange(key, value, CACHE_TTL);
+  }
+
+  /** Like {@link #getAndPut(byte[], byte[])}, for a value that expires after {@code ttl}. */
+  public byte[] getAndPut(byte[] key, byte[] value, Duration ttl) {
+    Limits.value(value.length);
+    return exchange(key, value, Limits.milliseconds(ttl, "ttl"));
   }
 
   /** Removes an entry, and returns its value, or null if there was none. */
   public byte[] getAndRemove(byte[] key) {
-    long cache = openHandleFor(key);
-    return stamps.call(stamps.slotOf(key), () -> exchange(cache, key, null));
+    return exchange(key, null, CACHE_TTL);
+  }
+
+  private byte[] exchange(byte[] key, byte[] value, long ttlMs) {
+    Limits.key(key.length);
+    return Writes.toKey(this, key, writes -> writes.exchange(openHandle(), key, value, ttlMs));
   }
 
   /**
    * Changes an entry by what {@code decide} makes of its value, which is null if there is none. The
-   * function may use the region, and runs again if the value has changed meanwhile. If it throws,
-   * nothing changes, and the exception passes on. It runs inside a native call, and so keeps a
-   * virtual thread on its carrier.
+   * entry keeps its deadline, unless the cache's {@link TtlFrom} renews it.
+   *
+   * <p>The function may use the region, and runs again if the value has changed meanwhile. If it
+   * throws, nothing changes, and the exception passes on. It runs inside a native call, and so
+   * keeps a virtual thread on its carrier.
    */
   public void update(byte[] key, Function<byte[], Change> decide) {
-    long cache = openHandleFor(key);
+    update(key, CACHE_TTL, decide);
+  }
+
+  /** Like {@link #update(byte[], Function)}, where a new value expires after {@code ttl}. */
+  public void update(byte[] key, Duration ttl, Function<byte[], Change> decide) {
+    update(key, Limits.milliseconds(ttl, "ttl"), decide);
+  }
+
+  private void update(byte[] key, long ttlMs, Function<byte[], Change> decide) {
+    Limits.key(key.length);
     Objects.requireNonNull(decide, "decide");
-    stamps.run(stamps.slotOf(key), () -> change(cache, key, decide));
+    Writes.toKeyOnThisThread(this, key, writes -> writes.update(openHandle(), key, ttlMs, decide));
   }
 
   /**
@@ -306,32 +306,26 @@ public final class Cache {
    * batches, and is not atomic: a failure or a crash leaves a first part of the range removed.
    */
   public long removeRange(KeyRange<byte[]> range) {
-    return stamps.call(
-        Stamps.EVERY_KEY,
-        () ->
-            range.prefix != null
-                ? removePrefix(openHandle(), range.prefix)
-                : removeBetween(openHandle(), range.lower, range.upper, range.flags));
+    KeyRange<byte[]> keys = KeyRange.toBounds(range);
+    return Writes.toAllKeys(
+        this, writes -> writes.removeRange(openHandle(), keys.lower, keys.upper, keys.flags));
   }
 
   /**
-   * Locks a key, present or not. Waiters are served in turn.
+   * Locks a key, present or not. Waiters are served in the order of their arrival.
    *
    * @throws PagememException.LockTimeout if that takes longer than {@code timeout}
    */
   public KeyLock lock(byte[] key, Duration timeout) {
-    long cache = openHandleFor(key);
+    long cache = openHandleToLock(key);
     long timeoutMs = Limits.milliseconds(timeout, "timeout");
-    return new KeyLock(
-        this,
-        key.clone(),
-        VirtualThreads.whenLocked(
-            () -> acquire(cache, key, 0), () -> acquire(cache, key, timeoutMs)));
+    long lock = LockWaits.call(this, key, timeoutMs, null, waitMs -> acquire(cache, key, waitMs));
+    return new KeyLock(this, key.clone(), lock);
   }
 
   /** Removes every entry: all or none, across errors and crashes. */
   public void clear() {
-    stamps.run(Stamps.EVERY_KEY, () -> clear(openHandle()));
+    Writes.toAllKeys(this, writes -> writes.clear(openHandle()));
   }
 
   /**
@@ -366,11 +360,8 @@ public final class Cache {
    * @throws IllegalArgumentException if the range needs {@link Order#KEY} and the cache lacks it
    */
   public Cursor scan(KeyRange<byte[]> range) {
-    long cursor =
-        range.prefix != null
-            ? openPrefix(openHandle(), range.prefix, range.flags)
-            : openRange(openHandle(), range.lower, range.upper, range.flags);
-    return new Cursor(cursor, this::checkOpen);
+    Chunks.Opener open = keys -> openRange(openHandle(), keys.lower, keys.upper, keys.flags);
+    return new Cursor(new Chunks.OfRange(range, open, this::partitionCount), this::checkOpen);
   }
 
   /** Returns the number of partitions that the cache was created with. */
@@ -426,7 +417,7 @@ public final class Cache {
   /**
    * Opens a cursor over entries in an index's order. The range's bounds, or its prefix, are {@link
    * Row}s with fields for the index's first columns. An entry that changes meanwhile may come at
-   * its old place, its new one, both or neither.
+   * its old position, its new one, both or neither. Close the cursor if it may stop before its end.
    */
   public Cursor scanIndex(String index, KeyRange<byte[]> range) {
     return indexCursor(Text.forC(index), ABSENT, range);
@@ -461,9 +452,10 @@ public final class Cache {
   }
 
   /**
-   * Has a function called for each entry that is evicted or expires from now on. Writers never wait
-   * for it. The events wait in a queue of {@code queueBytes}, or for zero 1 MiB, where each takes
-   * its key, its value and 128 more. One that does not fit is {@linkplain Listener#lost counted}.
+   * Has a function called for each entry that is evicted or expires from now on. The events wait in
+   * a queue of {@code queueBytes}, where each takes its key, its value and 128 more. Zero means
+   * 1 MiB, or one event of any size. Expiry waits for the listener unless the region needs the
+   * room. Writers never wait, and an event that does not fit is {@linkplain Listener#lost counted}.
    */
   public Listener listen(long queueBytes, Consumer<Event<byte[], byte[]>> function) {
     checkOpen();
@@ -504,7 +496,35 @@ public final class Cache {
     }
   }
 
-  long openHandleFor(byte[] key) {
+  /** Returns the handle, for a call that locks a key. */
+  long openHandleToLock(byte[] key) {
+    if (!usesLocks) {
+      usesLocks = true;
+    }
+    return openHandleFor(key);
+  }
+
+  /** Tells whether a write could wait for a key's lock on a virtual thread's carrier. */
+  boolean mayPinCarrier() {
+    return usesLocks && LockWaits.isOnVirtualThread();
+  }
+
+  /** Runs a write that takes no timeout of its own, once its key has been seen unlocked. */
+  <T> T whenUnlocked(byte[] key, Supplier<T> write) {
+    return LockWaits.call(
+        this,
+        key,
+        region.lockTimeoutMs,
+        null,
+        waitMs -> {
+          if (waitMs < region.lockTimeoutMs) {
+            KeyLock.free(acquire(openHandle(), key, waitMs));
+          }
+          return write.get();
+        });
+  }
+
+  private long openHandleFor(byte[] key) {
     Limits.key(key.length);
     return openHandle();
   }
@@ -516,7 +536,7 @@ public final class Cache {
 
   private static native void free(long cache);
 
-  private native byte[] get(long cache, byte[] key, int keyLength);
+  private native byte[] get(long cache, byte[] key, int keyLength, int knownLength);
 
   private native int getStaged(long cache, long address, int keyLength, int room);
 
@@ -525,39 +545,9 @@ public final class Cache {
       byte[] keyArray, ByteBuffer keyBuffer, int keyOffset, int keyLength,
       byte[] array, ByteBuffer buffer, int offset, int room);
 
-  private native byte[] getMany(long cache, byte[] joinedKeys, int[] lengths, int count);
-
-  private native void put(long cache, byte[] key, int keyLength, byte[] value, int valueLength);
-
-  private native void putStaged(long cache, long address, int keyLength, int valueLength);
-
-  private native void putFrom(
-      long cache,
-      byte[] keyArray, ByteBuffer keyBuffer, int keyOffset, int keyLength,
-      byte[] array, ByteBuffer buffer, int offset, int length);
-
-  private native boolean remove(
-      long cache, byte[] array, ByteBuffer buffer, int offset, int length);
-
-  private native void putTimed(long cache, byte[] key, byte[] value, long ttlMs);
-
   private native long getTtl(long cache, byte[] key);
 
-  private native boolean retime(long cache, byte[] key, long ttlMs);
-
-  private native boolean swap(long cache, byte[] key, byte[] expectedOrNull, byte[] valueOrNull);
-
-  private native byte[] exchange(long cache, byte[] key, byte[] valueOrNull);
-
-  private native void change(long cache, byte[] key, Function<byte[], Change> decide);
-
-  private native long removeBetween(long cache, byte[] lower, byte[] upper, int flags);
-
-  private native long removePrefix(long cache, byte[] prefix);
-
   private native long acquire(long cache, byte[] key, long timeoutMs);
-
-  private native void clear(long cache);
 
   private native long count(long cache);
 
@@ -566,8 +556,6 @@ public final class Cache {
   private native long metric(long cache, byte[] name);
 
   private native long openRange(long cache, byte[] lower, byte[] upper, int flags);
-
-  private native long openPrefix(long cache, byte[] prefix, int flags);
 
   private native int partitionCount(long cache);
 

@@ -1,6 +1,5 @@
 package io.pagemem;
 
-import java.lang.ref.Cleaner;
 import java.nio.ByteBuffer;
 import java.nio.ByteOrder;
 import java.util.Iterator;
@@ -18,29 +17,26 @@ import java.util.stream.StreamSupport;
  * from its start to its end, perhaps some that come or go meanwhile, and no key twice. It reads
  * ahead, so an entry may have changed by the time it is returned.
  *
- * <p>A cursor that reaches its end frees itself. Close one that may stop sooner.
+ * <p>A scan of a cache or a partition holds only Java memory, and needs no close. A scan of an
+ * index frees its native memory at its end. Close it if it may stop sooner.
  */
 public final class Cursor implements Iterable<Entry>, AutoCloseable {
-  // Chunks start small, so that a scan that stops early has not read much in vain.
-  private static final int FIRST_CHUNK_ENTRIES = 16;
-  private static final int MOST_CHUNK_ENTRIES = 1024;
-
-  private final long handle;
-  private final Cleaner.Cleanable cleanable;
+  private final Chunks chunks;
 
   /** Throws if the cache or region is closed, and keeps them reachable. */
   private final Runnable checkSource;
 
-  /** The shim copies bytes that belong to the native cursor, so a close must wait for it. */
-  private final Object nativeLock = new Object();
-
   private volatile boolean closed;
   private boolean started;
 
-  Cursor(long handle, Runnable checkSource) {
-    this.handle = handle;
+  Cursor(Chunks chunks, Runnable checkSource) {
+    this.chunks = chunks;
     this.checkSource = checkSource;
-    cleanable = Handles.own(this, handle, Cursor::free);
+  }
+
+  /** Takes over a native cursor that cannot be resumed. */
+  Cursor(long handle, Runnable checkSource) {
+    this(new Chunks.OfHandle(handle), checkSource);
   }
 
   /**
@@ -69,17 +65,11 @@ public final class Cursor implements Iterable<Entry>, AutoCloseable {
     return StreamSupport.stream(spliterator(), false).onClose(this::close);
   }
 
-  /** Frees the cursor. A second close does nothing. */
+  /** Ends the walk. A second close does nothing. */
   @Override
   public void close() {
     closed = true;
-    release();
-  }
-
-  private void release() {
-    synchronized (nativeLock) {
-      cleanable.clean();
-    }
+    chunks.close();
   }
 
   private void checkOpen() {
@@ -89,16 +79,12 @@ public final class Cursor implements Iterable<Entry>, AutoCloseable {
     checkSource.run();
   }
 
-  private static native void free(long cursor);
-
-  private native byte[] nextChunk(long cursor, int mostRecords);
-
   /** Takes chunks apart. cursor.c describes them. */
   private final class Walk implements Iterator<Entry> {
     private static final int HEADER_BYTES = 8;
 
     private ByteBuffer chunk = ByteBuffer.allocate(0);
-    private int chunkEntries = FIRST_CHUNK_ENTRIES;
+    private int lastEntryAt;
 
     @Override
     public boolean hasNext() {
@@ -112,7 +98,7 @@ public final class Cursor implements Iterable<Entry>, AutoCloseable {
         return true;
       }
       // The last record is never consumed, so every later call answers the same.
-      release();
+      chunks.close();
       if (status == Status.END) {
         return false;
       }
@@ -130,23 +116,31 @@ public final class Cursor implements Iterable<Entry>, AutoCloseable {
       byte[] key = new byte[chunk.getInt(at)];
       byte[] value = new byte[chunk.getInt(at + Integer.BYTES)];
       chunk.position(at + HEADER_BYTES).get(key).get(value);
+      lastEntryAt = at;
       return new Entry(key, value);
     }
 
     private void readChunk() {
       boolean read = false;
       try {
-        synchronized (nativeLock) {
-          chunk = ByteBuffer.wrap(nextChunk(handle, chunkEntries)).order(ByteOrder.nativeOrder());
-        }
+        chunk = ByteBuffer.wrap(chunks.next(lastKey())).order(ByteOrder.nativeOrder());
         read = true;
       } finally {
-        // Without memory for a chunk its entries are gone, and going on would skip them.
+        // Without memory for a chunk its entries may be gone, and going on would skip them.
         if (!read) {
           close();
         }
       }
-      chunkEntries = Math.min(2 * chunkEntries, MOST_CHUNK_ENTRIES);
+    }
+
+    /** The key is copied from the chunk, as the caller may have changed the entry's own array. */
+    private byte[] lastKey() {
+      if (chunk.capacity() == 0) {
+        return null;
+      }
+      byte[] key = new byte[chunk.getInt(lastEntryAt)];
+      chunk.get(lastEntryAt + HEADER_BYTES, key);
+      return key;
     }
   }
 }

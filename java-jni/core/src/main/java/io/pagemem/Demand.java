@@ -12,6 +12,9 @@ import java.util.Objects;
  * after a failure, a close or a crash, until another stream finishes or it is cleared. Damage
  * throws {@link PagememException.Corrupted}, and is never applied. Once the stream has failed, each
  * call fails alike.
+ *
+ * <p>A stream that would move the counter of an owning copy with entries backwards is refused with
+ * {@link IllegalArgumentException}. To accept such a stream, {@link Partition#clear} first.
  */
 public final class Demand extends OutputStream {
   private final Cache cache;
@@ -43,7 +46,7 @@ public final class Demand extends OutputStream {
     while (left > 0) {
       int at = offset + length - left;
       int piece = Math.min(left, Supply.PIECE_BYTES);
-      cache.stamps.run(Stamps.EVERY_KEY, () -> apply(handle, bytes, at, piece));
+      Writes.toAllKeys(cache, writes -> writes.applyStream(handle, bytes, at, piece));
       left -= piece;
     }
   }
@@ -65,8 +68,6 @@ public final class Demand extends OutputStream {
   }
 
   private static native void free(long demand);
-
-  private native void apply(long demand, byte[] bytes, int offset, int length);
 
   private native void finish(long demand);
 }

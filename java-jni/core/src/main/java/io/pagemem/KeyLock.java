@@ -4,7 +4,7 @@ import java.lang.ref.Cleaner;
 import java.time.Duration;
 
 /**
- * The sole right to write one key, until it is closed. Any thread may use it or close it.
+ * An exclusive write lock on one key, held until it is closed. Any thread may use it or close it.
  *
  * <p>Other writes to the key wait, also those of the thread that took the lock, so the holder
  * writes through its own methods. Reads don't wait. To hold several keys, use a
@@ -40,24 +40,21 @@ public final class KeyLock implements AutoCloseable {
   /** Removes the locked key's entry, and tells whether there was one. The key stays locked. */
   public boolean remove() {
     cache.checkOpen();
-    return cache.stamps.call(cache.stamps.slotOf(key), () -> erase(handle));
+    return Writes.toKeyOnThisThread(cache, key, writes -> writes.removeLocked(handle));
   }
 
   /** Unlocks the key. A second close does nothing. */
   @Override
   public void close() {
     cleanable.clean();
+    LockWaits.unlocked(cache, key);
   }
 
   private void write(byte[] value, long ttlMs) {
     cache.checkOpen();
     Limits.value(value.length);
-    cache.stamps.run(cache.stamps.slotOf(key), () -> store(handle, value, ttlMs));
+    Writes.toKeyOnThisThread(cache, key, writes -> writes.putLocked(handle, value, ttlMs));
   }
 
-  private static native void free(long lock);
-
-  private native void store(long lock, byte[] value, long ttlMs);
-
-  private native boolean erase(long lock);
+  static native void free(long lock);
 }

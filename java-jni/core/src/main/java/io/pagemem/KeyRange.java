@@ -1,5 +1,6 @@
 package io.pagemem;
 
+import java.util.Arrays;
 import java.util.Objects;
 import java.util.function.Function;
 
@@ -18,6 +19,7 @@ public final class KeyRange<K> {
   private static final int LOWER_INCLUSIVE = 1;
   private static final int UPPER_INCLUSIVE = 2;
   private static final int REVERSE = 4;
+  private static final int RESUME = 8;
 
   // Null where there is none. A range with a prefix has no bounds.
   final K prefix;
@@ -52,6 +54,14 @@ public final class KeyRange<K> {
     return new KeyRange<>(null, Objects.requireNonNull(key, "key"), null, 0);
   }
 
+  /**
+   * Returns the keys that a scan of the whole cache gives after {@code key}, which need not exist.
+   * Unlike {@link #after} it also works with {@link Order#HASH}, and so continues an earlier scan.
+   */
+  public static <K> KeyRange<K> resumeAfter(K key) {
+    return new KeyRange<>(null, Objects.requireNonNull(key, "key"), null, RESUME);
+  }
+
   /** Ends the range just below {@code key}. */
   public KeyRange<K> before(K key) {
     return withUpper(key, flags & ~UPPER_INCLUSIVE);
@@ -72,6 +82,35 @@ public final class KeyRange<K> {
     return prefix == null
         ? this
         : new KeyRange<>(null, prefix, prefix, flags | LOWER_INCLUSIVE | UPPER_INCLUSIVE);
+  }
+
+  /** Returns the same keys as a range that has no prefix, and shares no array with the caller. */
+  static KeyRange<byte[]> toBounds(KeyRange<byte[]> range) {
+    byte[] prefix = range.prefix;
+    if (prefix == null) {
+      return new KeyRange<>(null, copy(range.lower), copy(range.upper), range.flags);
+    }
+    // The lowest key above those with the prefix. There is none if every byte is 0xff.
+    int length = prefix.length;
+    while (length > 0 && prefix[length - 1] == (byte) 0xff) {
+      length--;
+    }
+    byte[] end = length == 0 ? null : Arrays.copyOf(prefix, length);
+    if (end != null) {
+      end[length - 1]++;
+    }
+    return new KeyRange<>(null, prefix.clone(), end, range.flags | LOWER_INCLUSIVE);
+  }
+
+  /** Returns what is left of a range without a prefix, once a scan has given {@code key}. */
+  KeyRange<K> rest(K key) {
+    return (flags & REVERSE) == 0
+        ? new KeyRange<>(null, key, upper, flags & ~LOWER_INCLUSIVE | RESUME)
+        : new KeyRange<>(null, lower, key, flags & ~UPPER_INCLUSIVE);
+  }
+
+  private static byte[] copy(byte[] boundOrNull) {
+    return boundOrNull == null ? null : boundOrNull.clone();
   }
 
   KeyRange<byte[]> encode(Codec<K> codec) {

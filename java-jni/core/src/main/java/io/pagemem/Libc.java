@@ -55,8 +55,7 @@ final class Libc {
     Class<?> signatures = type("FunctionDescriptor");
     Object linker = linkers.getMethod("nativeLinker").invoke(null);
     Object symbols = linkers.getMethod("defaultLookup").invoke(linker);
-    Optional<?> address =
-        (Optional<?>) type("SymbolLookup").getMethod("find", String.class).invoke(symbols, function);
+    Object found = type("SymbolLookup").getMethod("find", String.class).invoke(symbols, function);
     Object signature =
         signatures
             .getMethod("of", type("MemoryLayout"), layouts.getClass())
@@ -65,7 +64,7 @@ final class Libc {
     return (MethodHandle)
         linkers
             .getMethod("downcallHandle", type("MemorySegment"), signatures, noOptions.getClass())
-            .invoke(linker, address.orElseThrow(), signature, noOptions);
+            .invoke(linker, ((Optional<?>) found).orElseThrow(), signature, noOptions);
   }
 
   private static Object layout(String name) throws ReflectiveOperationException {

@@ -35,29 +35,39 @@ final class NearCache<V> {
     cache.region.checkOpen();
     Key key = new Key(bytes, Stamps.hash(ByteBuffer.wrap(bytes)));
     Known<V> entry = known.get(key);
-    // Only the region knows its time, and its get renews the entry. The stamp is read last, to show
-    // that what the get found is no newer entry.
-    boolean isCurrent =
-        entry != null
-            && (!entry.expires || cache.contains(bytes))
-            && entry.stamp == cache.stamps.read(key.hash);
-    return isCurrent ? entry.value : load(key);
+    if (entry == null || !isCurrent(entry, key)) {
+      return load(key);
+    }
+    if (!entry.mayVanish) {
+      return entry.value;
+    }
+    // Expiry and eviction change no stamp, so the region is asked. That is also a use of the entry.
+    if (!cache.contains(bytes)) {
+      known.remove(key);
+      return null;
+    }
+    // The stamp is read again, to show that the region has found no newer entry.
+    return isCurrent(entry, key) ? entry.value : load(key);
+  }
+
+  private boolean isCurrent(Known<V> entry, Key key) {
+    return entry.stamp == cache.stamps.read(key.hash);
   }
 
   private V load(Key key) {
     long stamp = cache.stamps.read(key.hash);
     V value = decode.apply(cache.get(key.bytes));
-    Duration ttl = value != null && Stamps.isQuiet(stamp) ? cache.ttl(key.bytes) : null;
+    Duration ttl = value != null && Stamps.isStable(stamp) ? cache.ttl(key.bytes) : null;
     if (ttl == null) {
       known.remove(key);
     } else {
       Key copy = new Key(key.bytes.clone(), key.hash);
-      known.put(copy, new Known<>(value, stamp, !ttl.equals(Cache.NEVER)));
+      known.put(copy, new Known<>(value, stamp, cache.region.evicts || !ttl.equals(Cache.NEVER)));
     }
     return value;
   }
 
-  private record Known<V>(V value, long stamp, boolean expires) {}
+  private record Known<V>(V value, long stamp, boolean mayVanish) {}
 
   /** It is comparable, so that keys which were chosen to collide are still found quickly. */
   private record Key(byte[] bytes, int hash) implements Comparable<Key> {

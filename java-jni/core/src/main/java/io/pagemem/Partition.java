@@ -40,11 +40,9 @@ public final class Partition {
 
   /** Like {@link Cache#scan(KeyRange)}, over its entries alone. */
   public Cursor scan(KeyRange<byte[]> range) {
-    long cursor =
-        range.prefix != null
-            ? openPrefix(cache.openHandle(), number, range.prefix, range.flags)
-            : openRange(cache.openHandle(), number, range.lower, range.upper, range.flags);
-    return new Cursor(cursor, cache::checkOpen);
+    Chunks.Opener open =
+        keys -> openRange(cache.openHandle(), number, keys.lower, keys.upper, keys.flags);
+    return new Cursor(new Chunks.OfRange(range, open, () -> 1), cache::checkOpen);
   }
 
   /**
@@ -52,7 +50,7 @@ public final class Partition {
    * partitions the entries go one by one, and it is marked as being filled until all are gone.
    */
   public void clear() {
-    cache.stamps.run(Stamps.EVERY_KEY, () -> clear(cache.openHandle(), number));
+    Writes.toAllKeys(cache, writes -> writes.clearPartition(cache.openHandle(), number));
   }
 
   /**
@@ -86,11 +84,7 @@ public final class Partition {
 
   private native long digest(long handle, int partition);
 
-  private native void clear(long handle, int partition);
-
   private native long openRange(long handle, int partition, byte[] lower, byte[] upper, int flags);
-
-  private native long openPrefix(long handle, int partition, byte[] prefix, int flags);
 
   private native long openSupply(long handle, int partition, long counter, long history);
 
@@ -101,8 +95,8 @@ public final class Partition {
     /** It has all the entries of its position. */
     OWNING,
     /**
-     * A stream has begun to fill it, and has not finished. A read may miss an entry or find an old
-     * one, and a write throws {@link PagememException.BeingFilled}.
+     * A stream has begun to fill it, and has not finished. Reads and writes of it throw {@link
+     * PagememException.BeingFilled}, and so do the cache's count and scans.
      */
     FILLING
   }

@@ -13,7 +13,7 @@ import java.util.concurrent.atomic.AtomicReference;
 import java.util.concurrent.locks.Lock;
 import java.util.concurrent.locks.ReentrantLock;
 import java.util.function.Consumer;
-import java.util.function.Supplier;
+import java.util.function.Function;
 import java.util.stream.IntStream;
 
 /**
@@ -34,6 +34,8 @@ import java.util.stream.IntStream;
  */
 public final class Region implements AutoCloseable {
   final long handle;
+  final long lockTimeoutMs;
+  final boolean evicts;
 
   private final Cleaner.Cleanable cleanable;
   private final Map<String, Cache> caches = new ConcurrentHashMap<>();
@@ -46,10 +48,13 @@ public final class Region implements AutoCloseable {
 
   private volatile boolean closed;
 
-  private Region(byte[] options) {
-    handle = Messages.during(() -> open(options));
+  private Region(Map<String, String> options) {
+    byte[] text = Text.forC(options);
+    handle = Messages.during(() -> open(text));
     AtomicReference<Beans> registered = beans;
     cleanable = Handles.own(this, handle, region -> end(region, registered.get()));
+    lockTimeoutMs = lockTimeout(handle);
+    evicts = !options.getOrDefault("eviction", "none").equalsIgnoreCase("none");
   }
 
   private static void end(long region, Beans beansOrNull) {
@@ -111,11 +116,12 @@ public final class Region implements AutoCloseable {
     try {
       checkOpen();
       known = caches.get(name);
-      Supplier<Boolean> drop = () -> dropCache(handle, Text.forC(name));
+      Function<Writes, Boolean> drop = writes -> writes.dropCache(handle, Text.forC(name));
       if (known == null) {
-        return drop.get();
+        // No near cache can have its values.
+        return Writes.toKeys(new WriteSet(), drop);
       }
-      dropped = known.stamps.call(Stamps.EVERY_KEY, drop);
+      dropped = Writes.toAllKeys(known, drop);
       caches.remove(name);
       withBeans(it -> it.remove(name));
       known.release();
@@ -144,6 +150,12 @@ public final class Region implements AutoCloseable {
   public Transaction transaction() {
     checkOpen();
     return new Transaction(this, newTransaction(handle));
+  }
+
+  /** Returns how long a write, or a call of a transaction, waits for locked keys. */
+  public Duration lockTimeout() {
+    checkOpen();
+    return Duration.ofMillis(lockTimeoutMs);
   }
 
   /** Makes all writes that returned before this call safe from a power cut. */
@@ -278,6 +290,8 @@ public final class Region implements AutoCloseable {
 
   private static native void free(long region);
 
+  private native long lockTimeout(long region);
+
   private native long newTransaction(long region);
 
   private native void sync(long region);
@@ -303,8 +317,6 @@ public final class Region implements AutoCloseable {
   private native long listCaches(long region);
 
   private native long openCache(long region, byte[] name, byte[] options);
-
-  private native boolean dropCache(long region, byte[] name);
 
   /**
    * The options of a region. They are checked by {@link #open}, and durations are rounded up to
@@ -410,7 +422,7 @@ public final class Region implements AutoCloseable {
      */
     public Region open() {
       NativeLibrary.load();
-      return new Region(Text.forC(options));
+      return new Region(options);
     }
   }
 }

@@ -3,17 +3,16 @@ package io.pagemem;
 import java.nio.ByteBuffer;
 import java.util.concurrent.atomic.AtomicLong;
 import java.util.concurrent.atomic.AtomicLongArray;
-import java.util.function.Supplier;
 import java.util.zip.CRC32C;
 
 /**
  * Tells the near caches of one cache whether a key may have been written. A region has one {@link
- * Cache} for a name, and every write to it runs between {@link #begin} and {@link #end}.
+ * Cache} for a name, and {@link Writes} runs every write between {@link #begin} and {@link #end}.
  *
- * <p>Keys share slots by their hash, and one more slot stands for them all. A slot's word counts
- * the writes that have begun in its high bits, and those under way in its low bits. A key's stamp
- * is the sum of its two words. So a value that was read after a quiet stamp is current for as long
- * as that stamp stays the same.
+ * <p>Keys share slots by their hash, and one more slot stands for them all. A slot's word is a
+ * seqlock for many writers: it counts the writes that have begun in its high bits, and those under
+ * way in its low bits. A key's stamp is the sum of its two words. So a value that was read after a
+ * stamp with no write under way is current for as long as that stamp stays the same.
  *
  * <p>Keys have no words until the first near cache, and a write to one then costs two loads. Such
  * a write that began before them changes every stamp when it ends.
@@ -46,7 +45,7 @@ final class Stamps {
     return words.get(hash & SLOTS - 1) + everyKey.get();
   }
 
-  static boolean isQuiet(long stamp) {
+  static boolean isStable(long stamp) {
     return (stamp & ONE_BEGUN - 1) == 0;
   }
 
@@ -58,17 +57,15 @@ final class Stamps {
     return words == null ? UNWATCHED : slotOf(ByteBuffer.wrap(key));
   }
 
-  /** Returns what {@link #end} must be given, however the write ends. */
-  int begin(int slot) {
+  void begin(int slot) {
     if (slot != UNWATCHED) {
       add(slot, ONE_BEGUN + 1);
     }
-    return slot;
   }
 
-  void end(int begun) {
-    if (begun != UNWATCHED) {
-      add(begun, -1);
+  void end(int slot) {
+    if (slot != UNWATCHED) {
+      add(slot, -1);
     } else if (words != null) {
       add(EVERY_KEY, ONE_BEGUN);
     }
@@ -79,24 +76,6 @@ final class Stamps {
       everyKey.addAndGet(amount);
     } else {
       words.addAndGet(slot, amount);
-    }
-  }
-
-  <T> T call(int slot, Supplier<T> write) {
-    int begun = begin(slot);
-    try {
-      return write.get();
-    } finally {
-      end(begun);
-    }
-  }
-
-  void run(int slot, Runnable write) {
-    int begun = begin(slot);
-    try {
-      write.run();
-    } finally {
-      end(begun);
     }
   }
 }

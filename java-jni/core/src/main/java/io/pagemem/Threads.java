@@ -22,15 +22,13 @@ final class Threads {
     return task -> daemon(name, task).start();
   }
 
-  /** Runs a task on the executor, and returns its result or throws its exception. */
+  /**
+   * Runs a task on the executor, and returns its result or throws its exception. It neither heeds
+   * nor clears an interrupt.
+   */
   static <T> T call(Executor executor, Supplier<T> task) {
-    return join(CompletableFuture.supplyAsync(task, executor));
-  }
-
-  /** Waits for a result or throws the task's exception. It neither heeds nor clears an interrupt. */
-  static <T> T join(CompletableFuture<T> result) {
     try {
-      return result.join();
+      return CompletableFuture.supplyAsync(task, executor).join();
     } catch (CompletionException failed) {
       if (failed.getCause() instanceof Error error) {
         throw error;

@@ -23,7 +23,8 @@ public final class Transaction implements AutoCloseable {
   private final Region region;
   private final long handle;
   private final Cleaner.Cleanable cleanable;
-  private final PendingWrites pending = new PendingWrites();
+  private final WriteSet writtenKeys = new WriteSet();
+  private final LockOwner lockedKeys = new LockOwner();
 
   Transaction(Region region, long handle) {
     this.region = region;
@@ -41,16 +42,16 @@ public final class Transaction implements AutoCloseable {
     return view.decodeValue(get(view.cache(), view.encodeKey(key)));
   }
 
-  /** Locks a key, and notes a put for the commit. */
+  /** Locks a key, and buffers a put for the commit. */
   public Transaction put(Cache cache, byte[] key, byte[] value) {
     Limits.value(value.length);
-    return note(cache, key, value, Cache.CACHE_TTL);
+    return buffer(cache, key, value, Cache.CACHE_TTL);
   }
 
-  /** Locks a key, and notes a put whose entry expires {@code ttl} after the commit. */
+  /** Locks a key, and buffers a put whose entry expires {@code ttl} after the commit. */
   public Transaction put(Cache cache, byte[] key, byte[] value, Duration ttl) {
     Limits.value(value.length);
-    return note(cache, key, value, Limits.milliseconds(ttl, "ttl"));
+    return buffer(cache, key, value, Limits.milliseconds(ttl, "ttl"));
   }
 
   /** Like {@link #put(Cache, byte[], byte[])}, through a view's codecs. */
@@ -63,9 +64,9 @@ public final class Transaction implements AutoCloseable {
     return put(view.cache(), view.encodeKey(key), view.encodeValue(value), ttl);
   }
 
-  /** Locks a key, and notes a remove for the commit. The key need not exist. */
+  /** Locks a key, and buffers a remove for the commit. The key need not exist. */
   public Transaction remove(Cache cache, byte[] key) {
-    return note(cache, key, null, Cache.CACHE_TTL);
+    return buffer(cache, key, null, Cache.CACHE_TTL);
   }
 
   /** Like {@link #remove(Cache, byte[])}, through a view's codec. */
@@ -76,11 +77,13 @@ public final class Transaction implements AutoCloseable {
   /** Only locks a key, and waits up to {@code timeout} in place of the region's lock timeout. */
   public Transaction lock(Cache cache, byte[] key, Duration timeout) {
     long timeoutMs = Limits.milliseconds(timeout, "timeout");
-    return withKey(
+    long inCache = handleOf(cache, key);
+    return locking(
         cache,
         key,
-        inCache -> {
-          acquire(handle, inCache, key, timeoutMs);
+        timeoutMs,
+        waitMs -> {
+          acquire(handle, inCache, key, waitMs);
           return this;
         });
   }
@@ -96,47 +99,69 @@ public final class Transaction implements AutoCloseable {
    */
   public void commit() {
     region.checkOpen();
-    pending.around(() -> end(handle, true));
-    pending.clear();
+    Writes.toKeys(writtenKeys, writes -> writes.commitTransaction(handle));
+    forgetKeys();
   }
 
   /** Forgets the writes, and unlocks the keys. */
   public void rollback() {
     region.checkOpen();
-    end(handle, false);
-    pending.clear();
+    rollback(handle);
+    forgetKeys();
   }
 
   /** Rolls back what was not committed. A second close does nothing. */
   @Override
   public void close() {
     cleanable.clean();
+    lockedKeys.wake();
+    LockWaits.unlocked(lockedKeys);
   }
 
-  private Transaction note(Cache cache, byte[] key, byte[] valueOrNull, long ttlMs) {
+  private Transaction buffer(Cache cache, byte[] key, byte[] valueOrNull, long ttlMs) {
     return withKey(
         cache,
         key,
         inCache -> {
-          pending.add(cache, ByteBuffer.wrap(key));
+          writtenKeys.add(cache, ByteBuffer.wrap(key));
           write(handle, inCache, key, valueOrNull, ttlMs);
           return this;
         });
   }
 
-  /** Makes a call that locks the key, with the cache's handle. */
+  /** Makes a call that waits for the key up to the region's timeout, with the cache's handle. */
   private <T> T withKey(Cache cache, byte[] key, LongFunction<T> call) {
+    long inCache = handleOf(cache, key);
+    return locking(
+        cache,
+        key,
+        region.lockTimeoutMs,
+        waitMs -> {
+          if (waitMs < region.lockTimeoutMs) {
+            acquire(handle, inCache, key, waitMs);
+          }
+          return call.apply(inCache);
+        });
+  }
+
+  private <T> T locking(Cache cache, byte[] key, long timeoutMs, LongFunction<T> call) {
+    T result = LockWaits.call(cache, key, timeoutMs, lockedKeys, call);
+    lockedKeys.add(cache, key);
+    return result;
+  }
+
+  private long handleOf(Cache cache, byte[] key) {
     region.checkOpen();
     if (cache.region != region) {
       throw new IllegalArgumentException(cache + " belongs to another region than the transaction");
     }
-    long inCache = cache.openHandleFor(key);
-    return VirtualThreads.whenLocked(
-        () -> {
-          acquire(handle, inCache, key, 0);
-          return call.apply(inCache);
-        },
-        () -> call.apply(inCache));
+    return cache.openHandleToLock(key);
+  }
+
+  private void forgetKeys() {
+    writtenKeys.clear();
+    LockWaits.unlocked(lockedKeys);
+    lockedKeys.clear();
   }
 
   private static native void free(long transaction);
@@ -148,5 +173,5 @@ public final class Transaction implements AutoCloseable {
 
   private native void acquire(long transaction, long cache, byte[] key, long timeoutMs);
 
-  private native void end(long transaction, boolean commits);
+  private native void rollback(long transaction);
 }

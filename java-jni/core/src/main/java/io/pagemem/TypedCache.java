@@ -1,5 +1,6 @@
 package io.pagemem;
 
+import static io.pagemem.Cache.CACHE_TTL;
 import static java.util.Objects.requireNonNull;
 
 import java.time.Duration;
@@ -21,11 +22,16 @@ import java.util.stream.Stream;
 
 /**
  * A cache seen through codecs, as a concurrent map. It holds no null, and a null argument throws
- * {@link NullPointerException}. What it returns are copies, unless it has a {@linkplain
- * #withNearCache near cache}. Its iterators behave as a {@link Cursor} does.
+ * {@link NullPointerException}, except as the default of {@code getOrDefault}. What it returns are
+ * copies, unless it has a {@linkplain #withNearCache near cache}. Its iterators and streams behave
+ * as a {@link Cursor} does, hold only Java memory, and need no close.
  *
  * <p>Each method on one key is atomic against every other writer, through whatever view, batch or
  * transaction.
+ *
+ * <p>{@code put} and {@code set} give an entry the cache's TTL. {@code replace}, {@code compute},
+ * {@code merge} and their like keep its deadline, unless the cache's {@link TtlFrom} renews it. A
+ * method that takes a TTL gives that to the value that it stores.
  *
  * <p>The function given to {@code compute}, {@code merge} and their like runs with no lock held, so
  * it may use the map. It runs again if the entry changes meanwhile.
@@ -50,9 +56,8 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
 
   /**
    * Returns a view that keeps up to {@code maxEntries} decoded values on the heap, for {@code get},
-   * {@code getMany} and {@code computeIfAbsent}. It never returns one that was overwritten, removed
-   * or expired, by whatever call on the region, but may return one that was evicted. Callers share
-   * these values, and must not change them.
+   * {@code getMany} and {@code computeIfAbsent}. It never returns one that was overwritten,
+   * removed, expired or evicted. Callers share these values, and must not change them.
    *
    * @throws UnsupportedOperationException if Caffeine, an optional dependency, is missing
    */
@@ -90,10 +95,7 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
 
   @Override
   public boolean containsValue(Object value) {
-    requireNonNull(value, "value");
-    try (Cursor cursor = cache.scan()) {
-      return cursor.stream().anyMatch(entry -> holds(entry.value(), value));
-    }
+    return cache.scan().stream().map(io.pagemem.Entry::value).anyMatch(holding(value));
   }
 
   @Override
@@ -127,7 +129,7 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
     return found;
   }
 
-  /** Returns the entries in a range of keys. Close the stream if it may stop before its end. */
+  /** Returns the entries in a range of keys. */
   public Stream<Map.Entry<K, V>> scan(KeyRange<K> range) {
     return cache.scan(range.encode(keys)).stream()
         .map(entry -> Map.entry(decodeKey(entry.key()), decodeValue(entry.value())));
@@ -156,6 +158,7 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
 
   /** Like {@link Cache#setTtl}. */
   public boolean setTtl(K key, Duration ttl) {
+    requireNonNull(ttl, "ttl");
     byte[] bytes = encodeQuery(key);
     return bytes != null && cache.setTtl(bytes, ttl);
   }
@@ -185,6 +188,11 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
     return decodeValue(cache.getAndPut(encodeKey(key), encodeValue(value)));
   }
 
+  /** Like {@link #put(Object, Object)}, for a value that expires after {@code ttl}. */
+  public V put(K key, V value, Duration ttl) {
+    return decodeValue(cache.getAndPut(encodeKey(key), encodeValue(value), ttl));
+  }
+
   @Override
   public void putAll(Map<? extends K, ? extends V> entries) {
     entries.forEach(this::set);
@@ -192,18 +200,44 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
 
   @Override
   public V putIfAbsent(K key, V value) {
-    return decodeValue(writeIf(encodeKey(key), Objects::isNull, encodeValue(value)).found);
+    return putIfAbsent(key, value, CACHE_TTL);
+  }
+
+  /** Like {@link #putIfAbsent(Object, Object)}, for a value that expires after {@code ttl}. */
+  public V putIfAbsent(K key, V value, Duration ttl) {
+    return putIfAbsent(key, value, milliseconds(ttl));
+  }
+
+  private V putIfAbsent(K key, V value, long ttlMs) {
+    return decodeValue(writeIf(encodeKey(key), Objects::isNull, encodeValue(value), ttlMs).found);
   }
 
   @Override
   public V replace(K key, V value) {
-    return decodeValue(writeIf(encodeQuery(key), Objects::nonNull, encodeValue(value)).found);
+    return getAndReplace(key, value, CACHE_TTL);
+  }
+
+  /**
+   * Like {@link #replace(Object, Object)}, for a value that expires after {@code ttl}. As an
+   * overload, it could be mistaken for {@link #replace(Object, Object, Object)}.
+   */
+  public V getAndReplace(K key, V value, Duration ttl) {
+    return getAndReplace(key, value, milliseconds(ttl));
+  }
+
+  private V getAndReplace(K key, V value, long ttlMs) {
+    Outcome outcome = writeIf(encodeQuery(key), Objects::nonNull, encodeValue(value), ttlMs);
+    return decodeValue(outcome.found);
   }
 
   @Override
   public boolean replace(K key, V expected, V value) {
-    requireNonNull(expected, "expected");
-    return writeIf(encodeQuery(key), found -> holds(found, expected), encodeValue(value)).done;
+    return writeIf(encodeQuery(key), holding(expected), encodeValue(value), CACHE_TTL).done;
+  }
+
+  /** Like {@link #replace(Object, Object, Object)}, for a value that expires after {@code ttl}. */
+  public boolean replace(K key, V expected, V value, Duration ttl) {
+    return writeIf(encodeQuery(key), holding(expected), encodeValue(value), milliseconds(ttl)).done;
   }
 
   @Override
@@ -214,7 +248,7 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
 
   @Override
   public boolean remove(Object key, Object expected) {
-    return writeIf(encodeQuery(key), found -> holds(found, expected), null).done;
+    return writeIf(encodeQuery(key), holding(expected), null, CACHE_TTL).done;
   }
 
   @Override
@@ -224,36 +258,79 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
 
   @Override
   public V computeIfAbsent(K key, Function<? super K, ? extends V> function) {
+    return computeIfAbsent(key, CACHE_TTL, function);
+  }
+
+  /** Like {@link #computeIfAbsent(Object, Function)}, with a TTL for a new value. */
+  public V computeIfAbsent(K key, Duration ttl, Function<? super K, ? extends V> function) {
+    return computeIfAbsent(key, milliseconds(ttl), function);
+  }
+
+  private V computeIfAbsent(K key, long ttlMs, Function<? super K, ? extends V> function) {
     requireNonNull(function, "function");
     V value = get(key);
     if (value != null) {
       return value;
     }
     value = function.apply(key);
-    V earlier = value == null ? null : putIfAbsent(key, value);
-    return earlier != null ? earlier : value;
+    // The key was just seen absent, so the first try needs no second look-up.
+    if (value == null || cache.compareAndSwap(encodeKey(key), null, encodeValue(value), ttlMs)) {
+      return value;
+    }
+    return Objects.requireNonNullElse(putIfAbsent(key, value, ttlMs), value);
   }
 
   @Override
   public V computeIfPresent(K key, BiFunction<? super K, ? super V, ? extends V> function) {
+    return computeIfPresent(key, CACHE_TTL, function);
+  }
+
+  /** Like {@link #computeIfPresent(Object, BiFunction)}, with a TTL for the new value. */
+  public V computeIfPresent(
+      K key, Duration ttl, BiFunction<? super K, ? super V, ? extends V> function) {
+    return computeIfPresent(key, milliseconds(ttl), function);
+  }
+
+  private V computeIfPresent(
+      K key, long ttlMs, BiFunction<? super K, ? super V, ? extends V> function) {
     requireNonNull(function, "function");
     byte[] bytes = encodeQuery(key);
     return bytes == null
         ? null
-        : update(bytes, old -> old == null ? null : function.apply(key, old));
+        : update(bytes, ttlMs, old -> old == null ? null : function.apply(key, old));
   }
 
   @Override
   public V compute(K key, BiFunction<? super K, ? super V, ? extends V> function) {
+    return compute(key, CACHE_TTL, function);
+  }
+
+  /** Like {@link #compute(Object, BiFunction)}, with a TTL for the new value. */
+  public V compute(K key, Duration ttl, BiFunction<? super K, ? super V, ? extends V> function) {
+    return compute(key, milliseconds(ttl), function);
+  }
+
+  private V compute(K key, long ttlMs, BiFunction<? super K, ? super V, ? extends V> function) {
     requireNonNull(function, "function");
-    return update(encodeKey(key), old -> function.apply(key, old));
+    return update(encodeKey(key), ttlMs, old -> function.apply(key, old));
   }
 
   @Override
   public V merge(K key, V value, BiFunction<? super V, ? super V, ? extends V> function) {
+    return merge(key, value, CACHE_TTL, function);
+  }
+
+  /** Like {@link #merge(Object, Object, BiFunction)}, with a TTL for the new value. */
+  public V merge(
+      K key, V value, Duration ttl, BiFunction<? super V, ? super V, ? extends V> function) {
+    return merge(key, value, milliseconds(ttl), function);
+  }
+
+  private V merge(
+      K key, V value, long ttlMs, BiFunction<? super V, ? super V, ? extends V> function) {
     requireNonNull(value, "value");
     requireNonNull(function, "function");
-    return update(encodeKey(key), old -> old == null ? value : function.apply(old, value));
+    return update(encodeKey(key), ttlMs, old -> old == null ? value : function.apply(old, value));
   }
 
   @Override
@@ -296,31 +373,33 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
   }
 
   /** Compares stored bytes and not values, whose {@code equals} may be that of their identity. */
-  private V update(byte[] key, UnaryOperator<V> change) {
+  private V update(byte[] key, long ttlMs, UnaryOperator<V> change) {
     while (true) {
       byte[] found = cache.get(key);
       // The value may share the array that it is decoded from, and the function may change it.
       V value = change.apply(found == null ? null : decodeValue(found.clone()));
-      if (cache.compareAndSwap(key, found, value == null ? null : encodeValue(value))) {
+      if (cache.compareAndSwap(key, found, value == null ? null : encodeValue(value), ttlMs)) {
         return value;
       }
     }
   }
 
-  private Outcome writeIf(byte[] key, Predicate<byte[]> condition, byte[] value) {
+  private Outcome writeIf(byte[] key, Predicate<byte[]> condition, byte[] value, long ttlMs) {
     while (true) {
       byte[] found = key == null ? null : cache.get(key);
       if (!condition.test(found)) {
         return new Outcome(false, found);
       }
-      if (cache.compareAndSwap(key, found, value)) {
+      if (cache.compareAndSwap(key, found, value, ttlMs)) {
         return new Outcome(true, found);
       }
     }
   }
 
-  private boolean holds(byte[] stored, Object value) {
-    return stored != null && Objects.deepEquals(decodeValue(stored), value);
+  /** Returns the test of whether stored bytes, or null for none, decode to this value. */
+  private Predicate<byte[]> holding(Object value) {
+    requireNonNull(value, "value");
+    return stored -> stored != null && Objects.deepEquals(decodeValue(stored), value);
   }
 
   /** Returns null for a key that no put would accept, and so is absent. */
@@ -333,6 +412,10 @@ public final class TypedCache<K, V> extends AbstractMap<K, V> implements Concurr
     } catch (IllegalArgumentException hasNoEncoding) {
       return null;
     }
+  }
+
+  private static long milliseconds(Duration ttl) {
+    return Limits.milliseconds(ttl, "ttl");
   }
 
   private static <T> byte[] encode(Codec<T> codec, T item) {

@@ -24,8 +24,8 @@ final class Views {
 
     abstract E element(Entry entry);
 
-    /** Removes an entry that was judged by its element, unless that has changed since. */
-    boolean removeJudged(Entry entry) {
+    /** Removes an entry that was read, unless its element has changed since. */
+    boolean removeIfUnchanged(Entry entry) {
       return map.cache().compareAndSwap(entry.key(), entry.value(), null);
     }
 
@@ -81,10 +81,8 @@ final class Views {
     public boolean removeIf(Predicate<? super E> filter) {
       Objects.requireNonNull(filter, "filter");
       boolean changed = false;
-      try (Cursor cursor = map.cache().scan()) {
-        for (Entry entry : cursor) {
-          changed |= filter.test(element(entry)) && removeJudged(entry);
-        }
+      for (Entry entry : map.cache().scan()) {
+        changed |= filter.test(element(entry)) && removeIfUnchanged(entry);
       }
       return changed;
     }
@@ -143,7 +141,7 @@ final class Views {
     }
 
     @Override
-    boolean removeJudged(Entry entry) {
+    boolean removeIfUnchanged(Entry entry) {
       return map.cache().remove(entry.key());
     }
 
@@ -175,10 +173,9 @@ final class Views {
 
     @Override
     public boolean remove(Object value) {
-      try (Cursor cursor = map.cache().scan()) {
-        return cursor.stream()
-            .anyMatch(entry -> Objects.deepEquals(element(entry), value) && removeJudged(entry));
-      }
+      Objects.requireNonNull(value, "value");
+      return map.cache().scan().stream()
+          .anyMatch(entry -> Objects.deepEquals(element(entry), value) && removeIfUnchanged(entry));
     }
   }
 
@@ -195,7 +192,9 @@ final class Views {
 
         @Override
         public V setValue(V value) {
-          map.set(getKey(), value);
+          Objects.requireNonNull(value, "value");
+          // Unlike a put, it keeps the entry's deadline.
+          map.compute(getKey(), (key, old) -> value);
           return super.setValue(value);
         }
       };
@@ -213,6 +212,7 @@ final class Views {
     public boolean remove(Object element) {
       return element instanceof Map.Entry<?, ?> entry
           && entry.getKey() != null
+          && entry.getValue() != null
           && map.remove(entry.getKey(), entry.getValue());
     }
   }

@@ -50,6 +50,66 @@ class ExpiryTest {
   }
 
   @Test
+  void everyAtomicChangeKeepsTheDeadline() {
+    TypedCache<String, String> map = map(SORTED);
+    List<Runnable> changes =
+        List.of(
+            () -> map.merge("key", "new", (old, given) -> given),
+            () -> map.compute("key", (key, old) -> "new"),
+            () -> map.computeIfPresent("key", (key, old) -> "new"),
+            () -> map.replace("key", "new"),
+            () -> map.replace("key", "old", "new"),
+            () -> map.replaceAll((key, old) -> "new"),
+            () -> map.entrySet().iterator().next().setValue("new"),
+            () -> map.cache().compareAndSwap(bytes("key"), bytes("old"), bytes("new")),
+            () -> map.cache().update(bytes("key"), old -> Change.put(bytes("new"))));
+    for (Runnable change : changes) {
+      map.set("key", "old", ofHours(3));
+      region.advanceClock(ofHours(1));
+      change.run();
+      assertEquals("new", map.get("key"));
+      assertHoursLeft(2, map.ttl("key"));
+    }
+  }
+
+  @Test
+  void everyAtomicCallTakesATtl() {
+    TypedCache<String, String> map = map(SORTED.ttl(ofHours(9)));
+    Cache cache = map.cache();
+    Duration ttl = ofHours(1);
+    List<Runnable> replacements =
+        List.of(
+            () -> assertEquals("old", map.put("key", "new", ttl)),
+            () -> assertEquals("old", map.getAndReplace("key", "new", ttl)),
+            () -> assertTrue(map.replace("key", "old", "new", ttl)),
+            () -> map.merge("key", "new", ttl, (old, given) -> given),
+            () -> map.compute("key", ttl, (key, old) -> "new"),
+            () -> map.computeIfPresent("key", ttl, (key, old) -> "new"),
+            () -> cache.getAndPut(bytes("key"), bytes("new"), ttl),
+            () -> cache.compareAndSwap(bytes("key"), bytes("old"), bytes("new"), ttl),
+            () -> cache.update(bytes("key"), ttl, old -> Change.put(bytes("new"))));
+    for (Runnable replacement : replacements) {
+      map.set("key", "old");
+      replacement.run();
+      assertEquals("new", map.get("key"));
+      assertHoursLeft(1, map.ttl("key"));
+    }
+    List<Runnable> insertions =
+        List.of(
+            () -> map.putIfAbsent("key", "new", ttl),
+            () -> map.computeIfAbsent("key", ttl, key -> "new"),
+            () -> cache.putIfAbsent(bytes("key"), bytes("new"), ttl));
+    for (Runnable insertion : insertions) {
+      map.set("key", "old");
+      insertion.run();
+      assertHoursLeft(9, map.ttl("key"));
+      map.remove("key");
+      insertion.run();
+      assertHoursLeft(1, map.ttl("key"));
+    }
+  }
+
+  @Test
   void aTimeToLiveIsReadChangedAndRemoved() {
     TypedCache<String, String> map = map(SORTED.ttl(Cache.NEVER));
     map.set("key", "", Duration.ZERO);
@@ -65,7 +125,7 @@ class ExpiryTest {
 
   @ParameterizedTest
   @CsvSource({"CREATE, 1", "UPDATE, 2", "ACCESS, 3"})
-  void aCacheCountsLivesFromWhatItsOptionsSay(TtlFrom from, int hoursLeft) {
+  void aCacheCountsTtlsFromWhatItsOptionsSay(TtlFrom from, int hoursLeft) {
     TypedCache<String, String> map = map(SORTED.ttl(ofHours(3)).ttlFrom(from));
     map.set("key", "created");
     region.advanceClock(ofHours(1));

@@ -112,7 +112,8 @@ class LoadingTest {
 
   @Test
   void eachClassLoaderGetsItsOwnCopy() throws Exception {
-    String folders = unpackingInFolder().run(Scenario.PRINT_LIBRARY_FOLDERS, directory.resolve("a"));
+    Path data = directory.resolve("data");
+    String folders = unpackingInFolder().run(Scenario.PRINT_LIBRARY_FOLDERS, data);
     assertEquals(folder + "\n" + folder, folders);
   }
 

@@ -5,6 +5,7 @@ import static io.pagemem.Fixtures.assertRefused;
 import static io.pagemem.Fixtures.bytes;
 import static io.pagemem.Fixtures.inMemory;
 import static io.pagemem.Fixtures.inParallel;
+import static io.pagemem.Fixtures.numbered;
 import static java.time.Duration.ZERO;
 import static java.time.Duration.ofHours;
 import static org.junit.jupiter.api.Assertions.assertEquals;
@@ -158,6 +159,21 @@ class NearCacheTest {
   }
 
   @Test
+  void anEvictedValueIsNotServed() {
+    try (Region small = Region.builder().maxSize(4L << 20).eviction(Eviction.RANDOM_LRU).open()) {
+      Cache evicting = small.cache("c");
+      TypedCache<String, Integer> near = near(evicting, 10);
+      near.set("key", 1);
+      assertEquals(1, near.get("key"));
+      // Writes to another cache change none of this cache's stamps.
+      for (int i = 0; evicting.count() > 0; i++) {
+        small.cache("other").put(numbered(i), new byte[1000]);
+      }
+      assertNull(near.get("key"));
+    }
+  }
+
+  @Test
   void aValueThatIsOverwrittenWhileItIsDecodedIsNotKept() {
     TypedCache<String, Integer> near = near(cache, 10);
     plain.set("key", 1);
@@ -201,12 +217,13 @@ class NearCacheTest {
   @Test
   void aFirstNearCacheKeepsNothingDuringTheRemovalOfARange() {
     plain.set("key", 1);
-    cache.stamps.run(
-        Stamps.EVERY_KEY,
-        () -> {
+    Writes.toAllKeys(
+        cache,
+        writes -> {
           TypedCache<String, Integer> near = near(cache, 10);
           assertEquals(1, near.get("key"));
           assertEquals(1, near.get("key"));
+          return null;
         });
     assertEquals(2, decodings.get());
   }

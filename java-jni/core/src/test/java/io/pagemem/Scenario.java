@@ -17,12 +17,14 @@ import java.nio.ByteBuffer;
 import java.nio.file.Files;
 import java.nio.file.Path;
 import java.time.Duration;
+import java.util.ArrayList;
 import java.util.Iterator;
 import java.util.List;
 import java.util.concurrent.CompletableFuture;
 import java.util.concurrent.CountDownLatch;
 import java.util.concurrent.locks.LockSupport;
 import java.util.logging.Logger;
+import java.util.stream.IntStream;
 
 /** What tests run in a {@link ChildJvm}. Each prints how it went. */
 enum Scenario {
@@ -232,6 +234,33 @@ enum Scenario {
       cache.scan().iterator().next();
       cache.update(key, old -> Change.put(cache.getAndPut(bytes("other"), old)));
       region.checkpoint();
+    }
+  },
+
+  /** Prints by how many MiB the process grows. Native cursors would take about 100. */
+  KEEP_ITERATORS {
+    @Override
+    void run(List<String> arguments) throws IOException {
+      Cache cache = inMemory().cache("c");
+      TypedCache<Integer, Integer> map = cache.asMap(Codec.INTEGER, Codec.INTEGER);
+      IntStream.range(0, 1000).forEach(i -> map.set(i, i));
+      List<Iterator<?>> kept = new ArrayList<>();
+      long before = residentKiB();
+      for (int i = 0; i < 2000; i++) {
+        kept.add(map.keySet().iterator());
+        kept.add(map.values().stream().iterator());
+        kept.add(map.scan(KeyRange.all()).iterator());
+        kept.add(cache.scan().iterator());
+        kept.add(cache.partition(0).scan().iterator());
+      }
+      kept.forEach(Iterator::next);
+      System.out.println((residentKiB() - before) >> 10);
+      Reference.reachabilityFence(kept);
+    }
+
+    private long residentKiB() throws IOException {
+      String status = Files.readString(Path.of("/proc/self/status"));
+      return Long.parseLong(status.split("RssAnon:")[1].strip().split(" ")[0]);
     }
   },
 

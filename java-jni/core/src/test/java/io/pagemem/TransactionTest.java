@@ -46,6 +46,11 @@ class TransactionTest {
   }
 
   @Test
+  void aRegionTellsItsLockTimeout() {
+    assertEquals(List.of(ZERO, PATIENT), List.of(impatient.lockTimeout(), patient.lockTimeout()));
+  }
+
+  @Test
   void aLockKeepsOutWritesButNotReadsAndBelongsToNoThread() throws Exception {
     KeyLock lock = cache.lock(KEY, ZERO);
     assertLocked("lock_timeout", () -> cache.put(KEY, KEY));

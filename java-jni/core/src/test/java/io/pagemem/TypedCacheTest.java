@@ -20,6 +20,7 @@ import java.util.stream.IntStream;
 import java.util.stream.LongStream;
 import org.junit.jupiter.api.AutoClose;
 import org.junit.jupiter.api.Test;
+import org.junit.jupiter.api.function.Executable;
 
 class TypedCacheTest {
   @AutoClose private final Region region = inMemory();
@@ -157,6 +158,29 @@ class TypedCacheTest {
     assertEquals("{3=#3, -4=#-4}", map.getMany(List.of(3L, 99L, -4L)).toString());
     assertEquals(9, map.removeRange(KeyRange.after(-5L).before(5L)));
     assertEquals(Set.of(-5L, 5L), map.keySet());
+  }
+
+  @Test
+  void aNullArgumentThrowsWhetherOrNotTheKeyIsThere() {
+    TypedCache<String, String> map = view(Codec.STRING, Codec.STRING);
+    map.set("present", "value");
+    for (String key : List.of("present", "absent", "\uD83E")) {
+      List<Executable> calls =
+          List.of(
+              () -> map.remove(key, null),
+              () -> map.replace(key, null),
+              () -> map.replace(key, null, "value"),
+              () -> map.replace(key, "value", null),
+              () -> map.getAndReplace(key, "value", null),
+              () -> map.setTtl(key, null),
+              () -> map.computeIfPresent(key, null),
+              () -> map.remove(null, "value"),
+              () -> map.containsValue(null),
+              () -> map.keySet().remove(null),
+              () -> map.values().remove(null));
+      calls.forEach(call -> assertThrows(NullPointerException.class, call));
+    }
+    assertEquals(Map.of("present", "value"), map);
   }
 
   @Test
