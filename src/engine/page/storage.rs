@@ -84,7 +84,11 @@ impl Storage for PageStorage {
         with_layout!(self.cache, L => self.region.read_many::<L>(&self.cache, keys, buffer, answers))?;
         let misses = answers.iter().filter(|&&answer| answer == Lookup::Absent).count();
         self.cache.events.add(Event::Miss, misses as u64);
-        let hits = answers.iter().filter(|answer| matches!(answer, Lookup::Found { .. })).count();
+        // The caller will ask again for what did not fit, unless it has asked for lengths alone.
+        let hits = match buffer.is_empty() {
+            true => answers.len() - misses,
+            false => answers.iter().filter(|answer| matches!(answer, Lookup::Found { .. })).count(),
+        };
         self.cache.events.add(Event::Hit, hits as u64);
         Ok(())
     }

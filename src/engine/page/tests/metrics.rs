@@ -21,6 +21,8 @@ fn gets_are_counted_once_for_their_cache_and_stay_counted_after_a_drop() {
     first.read_to_vec(b"long").unwrap();
     first.read(b"none", &mut []).unwrap();
     first.read_many(&[b"a", b"long", b"b"], &mut [], &mut [Lookup::Absent; 3]).unwrap();
+    first.read(b"long", &mut [0; 9]).unwrap();
+    first.read_many(&[b"long"], &mut [0; 9], &mut [Lookup::Absent]).unwrap();
     second.read(b"long", &mut []).unwrap();
     second.write_with_ttl(b"brief", b"", Ttl::from_ms(1000), Owner::NOBODY).unwrap();
     engine.advance_clock(2000).unwrap();
