@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::cache::Parts;
 pub use super::limits::check_key;
+pub use super::options::parse_count;
 use super::{Cache, Options, panics, waiting};
 use crate::disk::{Disk, RealDisk, is_incidental};
 use crate::engine;
@@ -17,7 +18,6 @@ use crate::findings::{Fact, Facts, Progress, Verdict, facts};
 use crate::storage::{CacheConfig, EngineKind, Order};
 pub use crate::storage::{Expiry, MAX_KEY_LEN, MAX_NAME_LEN};
 use crate::store::{MANIFEST, Remains};
-use crate::wal::Segments;
 
 /// The folder in a salvage's target that the new region grows in, so that a part never passes for all.
 const UNFINISHED_SALVAGE: &str = "unfinished-salvage";
@@ -34,10 +34,6 @@ impl Directory {
         let disk = RealDisk::open_read_only(path)?;
         engine::check_directory(EngineKind::Page, &disk)?;
         Ok(Remains::exist(&disk)?.then(|| Self(Arc::new(disk))))
-    }
-
-    pub fn archive_bytes(&self) -> Result<u64> {
-        Segments::list(&*self.0)?.sizes().map(|(_, archived)| archived)
     }
 
     /// The format, the last checkpoint, and the sizes of the files.
@@ -73,13 +69,9 @@ impl Directory {
         self.examine(Image::describe_files)
     }
 
-    /// `place` is a cache's id, a partition and a page's index.
-    pub fn describe_page(
-        &self,
-        place: (u32, u16, u32),
-        with_bytes: bool,
-    ) -> Result<Option<Verdict>> {
-        self.examine(|image| image.describe_page(place, with_bytes))
+    /// `id` is a cache's id, a partition and a page's index.
+    pub fn describe_page(&self, id: (u32, u16, u32), with_bytes: bool) -> Result<Option<Verdict>> {
+        self.examine(|image| image.describe_page(id, with_bytes))
     }
 
     /// Shows `visit` each thing in the log, until it fails. Tells whether there was no damage.

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 use pagemem::Options;
+use pagemem::for_command::parse_count;
 
 const CLOSING_HELP: &str = "\
 Examples:
@@ -176,7 +177,7 @@ pub struct Scan {
     #[arg(long)]
     pub reverse: bool,
     /// Stop after so many entries
-    #[arg(long, value_name = "COUNT")]
+    #[arg(long, value_name = "COUNT", value_parser = parse_count)]
     pub limit: Option<u64>,
     /// Leave the values out
     #[arg(long)]

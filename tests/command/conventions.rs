@@ -46,6 +46,7 @@ fn misuse_is_told_and_creates_nothing() {
         ("put data c k v -o order=key", "order"),
         ("put data c k v -c max_size=1GiB", "max_size"),
         ("load data c -c max_size=1GiB", "max_size"),
+        ("scan data c --limit 1,000", "write 1000, 1_000"),
         ("inspect data --page 7", "three numbers"),
         (&format!("put data c {} v", "k".repeat(65_536)), "65535"),
     ] {

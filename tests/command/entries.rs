@@ -96,3 +96,9 @@ fn writes_keep_to_the_schema_and_keep_the_indexes() {
     assert_eq!(by_name.next_entry().unwrap().unwrap().0, b"9");
     assert_eq!(people.count().unwrap(), 3);
 }
+
+#[test]
+fn a_limit_is_spelled_as_the_numbers_in_options_are() {
+    let shell = Shell::with(Options::new(), (0..20).map(|number| (number.to_string(), "")));
+    assert_eq!(shell.run("scan data c --limit '1_2'").done().text().lines().count(), 12);
+}

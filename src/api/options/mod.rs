@@ -12,6 +12,8 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
+#[cfg(feature = "cli")]
+pub use self::syntax::parse_count;
 use self::syntax::{Declaration, Value};
 use self::table::Choice;
 use super::names;

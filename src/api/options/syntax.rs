@@ -111,6 +111,16 @@ impl Declaration {
     }
 }
 
+/// Reads a count that is no option, such as a flag of the command, as an option's would be read.
+#[cfg(feature = "cli")]
+pub fn parse_count(text: &str) -> Result<u64> {
+    let text = unquoted(text);
+    Unit::Count.parse(text).ok_or_else(|| {
+        let advice = Unit::Count.advice(text, 0).unwrap_or("Write it in digits, as in 1000");
+        Error::invalid_argument(format_args!("it takes a whole number. {advice}"))
+    })
+}
+
 /// Removes what a file or an environment variable leaves around a value: a byte-order mark, white
 /// space, and one pair of quotes.
 fn unquoted(text: &str) -> &str {
