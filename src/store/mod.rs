@@ -274,8 +274,15 @@ impl Store {
     /// space's file.
     pub fn drop_space(&self, id: SpaceId) {
         let mut state = self.state.write();
-        if let Some(space) = state.spaces.remove(&id) {
-            let lacked_by = state.current.delta.checkpoint;
+        let Some(space) = state.spaces.remove(&id) else { return };
+        let lacked_by = state.current.delta.checkpoint;
+        // A space that no snapshot has, and that no write has taken to its main file, has no file to
+        // remove. One such space is enough to bring on the checkpoint that frees the WAL and the
+        // delta, so that a loop of drops takes no memory.
+        let has_no_file = find_space(&state.current.spaces_before, id).is_none()
+            && Arc::strong_count(&space) == 1;
+        let is_commit_due = state.dropped.values().next_back().is_some_and(|it| it.0 == lacked_by);
+        if !(has_no_file && is_commit_due) {
             state.dropped.insert(id, (lacked_by, space));
         }
     }

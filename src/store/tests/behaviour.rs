@@ -219,6 +219,20 @@ fn a_space_dropped_after_a_snapshot_is_closed_but_stays_in_that_checkpoint() {
 }
 
 #[test]
+fn of_a_series_of_dropped_spaces_only_the_first_and_those_with_files_are_kept() {
+    let (disk, store) = new_store();
+    let committed = fill_space(&store, 1, 1);
+    checkpoint(&store);
+    store.merge().unwrap();
+    let [first, in_delta, in_main_file] = [1, 1, 20].map(|pages| fill_space(&store, pages, 2));
+    [first, in_delta, in_main_file, committed].into_iter().for_each(|id| store.drop_space(id));
+    assert!(store.dropped().iter().map(|it| it.id()).eq([committed, first, in_main_file]));
+    checkpoint(&store);
+    store.merge().unwrap();
+    assert_eq!(names(&disk), [LOG, "manifest"]);
+}
+
+#[test]
 fn space_ids_wrap_around_and_skip_those_that_a_file_still_knows() {
     let (disk, store) = new_store();
     let [live, in_delta] = [(); 2].map(|()| fill_space(&store, 1, 1));
