@@ -8,7 +8,7 @@ use super::directory::{Anchor, index_name};
 use super::index_file::Journal;
 use super::op::{Batch, Op};
 use super::store::{Store, Tail};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, reserve};
 use crate::wal::LogPointer;
 
 /// The most bytes that one record moves, unless it has a single item. Writers wait for one record.
@@ -38,13 +38,13 @@ impl Store {
         let is_disk_full = need == Need::FullDisk;
         let cuts = self.index.read().usage.plan(self.config.segment_size as u64, is_disk_full);
         let collected = cuts.into_iter().try_for_each(|cut| {
-            self.move_items_before(cut)?;
+            self.move_items_before(cut, need)?;
             self.release(&mut anchor, cut)
         });
         collected.and(self.store_index_files(&anchor, need))
     }
 
-    fn move_items_before(&self, cut: LogPointer) -> Result<()> {
+    fn move_items_before(&self, cut: LogPointer, need: Need) -> Result<()> {
         if !self.index.read().usage.has_items_through(cut.index()) {
             return Ok(());
         }
@@ -63,17 +63,46 @@ impl Store {
                 if visited.is_continue() {
                     break;
                 }
-                self.move_items(&mem::take(&mut items), cut)?;
+                self.move_items(&mem::take(&mut items), cut, need)?;
                 len = 0;
             }
         }
-        self.move_items(&items, cut)
+        self.move_items(&items, cut, need)
+    }
+
+    /// Copies items into a batch. An item that the disk cannot read stops the collection, as it may
+    /// be readable later. But on a full disk it would stop the writes of all groups, so there it is
+    /// read once more, and then replaced by zeros that fail their checksum.
+    fn copy_items(&self, items: &[Op], need: Need) -> Result<Batch> {
+        let mut batch = Batch::default();
+        let is_unreadable = |error: &Error| need == Need::FullDisk && error.kind() == ErrorKind::Io;
+        match self.read_stored(items, |item, stored| batch.push_stored(item, stored)) {
+            Err(error) if is_unreadable(&error) => self.log.check()?,
+            outcome => return outcome.map(|()| batch),
+        }
+        for item in &items[batch.count()..] {
+            match self.read_stored(&[*item], |item, stored| batch.push_stored(item, stored)) {
+                Err(error) if is_unreadable(&error) => {
+                    // A file that does not even open says nothing about this item.
+                    self.lookup.header(item.at.index())?;
+                    let Op { group, number, .. } = item;
+                    log::error!(
+                        "item {number} of Raft group {group} is given up as damaged: {error}"
+                    );
+                    let mut zeros = Vec::new();
+                    reserve(&mut zeros, item.len())?;
+                    zeros.resize(item.len(), 0);
+                    batch.push_stored(item, &zeros)?;
+                }
+                outcome => outcome?,
+            }
+        }
+        Ok(batch)
     }
 
     /// Nothing is ever written before `cut`. So an item that is still found there has not changed.
-    fn move_items(&self, items: &[Op], cut: LogPointer) -> Result<()> {
-        let mut batch = Batch::default();
-        self.read_stored(items, |item, stored| batch.push_stored(item, stored))?;
+    fn move_items(&self, items: &[Op], cut: LogPointer, need: Need) -> Result<()> {
+        let mut batch = self.copy_items(items, need)?;
 
         let mut tail = self.tail.lock();
         let index = self.index.read();

@@ -29,6 +29,10 @@ impl SimFile {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         let mut state = self.machine.begin_atomic(Operation::Read)?;
         let content = self.inode.lock();
+        if content.bad_byte.is_some_and(|bad| (offset..offset + buffer.len() as u64).contains(&bad))
+        {
+            return Err(io::Error::from_raw_os_error(libc::EIO));
+        }
         read_fully(offset, buffer, |rest, offset| {
             let source = content.bytes().get(offset as usize..).unwrap_or_default();
             let len = state.transfer_len(rest.len().min(source.len()))?;

@@ -29,13 +29,15 @@ pub struct Content {
     current: Vec<u8>,
     durable: Vec<u8>,
     unsynced: Vec<Change>,
+    /// Every read of the byte at this offset fails, until it is written.
+    pub bad_byte: Option<u64>,
 }
 
 pub type Inode = Arc<Mutex<Content>>;
 
 impl Content {
     pub fn synced(bytes: Vec<u8>) -> Self {
-        Self { current: bytes.clone(), durable: bytes, unsynced: Vec::new() }
+        Self { current: bytes.clone(), durable: bytes, ..Self::default() }
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -47,6 +49,7 @@ impl Content {
         if end > self.current.len() {
             self.resize(end);
         }
+        self.bad_byte.take_if(|bad| (offset..end).contains(&(*bad as usize)));
         self.current[offset..end].copy_from_slice(bytes);
         self.unsynced.push(Change::Write { offset, bytes: bytes.to_vec() });
     }

@@ -226,6 +226,11 @@ impl SimDisk {
         media.sync();
     }
 
+    /// Makes every read of one byte of a file fail, as a bad sector does.
+    pub fn spoil(&self, name: &str, offset: u64) {
+        self.state().media.find(name).expect("the file exists").lock().bad_byte = Some(offset);
+    }
+
     /// Runs an operation on the directory, which a fault prevents altogether.
     fn operate<T>(
         &self,

@@ -144,3 +144,23 @@ fn a_full_disk_refuses_appends_until_a_truncation_makes_room() {
         }
     }
 }
+
+#[test]
+fn an_unreadable_entry_stops_collections_only_until_the_disk_is_full() {
+    let disk = SimDisk::new(0);
+    let store = open(&disk);
+    append(&store, 1, 3..8);
+    let at = store.index.read().entry(1, 6).unwrap().at;
+    disk.spoil(&format!("log-{:016x}", at.index()), at.offset() as u64 + 100);
+    append(&store, 9, 0..200);
+    change(&store, Kind::TruncatePrefix, 9, 199);
+    assert_fails(store.collect(), ErrorKind::Io, "cannot read");
+    assert_fails(get(&store, 1, Key::Entry(6)), ErrorKind::Io, "cannot read");
+
+    disk.set_capacity(disk.used_bytes());
+    append(&store, 9, 200..300);
+    assert_fails(get(&store, 1, Key::Entry(6)), ErrorKind::Corrupted, "entry 6 of group 1");
+    for index in [5, 7] {
+        assert_eq!(get(&store, 1, Key::Entry(index)).unwrap(), Some(usual(1, index)));
+    }
+}
