@@ -157,9 +157,7 @@ impl Checkpointer {
         let indexes = entries as f64 / self.schedule.max_indexed_pages as f64;
         let dirty = self.held_pages(subject).map_or(0.0, |(held, max)| held as f64 / max as f64);
         let memory = indexes.max(dirty);
-        let dirty_bytes = subject.memory().usage().dirty as usize;
-        let pending = dirty_bytes / self.store.page_size() + self.store.indexed_pages();
-        let room = pending as f64 / self.limits.pending_pages() as f64;
+        let room = if self.nears_room(subject) { self.share_of_room(subject) } else { 0.0 };
         if room > log.max(memory) {
             (room, FREE_SPACE)
         } else if log >= memory {
@@ -167,6 +165,13 @@ impl Checkpointer {
         } else {
             (memory, "max_size")
         }
+    }
+
+    /// How much of their limit the changed pages take, with those of the running checkpoint.
+    #[cold]
+    fn share_of_room(&self, subject: &impl Subject) -> f64 {
+        let dirty = subject.memory().usage().dirty as usize / self.store.page_size();
+        (dirty + self.store.indexed_pages()) as f64 / self.limits.pending_pages() as f64
     }
 
     /// The dirty pages that cannot be written before their checkpoint begins, and their bound.

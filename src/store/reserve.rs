@@ -37,6 +37,8 @@ impl Store {
     }
 
     /// Sets the reserve aside, if it is not there, nobody is using its room, and the disk has that.
+    /// It shrinks only on a volume that has as much free as it gives back, so that no write on a
+    /// full one takes that room.
     pub fn keep_reserve(&self, log_segment_bytes: u64) {
         let (manifest, page_size) = (self.manifest.lock(), self.page_size() as u64);
         let mut wanted =
@@ -60,6 +62,9 @@ impl Store {
         let file = disk.open(RESERVE)?.map_or_else(|| disk.create(RESERVE), Ok)?;
         *reserved = file.len()?;
         if *reserved > wanted {
+            if disk.available().is_some_and(|free| free < *reserved - wanted) {
+                return Ok(());
+            }
             file.truncate(wanted)?;
             *reserved = wanted;
         }

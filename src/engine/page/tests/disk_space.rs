@@ -151,6 +151,30 @@ fn a_region_whose_wal_has_filled_the_volume_frees_it_when_it_opens() {
 }
 
 #[test]
+fn a_replay_whose_new_pages_have_no_room_leaves_the_reserve_for_a_drop() {
+    let (setup, disk) = (by_default(WalMode::LogOnly), SimDisk::new(0));
+    let (engine, mut model) = opened(setup, &disk);
+    overwrites(2000, 0..1).for_each(|step| model.run(&engine, &step));
+    let disk = disk.restart();
+    disk.set_capacity(disk.used_bytes());
+    let engine = setup.open(&disk).unwrap();
+    model.assert_is_in(&engine);
+    assert!(disk.contents("manifest.reserve").is_some());
+    model.run(&engine, &Step::Drop("hash2"));
+    eventually(|| engine.checkpoint().is_ok());
+    [Step::Create("key1"), put("key1", 0, 9)].iter().for_each(|step| model.run(&engine, step));
+}
+
+#[test]
+fn an_opening_on_a_full_volume_leaves_the_reserve_whole() {
+    let (setup, disk) = (by_default(WalMode::LogOnly), SimDisk::new(0));
+    setup.open(&disk).unwrap().close().unwrap();
+    disk.set_contents("manifest.reserve", Some(vec![0; MIB as usize]));
+    disk.set_capacity(disk.used_bytes());
+    assert_fails(Step::Create("key1").run(&setup.open(&disk).unwrap()), DiskFull, "No space");
+}
+
+#[test]
 fn a_power_cut_while_an_opening_frees_the_wal_loses_nothing() {
     let setup = by_default(WalMode::LogOnly);
     let (full, client) = full_of_wal(setup, 900, 0);

@@ -123,6 +123,17 @@ fn a_write_that_cannot_be_refused_any_more_waits_for_descriptors() {
 }
 
 #[test]
+fn a_lack_of_descriptors_at_any_operation_of_a_compaction_passes() {
+    let (files, mut model) = with_many_files();
+    let disk = disk_with(&files);
+    let engine = Setup::roomy(WalMode::None).open(&disk).unwrap();
+    overwrites_and_removes().iter().for_each(|step| model.run(&engine, step));
+    engine.close().unwrap();
+    let setup = Setup { wal_size: 1 << 20, ..Setup::tiny(WalMode::LogOnly) };
+    assert!(sweep_script(setup, BURSTS[0], &(image(&disk), model), &[Step::Compact]) > 0);
+}
+
+#[test]
 fn while_the_host_holds_every_free_descriptor_the_region_gets_by_on_its_own() {
     let (files, mut model) = with_many_files();
     let (setup, disk) = (Setup::tiny(WalMode::None), disk_with(&files));
