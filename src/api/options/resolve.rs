@@ -17,7 +17,8 @@ use crate::storage::{
     CacheRequest, CheckpointMode, EngineKind, Eviction, Persistence, RegionConfig, SystemClocks,
     Ttl, WalMode, page_only,
 };
-use crate::{sys, wal};
+use crate::sys;
+use crate::wal::present_archive_bound;
 
 impl Options {
     /// Refuses an engine that cannot do what the other options ask for.
@@ -84,7 +85,7 @@ impl Options {
         let disk = self.open_directory(path)?;
         let wal_archive_size = match self.number(table::WAL_ARCHIVE_SIZE) {
             Some(size) => size,
-            None => wal::present_archive_bound(&disk)?,
+            None => present_archive_bound(&disk)?,
         };
         Ok(Persistence {
             disk: Arc::new(disk),
@@ -232,7 +233,8 @@ mod tests {
         let archived_after = |options: Options, puts: u32| {
             let region = crate::Region::open(&options).unwrap();
             let cache = region.cache("cache", &Options::new()).unwrap();
-            (0..puts).for_each(|_| cache.put(b"key", &[0; 50_000]).unwrap());
+            let value = vec![0; 50_000];
+            (0..puts).for_each(|_| cache.put(b"key", &value).unwrap());
             region.close().unwrap();
             let files = directory.path().read_dir().unwrap().map(Result::unwrap);
             let archived = files.filter(|it| it.file_name().to_string_lossy().contains("archive"));

@@ -162,7 +162,8 @@ impl File for StrictFile {
 }
 
 impl Mapping for StrictFile {
-    fn write(&mut self, offset: usize, parts: &[&[u8]]) {
+    fn write(&mut self, offset: usize, parts: &[&[u8]]) -> bool {
         self.write_at(offset as u64, &parts.concat()).unwrap();
+        true
     }
 }
