@@ -33,12 +33,12 @@ public final class CacheOptions {
     return option("partitions", Integer.toString(count));
   }
 
-  /** Sets how long an entry lives, unless its put names another time. */
+  /** Sets the entries' TTL, for writes that name none. */
   public CacheOptions ttl(Duration time) {
     return option("ttl", Text.of(time));
   }
 
-  /** Sets what an entry's life is counted from. */
+  /** Sets what an entry's TTL is counted from. */
   public CacheOptions ttlFrom(TtlFrom from) {
     return option("ttl_from", from.name());
   }

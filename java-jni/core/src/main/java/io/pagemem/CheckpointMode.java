@@ -1,6 +1,6 @@
 package io.pagemem;
 
-/** How a checkpoint gets its pages to the disk. It may differ from one opening to the next. */
+/** How a checkpoint gets its pages to the disk. It may differ each time a region is opened. */
 public enum CheckpointMode {
   /** Into a file of their own, which is merged later. The default. */
   DELTA,

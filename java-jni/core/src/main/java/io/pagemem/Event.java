@@ -1,7 +1,7 @@
 package io.pagemem;
 
 /**
- * An entry that a cache has let go.
+ * An entry that was evicted or has expired.
  *
  * @param <K> {@code byte[]}, or the keys of a {@link TypedCache}
  * @param <V> {@code byte[]}, or its values

@@ -6,6 +6,6 @@ public enum Eviction {
   NONE,
   /** It removes entries that were not used for long. */
   RANDOM_LRU,
-  /** The same, but first those that were used only once, so that a scan spares the hot ones. */
+  /** It first removes entries that were used only once, so that a scan spares the hot ones. */
   RANDOM_2_LRU
 }

@@ -138,7 +138,7 @@ public final class Row {
     return Arrays.deepToString(fields.toArray());
   }
 
-  /** Adds the fields of a row in turn. Given null, each {@code add} adds a null. */
+  /** Adds the fields of a row in order. Given null, each {@code add} adds a null. */
   public static final class Builder {
     private ByteBuffer bytes = ByteBuffer.allocate(128).order(ByteOrder.LITTLE_ENDIAN);
 

@@ -63,7 +63,7 @@ final class Text {
     return texts.toByteArray();
   }
 
-  /** Returns names and values in turn, each ending with a NUL. */
+  /** Returns alternating names and values, each ending with a NUL. */
   static byte[] forC(Map<String, String> options) {
     ByteArrayOutputStream pairs = new ByteArrayOutputStream();
     options.forEach(

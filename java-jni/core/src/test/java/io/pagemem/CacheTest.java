@@ -108,7 +108,7 @@ class CacheTest {
 
   @ParameterizedTest
   @ValueSource(ints = {0, 1, 64, 65, 1000})
-  void aBulkGetAnswersEachKeyInItsPlace(int count) {
+  void aBulkGetAnswersEachKeyAtItsIndex(int count) {
     // Some are empty, and some pass the 64 KiB that one call carries, alone or together.
     int[] lengths = {100, 0, 30_000, -1, 70_000, 5, 30_000};
     List<byte[]> keys = new ArrayList<>();

@@ -238,7 +238,7 @@ class ClosingTest {
     Cache cache = filled(inMemory());
     Map<byte[], byte[]> map = filled(inMemory()).asMap(Codec.BYTES, Codec.BYTES);
     Batch batch = removal(filled(inMemory()));
-    // Three times over, so that the Cleaner's thread has had its turn.
+    // Three times over, so that the Cleaner's thread has run.
     for (int i = 0; i < 3; i++) {
       AtomicBoolean cleaned = new AtomicBoolean();
       Handles.own(new Object(), 0, handle -> cleaned.set(true));

@@ -40,21 +40,21 @@ class ListenerTest {
 
   @ParameterizedTest
   @EnumSource(names = {"RANDOM_LRU", "RANDOM_2_LRU"})
-  void eachEvictionIsHeardOrCounted(Eviction policy, @TempDir Path directory) {
+  void eachEvictionIsDeliveredOrCounted(Eviction policy, @TempDir Path directory) {
     Region.Builder builder = Region.builder().maxSize(4L << 20).eviction(policy);
-    List<Event<byte[], byte[]>> heard = new ArrayList<>();
+    List<Event<byte[], byte[]>> seen = new ArrayList<>();
     long evicted;
     try (Region small = builder.open()) {
       Cache cache = small.cache("c");
-      cache.listen(64L << 20, heard::add);
-      Listener cramped = cache.listen(1000, heard::add);
+      cache.listen(64L << 20, seen::add);
+      Listener cramped = cache.listen(1000, seen::add);
       IntStream.range(0, 6000).forEach(i -> cache.put(numbered(i), pattern(i, 1000)));
       evicted = small.metric("entries_evicted");
       assertEquals(6000 - cache.count(), cramped.lost());
     }
     assertTrue(evicted > 1000);
-    assertEquals(evicted, heard.size());
-    for (Event<byte[], byte[]> event : heard) {
+    assertEquals(evicted, seen.size());
+    for (Event<byte[], byte[]> event : seen) {
       assertEquals(Event.Cause.EVICTED, event.cause());
       assertArrayEquals(pattern(ByteBuffer.wrap(event.key()).getInt(), 1000), event.value());
     }
@@ -63,19 +63,19 @@ class ListenerTest {
 
   /** An overflow of the stack is a signal, which the JVM must be able to take on this thread. */
   @Test
-  void whatAListenerThrowsGoesToItsThreadsHandlerAndItHearsOn() throws Exception {
-    BlockingQueue<Object> heard = new LinkedBlockingQueue<>();
+  void whatAListenerThrowsGoesToItsThreadsHandlerAndItGetsTheNextEvent() throws Exception {
+    BlockingQueue<Object> seen = new LinkedBlockingQueue<>();
     map.listen(
         event -> {
-          Thread.currentThread().setUncaughtExceptionHandler((thread, thrown) -> heard.add(thrown));
-          heard.add(event);
+          Thread.currentThread().setUncaughtExceptionHandler((thread, thrown) -> seen.add(thrown));
+          seen.add(event);
           overflow();
         });
     System.gc();
     for (int key = 0; key < 2; key++) {
       expire(map, key);
-      assertEquals(new Event<>(Event.Cause.EXPIRED, key, "value " + key), heard.poll(1, MINUTES));
-      assertInstanceOf(StackOverflowError.class, heard.poll(1, MINUTES));
+      assertEquals(new Event<>(Event.Cause.EXPIRED, key, "value " + key), seen.poll(1, MINUTES));
+      assertInstanceOf(StackOverflowError.class, seen.poll(1, MINUTES));
     }
   }
 
@@ -150,10 +150,10 @@ class ListenerTest {
   @Test
   void aCloseOrADropEndsTheThread() throws Exception {
     for (boolean drops : List.of(false, true)) {
-      CompletableFuture<Thread> heard = new CompletableFuture<>();
-      Listener listener = map.listen(event -> heard.complete(Thread.currentThread()));
+      CompletableFuture<Thread> seen = new CompletableFuture<>();
+      Listener listener = map.listen(event -> seen.complete(Thread.currentThread()));
       expire(map, 1);
-      Thread thread = heard.get(1, MINUTES);
+      Thread thread = seen.get(1, MINUTES);
       assertTrue(thread.isDaemon() && thread.isAlive());
       if (drops) {
         region.dropCache("c");
@@ -173,10 +173,10 @@ class ListenerTest {
 
   private static Thread listenAndAbandon() throws Exception {
     TypedCache<Integer, String> own = inMemory().cache("c").asMap(Codec.INTEGER, Codec.STRING);
-    CompletableFuture<Thread> heard = new CompletableFuture<>();
-    own.listen(event -> heard.complete(own.containsKey(1) ? null : Thread.currentThread()));
+    CompletableFuture<Thread> seen = new CompletableFuture<>();
+    own.listen(event -> seen.complete(own.containsKey(1) ? null : Thread.currentThread()));
     expire(own, 1);
-    Thread thread = heard.get(1, MINUTES);
+    Thread thread = seen.get(1, MINUTES);
     own.clear();
     return thread;
   }

@@ -110,7 +110,7 @@ class NearCacheTest {
   }
 
   @Test
-  void everyRouteOfAWriteEndsTheValueInEveryNearCache() {
+  void everyRouteOfAWriteInvalidatesTheValueInEveryNearCache() {
     List<TypedCache<String, Integer>> views = List.of(near(cache, 10), near(cache, 10));
     for (int route = 0; route < puts.size(); route++) {
       plain.set("key", -1);
@@ -132,7 +132,7 @@ class NearCacheTest {
   }
 
   @Test
-  void aDropOrACloseEndsItsValues() {
+  void aDropOrACloseInvalidatesItsValues() {
     Cache other = region.cache("other");
     List<TypedCache<String, Integer>> views = List.of(near(cache, 10), near(other, 10));
     views.forEach(view -> view.set("key", 1));
@@ -243,7 +243,7 @@ class NearCacheTest {
    * behind a write that has returned, or behind a plain read.
    */
   @Test
-  void racingReadersNeverSeeAValueThatHasEnded() throws Exception {
+  void racingReadersNeverSeeAStaleValue() throws Exception {
     TypedCache<String, Integer> near = near(cache, 10);
     whileDecoding = Thread::yield;
     AtomicInteger least = new AtomicInteger();

@@ -116,12 +116,12 @@ class OperationsTest {
 
   @Test
   void messagesReachTheSystemLoggerWhileARegionIsOpenAndByItsClose() throws Exception {
-    BlockingQueue<LogRecord> heard = new LinkedBlockingQueue<>();
+    BlockingQueue<LogRecord> seen = new LinkedBlockingQueue<>();
     Logger logger = Logger.getLogger("io.pagemem");
     logger.setFilter(
         record -> {
           if (record.getMessage().contains(directory.toString())) {
-            heard.add(record);
+            seen.add(record);
           }
           return false;
         });
@@ -130,12 +130,12 @@ class OperationsTest {
         fill(region.cache("c"), 6000);
         LogRecord first;
         do {
-          first = heard.poll(2, TimeUnit.MINUTES);
+          first = seen.poll(2, TimeUnit.MINUTES);
         } while (!first.getMessage().contains("data {0}\": the data no longer fits"));
         assertEquals(Level.WARNING, first.getLevel());
         region.compact();
       }
-      List<LogRecord> rest = heard.stream().filter(it -> it.getLevel() == Level.INFO).toList();
+      List<LogRecord> rest = seen.stream().filter(it -> it.getLevel() == Level.INFO).toList();
       assertTrue(rest.size() == 1 && rest.get(0).getMessage().contains("compaction"));
     } finally {
       logger.setFilter(null);

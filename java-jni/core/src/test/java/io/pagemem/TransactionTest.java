@@ -119,7 +119,7 @@ class TransactionTest {
   }
 
   @Test
-  void whatIsAbandonedLetsItsKeysGo() throws InterruptedException {
+  void whatIsAbandonedReleasesItsLocks() throws InterruptedException {
     impatient.transaction().put(cache, KEY, KEY);
     cache.lock(bytes("locked"), ZERO);
     collectUntil(() -> isUnlocked(KEY) && isUnlocked(bytes("locked")));

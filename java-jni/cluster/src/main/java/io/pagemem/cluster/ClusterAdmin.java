@@ -22,11 +22,11 @@ public final class ClusterAdmin implements AutoCloseable {
   private static final int PAUSE_MS = 200;
 
   final Routes routes;
-  private final Charter charter;
+  private final ClusterMetadata metadata;
 
   ClusterAdmin(Routes routes) {
     this.routes = routes;
-    charter = routes.charter;
+    metadata = routes.metadata;
   }
 
   /** Connects as {@link ClusterClient#connect(String)} does. */
@@ -36,17 +36,17 @@ public final class ClusterAdmin implements AutoCloseable {
 
   /** Connects with a timeout, which does not count the time that a new replica is being filled. */
   public static ClusterAdmin connect(String nodes, Duration timeout) {
-    return new ClusterAdmin(Routes.connect(new Link(), nodes, timeout));
+    return new ClusterAdmin(Routes.connect(new Transport(), nodes, timeout));
   }
 
   /** Returns the number of groups. They are numbered from zero. */
   public int groups() {
-    return charter.groups();
+    return metadata.groups();
   }
 
   /** Returns the replicas of the nodes that answer, by group and node. */
   public List<ReplicaStatus> status() {
-    return routes.survey().stream().map(Description.Held::status)
+    return routes.discover().stream().map(Description.Held::status)
         .sorted(Comparator.comparingInt(ReplicaStatus::group).thenComparing(ReplicaStatus::node))
         .toList();
   }
@@ -85,7 +85,7 @@ public final class ClusterAdmin implements AutoCloseable {
   public void spread(String nodes) {
     List<Endpoint> targets = Addresses.parseAll(nodes);
     List<List<Endpoint>> current = IntStream.range(0, groups()).mapToObj(this::nodesOf).toList();
-    List<List<Endpoint>> plan = Placement.spread(current, targets, charter.replicas());
+    List<List<Endpoint>> plan = Placement.spread(current, targets, metadata.replicas());
     List<Endpoint> leaders = Placement.leaders(plan);
     for (int group = 0; group < groups(); group++) {
       move(group, current.get(group), plan.get(group), leaders.get(group));
@@ -163,7 +163,7 @@ public final class ClusterAdmin implements AutoCloseable {
 
   private boolean isRunning(Endpoint node) {
     try {
-      return charter.equals(routes.link.describe(node).charter());
+      return metadata.equals(routes.transport.describe(node).metadata());
     } catch (Rejection silence) {
       return false;
     }
@@ -175,8 +175,8 @@ public final class ClusterAdmin implements AutoCloseable {
     while (true) {
       try {
         // A node that is silent is found out sooner by a request that takes no time.
-        routes.link.describe(node);
-        return routes.link.call(node, request, WORK_MS);
+        routes.transport.describe(node);
+        return routes.transport.call(node, request, WORK_MS);
       } catch (Rejection rejection) {
         if (rejection.code == Rejection.Code.REFUSED || System.nanoTime() - deadline >= 0) {
           throw new ClusterException(rejection.getMessage());
@@ -191,6 +191,6 @@ public final class ClusterAdmin implements AutoCloseable {
       throw new IllegalArgumentException(
           "there is no group " + group + ": they go from 0 to " + (groups() - 1));
     }
-    return charter.request(op, group);
+    return metadata.request(op, group);
   }
 }

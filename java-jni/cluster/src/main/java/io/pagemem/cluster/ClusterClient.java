@@ -37,11 +37,11 @@ public final class ClusterClient implements AutoCloseable {
 
   private final Routes routes;
   private final Deque<Session> idle = new ConcurrentLinkedDeque<>();
-  private final AtomicReferenceArray<Sighting> sightings;
+  private final AtomicReferenceArray<KnownIndex> knownIndexes;
 
   ClusterClient(Routes routes) {
     this.routes = routes;
-    sightings = new AtomicReferenceArray<>(routes.charter.groups());
+    knownIndexes = new AtomicReferenceArray<>(routes.metadata.groups());
   }
 
   /** Connects with a timeout of 30 seconds. */
@@ -56,13 +56,13 @@ public final class ClusterClient implements AutoCloseable {
    * @param timeout how long this call and each later one keeps trying
    */
   public static ClusterClient connect(String nodes, Duration timeout) {
-    return new ClusterClient(Routes.connect(new Link(), nodes, timeout));
+    return new ClusterClient(Routes.connect(new Transport(), nodes, timeout));
   }
 
   /** Returns the key's value, or null if it has none. */
   public byte[] get(byte[] key) {
     int group = groupOf(key);
-    Encoder request = routes.charter.request(Op.GET, group).bytes(key);
+    Encoder request = routes.metadata.request(Op.GET, group).bytes(key);
     return routes.call(group, request, routes.deadline()).bytesOrNull(MAX_VALUE_BYTES);
   }
 
@@ -87,7 +87,7 @@ public final class ClusterClient implements AutoCloseable {
   /** Returns the number of the group that holds the key. */
   public int groupOf(byte[] key) {
     checkLength("key", Objects.requireNonNull(key, "key"), MAX_KEY_BYTES);
-    return routes.charter.groupOf(key);
+    return routes.metadata.groupOf(key);
   }
 
   /** Ends the connections. Calls under way and later ones throw {@link IllegalStateException}. */
@@ -107,13 +107,13 @@ public final class ClusterClient implements AutoCloseable {
         new Write(session.id, ++session.sequence, since, key, isConditional, expected, value);
     Decoder reply;
     try {
-      reply = routes.call(group, write.encode(routes.charter.request(Op.WRITE, group)), deadline);
+      reply = routes.call(group, write.encode(routes.metadata.request(Op.WRITE, group)), deadline);
     } catch (ClusterException failure) {
       throw new ClusterException.UnknownOutcome(failure.getMessage());
     } finally {
       idle.push(session);
     }
-    saw(group, reply.int64());
+    rememberIndex(group, reply.int64());
     Write.Outcome outcome = reply.choice(Write.Outcome.class);
     if (outcome == Write.Outcome.FORGOTTEN) {
       throw new ClusterException.UnknownOutcome("group " + group + " has gone too far past it");
@@ -122,16 +122,16 @@ public final class ClusterClient implements AutoCloseable {
   }
 
   private long recentIndex(int group, long deadline) {
-    Sighting last = sightings.get(group);
+    KnownIndex last = knownIndexes.get(group);
     if (last != null && System.nanoTime() - last.nanos < RECENT_NANOS) {
       return last.index;
     }
-    Encoder request = routes.charter.request(Op.INDEX, group);
-    return saw(group, routes.call(group, request, deadline).int64());
+    Encoder request = routes.metadata.request(Op.INDEX, group);
+    return rememberIndex(group, routes.call(group, request, deadline).int64());
   }
 
-  private long saw(int group, long index) {
-    sightings.set(group, new Sighting(index, System.nanoTime()));
+  private long rememberIndex(int group, long index) {
+    knownIndexes.set(group, new KnownIndex(index, System.nanoTime()));
     return index;
   }
 
@@ -143,7 +143,7 @@ public final class ClusterClient implements AutoCloseable {
   }
 
   /** A committed index of a group, and when it was learned. */
-  private record Sighting(long index, long nanos) {}
+  private record KnownIndex(long index, long nanos) {}
 
   /** A sender of writes, which one thread at a time borrows. */
   private static final class Session {

@@ -62,14 +62,15 @@ public final class ClusterNode implements AutoCloseable {
   }
 
   private void open(NodeConfig config) {
-    Link link = new Link();
-    stops.push(link::close);
+    Transport transport = new Transport();
+    stops.push(transport::close);
     NodeStore store = new NodeStore(config);
     stops.push(store::close);
     ScheduledExecutorService checkpointer = stopped(Threads.single("checkpoints"));
-    ExecutorService workers = stopped(Threads.upTo(Charter.MAX_GROUPS + SPARE_THREADS, "requests"));
+    ExecutorService workers =
+        stopped(Threads.upTo(ClusterMetadata.MAX_GROUPS + SPARE_THREADS, "requests"));
 
-    Replicas replicas = new Replicas(new Replica.Host(config, store, link, checkpointer));
+    Replicas replicas = new Replicas(new Replica.Host(config, store, transport, checkpointer));
     RpcServer server = listen(config.address, new Requests(replicas, workers), workers);
     stops.push(server::shutdown);
     NodeManager.getInstance().addAddress(config.address);

@@ -20,17 +20,18 @@ final class Fill implements AutoCloseable {
   private static final int PIECE_TIMEOUT_MS = 10_000;
   private static final int ATTEMPTS = 10;
 
-  private final Link link;
-  private final Charter charter;
+  private final Transport transport;
+  private final ClusterMetadata metadata;
   private final int group;
   private final Endpoint follower;
   private final GroupStore store;
   private final ExecutorService thread;
   private final AtomicInteger failures = new AtomicInteger();
 
-  Fill(Link link, Charter charter, int group, Endpoint follower, GroupStore store) {
-    this.link = link;
-    this.charter = charter;
+  Fill(Transport transport, ClusterMetadata metadata, int group, Endpoint follower,
+      GroupStore store) {
+    this.transport = transport;
+    this.metadata = metadata;
     this.group = group;
     this.follower = follower;
     this.store = store;
@@ -64,8 +65,8 @@ final class Fill implements AutoCloseable {
   }
 
   private void run(Endpoint leader) {
-    Encoder request = charter.request(Op.OPEN_FILL, group).text(follower).int64(store.applied());
-    Decoder reply = link.call(leader, request, PIECE_TIMEOUT_MS);
+    Encoder request = metadata.request(Op.OPEN_FILL, group).text(follower).int64(store.applied());
+    Decoder reply = transport.call(leader, request, PIECE_TIMEOUT_MS);
     if (reply.flag()) {
       long id = reply.int64();
       store.replace(reply.int64(), parts -> pull(leader, id, parts));
@@ -73,7 +74,7 @@ final class Fill implements AutoCloseable {
     store.makeDurable(store.applied());
   }
 
-  /** The parts take turns, since the leader keeps overwritten entries until their part is read. */
+  /** Reads the parts round-robin, as the leader keeps overwritten entries for unread parts. */
   private void pull(Endpoint leader, long id, List<Partition> parts) {
     List<Demand> demands = parts.stream().map(Partition::demand).toList();
     BitSet ended = new BitSet();
@@ -81,8 +82,9 @@ final class Fill implements AutoCloseable {
       for (int part = 0; ended.cardinality() < parts.size(); part = (part + 1) % parts.size()) {
         if (!ended.get(part)) {
           Encoder request =
-              charter.request(Op.READ_FILL, group).text(follower).int64(id).int32(part);
-          byte[] piece = link.call(leader, request, PIECE_TIMEOUT_MS).bytes(Supplies.PIECE_BYTES);
+              metadata.request(Op.READ_FILL, group).text(follower).int64(id).int32(part);
+          byte[] piece =
+              transport.call(leader, request, PIECE_TIMEOUT_MS).bytes(Supplies.PIECE_BYTES);
           demands.get(part).write(piece);
           ended.set(part, piece.length == 0);
         }

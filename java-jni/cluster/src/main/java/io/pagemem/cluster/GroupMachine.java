@@ -115,7 +115,7 @@ final class GroupMachine extends StateMachineAdapter {
     LOG.error("The replica of {} has stopped: {}", groupId, failure);
   }
 
-  /** A write that waits at the leader. JRaft runs it only if it cannot see it through. */
+  /** A write that waits at the leader. JRaft runs it only if it cannot commit it. */
   record Proposal(Write write, CompletableFuture<Encoder> reply) implements Closure {
     @Override
     public void run(Status status) {

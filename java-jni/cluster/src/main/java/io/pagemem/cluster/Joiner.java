@@ -20,10 +20,10 @@ record Joiner(NodeConfig config, Replicas replicas) implements Runnable {
 
   @Override
   public void run() {
-    try (Link link = new Link()) {
-      repeat(() -> join(link));
+    try (Transport transport = new Transport()) {
+      repeat(() -> join(transport));
       Routes routes =
-          new Routes(link, replicas.charter(), config.nodes, ClusterClient.DEFAULT_TIMEOUT);
+          new Routes(transport, replicas.metadata(), config.nodes, ClusterClient.DEFAULT_TIMEOUT);
       try (ClusterAdmin admin = new ClusterAdmin(routes)) {
         repeat(() -> replaceLost(routes, admin));
       }
@@ -50,21 +50,21 @@ record Joiner(NodeConfig config, Replicas replicas) implements Runnable {
     }
   }
 
-  private String join(Link link) {
-    if (replicas.charter() == null) {
-      List<Description> found = link.survey(config.nodes);
-      Optional<Charter> charter = Routes.charterOf(found).or(() -> found(found));
-      if (charter.isEmpty()) {
+  private String join(Transport transport) {
+    if (replicas.metadata() == null) {
+      List<Description> found = transport.discover(config.nodes);
+      Optional<ClusterMetadata> metadata = Routes.metadataOf(found).or(() -> found(found));
+      if (metadata.isEmpty()) {
         return "no cluster is founded until all of " + config.nodes + " run with those nodes";
       }
-      replicas.join(charter.get());
+      replicas.join(metadata.get());
     }
     replicas.startAll();
     return null;
   }
 
   /** The first node founds a cluster, once all have told it that they know of none. */
-  private Optional<Charter> found(List<Description> blank) {
+  private Optional<ClusterMetadata> found(List<Description> blank) {
     List<PeerId> ids = blank.stream().map(Description::founderId)
         .sorted(Comparator.comparing(PeerId::getEndpoint, Addresses.ORDER)).toList();
     boolean allAgree = ids.stream().map(PeerId::getEndpoint).toList().equals(config.nodes)
@@ -73,12 +73,13 @@ record Joiner(NodeConfig config, Replicas replicas) implements Runnable {
       return Optional.empty();
     }
     long id = new SecureRandom().nextLong();
-    return Optional.of(new Charter(id, config.groups, config.partitions, config.replicas, ids));
+    return Optional.of(
+        new ClusterMetadata(id, config.groups, config.partitions, config.replicas, ids));
   }
 
   private String replaceLost(Routes routes, ClusterAdmin admin) {
     List<Description.Held> leaders =
-        routes.survey().stream().filter(Description.Held::leads).toList();
+        routes.discover().stream().filter(Description.Held::leads).toList();
     String reason = null;
     for (Description.Held leader : leaders) {
       int group = leader.status().group();

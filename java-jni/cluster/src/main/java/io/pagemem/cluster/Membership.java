@@ -10,7 +10,7 @@ import java.util.List;
 import java.util.concurrent.CompletableFuture;
 import java.util.concurrent.TimeUnit;
 
-/** A leader's changes to its group. A change can take long, so the asker repeats its request. */
+/** A leader's changes to its group. A change can take long, so the caller repeats its request. */
 final class Membership {
   private static final int WAIT_MS = 250;
 
@@ -47,7 +47,7 @@ final class Membership {
     check(awaitPending());
   }
 
-  /** Returns if this is that replica. Otherwise the asker finds the next leader, and asks again. */
+  /** Returns if this is that replica. Otherwise the caller asks again, at the next leader. */
   void handOver(PeerId id) {
     if (!id.equals(node.getNodeId().getPeerId())) {
       if (!node.listAlivePeers().contains(id)) {

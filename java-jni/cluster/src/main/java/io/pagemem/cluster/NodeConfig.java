@@ -32,9 +32,10 @@ public final class NodeConfig {
     directory = base.resolve(required(left, "directory"));
     nodes = Addresses.parseAll(required(left, "nodes"));
     memory = left.remove("memory");
-    groups = number(left, "groups", 12, 1, Charter.MAX_GROUPS);
-    partitions = number(left, "partitions", 4, 1, Charter.MAX_PARTITIONS);
-    int most = Math.min(Charter.MAX_REPLICAS, isListed() ? nodes.size() : Integer.MAX_VALUE);
+    groups = number(left, "groups", 12, 1, ClusterMetadata.MAX_GROUPS);
+    partitions = number(left, "partitions", 4, 1, ClusterMetadata.MAX_PARTITIONS);
+    int most =
+        Math.min(ClusterMetadata.MAX_REPLICAS, isListed() ? nodes.size() : Integer.MAX_VALUE);
     replicas = number(left, "replicas", Math.min(3, most), 1, most);
     electionTimeoutMs = number(left, "election_timeout_ms", 1000, 100, 600_000);
     snapshotIntervalMs = number(left, "snapshot_interval_ms", 60_000, 100, 86_400_000);

@@ -38,7 +38,7 @@ import org.apache.commons.lang3.ArrayUtils;
  */
 final class NodeStore implements AutoCloseable {
   private static final byte[] FOUNDER_ID = "founder id".getBytes(UTF_8);
-  private static final byte[] CHARTER = "charter".getBytes(UTF_8);
+  private static final byte[] METADATA_KEY = "charter".getBytes(UTF_8);
   private static final SecureRandom RANDOM = new SecureRandom();
 
   final PeerId founderId;
@@ -52,7 +52,7 @@ final class NodeStore implements AutoCloseable {
   private final Cache replicas;
 
   /** Where each group went that the node has given up, for clients that know only this node. */
-  private final Cache heirs;
+  private final Cache redirects;
 
   NodeStore(NodeConfig config) {
     directory = config.directory;
@@ -61,7 +61,7 @@ final class NodeStore implements AutoCloseable {
     try {
       node = region.cache("node");
       replicas = region.cache("replicas");
-      heirs = region.cache("heirs");
+      redirects = region.cache("heirs");
       founderId = identify(config.address);
       logs = openLogs();
     } catch (RuntimeException failure) {
@@ -77,21 +77,21 @@ final class NodeStore implements AutoCloseable {
   }
 
   /** Null until the node has joined a cluster. */
-  Charter charter() {
-    byte[] stored = node.get(CHARTER);
-    return stored == null ? null : Charter.decode(new Decoder(stored));
+  ClusterMetadata metadata() {
+    byte[] stored = node.get(METADATA_KEY);
+    return stored == null ? null : ClusterMetadata.decode(new Decoder(stored));
   }
 
-  /** Stores the charter, together with the replicas that it gives to a founder. */
-  void join(Charter charter) {
+  /** Stores the metadata, together with the replicas that it gives to a founder. */
+  void join(ClusterMetadata metadata) {
     try (Batch batch = region.batch()) {
-      for (int group = 0; group < charter.groups(); group++) {
-        if (charter.firstMembers(group).contains(founderId)) {
-          createFiles(charter, group);
+      for (int group = 0; group < metadata.groups(); group++) {
+        if (metadata.firstMembers(group).contains(founderId)) {
+          createFiles(metadata, group);
           batch.put(replicas, key(group), encode(founderId));
         }
       }
-      batch.put(node, CHARTER, charter.encode(new Encoder()).toArray()).commit();
+      batch.put(node, METADATA_KEY, metadata.encode(new Encoder()).toArray()).commit();
     }
     region.checkpoint();
   }
@@ -100,7 +100,7 @@ final class NodeStore implements AutoCloseable {
     Map<Integer, PeerId> ids = new TreeMap<>();
     try (Cursor all = replicas.scan()) {
       all.forEach(entry -> ids.put(
-          new Decoder(entry.key()).int32("a group", Charter.MAX_GROUPS),
+          new Decoder(entry.key()).int32("a group", ClusterMetadata.MAX_GROUPS),
           new Decoder(entry.value()).peer()));
     }
     return ids;
@@ -110,8 +110,8 @@ final class NodeStore implements AutoCloseable {
   PeerId create(int group) {
     if (!replicas.contains(key(group))) {
       erase(group);
-      heirs.remove(key(group));
-      createFiles(charter(), group);
+      redirects.remove(key(group));
+      createFiles(metadata(), group);
       replicas.put(key(group), encode(newId(founderId.getEndpoint())));
     }
     region.checkpoint();
@@ -121,21 +121,21 @@ final class NodeStore implements AutoCloseable {
   /** Deletes a replica that is not running. */
   void delete(int group, List<Endpoint> members) {
     Encoder addresses = new Encoder();
-    heirs.put(key(group), addresses.list(members, addresses::text).toArray());
+    redirects.put(key(group), addresses.list(members, addresses::text).toArray());
     replicas.remove(key(group));
     region.checkpoint();
     erase(group);
   }
 
-  List<Endpoint> heirs() {
-    try (Cursor all = heirs.scan()) {
+  List<Endpoint> redirects() {
+    try (Cursor all = redirects.scan()) {
       return all.stream().map(entry -> new Decoder(entry.value()))
           .flatMap(in -> in.list(in::address).stream()).distinct().toList();
     }
   }
 
-  GroupStore openGroup(Charter charter, int group) {
-    return new GroupStore(region, group, charter.partitions(), GroupStore.WINDOW_ENTRIES);
+  GroupStore openGroup(ClusterMetadata metadata, int group) {
+    return new GroupStore(region, group, metadata.partitions(), GroupStore.WINDOW_ENTRIES);
   }
 
   Path groupDirectory(int group) {
@@ -186,8 +186,8 @@ final class NodeStore implements AutoCloseable {
 
   /** Checks that each replica has its files, and finishes deletions that a crash has cut off. */
   private void tidy() {
-    Charter charter = charter();
-    IntStream.range(0, charter == null ? 0 : charter.groups()).forEach(group -> {
+    ClusterMetadata metadata = metadata();
+    IntStream.range(0, metadata == null ? 0 : metadata.groups()).forEach(group -> {
       boolean hasDirectory = Files.exists(groupDirectory(group));
       if (!replicas.contains(key(group))) {
         if (hasDirectory) {
@@ -195,7 +195,7 @@ final class NodeStore implements AutoCloseable {
         }
       } else if (Files.notExists(voteFile(group))) {
         throw incomplete(hasDirectory ? voteFile(group) : groupDirectory(group));
-      } else if (!logs.has(charter.groupId(group))) {
+      } else if (!logs.has(metadata.groupId(group))) {
         throw incomplete("the log of group " + group + " in " + logDirectory());
       }
     });
@@ -206,7 +206,7 @@ final class NodeStore implements AutoCloseable {
     GroupStore.erase(region, group);
     if (Files.exists(groupDirectory(group))) {
       region.checkpoint();
-      new PagememServiceFactory(logDirectory()).dropLog(charter().groupId(group));
+      new PagememServiceFactory(logDirectory()).dropLog(metadata().groupId(group));
       try {
         FileUtils.deleteDirectory(groupDirectory(group).toFile());
       } catch (IOException failure) {
@@ -215,7 +215,7 @@ final class NodeStore implements AutoCloseable {
     }
   }
 
-  private void createFiles(Charter charter, int group) {
+  private void createFiles(ClusterMetadata metadata, int group) {
     StablePBMeta blank =
         StablePBMeta.newBuilder().setTerm(0).setVotedfor(PeerId.emptyPeer().toString()).build();
     try {
@@ -227,7 +227,7 @@ final class NodeStore implements AutoCloseable {
     } catch (IOException failure) {
       throw new UncheckedIOException("cannot create " + groupDirectory(group), failure);
     }
-    logs.create(charter.groupId(group));
+    logs.create(metadata.groupId(group));
   }
 
   private IllegalStateException incomplete(Object missing) {

@@ -26,9 +26,9 @@ enum Op {
   DROP,
   /** Any replica: nothing, for the digest of its entries. */
   DIGEST,
-  /** Any replica: the asker and its applied index, for a fill's id and index if it needs one. */
+  /** Any replica: the caller and its applied index, for a fill's id and index if it needs one. */
   OPEN_FILL,
-  /** Any replica: the asker, a fill's id and a part, for the next bytes, or none at the end. */
+  /** Any replica: the caller, a fill's id and a part, for the next bytes, or none at the end. */
   READ_FILL;
 
   static final int VERSION = 1;

@@ -8,7 +8,7 @@ import java.util.HashMap;
 import java.util.List;
 import java.util.Map;
 
-/** Decides which nodes have which groups. A list's place is the group's number. */
+/** Decides which nodes have which groups. A list's index is the group's number. */
 final class Placement {
   private Placement() {}
 

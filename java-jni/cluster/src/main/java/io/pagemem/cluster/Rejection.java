@@ -10,7 +10,7 @@ final class Rejection extends RuntimeException {
     OK,
     /** Another attempt may succeed, here or at another node. A write may have been applied. */
     RETRY,
-    /** The leader is at it, and wants to be asked again. */
+    /** The leader is working on it, and wants to be asked again. */
     WORKING,
     /** Nothing was done, and another attempt would fare alike. */
     REFUSED

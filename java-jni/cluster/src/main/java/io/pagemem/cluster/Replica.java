@@ -24,7 +24,7 @@ import java.util.concurrent.TimeUnit;
 
 /** One node's member of one Raft group. */
 final class Replica implements AutoCloseable {
-  /** The places in each of JRaft's four queues, which it allocates ahead for every group. */
+  /** The capacity of each of JRaft's four queues, which it allocates ahead for every group. */
   private static final int QUEUE_PLACES = 2048;
 
   /** The most that a leader's unanswered writes may hold. */
@@ -52,24 +52,24 @@ final class Replica implements AutoCloseable {
   private final Semaphore room = new Semaphore(UNANSWERED_BYTES);
 
   /** What the replicas of a node share. */
-  record Host(NodeConfig config, NodeStore store, Link link, Executor checkpointer) {}
+  record Host(NodeConfig config, NodeStore store, Transport transport, Executor checkpointer) {}
 
-  Replica(Host host, Charter charter, int group, PeerId id) {
+  Replica(Host host, ClusterMetadata metadata, int group, PeerId id) {
     this.id = id;
     this.group = group;
-    store = host.store.openGroup(charter, group);
+    store = host.store.openGroup(metadata, group);
     supplies = new Supplies(store);
-    machine = new GroupMachine(charter.groupId(group), store, host.checkpointer);
+    machine = new GroupMachine(metadata.groupId(group), store, host.checkpointer);
 
     NodeOptions options = options(host.config, host.store.groupDirectory(group));
     options.setFsm(machine);
-    if (charter.firstMembers(group).contains(id)) {
-      options.setInitialConf(new Configuration(charter.firstMembers(group)));
+    if (metadata.firstMembers(group).contains(id)) {
+      options.setInitialConf(new Configuration(metadata.firstMembers(group)));
     }
-    fill = new Fill(host.link, charter, group, id.getEndpoint(), store);
-    node = (NodeImpl) RaftServiceFactory.createRaftNode(charter.groupId(group), id);
+    fill = new Fill(host.transport, metadata, group, id.getEndpoint(), store);
+    node = (NodeImpl) RaftServiceFactory.createRaftNode(metadata.groupId(group), id);
     membership = new Membership(node);
-    log = host.store.logs.open(charter.groupId(group), options.getRaftOptions());
+    log = host.store.logs.open(metadata.groupId(group), options.getRaftOptions());
     options.setServiceFactory(new DefaultJRaftServiceFactory() {
       @Override
       public LogStorage createLogStorage(String uri, RaftOptions raftOptions) {
@@ -208,7 +208,7 @@ final class Replica implements AutoCloseable {
     raft.setDisruptorBufferSize(QUEUE_PLACES);
     raft.setMaxLogsInMemoryBytes(UNAPPLIED_BYTES);
     // With small values, these two keep a follower's share of the network's buffer under
-    // Link.BUFFER_BYTES. Large ones can fill it in a catch-up, and JRaft then sends them again.
+    // Transport.BUFFER_BYTES. Large ones can fill it in a catch-up, and JRaft then resends them.
     raft.setMaxReplicatorInflightMsgs(16);
     raft.setMaxBodySize(256 << 10);
     return options;

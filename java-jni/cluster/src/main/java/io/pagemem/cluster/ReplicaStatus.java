@@ -27,7 +27,7 @@ public record ReplicaStatus(
 
   static ReplicaStatus decode(Decoder in) {
     return new ReplicaStatus(
-        in.int32("a group", Charter.MAX_GROUPS - 1), in.address().toString(),
+        in.int32("a group", ClusterMetadata.MAX_GROUPS - 1), in.address().toString(),
         in.choice(Role.class), in.int64(), in.int64(), in.int64(), in.int64());
   }
 

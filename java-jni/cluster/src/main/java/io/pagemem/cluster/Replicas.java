@@ -14,22 +14,22 @@ final class Replicas implements AutoCloseable {
 
   private final Replica.Host host;
   private final Map<Integer, Replica> running = new ConcurrentHashMap<>();
-  private volatile Charter charter;
+  private volatile ClusterMetadata metadata;
   private boolean isClosed;
 
   Replicas(Replica.Host host) {
     this.host = host;
-    charter = host.store().charter();
+    metadata = host.store().metadata();
   }
 
   /** Null until the node has joined a cluster. */
-  Charter charter() {
-    return charter;
+  ClusterMetadata metadata() {
+    return metadata;
   }
 
-  synchronized void join(Charter found) {
+  synchronized void join(ClusterMetadata found) {
     host.store().join(found);
-    charter = found;
+    metadata = found;
   }
 
   /** Starts those of the directory that are not running. */
@@ -57,12 +57,12 @@ final class Replicas implements AutoCloseable {
     return get(group).id;
   }
 
-  synchronized void drop(int group, List<Endpoint> heirs) {
+  synchronized void drop(int group, List<Endpoint> redirects) {
     Replica replica = running.remove(group);
     if (replica != null) {
       replica.close();
     }
-    host.store().delete(group, heirs);
+    host.store().delete(group, redirects);
   }
 
   /** It throws nothing, since that would end its timer, and the logs would grow for ever. */
@@ -77,8 +77,8 @@ final class Replicas implements AutoCloseable {
   }
 
   Description describe() {
-    return new Description(host.store().founderId, charter, host.config().nodes,
-        host.store().heirs(), running.values().stream().map(Replica::describe).toList());
+    return new Description(host.store().founderId, metadata, host.config().nodes,
+        host.store().redirects(), running.values().stream().map(Replica::describe).toList());
   }
 
   @Override
@@ -90,7 +90,7 @@ final class Replicas implements AutoCloseable {
 
   private void start(int group, PeerId id) {
     if (!isClosed && !running.containsKey(group)) {
-      running.put(group, new Replica(host, charter, group, id));
+      running.put(group, new Replica(host, metadata, group, id));
     }
   }
 }

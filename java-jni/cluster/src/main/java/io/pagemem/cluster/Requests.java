@@ -60,11 +60,11 @@ final class Requests implements RpcProcessor<Packet> {
       return CompletableFuture.supplyAsync(replicas::describe, workers)
           .thenApply(description -> description.encode(Rejection.ok()));
     }
-    Charter charter = replicas.charter();
-    if (charter == null || charter.id() != cluster) {
+    ClusterMetadata metadata = replicas.metadata();
+    if (metadata == null || metadata.id() != cluster) {
       throw Rejection.retry("it has not joined this cluster");
     }
-    int group = in.int32("the group", charter.groups() - 1);
+    int group = in.int32("the group", metadata.groups() - 1);
     return switch (op) {
       case GET -> get(group, in.bytes(ClusterClient.MAX_KEY_BYTES));
       case WRITE -> write(group, Write.decode(in));
@@ -108,7 +108,7 @@ final class Requests implements RpcProcessor<Packet> {
       case DIGEST -> reply.int64(replicas.get(group).store.digest());
       case OPEN_FILL -> reply = replicas.get(group).openFill(in.address(), in.int64());
       case READ_FILL -> reply.bytes(replicas.get(group).supplies
-          .read(in.address(), in.int64(), in.int32("the part", Charter.MAX_PARTITIONS)));
+          .read(in.address(), in.int64(), in.int32("the part", ClusterMetadata.MAX_PARTITIONS)));
       default -> throw new IllegalStateException(op + " does not block");
     }
     return reply;
@@ -121,7 +121,7 @@ final class Requests implements RpcProcessor<Packet> {
   }
 
   private void checkInGroup(int group, byte[] key) {
-    if (replicas.charter().groupOf(key) != group) {
+    if (replicas.metadata().groupOf(key) != group) {
       throw Rejection.refused("the key does not belong to group " + group);
     }
   }

@@ -21,7 +21,7 @@ import java.util.stream.Stream;
 
 /**
  * Takes a request to its group's leader, through JRaft's {@link RouteTable}. That follows the
- * leader among the replicas that it knows, and a survey of the nodes tells it where the replicas
+ * leader among the replicas that it knows, and discovery of the nodes tells it where the replicas
  * are.
  */
 final class Routes implements AutoCloseable {
@@ -29,8 +29,8 @@ final class Routes implements AutoCloseable {
   private static final int SURVEY_PAUSE_MS = 1000;
   private static final Duration LONGEST = Duration.ofDays(365);
 
-  final Link link;
-  final Charter charter;
+  final Transport transport;
+  final ClusterMetadata metadata;
 
   private final RouteTable table = RouteTable.getInstance();
   private final long timeoutNanos;
@@ -40,23 +40,23 @@ final class Routes implements AutoCloseable {
   private final AtomicBoolean isSurveyDue = new AtomicBoolean();
   private volatile List<Endpoint> lastSeen = List.of();
 
-  Routes(Link link, Charter charter, List<Endpoint> seeds, Duration timeout) {
-    this.link = link;
-    this.charter = charter;
+  Routes(Transport transport, ClusterMetadata metadata, List<Endpoint> seeds, Duration timeout) {
+    this.transport = transport;
+    this.metadata = metadata;
     this.seeds = seeds;
     timeoutNanos = nanos(timeout);
   }
 
-  /** Waits for one of the seeds to name its cluster. It owns the link from the start. */
-  static Routes connect(Link link, String seeds, Duration timeout) {
+  /** Waits for one of the seeds to name its cluster. It owns the transport from the start. */
+  static Routes connect(Transport transport, String seeds, Duration timeout) {
     try {
       List<Endpoint> nodes = Addresses.parseAll(seeds);
       long deadline = System.nanoTime() + nanos(timeout);
       while (true) {
-        List<Description> found = link.survey(nodes);
-        Optional<Charter> charter = charterOf(found);
-        if (charter.isPresent()) {
-          Routes routes = new Routes(link, charter.get(), nodes, timeout);
+        List<Description> found = transport.discover(nodes);
+        Optional<ClusterMetadata> metadata = metadataOf(found);
+        if (metadata.isPresent()) {
+          Routes routes = new Routes(transport, metadata.get(), nodes, timeout);
           routes.learn(found);
           return routes;
         }
@@ -68,13 +68,13 @@ final class Routes implements AutoCloseable {
         Threads.sleep(4 * PAUSE_MS);
       }
     } catch (RuntimeException failure) {
-      link.close();
+      transport.close();
       throw failure;
     }
   }
 
-  static Optional<Charter> charterOf(List<Description> nodes) {
-    return nodes.stream().map(Description::charter).filter(Objects::nonNull).findFirst();
+  static Optional<ClusterMetadata> metadataOf(List<Description> nodes) {
+    return nodes.stream().map(Description::metadata).filter(Objects::nonNull).findFirst();
   }
 
   /** The {@link System#nanoTime} at which a call that starts now gives up. */
@@ -89,13 +89,13 @@ final class Routes implements AutoCloseable {
     long deadline = firstDeadline;
     String cause = "no leader is known";
     while (true) {
-      link.checkOpen();
-      PeerId leader = table.selectLeader(charter.groupId(group));
+      transport.checkOpen();
+      PeerId leader = table.selectLeader(metadata.groupId(group));
       try {
         if (leader != null) {
           long leftMs = TimeUnit.NANOSECONDS.toMillis(deadline - System.nanoTime());
-          long attemptMs = Math.max(1, Math.min(leftMs, Link.ATTEMPT_MS));
-          return link.call(leader.getEndpoint(), request, attemptMs);
+          long attemptMs = Math.max(1, Math.min(leftMs, Transport.ATTEMPT_MS));
+          return transport.call(leader.getEndpoint(), request, attemptMs);
         }
       } catch (Rejection rejection) {
         cause = rejection.getMessage();
@@ -115,17 +115,17 @@ final class Routes implements AutoCloseable {
   }
 
   /** Asks every node that can be found, and returns the replicas of this cluster. */
-  List<Description.Held> survey() {
-    return learn(link.survey(Stream.concat(seeds.stream(), lastSeen.stream()).toList()));
+  List<Description.Held> discover() {
+    return learn(transport.discover(Stream.concat(seeds.stream(), lastSeen.stream()).toList()));
   }
 
   /** One thread asks for a group at a time, and the others find its answer in the table. */
   private boolean findsOtherLeader(int group, PeerId failed) {
-    String id = charter.groupId(group);
+    String id = metadata.groupId(group);
     if (Objects.equals(failed, table.selectLeader(id)) && searching.add(group)) {
       try {
         askLast(id, failed);
-        boolean isNamed = table.refreshLeader(link.jraft, id, Link.PROBE_MS).isOk();
+        boolean isNamed = table.refreshLeader(transport.jraft, id, Transport.PROBE_MS).isOk();
         // A new leader may be the first sign that the group is moving to other nodes.
         if (!isNamed || !Objects.equals(failed, table.selectLeader(id))) {
           surveySoon();
@@ -154,10 +154,10 @@ final class Routes implements AutoCloseable {
 
   private void surveySoon() {
     if (isSurveyDue.compareAndSet(false, true)) {
-      link.checkOpen();
+      transport.checkOpen();
       surveyor.execute(() -> {
         try {
-          survey();
+          discover();
           Threads.sleep(SURVEY_PAUSE_MS);
         } finally {
           isSurveyDue.set(false);
@@ -167,7 +167,8 @@ final class Routes implements AutoCloseable {
   }
 
   private List<Description.Held> learn(List<Description> found) {
-    List<Description> ours = found.stream().filter(node -> charter.equals(node.charter())).toList();
+    List<Description> ours =
+        found.stream().filter(node -> metadata.equals(node.metadata())).toList();
     if (!ours.isEmpty()) {
       lastSeen = ours.stream().flatMap(Description::acquaintances).distinct().toList();
     }
@@ -175,7 +176,7 @@ final class Routes implements AutoCloseable {
     Map<Integer, List<Description.Held>> groups =
         all.stream().collect(Collectors.groupingBy(held -> held.status().group()));
     groups.forEach((group, replicas) -> {
-      String id = charter.groupId(group);
+      String id = metadata.groupId(group);
       Stream<PeerId> answering = replicas.stream().map(Description.Held::id);
       Stream<PeerId> named = replicas.stream().flatMap(held -> held.members().stream());
       table.updateConfiguration(
@@ -195,7 +196,7 @@ final class Routes implements AutoCloseable {
 
   @Override
   public void close() {
-    link.close();
+    transport.close();
     surveyor.shutdownNow();
   }
 }

@@ -36,7 +36,7 @@ final class Supplies implements AutoCloseable {
   synchronized Encoder open(Endpoint follower, Encoder reply) {
     end(follower);
     endIdleOnes();
-    if (byFollower.size() >= Charter.MAX_REPLICAS) {
+    if (byFollower.size() >= ClusterMetadata.MAX_REPLICAS) {
       throw Rejection.retry("too many followers are being filled");
     }
     Open fill = new Open(store.supply(), tried.add(follower));

@@ -1,6 +1,6 @@
 package io.pagemem.cluster;
 
-import static io.pagemem.cluster.Fixtures.PATIENCE;
+import static io.pagemem.cluster.Fixtures.TIMEOUT;
 import static io.pagemem.cluster.Fixtures.bytes;
 
 import java.io.IOException;
@@ -61,8 +61,8 @@ public final class ClusterBenchmark {
     Path directory = Files.createTempDirectory(Path.of("").toAbsolutePath(), "nodes");
     String settings = "memory = 256MiB\ngroups = " + groups;
     try (LocalCluster cluster = new LocalCluster(directory, JVM, settings);
-        ClusterClient cache = ClusterClient.connect(cluster.seeds(), PATIENCE);
-        ClusterAdmin admin = ClusterAdmin.connect(cluster.seeds(), PATIENCE)) {
+        ClusterClient cache = ClusterClient.connect(cluster.seeds(), TIMEOUT);
+        ClusterAdmin admin = ClusterAdmin.connect(cluster.seeds(), TIMEOUT)) {
       admin.spread(cluster.seeds());
       measure.accept(new ClusterBenchmark(cluster, cache, admin));
     } finally {

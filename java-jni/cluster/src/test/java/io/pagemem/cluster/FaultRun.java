@@ -1,6 +1,6 @@
 package io.pagemem.cluster;
 
-import static io.pagemem.cluster.Fixtures.PATIENCE;
+import static io.pagemem.cluster.Fixtures.TIMEOUT;
 import static io.pagemem.cluster.Fixtures.await;
 import static io.pagemem.cluster.Fixtures.bytes;
 import static io.pagemem.cluster.Fixtures.check;
@@ -59,8 +59,8 @@ public final class FaultRun {
     Path directory = Files.createTempDirectory(Path.of("").toAbsolutePath(), "nodes");
     System.out.println("The nodes are in " + directory);
     try (LocalCluster cluster = new LocalCluster(directory, JVM, SETTINGS);
-        ClusterClient cache = ClusterClient.connect(cluster.seeds(), PATIENCE);
-        ClusterAdmin admin = ClusterAdmin.connect(cluster.seeds(), PATIENCE)) {
+        ClusterClient cache = ClusterClient.connect(cluster.seeds(), TIMEOUT);
+        ClusterAdmin admin = ClusterAdmin.connect(cluster.seeds(), TIMEOUT)) {
       IntStream.range(0, ballast).forEach(key -> cache.put(bytes("ballast " + key), ballast(key)));
       FaultRun run = new FaultRun(cluster, admin, new Workload(cache, seed), seed);
       String fourth = null;
@@ -78,7 +78,7 @@ public final class FaultRun {
 
   /** Takes the node that the last round has added, and returns the one that this round adds. */
   private String round(String fourth) throws IOException, InterruptedException {
-    settle();
+    awaitConvergence();
     if (fourth != null) {
       retire(fourth);
       killDuringFill();
@@ -106,7 +106,7 @@ public final class FaultRun {
               && least(group, ReplicaStatus::durable) > applied);
     }
     cluster.start(leader);
-    settle();
+    awaitConvergence();
     check(replica(group, leader).fills() > fills, "a node that is far behind is filled");
   }
 
@@ -116,21 +116,21 @@ public final class FaultRun {
     signal("STOP", leader);
     workload.awaitProgress();
     signal("CONT", leader);
-    settle();
+    awaitConvergence();
   }
 
   private void killAll() {
     say("Killing all three");
     cluster.kill(cluster.founders);
     cluster.founders.forEach(cluster::start);
-    settle();
+    awaitConvergence();
   }
 
   private void emptyOne() throws IOException {
     String node = leaderOf(random.nextInt(GROUPS));
     say("Restarting " + node + " with an empty directory");
     restartEmpty(node);
-    settle();
+    awaitConvergence();
   }
 
   private void killDuringFill() throws IOException {
@@ -141,7 +141,7 @@ public final class FaultRun {
     Threads.sleep(random.nextInt(500));
     cluster.kill(List.of(node));
     cluster.start(node);
-    settle();
+    awaitConvergence();
   }
 
   private String addFourth() {
@@ -153,7 +153,7 @@ public final class FaultRun {
       admin.spread(cluster.seeds() + "," + fourth);
       return admin.status().size() == GROUPS * REPLICAS;
     });
-    settle();
+    awaitConvergence();
     long held = IntStream.range(0, GROUPS).filter(it -> admin.members(it).contains(fourth)).count();
     check(held == GROUPS * REPLICAS / 4, "the fourth node has its share");
     return fourth;
@@ -164,7 +164,7 @@ public final class FaultRun {
     admin.spread(cluster.seeds());
     cluster.kill(List.of(node));
     FileUtils.deleteDirectory(cluster.directoryOf(node).toFile());
-    settle();
+    awaitConvergence();
   }
 
   private void compareDigests() {
@@ -177,13 +177,13 @@ public final class FaultRun {
   }
 
   /** Waits until each group has just its members, and they apply what the clients write. */
-  private void settle() {
+  private void awaitConvergence() {
     workload.awaitProgress();
     for (int group = 0; group < GROUPS; group++) {
       int number = group;
       long applied = replicas(group).stream().mapToLong(ReplicaStatus::applied).max().orElse(0);
       await("group " + group + " is whole", () -> {
-        List<Description.Held> all = admin.routes.survey().stream()
+        List<Description.Held> all = admin.routes.discover().stream()
             .filter(held -> held.status().group() == number).toList();
         return all.size() == REPLICAS && all.stream().allMatch(held ->
             held.status().applied() > applied && held.members().size() == REPLICAS

@@ -11,7 +11,7 @@ import java.util.function.Predicate;
 /** What the tests share. It needs no JUnit, since the runs of processes have none. */
 final class Fixtures {
   /** It only ends a test that hangs, so it is long enough for a busy machine. */
-  static final Duration PATIENCE = Duration.ofMinutes(3);
+  static final Duration TIMEOUT = Duration.ofMinutes(3);
 
   /** On a machine that is too busy for this, elections never end. */
   static final int ELECTION_TIMEOUT_MS = Integer.getInteger("election_timeout_ms", 1000);
@@ -33,7 +33,7 @@ final class Fixtures {
   }
 
   static void await(String promise, BooleanSupplier holds) {
-    long deadline = System.nanoTime() + PATIENCE.toNanos();
+    long deadline = System.nanoTime() + TIMEOUT.toNanos();
     while (!holds.getAsBoolean()) {
       check(System.nanoTime() - deadline < 0, promise);
       Threads.sleep(100);

@@ -33,13 +33,13 @@ final class Nodes implements AutoCloseable {
     founders = Stream.generate(LocalCluster::freeAddress).distinct().limit(count).toList();
     seeds = String.join(",", founders);
     founders.forEach(this::start);
-    cache = ClusterClient.connect(seeds, Fixtures.PATIENCE);
-    admin = ClusterAdmin.connect(seeds, Fixtures.PATIENCE);
+    cache = ClusterClient.connect(seeds, Fixtures.TIMEOUT);
+    admin = ClusterAdmin.connect(seeds, Fixtures.TIMEOUT);
   }
 
   /** For calls that are meant to run out of time. */
   Routes impatient(Duration timeout) {
-    return new Routes(new Link(), admin.routes.charter, Addresses.parseAll(seeds), timeout);
+    return new Routes(new Transport(), admin.routes.metadata, Addresses.parseAll(seeds), timeout);
   }
 
   Path directoryOf(String node) {
@@ -68,7 +68,7 @@ final class Nodes implements AutoCloseable {
   /** A running node's member of the group. */
   NodeImpl raft(String node, int group) {
     return (NodeImpl) NodeManager.getInstance()
-        .getNodesByGroupId(admin.routes.charter.groupId(group)).stream()
+        .getNodesByGroupId(admin.routes.metadata.groupId(group)).stream()
         .filter(it -> it.getNodeId().getPeerId().getEndpoint().toString().equals(node))
         .findFirst().orElseThrow();
   }

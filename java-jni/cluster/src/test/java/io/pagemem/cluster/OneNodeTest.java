@@ -1,6 +1,6 @@
 package io.pagemem.cluster;
 
-import static io.pagemem.cluster.Fixtures.PATIENCE;
+import static io.pagemem.cluster.Fixtures.TIMEOUT;
 import static io.pagemem.cluster.Fixtures.bytes;
 import static io.pagemem.cluster.Fixtures.text;
 import static org.junit.jupiter.api.Assertions.assertArrayEquals;
@@ -113,7 +113,7 @@ class OneNodeTest {
     nodes.raft(node, group).apply(new Task(ByteBuffer.allocate(1), null));
     Fixtures.awaitReplica(
         nodes.admin, it -> it.group() == group && it.role() == ReplicaStatus.Role.FAILED);
-    Encoder get = nodes.admin.routes.charter.request(Op.GET, group).bytes(KEY);
+    Encoder get = nodes.admin.routes.metadata.request(Op.GET, group).bytes(KEY);
     assertRejects("has stopped", get);
     assertRejects("cut short", get);
     assertEquals(List.of(node), nodes.admin.members(1 - group));
@@ -127,9 +127,9 @@ class OneNodeTest {
     String second = LocalCluster.freeAddress();
     nodes.start(second);
     // The leader has no fill left to give. These followers are only names.
-    for (int port = 1; port <= Charter.MAX_REPLICAS; port++) {
-      Encoder open = nodes.admin.routes.charter.request(Op.OPEN_FILL, group);
-      nodes.admin.routes.link.call(address, open.text(port).int64(0), PATIENCE.toMillis());
+    for (int port = 1; port <= ClusterMetadata.MAX_REPLICAS; port++) {
+      Encoder open = nodes.admin.routes.metadata.request(Op.OPEN_FILL, group);
+      nodes.admin.routes.transport.call(address, open.text(port).int64(0), TIMEOUT.toMillis());
     }
     assertFails(ClusterException.class, "failed to catch up",
         () -> nodes.admin.addReplica(group, second));
@@ -147,10 +147,10 @@ class OneNodeTest {
     byte[] value = new byte[ClusterClient.MAX_VALUE_BYTES];
     cache.put(KEY, KEY);
     Encoder write = new Write(UUID.randomUUID(), 1, 0, KEY, false, null, value)
-        .encode(nodes.admin.routes.charter.request(Op.WRITE, group));
+        .encode(nodes.admin.routes.metadata.request(Op.WRITE, group));
     synchronized (nodes.store(node, group)) {
       long first = nodes.raft(node, group).getLastLogIndex();
-      Executable send = () -> nodes.admin.routes.link.call(address, write, 100);
+      Executable send = () -> nodes.admin.routes.transport.call(address, write, 100);
       Fixtures.await("a write is turned away",
           () -> assertThrows(Rejection.class, send).getMessage().contains("overloaded"));
       long taken = nodes.raft(node, group).getLastLogIndex() - first;
@@ -192,16 +192,16 @@ class OneNodeTest {
   @Test
   void aBadRequestIsRefusedAndTheNodeGoesOn() throws IOException {
     cache.put(KEY, KEY);
-    Charter charter = nodes.admin.routes.charter;
+    ClusterMetadata metadata = nodes.admin.routes.metadata;
     int group = cache.groupOf(KEY);
     assertRejects("cut short", new Encoder());
     assertRejects("version 1, and not 7", new Encoder().int32(7));
-    assertRejects("not joined this cluster", Op.GET.request(charter.id() + 1, group).bytes(KEY));
-    assertRejects("the group is 2", charter.request(Op.GET, 2).bytes(KEY));
-    assertRejects("does not belong", charter.request(Op.GET, 1 - group).bytes(KEY));
-    assertRejects("limit is 65535", charter.request(Op.GET, group).int32(Integer.MAX_VALUE));
-    assertRejects("cut short", charter.request(Op.WRITE, group).int64(1));
-    assertRejects("no such fill", charter.request(Op.READ_FILL, 0).text(node).int64(1).int32(0));
+    assertRejects("not joined this cluster", Op.GET.request(metadata.id() + 1, group).bytes(KEY));
+    assertRejects("the group is 2", metadata.request(Op.GET, 2).bytes(KEY));
+    assertRejects("does not belong", metadata.request(Op.GET, 1 - group).bytes(KEY));
+    assertRejects("limit is 65535", metadata.request(Op.GET, group).int32(Integer.MAX_VALUE));
+    assertRejects("cut short", metadata.request(Op.WRITE, group).int64(1));
+    assertRejects("no such fill", metadata.request(Op.READ_FILL, 0).text(node).int64(1).int32(0));
 
     ByteBuffer header = ByteBuffer.allocate(22).put(new byte[] {1, 1});
     try (Socket socket = new Socket(address.getIp(), address.getPort())) {
@@ -260,7 +260,7 @@ class OneNodeTest {
         for (File file : FileUtils.listFiles(damaged, null, false)) {
           Files.writeString(file.toPath(), damage);
         }
-        assertTimeoutPreemptively(PATIENCE,
+        assertTimeoutPreemptively(TIMEOUT,
             () -> assertFails(RuntimeException.class, damaged.getPath(), () -> nodes.start(node)));
         nodes.delete(node, part);
         Files.move(directory.resolve("whole"), damaged.toPath());
@@ -296,7 +296,7 @@ class OneNodeTest {
   }
 
   private ClusterClient clientThatAfterEachWrite(Runnable fault) {
-    Link faulty = new Link() {
+    Transport faulty = new Transport() {
       @Override
       Decoder call(Endpoint to, Encoder request, long timeoutMs) {
         Decoder reply = super.call(to, request, timeoutMs);
@@ -306,12 +306,13 @@ class OneNodeTest {
         return reply;
       }
     };
-    return new ClusterClient(Routes.connect(faulty, node, PATIENCE));
+    return new ClusterClient(Routes.connect(faulty, node, TIMEOUT));
   }
 
   private void assertRejects(String message, Encoder request) {
-    Link link = nodes.admin.routes.link;
-    assertFails(Rejection.class, message, () -> link.call(address, request, PATIENCE.toMillis()));
+    Transport transport = nodes.admin.routes.transport;
+    assertFails(
+        Rejection.class, message, () -> transport.call(address, request, TIMEOUT.toMillis()));
   }
 
   static void assertFails(Class<? extends Exception> type, String message, Executable call) {

@@ -16,16 +16,16 @@ import org.junit.jupiter.api.Test;
 class PlacementTest {
   @Test
   void foundersGetEqualSharesOfGroupsAndGroupsOfKeys() {
-    Charter charter = new Charter(1, 20, 1, 3, peers(5));
-    assertEven(firstPlan(charter).stream().flatMap(List::stream).toList(), peers(5), 0);
+    ClusterMetadata metadata = new ClusterMetadata(1, 20, 1, 3, peers(5));
+    assertEven(firstPlan(metadata).stream().flatMap(List::stream).toList(), peers(5), 0);
     List<Integer> groups = IntStream.range(0, 20_000)
-        .mapToObj(key -> charter.groupOf(Fixtures.bytes("user " + key))).toList();
+        .mapToObj(key -> metadata.groupOf(Fixtures.bytes("user " + key))).toList();
     assertEven(groups, IntStream.range(0, 20).boxed().toList(), 200);
   }
 
   @Test
   void aNewNodeTakesItsShareAndNothingElseMoves() {
-    List<List<PeerId>> before = firstPlan(new Charter(1, 100, 1, 3, peers(9)));
+    List<List<PeerId>> before = firstPlan(new ClusterMetadata(1, 100, 1, 3, peers(9)));
     List<List<PeerId>> after = Placement.spread(before, peers(10), 3);
     long moved = IntStream.range(0, 100)
         .mapToLong(group -> after.get(group).stream().filter(it -> !before.get(group).contains(it))
@@ -60,8 +60,8 @@ class PlacementTest {
         IllegalArgumentException.class, () -> Placement.spread(List.of(peers(3)), peers(2), 3));
   }
 
-  private static List<List<PeerId>> firstPlan(Charter charter) {
-    return IntStream.range(0, charter.groups()).mapToObj(charter::firstMembers).toList();
+  private static List<List<PeerId>> firstPlan(ClusterMetadata metadata) {
+    return IntStream.range(0, metadata.groups()).mapToObj(metadata::firstMembers).toList();
   }
 
   private static List<PeerId> peers(int count) {

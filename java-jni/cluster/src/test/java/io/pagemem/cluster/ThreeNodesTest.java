@@ -95,7 +95,7 @@ class ThreeNodesTest {
     Path home = nodes.directoryOf(leader);
     StablePBMeta vote = new ProtoBufFile(home.resolve("groups/0/raft_meta").toString()).load();
     try (GroupLogs logs = new GroupLogs(home.resolve("log"))) {
-      LogStorage log = logs.open(nodes.admin.routes.charter.groupId(0), new RaftOptions());
+      LogStorage log = logs.open(nodes.admin.routes.metadata.groupId(0), new RaftOptions());
       LogEntry uncommitted = new LogEntry(EntryType.ENTRY_TYPE_NO_OP);
       uncommitted.setId(new LogId(index, vote.getTerm()));
       assertTrue(log.appendEntry(uncommitted));
@@ -117,11 +117,11 @@ class ThreeNodesTest {
   void aLostReplicaGoesInTheChangeThatAddsItsSuccessor() {
     Routes routes = nodes.admin.routes;
     Endpoint node = Addresses.parse(followers.get(0));
-    long patienceMs = Fixtures.PATIENCE.toMillis();
-    Encoder drop = routes.charter.request(Op.DROP, 0);
-    routes.link.call(node, drop.list(List.of(node), drop::text), patienceMs);
-    PeerId id = routes.link.call(node, routes.charter.request(Op.HOST, 0), patienceMs).peer();
-    Encoder change = routes.charter.request(Op.CHANGE, 0).text(id).flag(true);
+    long timeoutMs = Fixtures.TIMEOUT.toMillis();
+    Encoder drop = routes.metadata.request(Op.DROP, 0);
+    routes.transport.call(node, drop.list(List.of(node), drop::text), timeoutMs);
+    PeerId id = routes.transport.call(node, routes.metadata.request(Op.HOST, 0), timeoutMs).peer();
+    Encoder change = routes.metadata.request(Op.CHANGE, 0).text(id).flag(true);
     await("the successor catches up", () -> {
       try {
         routes.call(0, change, routes.deadline());
@@ -142,7 +142,7 @@ class ThreeNodesTest {
     byte[] value = new byte[ClusterClient.MAX_VALUE_BYTES];
     int most = Replica.UNAPPLIED_BYTES / value.length + 2;
     // As a leader it would wait for this thread, so it must never stand.
-    nodes.raft(slow, 0).resetElectionTimeoutMs((int) Fixtures.PATIENCE.toMillis());
+    nodes.raft(slow, 0).resetElectionTimeoutMs((int) Fixtures.TIMEOUT.toMillis());
     synchronized (nodes.store(slow, 0)) {
       long first = nodes.raft(leader, 0).getLastLogIndex();
       for (int write = 0; write < most + 8; write++) {
@@ -174,7 +174,7 @@ class ThreeNodesTest {
     nodes.stop(fourth);
     nodes.admin.removeReplica(0, fourth);
     nodes.start(fourth);
-    try (ClusterAdmin admin = ClusterAdmin.connect(nodes.seeds + "," + fourth, Fixtures.PATIENCE)) {
+    try (ClusterAdmin admin = ClusterAdmin.connect(nodes.seeds + "," + fourth, Fixtures.TIMEOUT)) {
       awaitReplica(admin, it -> it.node().equals(fourth));
       await("the copy is deleted", () -> {
         admin.spread(nodes.seeds);
@@ -196,7 +196,7 @@ class ThreeNodesTest {
   }
 
   @Test
-  void aClientFollowsItsGroupToANodeThatItHasNeverHeardOf() {
+  void aClientFollowsItsGroupToANodeThatItHasNeverSeen() {
     byte[] key = new byte[ClusterClient.MAX_KEY_BYTES];
     byte[] value = new byte[ClusterClient.MAX_VALUE_BYTES];
     new Random(1).nextBytes(value);
@@ -212,7 +212,7 @@ class ThreeNodesTest {
     assertEquals(List.of(fourth), nodes.admin.members(0));
     assertArrayEquals(value, nodes.cache.get(key));
     // A new client that knows only nodes without replicas.
-    try (ClusterAdmin fresh = ClusterAdmin.connect(nodes.seeds, Fixtures.PATIENCE)) {
+    try (ClusterAdmin fresh = ClusterAdmin.connect(nodes.seeds, Fixtures.TIMEOUT)) {
       assertEquals(List.of(fourth), fresh.status().stream().map(ReplicaStatus::node).toList());
     }
   }

@@ -41,7 +41,7 @@ class WireTest {
   void aDamagedDescriptionIsReadOrRefused() {
     var id = Addresses.parsePeer("7001:5");
     var status = new ReplicaStatus(1, "127.0.0.1:7001", ReplicaStatus.Role.LEADER, 9, 8, 7, 6);
-    Description whole = new Description(id, new Charter(-3, 2, 4, 1, List.of(id)),
+    Description whole = new Description(id, new ClusterMetadata(-3, 2, 4, 1, List.of(id)),
         List.of(id.getEndpoint()), List.of(),
         List.of(new Description.Held(id, List.of(id), status)));
     byte[] encoded = whole.encode(new Encoder()).toArray();

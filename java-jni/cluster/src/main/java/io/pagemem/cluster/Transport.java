@@ -17,7 +17,7 @@ import java.util.concurrent.ExecutorService;
 import org.apache.commons.lang3.exception.ExceptionUtils;
 
 /** Connections to any nodes, for any number of threads. Each call is one attempt. */
-class Link implements AutoCloseable {
+class Transport implements AutoCloseable {
   /** How long a node may take over a request that needs little work. */
   static final int ATTEMPT_MS = 2000;
 
@@ -36,10 +36,10 @@ class Link implements AutoCloseable {
 
   final CliClientServiceImpl jraft = new CliClientServiceImpl();
   private final RpcClient rpc;
-  private final ExecutorService askers = Threads.upTo(Integer.MAX_VALUE, "survey");
+  private final ExecutorService discoverers = Threads.upTo(Integer.MAX_VALUE, "discovery");
   private volatile boolean isClosed;
 
-  Link() {
+  Transport() {
     CliOptions options = new CliOptions();
     options.setTimeoutMs(ATTEMPT_MS);
     options.setRpcConnectTimeoutMs(PROBE_MS);
@@ -71,14 +71,14 @@ class Link implements AutoCloseable {
   }
 
   /** Asks the seeds, and every node that an answer names. Those that do not answer are left out. */
-  List<Description> survey(Collection<Endpoint> seeds) {
+  List<Description> discover(Collection<Endpoint> seeds) {
     checkOpen();
     List<Description> all = new ArrayList<>();
     Set<Endpoint> asked = new HashSet<>();
     List<Endpoint> next = seeds.stream().filter(asked::add).toList();
     while (!next.isEmpty()) {
       List<CompletableFuture<Description>> calls = next.stream()
-          .map(node -> CompletableFuture.supplyAsync(() -> describe(node), askers))
+          .map(node -> CompletableFuture.supplyAsync(() -> describe(node), discoverers))
           .toList();
       List<Description> answers = calls.stream()
           .map(call -> call.exceptionally(silence -> null).join())
@@ -103,7 +103,7 @@ class Link implements AutoCloseable {
   @Override
   public void close() {
     isClosed = true;
-    askers.shutdown();
+    discoverers.shutdown();
     jraft.shutdown();
   }
 }

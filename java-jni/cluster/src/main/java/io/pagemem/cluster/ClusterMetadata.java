@@ -12,19 +12,19 @@ import java.util.zip.CRC32C;
  * @param partitions how many each group has
  * @param replicas how many each group should have
  */
-record Charter(long id, int groups, int partitions, int replicas, List<PeerId> founders) {
+record ClusterMetadata(long id, int groups, int partitions, int replicas, List<PeerId> founders) {
   static final int MAX_GROUPS = 4096;
   static final int MAX_PARTITIONS = 64;
   static final int MAX_REPLICAS = 9;
 
-  Charter {
+  ClusterMetadata {
     if (groups < 1 || partitions < 1 || replicas < 1 || replicas > founders.size()) {
       throw new IllegalArgumentException("a cluster needs groups, partitions, replicas and nodes");
     }
   }
 
-  static Charter decode(Decoder in) {
-    return new Charter(
+  static ClusterMetadata decode(Decoder in) {
+    return new ClusterMetadata(
         in.int64(), in.int32("groups", MAX_GROUPS), in.int32("partitions", MAX_PARTITIONS),
         in.int32("replicas", MAX_REPLICAS), in.list(in::peer));
   }
@@ -47,7 +47,7 @@ record Charter(long id, int groups, int partitions, int replicas, List<PeerId> f
   /** Each group starts one founder further round than the one before. */
   List<PeerId> firstMembers(int group) {
     return IntStream.range(group, group + replicas)
-        .mapToObj(place -> founders.get(place % founders.size()))
+        .mapToObj(position -> founders.get(position % founders.size()))
         .toList();
   }
 
