@@ -1,13 +1,13 @@
 //! What the RocksDB engine leaves in its directory and its process, and what it makes of damage.
 
-use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 use std::{env, fs};
 
-use pagemem::ErrorKind::{Corrupted, DiskFull, UniqueViolation};
+use pagemem::ErrorKind::{Corrupted, DiskFull, Io, UniqueViolation};
 use pagemem::{EngineKind, Options, Region, WalMode};
 use rocksdb::{DB, IteratorMode};
 use tempfile::TempDir;
@@ -151,6 +151,59 @@ fn a_directory_that_has_lost_its_root_or_its_mark_is_not_made_anew() {
 }
 
 #[test]
+fn sync_checkpoint_and_close_report_a_file_that_was_removed() {
+    for part_of_name in ["engine-rocksdb", "CURRENT", "MANIFEST-", ".log", ".sst"] {
+        for call in [Region::sync, Region::checkpoint, Region::close] {
+            let directory = with_two_people();
+            let region = Region::open(&options(&directory)).unwrap();
+            for file in fs::read_dir(&directory).unwrap().map(Result::unwrap) {
+                if file.file_name().to_str().unwrap().contains(part_of_name) {
+                    fs::remove_file(file.path()).unwrap();
+                }
+            }
+            assert_fails(call(&region), Io, "was removed");
+        }
+    }
+}
+
+#[test]
+fn the_files_in_a_directory_for_a_group_are_left_to_that_group() {
+    let directory = tempfile::tempdir().unwrap();
+    fs::set_permissions(&directory, fs::Permissions::from_mode(0o770)).unwrap();
+    fs::write(directory.path().join(".gitkeep"), "").unwrap();
+    plain(&Region::open(&options(&directory)).unwrap(), "cache").put("key", "").unwrap();
+    fs::remove_file(directory.path().join(".gitkeep")).unwrap();
+    for file in fs::read_dir(&directory).unwrap().map(Result::unwrap) {
+        assert_eq!(file.metadata().unwrap().permissions().mode() & 0o060, 0o060, "{file:?}");
+    }
+}
+
+#[test]
+fn in_fsync_mode_damage_in_the_wal_is_reported_and_a_torn_end_is_not() {
+    for is_torn in [false, true] {
+        let directory = with_two_people();
+        let db = raw(&directory);
+        db.put(b"\0\0\0\x01\0c", person("Cy", 1)).unwrap();
+        db.put(b"\0\0\0\x01\0d", person("Di", 1)).unwrap();
+        drop(db);
+        let wal = files(directory.path(), "log").max().unwrap();
+        let mut bytes = fs::read(&wal).unwrap();
+        if is_torn {
+            bytes.pop();
+        } else {
+            bytes[20] ^= 1;
+        }
+        fs::write(wal, bytes).unwrap();
+        let opened = Region::open(&options(&directory).wal_mode(WalMode::Fsync));
+        if is_torn {
+            assert!(people_without_indexes(&opened.unwrap()).get("c").unwrap().is_some());
+        } else {
+            assert_fails(opened, Corrupted, "checksum");
+        }
+    }
+}
+
+#[test]
 fn a_creation_that_was_cut_short_is_finished() {
     for has_database in [false, true] {
         let directory = tempfile::tempdir().unwrap();
@@ -263,8 +316,7 @@ fn run_on_a_small_disk() {
         command.arg(program).args(arguments).env(SMALL_DISK, directory.path()).output()
     };
     if !on_disk(Path::new("true"), &[]).is_ok_and(|probe| probe.status.success()) {
-        // The harness would hide what `eprintln` prints.
-        return std::io::stderr().write_all(b"skipped: cannot mount a small disk\n").unwrap();
+        panic!("this test needs user namespaces, to mount a small disk");
     }
     let test = std::thread::current();
     let output = on_disk(&env::current_exe().unwrap(), &[test.name().unwrap(), "--exact"]).unwrap();

@@ -2,16 +2,18 @@
 //! caches and cursors live on.
 
 use std::fmt::Display;
-use std::path::PathBuf;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 
 use rocksdb::{DB, ReadOptions, WriteBatch, WriteOptions};
 
+use super::files;
+use crate::disk::Disk;
 use crate::engine::maps::Span;
 use crate::error::{Error, ErrorKind, Result, copy_of};
-use crate::storage::{WalMode, end_of_prefix};
+use crate::storage::{Persistence, WalMode, end_of_prefix};
 use crate::sync::RwLock;
+use crate::sys::files::occupy_standard_descriptors;
 
 pub struct Database {
     /// There is none once it is closed. Nobody takes this lock twice.
@@ -19,7 +21,7 @@ pub struct Database {
     is_closed: AtomicBool,
     failure: OnceLock<Error>,
     wal_mode: WalMode,
-    path: PathBuf,
+    disk: Arc<dyn Disk>,
 }
 
 /// RocksDB's C API reports a failure as text alone.
@@ -47,10 +49,14 @@ fn end_of(prefix: &[u8]) -> Vec<u8> {
 }
 
 impl Database {
-    pub fn new(db: DB, wal_mode: WalMode) -> Self {
-        let (path, is_closed, failure) =
-            (db.path().into(), AtomicBool::new(false), OnceLock::new());
-        Self { db: RwLock::new(Some(db)), is_closed, failure, wal_mode, path }
+    pub fn new(db: DB, persistence: &Persistence) -> Self {
+        Self {
+            db: RwLock::new(Some(db)),
+            is_closed: AtomicBool::new(false),
+            failure: OnceLock::new(),
+            wal_mode: persistence.wal_mode,
+            disk: persistence.disk.clone(),
+        }
     }
 
     pub fn check_open(&self) -> Result<()> {
@@ -72,7 +78,7 @@ impl Database {
     }
 
     fn explain(&self, verb: &str, cause: &rocksdb::Error) -> Error {
-        translate(format_args!("{verb} the database in {:?}", self.path), cause)
+        translate(format_args!("{verb} the database in {:?}", self.disk.path("")), cause)
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
@@ -132,13 +138,30 @@ impl Database {
     pub fn sync(&self) -> Result<()> {
         match self.wal_mode {
             WalMode::None => self.flush(),
-            _ => self.change("sync", |db| db.flush_wal(true)),
+            _ => self.make_durable("sync", |db| db.flush_wal(true)),
         }
     }
 
     /// Writes the buffers to table files, after which the log is not needed.
     pub fn flush(&self) -> Result<()> {
-        self.change("flush", DB::flush)
+        self.make_durable("flush", DB::flush)
+    }
+
+    fn make_durable(&self, verb: &str, work: fn(&DB) -> Result<(), rocksdb::Error>) -> Result<()> {
+        self.check_writable()?;
+        self.with_db(|db| self.check_surroundings(db))?;
+        self.change(verb, work)
+    }
+
+    /// RocksDB neither minds the descriptors that the host has closed, nor misses a removed file.
+    fn check_surroundings(&self, db: &DB) -> Result<()> {
+        // If this fails, RocksDB gets no descriptor either.
+        let _ = occupy_standard_descriptors();
+        match files::check(&*self.disk, db) {
+            // A sync needs no descriptor, and does not wait for the one that a listing needs.
+            Err(cause) if cause.kind() != ErrorKind::Io => Ok(()),
+            checked => checked.inspect_err(|cause| self.fail(cause)),
+        }
     }
 
     fn change(
@@ -161,10 +184,15 @@ impl Database {
         self.is_closed.store(true, SeqCst);
         let mut held = self.db.write();
         let Some(db) = held.take() else { return Ok(()) };
+        let checked = self.check_surroundings(&db);
         // The sync comes first, since it needs no room on the disk.
-        let flushed = db.flush_wal(true).and_then(|()| db.flush());
-        flushed.map_err(|cause| {
+        let flushed = db.flush_wal(true).and_then(|()| db.flush()).map_err(|cause| {
             self.failure.get().cloned().unwrap_or_else(|| self.explain("flush", &cause))
-        })
+        });
+        drop(db);
+        if let Err(error) = files::adopt_all(&*self.disk) {
+            log::warn!("a file keeps the owner and the group that RocksDB gave it: {error}");
+        }
+        checked.and(flushed)
     }
 }

@@ -10,6 +10,7 @@
 mod cache;
 mod database;
 mod exit;
+mod files;
 mod keeper;
 mod layout;
 mod open;
@@ -37,7 +38,7 @@ pub fn open(config: RegionConfig) -> Result<Arc<dyn Engine>> {
     let no_path = || Error::invalid_argument("engine=rocksdb needs a path");
     let persistence = config.persistence.ok_or_else(no_path)?;
     let db = open::open_database(config.max_size, &persistence)?;
-    let database = Arc::new(Database::new(db, persistence.wal_mode));
+    let database = Arc::new(Database::new(db, &persistence));
     exit::close_at_exit(&database);
     let catalog = RwLock::new(Catalog::load(&database)?);
     let to_close = Mutex::new(Some((Keeper::start(&database, &persistence)?, persistence.disk)));

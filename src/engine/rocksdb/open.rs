@@ -4,14 +4,17 @@ use std::num::NonZero;
 use std::sync::{Arc, mpsc};
 
 use once_cell::race::OnceBox;
-use rocksdb::{BlockBasedIndexType, BlockBasedOptions, DB, DBCompressionType, LogLevel, Options};
+use rocksdb::{
+    BlockBasedIndexType, BlockBasedOptions, DB, DBCompressionType, DBRecoveryMode, LogLevel,
+    Options,
+};
 
 use super::database::translate;
 use crate::disk::header::Format;
 use crate::disk::{Disk, is_incidental};
 use crate::engine::{ROCKSDB_DRAFT, ROCKSDB_MARK};
 use crate::error::{Error, ErrorKind, Result};
-use crate::storage::Persistence;
+use crate::storage::{Persistence, WalMode};
 use crate::store::foreign_file;
 use crate::sys::fork::Process;
 use crate::sys::thread;
@@ -39,6 +42,11 @@ pub fn open_database(max_size: u64, persistence: &Persistence) -> Result<DB> {
     }
     let mut options = options(max_size, persistence.wal_size)?;
     options.create_if_missing(is_new);
+    if persistence.wal_mode == WalMode::Fsync {
+        // Only the last write can be torn, so any other fault in the WAL is damage. In the other
+        // modes a power cut leaves such faults, and the replay must stop at the first.
+        options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
+    }
     let db = open_without_signals(options, disk.clone())?;
     if is_new {
         disk.rename(ROCKSDB_DRAFT, ROCKSDB_MARK)?;
