@@ -33,6 +33,19 @@ impl<T> Shared<T> {
         super::try_box(Counted::new(value)).map(|boxed| Self(Box::leak(boxed).into()))
     }
 
+    /// For a caller that has no way to report a refusal.
+    pub fn new(value: T) -> Self {
+        Self(Box::leak(Box::new(Counted::new(value))).into())
+    }
+
+    pub fn owners(this: &Self) -> u64 {
+        this.counted().owners.load(Acquire)
+    }
+
+    pub fn ptr_eq(left: &Self, right: &Self) -> bool {
+        left.0 == right.0
+    }
+
     /// Another owner of a static. It needs no memory.
     pub fn of_static(counted: &'static Counted<T>) -> Self {
         counted.owners.fetch_add(1, Relaxed);

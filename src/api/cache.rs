@@ -98,7 +98,7 @@ impl Cache {
         self.with_parts(|parts| {
             if keys.len() != answers.len() {
                 let (keys, answers) = (keys.len(), answers.len());
-                let message = format!("{keys} keys need as many answers, not {answers}");
+                let message = format_args!("{keys} keys need as many answers, not {answers}");
                 return Err(Error::invalid_argument(message));
             }
             keys.iter().try_for_each(|key| limits::check_key(key.len()))?;

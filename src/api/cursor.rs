@@ -5,7 +5,7 @@ use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::sync::Arc;
 
 use super::{limits, panics};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, copy_of};
 use crate::storage::{Engine, Order, Scan, ScanRange, end_of_prefix};
 use crate::sys::fork::ProcessBound;
 
@@ -81,7 +81,7 @@ impl<'a> KeyRange<'a> {
             }
             Keys::Prefix(prefix) => {
                 limits::check_key(prefix.len())?;
-                let end = end_of_prefix(prefix);
+                let end = end_of_prefix(copy_of(prefix)?);
                 let upper = end.as_deref().map_or(Unbounded, Excluded);
                 open(ScanRange { lower: Included(prefix), upper, reverse })
             }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::cache::Parts;
 use super::limits::{self, WriteLimit};
 use super::{Cache, waiting};
-use crate::error::Result;
+use crate::error::{Result, copy_of};
 use crate::locks::{Deadline, Locker};
 use crate::sys::fork::ProcessBound;
 
@@ -33,7 +33,7 @@ use crate::sys::fork::ProcessBound;
 #[must_use = "the key is unlocked when this is dropped"]
 pub struct KeyLock {
     cache: Cache,
-    key: Box<[u8]>,
+    key: Vec<u8>,
     locker: ProcessBound<Locker>,
 }
 
@@ -48,7 +48,11 @@ impl Cache {
             let mut locker = Locker::new(waits);
             waiting::lock(&mut locker, &**storage, key, Deadline::after(timeout))?;
             storage.settle(key)?;
-            Ok(KeyLock { cache: self.clone(), key: key.into(), locker: ProcessBound::new(locker) })
+            Ok(KeyLock {
+                cache: self.clone(),
+                key: copy_of(key)?,
+                locker: ProcessBound::new(locker),
+            })
         })
     }
 }

@@ -24,6 +24,7 @@ mod region;
 mod stream;
 mod transaction;
 mod waiting;
+mod write_set;
 
 pub use atomic::Change;
 pub use batch::Batch;

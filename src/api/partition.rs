@@ -22,7 +22,7 @@ impl Cache {
         self.with_parts(|Parts { storage, .. }| {
             limits::check_key(key.len())?;
             storage.check_open()?;
-            Ok(storage.partitions()?.partition_of(key).into())
+            storage.partitions().map(|_| storage.partition_of(key).into())
         })
     }
 
@@ -125,8 +125,9 @@ impl Partition {
         mut work: impl FnMut(&dyn Partitions, Owner) -> Result<()>,
     ) -> Result<()> {
         self.with(|Parts { storage, waits, .. }, partitions| {
-            let is_ours = |key: &[u8]| partitions.partition_of(key) == self.number;
-            waiting::write_among(waits, &**storage, &is_ours, |owner| work(partitions, owner))
+            waiting::write_among(waits, &**storage, Some(self.number), |owner| {
+                work(partitions, owner)
+            })
         })
     }
 }

@@ -1,6 +1,5 @@
 //! Transactions: locks that are held until the end, and writes that are then committed as a batch.
 
-use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,10 +7,11 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 
 use super::limits::{self, WriteLimit};
+use super::write_set::{Entry, WriteSet};
 use super::{Cache, Region, panics, waiting};
 use crate::error::{self, Error, ErrorKind, Result};
 use crate::locks::{Deadline, Locker, Waits};
-use crate::storage::{CacheId, Engine, Storage, Ttl, Write, Writes};
+use crate::storage::{CacheId, Engine, Storage, Ttl, Write};
 use crate::sys::fork::ProcessBound;
 
 /// Reads and writes across the caches of one region, serializable for the keys that they touch.
@@ -50,24 +50,12 @@ struct Parts {
     write_limit: WriteLimit,
     /// It is made at the first lock, which so decides who gives way in a deadlock.
     locker: Option<Locker>,
-    touched: FxHashMap<CacheId, HashMap<Box<[u8]>, Intent>>,
-    /// The keys and values in `touched`.
-    bytes: usize,
+    /// The keys that `locker` has locked. It does not list them itself.
+    touched: WriteSet,
+    /// The caches of those keys.
+    caches: FxHashMap<CacheId, Arc<dyn Storage>>,
     deadlock: Option<Error>,
     check_wanted: Option<Box<dyn Fn() -> Result<()> + Send + Sync>>,
-}
-
-/// What the commit will do to a locked key.
-enum Intent {
-    Keep,
-    Put(Vec<u8>, Option<Ttl>),
-    Remove,
-}
-
-impl Intent {
-    fn value_len(&self) -> usize {
-        if let Self::Put(value, _) = self { value.len() } else { 0 }
-    }
 }
 
 impl Region {
@@ -80,8 +68,8 @@ impl Region {
                 waits: Arc::clone(self.waits()),
                 write_limit: self.write_limit(),
                 locker: None,
-                touched: FxHashMap::default(),
-                bytes: 0,
+                touched: WriteSet::default(),
+                caches: FxHashMap::default(),
                 deadlock: None,
                 check_wanted: None,
             })))
@@ -94,9 +82,26 @@ impl Transaction {
     pub fn get(&mut self, cache: &Cache, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
         let key = key.as_ref();
         self.with_key(cache, key, |parts, storage| match parts.lock(storage, key, None)? {
-            Intent::Keep => storage.read_to_vec(key),
-            Intent::Put(value, _) => error::copy_of(value).map(Some),
-            Intent::Remove => Ok(None),
+            None => storage.read_to_vec(key),
+            Some(own) => own.value.map(error::copy_of).transpose(),
+        })
+    }
+
+    /// Like [`get`](Self::get), but it answers as [`Cache::get_into`] does.
+    pub(crate) fn get_into(
+        &mut self,
+        cache: &Cache,
+        key: &[u8],
+        buffer: &mut [u8],
+    ) -> Result<Option<usize>> {
+        self.with_key(cache, key, |parts, storage| match parts.lock(storage, key, None)? {
+            None => storage.read(key, buffer),
+            Some(own) => Ok(own.value.map(|value| {
+                if let Some(front) = buffer.get_mut(..value.len()) {
+                    front.copy_from_slice(value);
+                }
+                value.len()
+            })),
         })
     }
 
@@ -130,14 +135,14 @@ impl Transaction {
     ) -> Result<()> {
         self.with_key(cache, key, |parts, storage| {
             parts.write_limit.check_value(value.len())?;
-            parts.intend(storage, key, Intent::Put(error::copy_of(value)?, ttl))
+            parts.note(storage, key, Some(value), ttl)
         })
     }
 
     /// Locks a key, and notes a remove for the commit. The key need not exist.
     pub fn remove(&mut self, cache: &Cache, key: impl AsRef<[u8]>) -> Result<()> {
         let key = key.as_ref();
-        self.with_key(cache, key, |parts, storage| parts.intend(storage, key, Intent::Remove))
+        self.with_key(cache, key, |parts, storage| parts.note(storage, key, None, None))
     }
 
     /// Only locks a key, and waits up to `timeout` in place of the region's `lock_timeout`.
@@ -154,9 +159,9 @@ impl Transaction {
         let parts = self.0.get_mut()?;
         parts.check_alive()?;
         panics::contain(&parts.engine, || {
-            let writes = parts.writes()?;
+            let writes = parts.touched.writes();
             let locker = parts.locker.as_ref().filter(|_| !writes.is_empty());
-            locker.map_or(Ok(()), |locker| parts.engine.commit(&writes, locker.owner()))
+            locker.map_or(Ok(()), |locker| parts.engine.commit(writes, locker.owner()))
         })?;
         parts.let_go();
         parts.locker = None;
@@ -179,20 +184,21 @@ impl Transaction {
         &mut self,
         check: impl Fn() -> Result<()> + Send + Sync + 'static,
     ) -> Result<()> {
-        self.0.get_mut().map(|parts| parts.check_wanted = Some(Box::new(check)))
+        self.0.get_mut()?.check_wanted = Some(error::boxed(check)?);
+        Ok(())
     }
 
     fn with_key<T>(
         &mut self,
         cache: &Cache,
         key: &[u8],
-        work: impl FnOnce(&mut Parts, &dyn Storage) -> Result<T>,
+        work: impl FnOnce(&mut Parts, &Arc<dyn Storage>) -> Result<T>,
     ) -> Result<T> {
         let parts = self.0.get_mut()?;
         parts.check_alive()?;
         cache.id_in(&parts.engine)?;
         limits::check_key(key.len())?;
-        cache.with_parts(|cache| work(parts, &*cache.storage))
+        cache.with_parts(|cache| work(parts, &cache.storage))
     }
 }
 
@@ -202,87 +208,95 @@ impl Parts {
         self.deadlock.clone().map_or(Ok(()), Err)
     }
 
-    fn intent(&self, cache: CacheId, key: &[u8]) -> Option<&Intent> {
-        self.touched.get(&cache)?.get(key)
-    }
-
-    /// Locks a key unless that is done, and gives what is intended for it.
+    /// Locks a key unless that is done, and gives the write that is noted for it.
     fn lock(
         &mut self,
-        storage: &dyn Storage,
+        storage: &Arc<dyn Storage>,
         key: &[u8],
         timeout: Option<Duration>,
-    ) -> Result<&mut Intent> {
+    ) -> Result<Option<Write<'_>>> {
         let cache = storage.id();
-        if self.intent(cache, key).is_none() {
-            self.write_limit.check_transaction(self.bytes + key.len())?;
-            let no_memory = |_| Error::new(ErrorKind::OutOfMemory, "cannot allocate a lock");
-            self.touched.entry(cache).or_default().try_reserve(1).map_err(no_memory)?;
-            self.take_lock(storage, key, timeout)?;
-            self.bytes += key.len();
+        let entry = self.touched.entry(cache, key)?;
+        if entry.is_vacant() {
+            self.check_room(entry, key.len())?;
+            self.lock_and(storage, key, timeout, |touched| touched.add_key(entry, cache, key))?;
         }
-        Ok(self.touched.entry(cache).or_default().entry(key.into()).or_insert(Intent::Keep))
+        Ok(self.touched.write(entry))
     }
 
-    fn take_lock(
+    /// Locks a key unless that is done, and notes a put, or without a value a remove.
+    fn note(
         &mut self,
-        storage: &dyn Storage,
+        storage: &Arc<dyn Storage>,
+        key: &[u8],
+        value: Option<&[u8]>,
+        ttl: Option<Ttl>,
+    ) -> Result<()> {
+        let write = Write { cache: storage.id(), key, value, ttl };
+        let entry = self.touched.entry(write.cache, key)?;
+        self.check_room(entry, write.bytes())?;
+        match entry.is_vacant() {
+            true => self.lock_and(storage, key, None, |touched| touched.set(entry, write)),
+            false => self.touched.set(entry, write),
+        }
+    }
+
+    /// Refuses to give `entry` this many bytes of key and value.
+    fn check_room(&self, entry: Entry, bytes: usize) -> Result<()> {
+        self.write_limit.check_transaction(self.touched.bytes_beside(entry) + bytes)
+    }
+
+    /// Locks a new key, and has `add` put it among the touched ones. A failure leaves it unlocked.
+    fn lock_and(
+        &mut self,
+        storage: &Arc<dyn Storage>,
         key: &[u8],
         timeout: Option<Duration>,
+        add: impl FnOnce(&mut WriteSet) -> Result<()>,
     ) -> Result<()> {
+        error::grow(|| self.caches.try_reserve(1))?;
+        self.caches.entry(storage.id()).or_insert_with(|| storage.clone());
         let locker = self.locker.get_or_insert_with(|| Locker::new(&self.waits));
         let deadline = Deadline::after(timeout.unwrap_or(self.waits.timeout));
-        let locked = match &self.check_wanted {
-            None => waiting::lock(locker, storage, key, deadline),
-            Some(check_wanted) => {
-                let check = || storage.check_open().and_then(|()| check_wanted());
-                locker.lock(storage.locks(), key, deadline.watchful(), &check)
+        let deadline = if self.check_wanted.is_some() { deadline.watchful() } else { deadline };
+        let check = || {
+            storage.check_open()?;
+            self.check_wanted.as_ref().map_or(Ok(()), |check_wanted| check_wanted())
+        };
+        match locker.lock_unlisted(waiting::lock_key(&**storage, key)?, deadline, &check) {
+            Ok(is_new) => {
+                let added = storage.settle(key).and_then(|()| add(&mut self.touched));
+                if is_new && added.is_err() {
+                    locker.unlock(storage.locks(), key);
+                }
+                added
             }
-        };
-        let Err(error) = locked else {
-            return storage.settle(key);
-        };
-        Err(match error.kind() {
-            ErrorKind::Deadlock => {
+            Err(error) if error.kind() == ErrorKind::Deadlock => {
                 self.let_go();
-                self.deadlock.insert(error).clone()
+                Err(self.deadlock.insert(error).clone())
             }
-            ErrorKind::LockTimeout if timeout.is_none() => {
-                error.context("a transaction's call gave up at the region's lock_timeout")
+            Err(error) if error.kind() == ErrorKind::LockTimeout && timeout.is_none() => {
+                Err(error.context("a transaction's call gave up at the region's lock_timeout"))
             }
-            _ => error,
-        })
+            Err(error) => Err(error),
+        }
     }
 
-    fn intend(&mut self, storage: &dyn Storage, key: &[u8], intent: Intent) -> Result<()> {
-        let replaced = self.intent(storage.id(), key).map(|old| key.len() + old.value_len());
-        let bytes = self.bytes - replaced.unwrap_or(0) + key.len() + intent.value_len();
-        self.write_limit.check_transaction(bytes)?;
-        *self.lock(storage, key, None)? = intent;
-        self.bytes = bytes;
-        Ok(())
-    }
-
-    fn writes(&self) -> Result<Writes> {
-        let mut writes = Writes::default();
-        for (&cache, intents) in &self.touched {
-            for (key, intent) in intents {
-                match intent {
-                    Intent::Keep => continue,
-                    Intent::Put(value, ttl) => {
-                        writes.push(Write { cache, key, value: Some(value), ttl: *ttl })?
-                    }
-                    Intent::Remove => writes.push(Write { cache, key, value: None, ttl: None })?,
-                };
+    /// It needs no memory.
+    fn let_go(&mut self) {
+        if let Some(locker) = &self.locker {
+            for (cache, key) in self.touched.keys() {
+                locker.unlock(self.caches[&cache].locks(), key);
             }
         }
-        Ok(writes)
-    }
-
-    fn let_go(&mut self) {
-        self.locker.iter_mut().for_each(Locker::unlock_all);
         self.touched.clear();
-        self.bytes = 0;
+        self.caches.clear();
+    }
+}
+
+impl Drop for Parts {
+    fn drop(&mut self) {
+        self.let_go();
     }
 }
 

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use crate::error::{Error, ErrorKind, Result};
-use crate::locks::{Deadline, Locker, Owner, Waits};
+use crate::locks::{Deadline, LockKey, Locker, Owner, Waits};
 use crate::storage::{Applied, Engine, Storage, Write, Writes};
 
 /// Runs `write`, which changes one key.
@@ -60,19 +60,19 @@ pub fn commit_writes(
 }
 
 pub fn clear(waits: &Arc<Waits>, storage: &dyn Storage) -> Result<()> {
-    write_among(waits, storage, &|_| true, |owner| storage.clear(owner))
+    write_among(waits, storage, None, |owner| storage.clear(owner))
 }
 
-/// Runs `write`, which may change any of the `chosen` keys.
+/// Runs `write`, which may change any key of one partition, or without one of the whole cache.
 pub fn write_among(
     waits: &Arc<Waits>,
     storage: &dyn Storage,
-    chosen: &dyn Fn(&[u8]) -> bool,
+    partition: Option<u16>,
     write: impl FnMut(Owner) -> Result<()>,
 ) -> Result<()> {
     let take_locks = |locker: &mut Locker, deadline| {
-        while let Some(key) = storage.locks().any_locked_key(locker.owner(), chosen) {
-            lock(locker, storage, &key, deadline)?;
+        while let Some(key) = storage.locks().any_locked_key(locker.owner(), partition) {
+            locker.lock(key, deadline, &|| storage.check_open())?;
             if deadline.is_over() {
                 break;
             }
@@ -89,7 +89,11 @@ pub fn lock(
     key: &[u8],
     deadline: Deadline,
 ) -> Result<()> {
-    locker.lock(storage.locks(), key, deadline, &|| storage.check_open())
+    locker.lock(lock_key(storage, key)?, deadline, &|| storage.check_open())
+}
+
+pub fn lock_key<'s>(storage: &'s dyn Storage, key: &[u8]) -> Result<LockKey<'s>> {
+    storage.locks().key(key, storage.partition_of(key))
 }
 
 #[inline(always)]

@@ -5,7 +5,7 @@ use std::collections::TryReserveError;
 use std::fmt::{self, Display, Write};
 
 use super::{Error, ErrorKind, Result};
-use crate::allocator::{self, fallibly};
+use crate::allocator::{self, Shared, fallibly};
 
 #[cold]
 fn refused<T>(count: usize) -> Error {
@@ -79,6 +79,10 @@ pub(crate) fn zeroed<T: Clone + Default>(count: usize) -> Result<Vec<T>> {
 #[inline]
 pub(crate) fn boxed<T>(value: T) -> Result<Box<T>> {
     allocator::try_box(value).ok_or_else(|| refused::<T>(1))
+}
+
+pub(crate) fn shared<T>(value: T) -> Result<Shared<T>> {
+    Shared::try_new(value).ok_or_else(|| refused::<T>(1))
 }
 
 /// `to_string`, or nothing if there is no memory for it.

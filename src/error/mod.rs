@@ -3,11 +3,12 @@
 mod fallible;
 
 use std::borrow::Cow;
-use std::fmt::Display;
+use std::fmt::{self, Display};
 use std::io;
 
 pub(crate) use fallible::{
-    append, boxed, collect, copy_of, grow, push, reserve, try_to_string, with_capacity, zeroed,
+    append, boxed, collect, copy_of, grow, push, reserve, shared, try_to_string, with_capacity,
+    zeroed,
 };
 
 use crate::allocator::{Counted, Shared};
@@ -158,8 +159,17 @@ impl Error {
 
 /// A caller's text in quotes, with control characters escaped, and cut short if it is long.
 pub fn quoted(text: &str) -> String {
-    let shown = quoted_part(text);
-    format!("{shown:?}{}", if shown.len() < text.len() { "..." } else { "" })
+    Quoted(text).to_string()
+}
+
+/// Shows a text as [`quoted`] gives it, and needs no memory.
+pub(crate) struct Quoted<'a>(pub &'a str);
+
+impl Display for Quoted<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let shown = quoted_part(self.0);
+        write!(formatter, "{shown:?}{}", if shown.len() < self.0.len() { "..." } else { "" })
+    }
 }
 
 /// As much of a caller's text as a message repeats.

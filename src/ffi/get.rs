@@ -29,22 +29,40 @@ pub unsafe extern "C" fn pagemem_cache_get(
 ) -> pagemem_status {
     boundary::answer(|caller| {
         CACHES.with(caller, cache, |cache| {
+            let read = |key: &[u8], buffer: &mut [u8]| cache.get_into(key, buffer);
             // SAFETY: the header's rule for pointers.
-            let (key, value_len) =
-                unsafe { (pointers::key("key", key, key_len)?, Out::new("value_len", value_len)?) };
-            let buffer = Buffer::new(buffer, capacity)?;
-            let found = if buffer.overlaps(key) {
-                // SAFETY: the header's rule for pointers, and the key is used only through its copy.
-                cache.get_into(joined(&[key])?, unsafe { buffer.into_slice() })?
-            } else {
-                // SAFETY: the header's rule for pointers, and the key is elsewhere.
-                cache.get_into(key, unsafe { buffer.into_slice() })?
-            };
-            let Some(len) = found else { return Ok(PAGEMEM_NOT_FOUND) };
-            value_len.set(len);
-            Ok(if len <= capacity { PAGEMEM_OK } else { PAGEMEM_BUFFER_TOO_SMALL })
+            unsafe { get_with(key, key_len, buffer, capacity, value_len, read) }
         })
     })
+}
+
+/// Answers a get through `read`. The pointers follow the header's rule.
+#[inline(always)]
+pub unsafe fn get_with(
+    key: *const c_void,
+    key_len: usize,
+    buffer: *mut c_void,
+    capacity: usize,
+    value_len: *mut usize,
+    read: impl FnOnce(&[u8], &mut [u8]) -> Result<Option<usize>>,
+) -> Result<pagemem_status> {
+    // SAFETY: the caller vouches for the pointers.
+    let (key, value_len) =
+        unsafe { (pointers::key("key", key, key_len)?, Out::new("value_len", value_len)?) };
+    let buffer = Buffer::new(buffer, capacity)?;
+    let copy;
+    let key = if buffer.overlaps(key) {
+        copy = joined(&[key])?;
+        &copy
+    } else {
+        key
+    };
+    // SAFETY: the caller vouches for the buffer, and the key is elsewhere.
+    let Some(len) = read(key, unsafe { buffer.into_slice() })? else {
+        return Ok(PAGEMEM_NOT_FOUND);
+    };
+    value_len.set(len);
+    Ok(if len <= capacity { PAGEMEM_OK } else { PAGEMEM_BUFFER_TOO_SMALL })
 }
 
 /// Looks up `count` keys, faster than one by one because their cache misses overlap. It is no

@@ -8,6 +8,7 @@ use super::cursor::{self, CURSORS, pagemem_cursor, pagemem_scan_flags};
 use super::pointers::{self, pagemem_bytes};
 use super::status::{PAGEMEM_NOT_FOUND, PAGEMEM_OK, pagemem_status};
 use crate::api::{Cache, IndexRange};
+use crate::error;
 
 /// Opens a cursor over the columns of a cache's `schema`, in their order. A key is a name, and its
 /// value a type such as `int32 null`. A cache without a schema has none.
@@ -110,7 +111,7 @@ pub unsafe extern "C" fn pagemem_cursor_open_index(
         let start = pointers::array("columns", columns, count)?;
         // SAFETY: the header's rule for pointers, for one of `count` names.
         let column = |at| unsafe { pointers::text("columns[i]", start.add(at).read_unaligned()) };
-        let names = (0..count).map(column).collect::<Result<Vec<_>, _>>()?;
+        let names = error::collect((0..count).map(column))?;
         let range = IndexRange::between(lower, upper);
         let range = if is_reverse { range.reverse() } else { range };
         let range = if columns.is_null() { range } else { range.project(&names) };

@@ -8,7 +8,7 @@ use super::pointers::{self, Buffer, Out, pagemem_bytes};
 use super::status::pagemem_status;
 use crate::api::limits::WriteLimit;
 use crate::api::{Field, Row};
-use crate::error::{Error, Result, reserve};
+use crate::error::{Error, Result, with_capacity};
 
 /// What a field holds: one of the `PAGEMEM_TYPE_` constants.
 pub type pagemem_type = u32;
@@ -57,16 +57,14 @@ pub unsafe extern "C" fn pagemem_row_build(
         // SAFETY: the header's rule for pointers.
         let row_len = unsafe { Out::new("row_len", row_len) }?;
         // The buffer may be where the fields' bytes are, so the row is made elsewhere.
-        let mut row = Vec::with_capacity(256);
+        let mut row = with_capacity(256)?;
         for position in 0..count {
             // SAFETY: the header's rule for pointers, for one of `count` fields and for its bytes.
             let field = unsafe { read_field(fields.add(position).as_ptr()) };
             field.map_err(|cause| cause.context(format_args!("field {position}")))?.encode(
                 |field| {
                     LONGEST.check_value(row.len() + field.bytes.len())?;
-                    reserve(&mut row, field.bytes.len() + size_of::<u64>())?;
-                    field.append_to(&mut row);
-                    Ok(())
+                    field.try_append_to(&mut row)
                 },
             )?;
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::cache::{CACHES, pagemem_cache};
 use super::handles::{Handle, Kind, Table};
-use super::pointers::{self, Buffer, Out};
+use super::pointers::{self};
 use super::region::{REGIONS, pagemem_region};
 use super::status::{PAGEMEM_OK, pagemem_status};
 use super::{boundary, get};
@@ -38,7 +38,8 @@ pub unsafe extern "C" fn pagemem_transaction_new(
     let open = |caller: &_| {
         let handle = TRANSACTIONS.insert(REGIONS.with(caller, region, Region::transaction)?)?;
         let check_open = TRANSACTIONS.watch(handle);
-        TRANSACTIONS.with_mut(handle, |it| it.wait_only_while(check_open)).map(|()| handle)
+        let watched = TRANSACTIONS.with_mut(handle, |it| it.wait_only_while(check_open));
+        watched.map(|()| handle).inspect_err(|_| _ = TRANSACTIONS.remove(caller, handle))
     };
     // SAFETY: the header's rule for pointers.
     unsafe { boundary::open(out, open) }
@@ -57,13 +58,9 @@ pub unsafe extern "C" fn pagemem_transaction_get(
     value_len: *mut usize,
 ) -> pagemem_status {
     with_cache(transaction, cache, |transaction, cache| {
-        let buffer = Buffer::new(buffer, capacity)?;
-        // SAFETY: the header's rule for pointers. The answer comes after the key's last use.
-        unsafe {
-            let key = pointers::key("key", key, key_len)?;
-            let value_len = Out::new("value_len", value_len)?;
-            Ok(get::answer_with(transaction.get(cache, key)?, buffer, value_len))
-        }
+        let read = |key: &[u8], buffer: &mut [u8]| transaction.get_into(cache, key, buffer);
+        // SAFETY: the header's rule for pointers.
+        unsafe { get::get_with(key, key_len, buffer, capacity, value_len, read) }
     })
 }
 

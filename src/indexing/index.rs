@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::cursor::IndexCursor;
 use super::key::Part;
-use crate::error::{self, Error, ErrorKind, Result, quoted};
+use crate::error::{self, Error, ErrorKind, Quoted, Result};
 use crate::schema::{IndexDefinition, RawField, RawFields, Schema};
 use crate::storage::{
     IndexEntry, IndexQuery, IndexSource, IndexUpdate, MAX_KEY_LEN, Scan, ScanRange, SortedIndex,
@@ -35,7 +35,7 @@ impl Index {
             let rule = format_args!("that takes 1 to {MAX_NAME_LEN} bytes");
             return Err(Error::invalid_argument(format_args!(
                 "{} cannot name an index: {rule}",
-                quoted(name)
+                Quoted(name)
             )));
         }
         let most = IndexDefinition::MAX_COLUMNS;

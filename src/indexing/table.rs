@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::Index;
 use crate::disk::codec::{Reader, Writer};
-use crate::error::{Error, Result, quoted};
+use crate::error::{Error, Quoted, Result};
 use crate::schema::{Column, IndexDefinition, Schema};
 
 const MAX_INDEXES: usize = 32;
@@ -31,7 +31,7 @@ impl Table {
     pub fn lacking(cache: &str) -> Error {
         Error::invalid_argument(format_args!(
             "cache {} was created without a schema",
-            quoted(cache)
+            Quoted(cache)
         ))
     }
 
@@ -45,7 +45,7 @@ impl Table {
         Err(Error::invalid_argument(format_args!(
             "cache {} has the schema \"{stored}\", and cannot be opened with \"{asked}\"; \
              add_column adds a nullable column",
-            quoted(cache)
+            Quoted(cache)
         )))
     }
 
@@ -55,7 +55,7 @@ impl Table {
 
     pub fn index(&self, name: &str) -> Result<&Arc<Index>> {
         let unknown =
-            || Error::invalid_argument(format_args!("there is no index {}", quoted(name)));
+            || Error::invalid_argument(format_args!("there is no index {}", Quoted(name)));
         self.find(name).ok_or_else(unknown)
     }
 

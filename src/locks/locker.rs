@@ -1,26 +1,22 @@
 //! Taking locks, and letting them go.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::table::{Lock, Shard};
+use super::table::{KeyHash, Lock, LockKey, Locks, Shard};
 use super::{Deadline, LockTable, Owner, Waits};
-use crate::error::{self, Error, ErrorKind, Result};
+use crate::error::{self, Result};
 
-/// An empty shard with room for more keys than this gives its memory back.
-const IDLE_CAPACITY: usize = 256;
-
-/// The owner of some locks. Dropping it lets them go.
+/// The owner of some locks. Dropping it releases those that it has listed.
 pub struct Locker {
     owner: Owner,
     waits: Arc<Waits>,
-    held: Vec<(Arc<Shard>, Arc<[u8]>)>,
+    listed: Vec<(Shard, KeyHash)>,
 }
 
 impl Locker {
     /// In a deadlock it gives way to the lockers that were made before it.
     pub fn new(waits: &Arc<Waits>) -> Self {
-        Self { owner: waits.new_owner(), waits: waits.clone(), held: Vec::new() }
+        Self { owner: waits.new_owner(), waits: waits.clone(), listed: Vec::new() }
     }
 
     /// In a deadlock it gives way to every locker that [`new`](Self::new) makes.
@@ -38,49 +34,85 @@ impl Locker {
     /// is asked after [`Waits::wake_all`]. A failure leaves the other locks held.
     pub fn lock(
         &mut self,
-        table: &LockTable,
-        key: &[u8],
+        key: LockKey<'_>,
         deadline: Deadline,
         check_open: &dyn Fn() -> Result<()>,
     ) -> Result<()> {
-        error::reserve(&mut self.held, 1)?;
-        let (owner, shard, key) = (self.owner, table.shard(key), Arc::<[u8]>::from(key));
-        let mut locks = shard.lock();
-        match locks.get_mut(&key) {
-            None => {
-                let no_memory = |_| Error::new(ErrorKind::OutOfMemory, "cannot allocate a lock");
-                locks.try_reserve(1).map_err(no_memory)?;
-                locks.insert(key.clone(), Lock { holder: owner, queue: VecDeque::new() });
-            }
-            Some(lock) if lock.holder == owner => return Ok(()),
-            // One who will not wait must not cost another its transaction.
-            Some(_) if deadline.is_over() => return Err(deadline.missed()),
-            Some(lock) => {
-                lock.queue.push_back(owner);
-                self.waits.begin(owner, lock.holder);
-                drop(locks);
-                self.waits.sleep(owner, deadline, check_open).inspect_err(|_| {
-                    if let Some(lock) = shard.lock().get_mut(&key) {
-                        lock.queue.retain(|&waiter| waiter != owner);
-                    }
-                })?;
-            }
+        error::reserve(&mut self.listed, 1)?;
+        if self.lock_unlisted(key, deadline, check_open)? {
+            self.listed.push((key.shard.clone(), key.hash));
         }
-        self.held.push((shard.clone(), key));
         Ok(())
     }
 
+    /// Like [`lock`](Self::lock), for a caller that keeps the key, and will
+    /// [`unlock`](Self::unlock) it. Tells whether the lock is new to this owner.
+    pub fn lock_unlisted(
+        &self,
+        LockKey { shard, hash, partition }: LockKey<'_>,
+        deadline: Deadline,
+        check_open: &dyn Fn() -> Result<()>,
+    ) -> Result<bool> {
+        let (owner, mut locks) = (self.owner, shard.lock());
+        match locks.held.get(&hash).map(|lock| lock.holder) {
+            None => {
+                error::grow(|| locks.held.try_reserve(1))?;
+                locks.held.insert(hash, Lock { holder: owner, partition });
+            }
+            Some(holder) if holder == owner => return Ok(false),
+            // One who will not wait must not cost another its transaction.
+            Some(_) if deadline.is_over() => return Err(deadline.missed()),
+            Some(holder) => {
+                error::grow(|| locks.queues.try_reserve(1))?;
+                let queue = locks.queues.entry(hash).or_default();
+                let begun = error::grow(|| queue.try_reserve(1))
+                    .and_then(|()| self.waits.begin(owner, holder))
+                    .map(|()| queue.push_back(owner));
+                drop(locks);
+                let granted = begun.and_then(|()| self.waits.sleep(owner, deadline, check_open));
+                granted.inspect_err(|_| self.leave_queue(&mut shard.lock(), hash))?;
+            }
+        }
+        Ok(true)
+    }
+
+    fn leave_queue(&self, locks: &mut Locks, hash: KeyHash) {
+        let Some(queue) = locks.queues.get_mut(&hash) else { return };
+        queue.retain(|&waiter| waiter != self.owner);
+        if queue.is_empty() {
+            locks.queues.remove(&hash);
+        }
+    }
+
+    /// Releases a lock that is not listed, if this owner has it. It needs no memory.
+    pub fn unlock(&self, table: &LockTable, key: &[u8]) {
+        if let Some((shard, hash)) = table.find(key) {
+            self.release(shard, hash);
+        }
+    }
+
+    /// Releases the locks that are listed. It needs no memory.
     pub fn unlock_all(&mut self) {
-        for (shard, key) in self.held.drain(..) {
-            let mut locks = shard.lock();
-            let Some(lock) = locks.get_mut(&key) else { continue };
-            match self.waits.hand_over(&mut lock.queue) {
-                Some(heir) => lock.holder = heir,
-                None => _ = locks.remove(&key),
+        self.listed.iter().for_each(|(shard, hash)| self.release(shard, *hash));
+        self.listed.clear();
+    }
+
+    fn release(&self, shard: &Shard, hash: KeyHash) {
+        let locks = &mut *shard.lock();
+        let Some(lock) = locks.held.get_mut(&hash) else { return };
+        if { lock.holder } != self.owner {
+            return;
+        }
+        let mut heir = None;
+        if let Some(queue) = locks.queues.get_mut(&hash) {
+            heir = self.waits.hand_over(queue);
+            if queue.is_empty() {
+                locks.queues.remove(&hash);
             }
-            if locks.is_empty() && locks.capacity() > IDLE_CAPACITY {
-                locks.shrink_to_fit();
-            }
+        }
+        match heir {
+            Some(heir) => lock.holder = heir,
+            None => locks.remove(hash),
         }
     }
 }

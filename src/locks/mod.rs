@@ -18,7 +18,7 @@ mod waits;
 use std::time::{Duration, Instant};
 
 pub use locker::Locker;
-pub use table::LockTable;
+pub use table::{LockKey, LockTable};
 pub use waits::Waits;
 
 use crate::error::{Error, ErrorKind};
@@ -64,7 +64,7 @@ impl Deadline {
     }
 
     fn missed(&self) -> Error {
-        let message = format!("a key was still locked after {:?}", self.timeout);
+        let message = format_args!("a key was still locked after {:?}", self.timeout);
         Error::new(ErrorKind::LockTimeout, message)
     }
 }

@@ -1,25 +1,85 @@
 //! Which keys of one cache are locked, and who is next for each.
+//!
+//! The table knows a key by a 64-bit SipHash with a random secret, so a lock takes the same few
+//! bytes for any key. Two keys with one hash would share a lock, which could only make one wait.
 
-use std::collections::{HashMap, VecDeque};
-use std::sync::{Arc, OnceLock};
+use std::collections::VecDeque;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::OnceLock;
 
-use xxhash_rust::xxh3::xxh3_64;
+use rustc_hash::FxHashMap;
 
 use super::Owner;
-use crate::error::{Error, ErrorKind, Result};
+use crate::allocator::Shared;
+use crate::error::{self, Error, ErrorKind, Result};
 use crate::sync::{Mutex, Padded, STRIPES};
 
-pub(super) type Shard = Padded<Mutex<HashMap<Arc<[u8]>, Lock>>>;
+/// A shard with room for more locks than this gives back the memory that it does not use.
+const IDLE_CAPACITY: usize = 256;
 
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[repr(C, packed(2))]
+pub(super) struct KeyHash(u64);
+
+#[derive(Clone, Copy)]
+#[repr(C, packed(2))]
 pub(super) struct Lock {
     pub holder: Owner,
+    pub partition: u16,
+}
+
+#[derive(Default)]
+pub(super) struct Locks {
+    pub held: FxHashMap<KeyHash, Lock>,
     /// The longest waiter first. One that has given up may linger for a moment.
-    pub queue: VecDeque<Owner>,
+    pub queues: FxHashMap<KeyHash, VecDeque<Owner>>,
+}
+
+impl Locks {
+    /// Forgets a lock that nobody waits for.
+    pub fn remove(&mut self, hash: KeyHash) {
+        self.held.remove(&hash);
+        if self.held.capacity() > IDLE_CAPACITY.max(16 * self.held.len()) {
+            let mut smaller = FxHashMap::default();
+            if error::grow(|| smaller.try_reserve(self.held.len())).is_ok() {
+                smaller.extend(self.held.drain());
+                self.held = smaller;
+            }
+        }
+    }
+}
+
+pub(super) type Shard = Shared<Padded<Mutex<Locks>>>;
+
+/// A key as its table knows it.
+#[derive(Clone, Copy)]
+pub struct LockKey<'t> {
+    pub(super) shard: &'t Shard,
+    pub(super) hash: KeyHash,
+    pub(super) partition: u16,
+}
+
+struct Shards {
+    hasher: RandomState,
+    all: Vec<Shard>,
+}
+
+impl Shards {
+    #[cold]
+    fn new() -> Result<Self> {
+        let all = error::collect((0..STRIPES).map(|_| error::shared(Padded::default())))?;
+        Ok(Self { hasher: RandomState::new(), all })
+    }
+
+    fn find(&self, key: &[u8]) -> (&Shard, KeyHash) {
+        let hash = self.hasher.hash_one(key);
+        (&self.all[(hash >> 32) as usize % STRIPES], KeyHash(hash))
+    }
 }
 
 /// The locks on one cache's keys. Until the first one is taken, asking costs one load.
 #[derive(Default)]
-pub struct LockTable(OnceLock<Box<[Arc<Shard>; STRIPES]>>);
+pub struct LockTable(OnceLock<Box<Shards>>);
 
 impl LockTable {
     /// Tells whether anyone but `owner` has locked the key.
@@ -36,34 +96,46 @@ impl LockTable {
 
     /// Fails with `LockTimeout` if anyone but `owner` has locked any key.
     pub fn check_all(&self, owner: Owner) -> Result<()> {
-        self.check_among(owner, &|_| true)
+        self.any_locked_key(owner, None).map_or(Ok(()), |_| Err(locked()))
     }
 
-    /// The same for the `chosen` keys alone.
-    pub fn check_among(&self, owner: Owner, chosen: &dyn Fn(&[u8]) -> bool) -> Result<()> {
-        self.any_locked_key(owner, chosen).map_or(Ok(()), |_| Err(locked()))
+    /// Fails with `LockTimeout` if anyone but `owner` has locked any key of a partition.
+    pub fn check_partition(&self, owner: Owner, partition: u16) -> Result<()> {
+        self.any_locked_key(owner, Some(partition)).map_or(Ok(()), |_| Err(locked()))
     }
 
-    /// One of the `chosen` keys that is locked, and not by `owner`.
-    pub fn any_locked_key(
-        &self,
-        owner: Owner,
-        chosen: &dyn Fn(&[u8]) -> bool,
-    ) -> Option<Arc<[u8]>> {
-        self.0.get()?.iter().find_map(|shard| {
-            let shard = shard.lock();
-            let found = shard.iter().find(|(key, lock)| lock.holder != owner && chosen(key));
-            found.map(|(key, _)| key.clone())
+    /// A key that is locked, and not by `owner`, in one partition or in any.
+    pub fn any_locked_key(&self, owner: Owner, within: Option<u16>) -> Option<LockKey<'_>> {
+        self.0.get()?.all.iter().find_map(|shard| {
+            shard.lock().held.iter().find_map(|(&hash, &Lock { holder, partition })| {
+                let is_chosen = holder != owner && within.is_none_or(|it| it == partition);
+                is_chosen.then_some(LockKey { shard, hash, partition })
+            })
         })
+    }
+
+    /// Names a key for a [`Locker`](super::Locker).
+    pub fn key(&self, key: &[u8], partition: u16) -> Result<LockKey<'_>> {
+        let shards = match self.0.get() {
+            Some(shards) => shards,
+            None => {
+                let fresh = error::boxed(Shards::new()?)?;
+                self.0.get_or_init(|| fresh)
+            }
+        };
+        let (shard, hash) = shards.find(key);
+        Ok(LockKey { shard, hash, partition })
+    }
+
+    /// There is none before the table's first lock.
+    pub(super) fn find(&self, key: &[u8]) -> Option<(&Shard, KeyHash)> {
+        self.0.get().map(|shards| shards.find(key))
     }
 
     #[inline(never)]
     fn holder(&self, key: &[u8]) -> Option<Owner> {
-        self.shard(key).lock().get(key).map(|lock| lock.holder)
-    }
-
-    pub(super) fn shard(&self, key: &[u8]) -> &Arc<Shard> {
-        &self.0.get_or_init(Box::default)[xxh3_64(key) as usize % STRIPES]
+        let (shard, hash) = self.find(key)?;
+        shard.lock().held.get(&hash).map(|lock| lock.holder)
     }
 }
 

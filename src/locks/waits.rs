@@ -2,14 +2,14 @@
 
 use std::collections::VecDeque;
 use std::iter;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
 use super::{Deadline, Owner};
-use crate::error::{Error, ErrorKind, Result};
+use crate::allocator::Shared;
+use crate::error::{self, Error, ErrorKind, Result};
 use crate::sync::{Condvar, Mutex, Padded};
 
 /// The waits for the locks of one region.
@@ -22,7 +22,7 @@ pub struct Waits {
 
 struct Wait {
     state: State,
-    bell: Arc<Condvar>,
+    bell: Shared<Condvar>,
 }
 
 #[derive(Clone, Copy)]
@@ -69,17 +69,20 @@ impl Waits {
 
     /// Notes that `owner` waits for `holder`. If that closes a cycle, its greatest owner's wait ends.
     /// The caller holds the key's shard.
-    pub(super) fn begin(&self, owner: Owner, holder: Owner) {
+    pub(super) fn begin(&self, owner: Owner, holder: Owner) -> Result<()> {
+        let bell = error::shared(Condvar::default())?;
         let mut waits = self.by_owner.lock();
+        error::grow(|| waits.try_reserve(1))?;
         // Before the new wait is in, the chain has an end.
         let chain = iter::successors(Some(holder), |next| waits.get(next)?.holder());
         let (greatest, last) = chain.fold((owner, holder), |(most, _), it| (most.max(it), it));
-        waits.insert(owner, Wait { state: State::Behind(holder), bell: Arc::default() });
+        waits.insert(owner, Wait { state: State::Behind(holder), bell });
         if last == owner
             && let Some(loser) = waits.get_mut(&greatest)
         {
             loser.end(State::Deadlocked);
         }
+        Ok(())
     }
 
     /// Sleeps until the wait that `owner` began has ended. It succeeds if the lock is now its own.

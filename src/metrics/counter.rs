@@ -5,6 +5,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::allocator::try_box;
 use crate::sync::{Padded, STRIPES, Stripe};
 use crate::sys::thread;
 
@@ -68,13 +69,20 @@ type Row = [Padded<[AtomicU64; 4]>; SEATS_PER_ROW];
 /// Exact counts of [`Event`]s, for gets. Each thread has a cache line of its own, and so needs no
 /// atomic addition, which would keep one get's cache misses from overlapping with the next one's.
 #[derive(Default)]
-pub struct Events([OnceLock<Box<Row>>; (SEATS + STRIPES) / SEATS_PER_ROW]);
+pub struct Events {
+    rows: [OnceLock<Box<Row>>; (SEATS + STRIPES) / SEATS_PER_ROW],
+    /// What threads have counted while there was no memory for their row.
+    unseated: [AtomicU64; 4],
+}
 
 impl Events {
     #[inline(always)]
     pub fn add(&self, event: Event, amount: u64) {
         let seat = seat();
-        let row = self.0[seat / SEATS_PER_ROW].get_or_init(Box::default);
+        let Some(row) = self.rows[seat / SEATS_PER_ROW].get().or_else(|| self.add_row(seat)) else {
+            self.unseated[event as usize].fetch_add(amount, Relaxed);
+            return;
+        };
         let count = &row[seat % SEATS_PER_ROW][event as usize];
         if seat < SEATS {
             count.store(count.load(Relaxed) + amount, Relaxed);
@@ -83,9 +91,20 @@ impl Events {
         }
     }
 
+    #[cold]
+    #[expect(clippy::borrowed_box, reason = "it stands in for the `get` of the row's cell")]
+    fn add_row(&self, seat: usize) -> Option<&Box<Row>> {
+        let row = try_box(Row::default())?;
+        Some(self.rows[seat / SEATS_PER_ROW].get_or_init(|| row))
+    }
+
     pub fn sum(&self, event: Event) -> u64 {
-        let seats = self.0.iter().filter_map(OnceLock::get).flat_map(|row| row.iter());
-        seats.map(|seat| seat[event as usize].load(Relaxed)).sum()
+        let seats = self.rows.iter().filter_map(OnceLock::get).flat_map(|row| row.iter());
+        seats
+            .map(|seat| &seat.0)
+            .chain([&self.unseated])
+            .map(|it| it[event as usize].load(Relaxed))
+            .sum()
     }
 
     /// Adds all that `other` has counted.

@@ -3,6 +3,7 @@
 
 use super::row::{Link, Reader, Shape};
 use super::{NO_PAGE, data_page};
+use crate::error::{ErrorKind, Result, with_capacity};
 use crate::memory::{Kind, Memory, Owner, retry};
 
 /// A row that was in a page a moment ago.
@@ -14,9 +15,9 @@ pub struct Occupant {
 }
 
 /// The owner and the rows of the page in `frame`, if that is a data page and nobody is changing it.
-pub fn occupants(memory: &Memory, frame: u32) -> Option<(Owner, Vec<Occupant>)> {
-    let page = memory.try_read_frame(frame).filter(|page| Kind::Data.matches(page.view()))?;
-    let latch = page.try_latch()?;
+pub fn occupants(memory: &Memory, frame: u32) -> Result<Option<(Owner, Vec<Occupant>)>> {
+    let page = memory.try_read_frame(frame).filter(|page| Kind::Data.matches(page.view()));
+    let Some(latch) = page.and_then(|page| page.try_latch()) else { return Ok(None) };
     let view = latch.view();
     let occupant = |item| {
         let next = Shape::read(view, data_page::row_offset(view, item)?).next;
@@ -27,14 +28,14 @@ pub fn occupants(memory: &Memory, frame: u32) -> Option<(Owner, Vec<Occupant>)> 
     };
     // From the last row back, since removing that leaves no indirect item behind.
     let items = data_page::items(view);
-    let mut rows = Vec::with_capacity(items.len());
-    rows.extend(items.into_iter().rev().filter_map(occupant));
-    Some((Owner::of(view), rows))
+    let mut rows = with_capacity(items.len())?;
+    rows.extend(items.rev().filter_map(occupant));
+    Ok(Some((Owner::of(view), rows)))
 }
 
 impl Occupant {
     /// Appends the key of the row that is in this place now. Tells whether there is one.
-    pub fn append_key(self, reader: Reader<'_>, out: &mut Vec<u8>) -> bool {
+    pub fn append_key(self, reader: Reader<'_>, out: &mut Vec<u8>) -> Result<bool> {
         let start = out.len();
         let read = retry(|_| {
             out.truncate(start);
@@ -42,6 +43,9 @@ impl Occupant {
             let page = reader.memory.read(reader.key(self.link.index()))?;
             reader.row(&page, self.link)?.append(false, out)
         });
-        read.inspect_err(|_| out.truncate(start)).is_ok()
+        match read.inspect_err(|_| out.truncate(start)) {
+            Err(error) if error.kind() == ErrorKind::OutOfMemory => Err(error),
+            read => Ok(read.is_ok()),
+        }
     }
 }

@@ -210,6 +210,11 @@ pub trait Storage: Send + Sync {
         condition: &Condition<'_>,
     ) -> Result<Outcome>;
 
+    /// The number of a key's partition, in an engine that has [`Partitions`].
+    fn partition_of(&self, _key: &[u8]) -> u16 {
+        0
+    }
+
     /// The same table for as long as the cache lives.
     fn locks(&self) -> &LockTable;
 

@@ -56,8 +56,6 @@ pub enum StreamKind {
 
 /// The partitions of one cache. The caller checks their numbers.
 pub trait Partitions {
-    fn partition_of(&self, key: &[u8]) -> u16;
-
     fn status(&self, partition: u16) -> Result<PartitionStatus>;
 
     fn scan_partition(&self, partition: u16, range: ScanRange<'_>) -> Result<Box<dyn Scan>>;

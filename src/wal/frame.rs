@@ -67,14 +67,18 @@ impl Digest {
     pub fn of(parts: &[&[u8]]) -> Self {
         match parts {
             [only] => Self { hash: xxh3_64(only), len: only.len() },
-            _ => Self::of_several(parts),
+            _ => Self::of_pieces(|take| parts.iter().for_each(|part| take(part))),
         }
     }
 
-    fn of_several(parts: &[&[u8]]) -> Self {
-        let mut hasher = Xxh3Default::new();
-        parts.iter().for_each(|part| hasher.update(part));
-        Self { hash: hasher.digest(), len: parts.iter().map(|part| part.len()).sum() }
+    /// Of the pieces that `show` shows its argument.
+    pub fn of_pieces(show: impl FnOnce(&mut dyn FnMut(&[u8]))) -> Self {
+        let (mut hasher, mut len) = (Xxh3Default::new(), 0);
+        show(&mut |piece| {
+            hasher.update(piece);
+            len += piece.len();
+        });
+        Self { hash: hasher.digest(), len }
     }
 
     #[inline]

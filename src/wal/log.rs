@@ -16,7 +16,7 @@ use super::supply::{FIRST_SIZE, Supply};
 use super::writer::SegmentWriter;
 use super::{LogPointer, MAX_RECORD_LEN};
 use crate::disk::File;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, with_capacity};
 use crate::metrics::Timer;
 #[cfg(all(test, loom))]
 use crate::sync::model::{JoinHandle, thread};
@@ -28,6 +28,12 @@ use {crate::sys::thread, std::thread::JoinHandle};
 
 /// Up to this length, joining a record's parts is faster than hashing them one by one.
 const SHORT_LEN: usize = 256;
+/// A record in pieces is joined up to this length, which keeps that work outside the log's lock.
+const MAX_JOINED_LEN: usize = 64 << 10;
+
+/// Shows its second argument, in order, parts of a record that cover a range of its bytes. Each run of
+/// parts comes with its offset in the record.
+type Pieces<'a> = dyn Fn(Range<usize>, &mut dyn FnMut(usize, &[&[u8]])) + 'a;
 
 /// How many sealed segments may wait for a sync. Each holds a descriptor.
 const MAX_UNSYNCED: usize = if IS_MODEL { 1 } else { 32 };
@@ -114,7 +120,7 @@ impl Log {
         if len > MAX_SIZE {
             return self.append_in_fragments(
                 &mut self.shared.tail.state.lock(),
-                parts,
+                &|_, take| take(0, parts),
                 len,
                 in_turn,
             );
@@ -131,6 +137,28 @@ impl Log {
         self.append_digested(&[&joined[..len]], Digest::of(&[&joined[..len]]), in_turn)
     }
 
+    /// Like [`Self::append_and`], for a record of `len` bytes in many pieces. A long one is not copied.
+    pub fn append_pieces(
+        &self,
+        len: usize,
+        pieces: &Pieces<'_>,
+        in_turn: &dyn Fn(),
+    ) -> Result<LogPointer> {
+        if len > MAX_JOINED_LEN {
+            return self.append_in_fragments(
+                &mut self.shared.tail.state.lock(),
+                pieces,
+                len,
+                in_turn,
+            );
+        }
+        let mut joined = with_capacity(len)?;
+        pieces(0..len, &mut |_, parts| {
+            parts.iter().for_each(|part| joined.extend_from_slice(part))
+        });
+        self.append_and(&[&joined], in_turn)
+    }
+
     #[inline]
     fn append_digested(
         &self,
@@ -141,7 +169,12 @@ impl Log {
         let shared = &*self.shared;
         let mut tail = shared.tail.state.lock();
         if !tail.writer.fits(digest.payload_len()) || tail.is_closed {
-            return self.append_in_fragments(&mut tail, parts, digest.payload_len(), in_turn);
+            return self.append_in_fragments(
+                &mut tail,
+                &|_, take| take(0, parts),
+                digest.payload_len(),
+                in_turn,
+            );
         }
         shared.health.check()?;
         shared.health.watch(tail.writer.put(Kind::Whole, digest, parts))?;
@@ -155,7 +188,7 @@ impl Log {
     fn append_in_fragments(
         &self,
         tail: &mut TailState,
-        parts: &[&[u8]],
+        pieces: &Pieces<'_>,
         len: usize,
         in_turn: &dyn Fn(),
     ) -> Result<LogPointer> {
@@ -179,10 +212,11 @@ impl Log {
                 shared.roll_over(tail, wants_more)?;
             }
             let stop = len.min(done + tail.writer.room());
-            let fragment = slice(parts, done..stop);
             let kind = Kind::of_fragment(done == 0, stop == len);
             shared.health.check()?;
-            shared.health.watch(tail.writer.put(kind, Digest::of(&fragment), &fragment))?;
+            shared.health.watch(
+                tail.writer.put_pieces(kind, &|take| show_within(pieces, done..stop, take)),
+            )?;
             if stop == len {
                 in_turn();
                 return Ok(shared.publish(tail));
@@ -460,14 +494,16 @@ impl Shared {
     }
 }
 
-/// The pieces of `parts` that make up a range of their bytes.
-fn slice<'a>(parts: &[&'a [u8]], range: Range<usize>) -> Vec<&'a [u8]> {
-    let mut passed = 0;
-    let piece = |part: &&'a [u8]| {
-        let within = |bound: usize| bound.saturating_sub(passed).min(part.len());
-        let piece = &part[within(range.start)..within(range.end)];
-        passed += part.len();
-        (!piece.is_empty()).then_some(piece)
-    };
-    parts.iter().filter_map(piece).collect()
+/// Shows `take` just the bytes in `range` of a record.
+fn show_within(pieces: &Pieces<'_>, range: Range<usize>, take: &mut dyn FnMut(&[u8])) {
+    pieces(range.clone(), &mut |mut start, parts| {
+        for part in parts {
+            let within = |bound: usize| bound.saturating_sub(start).min(part.len());
+            let piece = &part[within(range.start)..within(range.end)];
+            if !piece.is_empty() {
+                take(piece);
+            }
+            start += part.len();
+        }
+    });
 }

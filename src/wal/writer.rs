@@ -6,7 +6,7 @@ use super::LogPointer;
 use super::frame::{self, ALIGNMENT, Digest, HEAD_LEN, Head, Kind, MARK_LEN};
 use super::segment::{Header, Segment};
 use crate::disk::{ClosedFile, File, Mapping};
-use crate::error::Result;
+use crate::error::{Result, reserve};
 
 /// The end of a segment that records leave free. After the last of them can come the marks of a
 /// sync that is under way and of one more, a `Closed` and an `End`.
@@ -22,6 +22,9 @@ pub fn capacity(header: &Header) -> usize {
     header.size - Header::LEN - HEAD_LEN - TRAILER_LEN
 }
 
+/// Shows its argument the pieces of a frame's payload, in order.
+type Show<'a> = dyn Fn(&mut dyn FnMut(&[u8])) + 'a;
+
 /// Bytes that have yet to be written to a file, at `offset`.
 struct Buffer {
     bytes: Vec<u8>,
@@ -33,7 +36,8 @@ impl Buffer {
         if self.bytes.len() + bytes.len() > BUFFER_LEN {
             self.flush(file)?;
         }
-        if bytes.len() > BUFFER_LEN {
+        if bytes.len() > BUFFER_LEN || reserve(&mut self.bytes, bytes.len()).is_err() {
+            self.flush(file)?;
             file.write_at(self.offset as u64, bytes)?;
             self.offset += bytes.len();
         } else {
@@ -133,19 +137,56 @@ impl SegmentWriter {
             (None, _) => false,
         };
         if !is_written {
-            self.put_in_buffer(&head, parts, digest.payload_len())?;
+            let show = |take: &mut dyn FnMut(&[u8])| parts.iter().for_each(|part| take(part));
+            self.put_in_buffer(&head, show, digest.payload_len())?;
         }
-        self.offset += frame::size(digest.payload_len());
-        self.frames += 1;
+        self.pass_frame(digest);
         Ok(())
     }
 
-    fn put_in_buffer(&mut self, head: &[u8], parts: &[&[u8]], len: usize) -> Result<()> {
+    /// Writes a frame that fits, from the pieces that `show` shows its argument each time.
+    pub fn put_pieces(&mut self, kind: Kind, show: &Show<'_>) -> Result<()> {
+        let digest = Digest::of_pieces(show);
+        let Head(head) = Head::new(kind, digest, self.segment.header.salt, self.offset);
+        let is_written = self.mapping.as_mut().is_some_and(|mapping| {
+            let mut is_written = mapping.write(self.offset, &[&head]);
+            let mut offset = self.offset + HEAD_LEN;
+            show(&mut |piece| {
+                is_written = is_written && mapping.write(offset, &[piece]);
+                offset += piece.len();
+            });
+            is_written
+        });
+        if !is_written {
+            self.put_in_buffer(&head, show, digest.payload_len())?;
+        }
+        self.pass_frame(digest);
+        Ok(())
+    }
+
+    #[inline]
+    fn pass_frame(&mut self, digest: Digest) {
+        self.offset += frame::size(digest.payload_len());
+        self.frames += 1;
+    }
+
+    fn put_in_buffer(
+        &mut self,
+        head: &[u8],
+        show: impl FnOnce(&mut dyn FnMut(&[u8])),
+        len: usize,
+    ) -> Result<()> {
         let file = &*self.segment.file;
         // The frames before this one may have gone through the mapping.
         self.buffer.offset = self.offset - self.buffer.bytes.len();
         self.buffer.push(file, head)?;
-        parts.iter().try_for_each(|part| self.buffer.push(file, part))?;
+        let mut pushed = Ok(());
+        show(&mut |piece| {
+            if pushed.is_ok() {
+                pushed = self.buffer.push(file, piece);
+            }
+        });
+        pushed?;
         self.buffer.push(file, &[0; ALIGNMENT][..frame::size(len) - HEAD_LEN - len])?;
         if self.writes_through { self.flush() } else { Ok(()) }
     }

@@ -158,7 +158,8 @@ impl Session<'_> {
             return Ok(());
         }
         for step in entries.all() {
-            self.prepare_change(step.cache, step.cache.partition(step.place()), step.probe)?;
+            let partition = step.cache.create_partition(step.place())?;
+            self.prepare_change(step.cache, partition, step.probe)?;
         }
         let mut steps = AllSteps::new(self.region, entries)?;
         // A value may have moved between partitions, which catch up one after the other.
@@ -182,14 +183,16 @@ impl Session<'_> {
 
     /// Each write is an update, also the remove of a key that is absent: the record does not tell.
     fn log_batch<'a>(&self, entries: &impl Steps<'a>) -> Result<()> {
-        let record = record::batch(entries.all().map(|step| step.as_write()))?;
+        let record = record::Batch::new(entries.count(), |at| entries.step(at).as_write());
         let mut updates = error::with_capacity(entries.by_partition().count())?;
         for run in entries.by_partition() {
             let first = entries.step(run.start);
             updates.push((first.cache.partition(first.place()), update_of(entries.within(run))));
         }
         let advance = || updates.iter().for_each(|(it, update)| it.standing.advance(*update));
-        self.log_and(&[&record], &advance)
+        self.log_with(|log| {
+            log.append_pieces(record.len(), &|range, take| record.show(range, take), &advance)
+        })
     }
 
     /// Meets what would refuse the steps in a persistent region, as far as that can be foreseen.

@@ -1,16 +1,17 @@
 //! A cache: its settings, how a key finds its tree, and whether it may be used.
 
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, OnceLock};
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::indexes::Indexes;
 use super::partition::Partition;
 use super::replica::Fills;
+use crate::allocator::Shared;
 use crate::disk::codec::{Reader, Writer};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{self, Error, ErrorKind, Result};
 use crate::indexing::Table;
 use crate::listeners::Listeners;
 use crate::locks::LockTable;
@@ -19,6 +20,7 @@ use crate::rows::{INDEX_PARTITION, MAX_STRIPES};
 use crate::storage::{CacheConfig, CacheId, MAX_PARTITIONS, Order, Ttl, TtlFrom};
 use crate::store::PageKey;
 use crate::sync::Mutex;
+use crate::sync::Padded;
 use crate::tree::Probe;
 
 /// In the order of their codes.
@@ -83,7 +85,7 @@ pub struct Slot {
     /// The root's page key, or zero while the partition has no pages.
     root: AtomicU64,
     pub fills: Fills,
-    partition: OnceLock<Arc<Partition>>,
+    partition: OnceLock<Shared<Partition>>,
 }
 
 impl Slot {
@@ -93,7 +95,7 @@ impl Slot {
     }
 
     /// There is none until it is first needed.
-    pub fn partition(&self) -> Option<&Arc<Partition>> {
+    pub fn partition(&self) -> Option<&Shared<Partition>> {
         self.partition.get()
     }
 
@@ -273,21 +275,37 @@ impl Cache {
     }
 
     #[inline]
-    pub fn partition(&self, place: usize) -> &Arc<Partition> {
+    pub fn partition(&self, place: usize) -> &Shared<Partition> {
         self.slots[place].partition.get_or_init(|| {
-            // Partitions keep writers apart as well as stripes do.
-            let stripes = (MAX_STRIPES / self.partition_count().next_power_of_two()).max(1);
-            Arc::new(Partition::new(self.id().0, self.number_of(place), stripes))
+            let tallies = (0..self.stripes()).map(|_| Padded::default()).collect();
+            Shared::new(Partition::new(self.id().0, self.number_of(place), tallies))
         })
     }
 
+    /// Like [`Self::partition`], for a call that may be the first to use it, and can be refused.
+    #[inline]
+    pub fn create_partition(&self, place: usize) -> Result<&Shared<Partition>> {
+        let slot = &self.slots[place].partition;
+        if let Some(partition) = slot.get() {
+            return Ok(partition);
+        }
+        let tallies = error::collect((0..self.stripes()).map(|_| Ok(Padded::default())))?;
+        let fresh = error::shared(Partition::new(self.id().0, self.number_of(place), tallies))?;
+        Ok(slot.get_or_init(|| fresh))
+    }
+
+    /// Partitions keep writers apart as well as stripes do.
+    fn stripes(&self) -> usize {
+        (MAX_STRIPES / self.partition_count().next_power_of_two()).max(1)
+    }
+
     /// The partitions that may have changed, with pages or without.
-    pub fn used_partitions(&self) -> impl Iterator<Item = &Arc<Partition>> {
+    pub fn used_partitions(&self) -> impl Iterator<Item = &Shared<Partition>> {
         self.slots.iter().filter_map(Slot::partition)
     }
 
     /// The partitions that have pages, each with its slot's number and its root.
-    pub fn partitions(&self) -> impl Iterator<Item = (usize, PageKey, &Arc<Partition>)> {
+    pub fn partitions(&self) -> impl Iterator<Item = (usize, PageKey, &Shared<Partition>)> {
         let slots = self.slots.iter().enumerate();
         slots.filter_map(|(place, slot)| Some((place, slot.root()?, slot.partition.get()?)))
     }

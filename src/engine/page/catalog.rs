@@ -14,7 +14,7 @@ use super::record;
 use super::region::Region;
 use super::write::Session;
 use crate::checkpoint::Shut;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{self, Error, ErrorKind, Result};
 use crate::indexing::Table;
 use crate::locks::Owner;
 use crate::memory::Extents;
@@ -103,6 +103,7 @@ impl Spaces {
             }
             // Each has a page, so there are fewer than ids.
             Self::InMemory { last, live } => loop {
+                error::grow(|| live.try_reserve(1))?;
                 *last = *last % SpaceId::MAX + 1;
                 if live.insert(SpaceId(*last)) {
                     return Ok((SpaceId(*last), None));

@@ -4,6 +4,7 @@
 //! tries again. Other writers may take what it has freed. If that goes on, it shuts the gate, and
 //! then fails only if nothing more can be evicted.
 
+use std::cmp::Reverse;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::cache::{Cache, with_layout};
@@ -11,7 +12,7 @@ use super::read::GROUP;
 use super::region::Region;
 use super::write::Session;
 use crate::checkpoint::Shut;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{self, Error, ErrorKind, Result};
 use crate::listeners::Cause;
 use crate::locks::Owner;
 use crate::memory::{Accesses, HEADER_LEN};
@@ -189,11 +190,15 @@ impl<'a> Evictor<'a> {
     /// Evicts the entries whose rows begin in a frame. Tells whether any went.
     fn empty(&self, session: &Session<'_>, frame: u32) -> Result<bool> {
         let memory = &self.region.memory;
-        let Some((owner, mut rows)) = rows::occupants(memory, frame) else { return Ok(false) };
+        let Some((owner, mut rows)) = rows::occupants(memory, frame)? else { return Ok(false) };
         // The heads of many long rows can share a page, so they go one by one, the coldest first.
         let coldness = |row: &Occupant| row.fragment.map(|frame| self.accesses.coldness(frame));
         if rows.iter().any(|row| row.fragment.is_some()) {
-            rows.sort_by_cached_key(|row| std::cmp::Reverse(coldness(row)));
+            // Pages are in use meanwhile, so each row's coldness is read once.
+            let rank = |(at, row): (usize, &Occupant)| Ok((Reverse(coldness(row)), at, *row));
+            let mut ranked = error::collect(rows.iter().enumerate().map(rank))?;
+            ranked.sort_unstable_by_key(|&(coldness, at, _)| (coldness, at));
+            rows.iter_mut().zip(ranked).for_each(|(row, ranked)| *row = ranked.2);
         }
         // The rows of indexes and of the catalog are no entries.
         let cache = self.region.catalog.by_id(CacheId(owner.cache));
@@ -220,14 +225,14 @@ impl<'a> Evictor<'a> {
         reader: Reader<'_>,
         rows: &[Occupant],
     ) -> Result<usize> {
-        let (region, mut bytes, mut evicted) = (self.region, Vec::with_capacity(GROUP * 32), 0);
+        let (region, mut bytes, mut evicted) = (self.region, error::with_capacity(GROUP * 32)?, 0);
         let Some(tree) = session.tree::<L>(cache, place, false)? else { return Ok(0) };
         for rows in rows.chunks(GROUP) {
             bytes.clear();
             let mut places = [None; GROUP];
             for (row, place) in rows.iter().zip(&mut places) {
                 let start = bytes.len();
-                *place = row.append_key(reader, &mut bytes).then_some((start, bytes.len()));
+                *place = row.append_key(reader, &mut bytes)?.then_some((start, bytes.len()));
             }
             let keys = places.map(|place| place.map_or(&[][..], |(start, end)| &bytes[start..end]));
             region.descend::<L>(cache, &keys[..rows.len()], &mut [None; GROUP]);

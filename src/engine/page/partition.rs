@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use super::replica::Standing;
+use crate::allocator::Shared;
 use crate::checkpoint::MetaPage;
 use crate::disk::codec::{Reader, Writer};
 use crate::error::{Error, Result};
@@ -100,7 +101,7 @@ impl Meta {
 }
 
 #[derive(Default)]
-struct Tally {
+pub struct Tally {
     entries: AtomicU64,
     /// Users' updates since the partition's last turn, in a region without a log.
     unlogged_updates: AtomicU64,
@@ -121,13 +122,13 @@ pub struct Partition {
 }
 
 impl Partition {
-    pub fn new(cache: u32, number: u16, stripes: usize) -> Self {
+    pub fn new(cache: u32, number: u16, tallies: Vec<Padded<Tally>>) -> Self {
         Self {
-            heap: Heap::new(cache, number, stripes),
+            heap: Heap::new(cache, number, tallies.len()),
             deadlines: Deadlines::default(),
             standing: Standing::default(),
             root: AtomicU32::new(NO_PAGE),
-            tallies: (0..stripes).map(|_| Padded::default()).collect(),
+            tallies: tallies.into_boxed_slice(),
             is_changed: AtomicBool::new(false),
             stored_space: AtomicU32::new(0),
         }
@@ -213,21 +214,21 @@ impl Partition {
     }
 
     /// The meta page for a checkpoint, if it has changed. Nobody is writing.
-    pub fn take_changed(self: &Arc<Self>) -> Option<Box<dyn MetaPage>> {
-        if !self.is_changed.swap(false, Relaxed) || self.root.load(Relaxed) == NO_PAGE {
+    pub fn take_changed(this: &Shared<Self>) -> Option<Box<dyn MetaPage>> {
+        if !this.is_changed.swap(false, Relaxed) || this.root.load(Relaxed) == NO_PAGE {
             return None;
         }
-        self.stored_space.store(0, Relaxed);
+        this.stored_space.store(0, Relaxed);
         Some(Box::new(Frozen {
-            owner: self.heap.owner(),
-            meta: self.meta(),
-            partition: self.clone(),
+            owner: this.heap.owner(),
+            meta: this.meta(),
+            partition: this.clone(),
         }))
     }
 }
 
 struct Frozen {
-    partition: Arc<Partition>,
+    partition: Shared<Partition>,
     owner: Owner,
     meta: Meta,
 }

@@ -11,6 +11,9 @@
 //! turn       | 8 | cache 4 | partition 2 | flags 1 | counter 8 and history 8, or neither |
 //! ```
 
+use std::cell::Cell;
+use std::ops::Range;
+
 use crate::disk::codec::{Reader, Writer};
 use crate::error::{Error, Result, with_capacity};
 use crate::memory::PageRecord;
@@ -63,16 +66,16 @@ pub struct Turn {
 }
 
 impl Turn {
-    pub fn encode(&self) -> Vec<u8> {
+    pub fn encode(&self) -> Result<Vec<u8>> {
         let is_filling = self.state == PartitionState::Filling;
         let flags = (u8::from(is_filling) * FILLING) | (u8::from(self.empties) * EMPTIES);
-        let mut bytes = vec![TURN];
+        let mut bytes = with_capacity(32)?;
         let mut writer = Writer::new(&mut bytes);
-        writer.u32(self.cache.0).u16(self.place as u16).u8(flags);
+        writer.u8(TURN).u32(self.cache.0).u16(self.place as u16).u8(flags);
         if let Some(Position { counter, history }) = self.position {
             writer.u64(counter).u64(history);
         }
-        bytes
+        Ok(bytes)
     }
 
     #[cold]
@@ -133,19 +136,48 @@ impl Retime<'_> {
     }
 }
 
-pub fn clear(cache: CacheId) -> Vec<u8> {
-    [&[CLEAR], &cache.0.to_le_bytes()[..]].concat()
+pub fn clear(cache: CacheId) -> [u8; 5] {
+    let [record @ .., _, _] = header(CLEAR, cache, &[]);
+    record
 }
 
-pub fn batch<'a>(writes: impl Iterator<Item = Write<'a>> + Clone) -> Result<Vec<u8>> {
-    let len: usize = writes.clone().map(|write| size_of::<u32>() + write.len()).sum();
-    let mut bytes = with_capacity(1 + len)?;
-    bytes.push(BATCH);
-    for write in writes {
-        Writer::new(&mut bytes).u32(write.len() as u32);
-        write.encode(|parts| parts.iter().for_each(|part| bytes.extend_from_slice(part)));
+/// The record of a batch, which is read from its writes piece by piece and so takes no memory.
+pub struct Batch<F> {
+    count: usize,
+    write_at: F,
+    /// The first write of the range that was shown last, and where it begins in the record.
+    resume_at: Cell<(usize, usize)>,
+}
+
+impl<'a, F: Fn(usize) -> Write<'a>> Batch<F> {
+    const FIRST_WRITE: (usize, usize) = (0, size_of_val(&BATCH));
+
+    pub fn new(count: usize, write_at: F) -> Self {
+        Self { count, write_at, resume_at: Cell::new(Self::FIRST_WRITE) }
     }
-    Ok(bytes)
+
+    pub fn len(&self) -> usize {
+        let lengths = (0..self.count).map(|at| size_of::<u32>() + (self.write_at)(at).len());
+        size_of_val(&BATCH) + lengths.sum::<usize>()
+    }
+
+    /// Shows `take` the parts that cover a range of the record, each run with its offset. Ranges in
+    /// rising order take linear time.
+    pub fn show(&self, range: Range<usize>, take: &mut dyn FnMut(usize, &[&[u8]])) {
+        take(0, &[&[BATCH]]);
+        let resume_at = Some(self.resume_at.get()).filter(|&(_, start)| start <= range.start);
+        let (mut at, mut start) = resume_at.unwrap_or(Self::FIRST_WRITE);
+        while at < self.count && start < range.end {
+            if start <= range.start {
+                self.resume_at.set((at, start));
+            }
+            let write = (self.write_at)(at);
+            take(start, &[&(write.len() as u32).to_le_bytes()]);
+            write.encode(|parts| take(start + size_of::<u32>(), parts));
+            start += size_of::<u32>() + write.len();
+            at += 1;
+        }
+    }
 }
 
 /// One thing that a record says was done.

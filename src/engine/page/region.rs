@@ -9,6 +9,7 @@ use super::clock::Clock;
 use super::compaction::Compactions;
 use super::expiry::Expiry;
 use super::keys::KeyLocks;
+use super::partition::Partition;
 use super::replica::{Budget, Groups, Surveys};
 use crate::checkpoint::{Checkpointer, Gate, MetaPage, Shut, Subject};
 use crate::error::{Error, ErrorKind, Result};
@@ -69,7 +70,7 @@ impl Subject for Region {
     fn take_changed(&self, _: &Shut<'_>) -> Vec<Box<dyn MetaPage>> {
         let caches = self.catalog.all();
         let partitions = caches.iter().flat_map(|cache| cache.used_partitions());
-        partitions.filter_map(|partition| partition.take_changed()).collect()
+        partitions.filter_map(Partition::take_changed).collect()
     }
 
     fn take_notes(&self, shut: &Shut<'_>) -> Vec<u8> {

@@ -134,6 +134,10 @@ impl Storage for PageStorage {
         })
     }
 
+    fn partition_of(&self, key: &[u8]) -> u16 {
+        self.cache.place_of(key) as u16
+    }
+
     fn locks(&self) -> &LockTable {
         &self.cache.locks
     }

@@ -29,6 +29,7 @@ use crate::storage::WalMode;
 use crate::store::{PageKey, SpaceId};
 use crate::sync::Stripe;
 use crate::tree::{Layout, Probe, Spot, TreeWriter};
+use crate::wal::{Log, LogPointer};
 
 /// Who makes a write.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -152,12 +153,17 @@ impl<'a> Session<'a> {
     /// The same, and `in_turn` runs as the record takes its place.
     #[inline]
     pub fn log_and(&self, parts: &[&[u8]], in_turn: &dyn Fn()) -> Result<()> {
+        self.log_with(|log| log.append_and(parts, in_turn))
+    }
+
+    /// Has `append` add a record to the log, and in `fsync` mode waits until it is durable.
+    #[inline(always)]
+    pub fn log_with(&self, append: impl FnOnce(&Log) -> Result<LogPointer>) -> Result<()> {
         if let Some(log) = self.region.log().filter(|_| self.has_log()) {
-            let logged =
-                log.append_and(parts, in_turn).and_then(|end| match self.region.wal_mode {
-                    WalMode::Fsync if self.source == Source::User => log.sync(end),
-                    _ => Ok(()),
-                });
+            let logged = append(log).and_then(|end| match self.region.wal_mode {
+                WalMode::Fsync if self.source == Source::User => log.sync(end),
+                _ => Ok(()),
+            });
             logged.inspect_err(|cause| self.region.fail_on_io(cause))?;
             self.commit_to_finishing();
         }
@@ -252,7 +258,7 @@ impl<'a> Session<'a> {
 
     #[cold]
     fn create_tree<L: Layout>(&self, cache: &Cache, place: usize) -> Result<PageKey> {
-        let (slot, partition) = (&cache.slots()[place], cache.partition(place));
+        let (slot, partition) = (&cache.slots()[place], cache.create_partition(place)?);
         let mut spaces = self.region.spaces.lock();
         if let Some(root) = slot.root() {
             return Ok(root);

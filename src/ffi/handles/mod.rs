@@ -290,13 +290,13 @@ impl Drop for Checkout<'_> {
 
 #[cold]
 fn invalid(expected: Kind, handle: u64) -> Error {
-    let problem = match Kind::ALL.iter().find(|kind| kind.matches(handle)) {
-        Some(&kind) if kind == expected => "is closed".to_owned(),
-        Some(kind) => format!("is a {}", kind.name()),
-        None if handle == 0 => "is null".to_owned(),
-        None => "did not come from pagemem".to_owned(),
+    let (problem, name) = match Kind::ALL.iter().find(|kind| kind.matches(handle)) {
+        Some(&kind) if kind == expected => ("is closed", ""),
+        Some(kind) => ("is a ", kind.name()),
+        None if handle == 0 => ("is null", ""),
+        None => ("did not come from pagemem", ""),
     };
-    Error::new(ErrorKind::Closed, format_args!("the {} handle {problem}", expected.name()))
+    Error::new(ErrorKind::Closed, format_args!("the {} handle {problem}{name}", expected.name()))
 }
 
 #[cfg(all(test, loom))]

@@ -9,7 +9,7 @@ use crate::disk::codec::Reader;
 use crate::engine::page::clock::MAX_DRIFT_MS;
 use crate::engine::page::storage::PageStorage;
 use crate::engine::page::write::Source;
-use crate::error::{Error, ErrorKind, Result, quoted, reserve};
+use crate::error::{Error, ErrorKind, Quoted, Result, reserve};
 use crate::locks::Owner;
 use crate::rows::{Life, Value};
 use crate::storage::PartitionState::{Filling, Owning};
@@ -49,7 +49,7 @@ impl Demand {
                 "the stream is of partition {partition} of {partitions}, \
                  and this is partition {place} of {} in cache {}",
                 cache.partition_count(),
-                quoted(&cache.name)
+                Quoted(&cache.name)
             )));
         }
         let ticket = match header.kind {
@@ -80,7 +80,7 @@ impl Demand {
             "the stream would take partition {} of cache {}, which has {} entries, from update {} \
              back to update {}; to replace this copy all the same, clear the partition first",
             self.place,
-            quoted(&self.storage.cache.name),
+            Quoted(&self.storage.cache.name),
             own.entries,
             own.position.counter,
             supplied.counter

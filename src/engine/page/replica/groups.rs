@@ -3,15 +3,16 @@
 //! An index changes inside the gate, in the same stay as its batch. A checkpoint copies the indexes
 //! with the gate shut, so it has both or neither.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
+use rustc_hash::FxHashMap;
+
+use crate::allocator::Shared;
 use crate::checkpoint::Shut;
 use crate::engine::page::PageEngine;
 use crate::engine::page::region::Region;
-use crate::error::{Error, Result};
+use crate::error::{self, Error, Result};
 use crate::locks::Owner;
 use crate::storage::{Applied, ExternalLog, MAX_GROUPS, Progress, WalMode, Writes};
 use crate::sync::{Mutex, RwLock};
@@ -35,14 +36,14 @@ impl Group {
 }
 
 #[derive(Default)]
-pub struct Groups(RwLock<BTreeMap<u64, Arc<Group>>>);
+pub struct Groups(RwLock<FxHashMap<u64, Shared<Group>>>);
 
 impl Groups {
-    fn find(&self, group: u64) -> Option<Arc<Group>> {
+    fn find(&self, group: u64) -> Option<Shared<Group>> {
         self.0.read().get(&group).cloned()
     }
 
-    fn find_or_add(&self, group: u64) -> Result<Arc<Group>> {
+    fn find_or_add(&self, group: u64) -> Result<Shared<Group>> {
         if let Some(found) = self.find(group) {
             return Ok(found);
         }
@@ -51,7 +52,9 @@ impl Groups {
             let limit = format_args!("a region keeps the indexes of {MAX_GROUPS} groups at most");
             return Err(Error::invalid_argument(limit));
         }
-        Ok(groups.entry(group).or_default().clone())
+        error::grow(|| groups.try_reserve(1))?;
+        let fresh = error::shared(Group::default())?;
+        Ok(groups.entry(group).or_insert(fresh).clone())
     }
 
     /// Takes up an index that the last checkpoint has.
@@ -67,12 +70,14 @@ impl Groups {
 
     /// The indexes for a checkpoint that begins now.
     pub fn cut(&self, _: &Shut<'_>) -> Vec<Applied> {
-        let cut = |(&group, state): (&u64, &Arc<Group>)| {
+        let cut = |(&group, state): (&u64, &Shared<Group>)| {
             let index = state.applied.load(Acquire);
             state.cut.store(index, Release);
             (index > 0).then_some(Applied { group, index })
         };
-        self.0.read().iter().filter_map(cut).collect()
+        let mut all = Vec::from_iter(self.0.read().iter().filter_map(cut));
+        all.sort_unstable_by_key(|applied| applied.group);
+        all
     }
 
     /// The checkpoint of the last cut is durable.
@@ -80,7 +85,7 @@ impl Groups {
         self.0.write().retain(|_, group| {
             let index = group.cut.load(Acquire);
             group.durable.store(index, Release);
-            Arc::strong_count(group) > 1 || index > 0 || group.applied.load(Acquire) > 0
+            Shared::owners(group) > 1 || index > 0 || group.applied.load(Acquire) > 0
         });
     }
 }
@@ -113,14 +118,17 @@ impl ExternalLog for PageEngine {
 
     fn progress(&self, group: u64) -> Result<Progress> {
         self.region.gate.check_open()?;
-        Ok(self.region.groups.find(group).unwrap_or_default().progress(group))
+        let found = self.region.groups.find(group);
+        Ok(found.as_deref().unwrap_or(&Group::default()).progress(group))
     }
 
     fn groups(&self) -> Result<Vec<Progress>> {
         self.region.gate.check_open()?;
         let groups = self.region.groups.0.read();
         let all = groups.iter().map(|(&number, group)| group.progress(number));
-        Ok(all.filter(|it| it.applied > 0 || it.durable > 0).collect())
+        let mut all = error::collect(all.filter(|it| it.applied > 0 || it.durable > 0).map(Ok))?;
+        all.sort_unstable_by_key(|progress| progress.group);
+        Ok(all)
     }
 
     fn forget_group(&self, number: u64) -> Result<()> {
@@ -132,7 +140,7 @@ impl ExternalLog for PageEngine {
         // No checkpoint would take it away.
         if region.checkpointer.is_none() {
             let mut groups = region.groups.0.write();
-            if Arc::strong_count(&group) == 2 {
+            if Shared::owners(&group) == 2 {
                 groups.remove(&number);
             }
         }

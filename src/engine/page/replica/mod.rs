@@ -43,11 +43,8 @@ use crate::storage::{
 };
 
 impl Partitions for PageStorage {
-    fn partition_of(&self, key: &[u8]) -> u16 {
-        self.cache.place_of(key) as u16
-    }
-
     fn status(&self, partition: u16) -> Result<PartitionStatus> {
+        self.cache.create_partition(partition.into())?;
         let status = self.cache.status(partition.into());
         self.cache.check_usable().map(|()| status)
     }
@@ -78,10 +75,12 @@ impl Partitions for PageStorage {
     }
 
     fn supply(&self, partition: u16, from: Position) -> Result<Box<dyn Supplier>> {
+        self.cache.create_partition(partition.into())?;
         Ok(boxed(Supply::open(self.clone(), partition, from)?)?)
     }
 
     fn demand(&self, partition: u16) -> Result<Box<dyn Demander>> {
+        self.cache.create_partition(partition.into())?;
         self.cache.check_usable()?;
         Ok(boxed(Demand::new(self.clone(), partition))?)
     }

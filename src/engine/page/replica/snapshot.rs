@@ -4,17 +4,22 @@
 //! the entry as it is, and notes the key. So an entry that the reader has copied, and whose key is
 //! not noted when the reader passes it, is the one of that moment.
 
-use std::collections::BTreeSet;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
 use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use rustc_hash::FxHashSet;
+use xxhash_rust::xxh3::xxh3_128_with_seed;
+
+use crate::allocator::Shared;
 use crate::checkpoint::Shut;
 use crate::engine::page::cache::Cache;
 use crate::engine::page::cursor::Cursor;
 use crate::engine::page::partition::Partition;
 use crate::engine::page::region::Region;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{self, Error, ErrorKind, Result};
 use crate::rows::{Life, Value};
 use crate::sync::Mutex;
 use crate::tree::Probe;
@@ -97,39 +102,52 @@ struct Kept {
     passed: Option<Place>,
     has_passed_all: bool,
     /// The keys after `passed` that have changed.
-    changed: BTreeSet<Place>,
+    changed: BinaryHeap<Reverse<Place>>,
+    /// Their [`fingerprint`]s.
+    fingerprints: FxHashSet<u128>,
     /// What those keys had, until the reader takes it.
     entries: Vec<Entry>,
 }
 
+/// Stands for a key in a set.
+fn fingerprint(cache: &Cache, key: &[u8]) -> u128 {
+    xxh3_128_with_seed(key, cache.settings.seed)
+}
+
 impl Charged<Kept> {
     fn keep(&mut self, region: &Region, cache: &Cache, probe: Probe<'_>) -> Result<()> {
-        let Kept { passed, has_passed_all, changed, .. } = &mut self.item;
-        let is_passed = *has_passed_all || passed.as_ref().is_some_and(|it| probe <= it.probe());
-        if is_passed || !changed.insert(Place { hash: probe.hash, key: probe.key.to_vec() }) {
+        let Kept { passed, has_passed_all, changed, fingerprints, .. } = &mut self.item;
+        if *has_passed_all || passed.as_ref().is_some_and(|it| probe <= it.probe()) {
             return Ok(());
         }
+        error::grow(|| fingerprints.try_reserve(1).and_then(|()| changed.try_reserve(1)))?;
+        if !fingerprints.insert(fingerprint(cache, probe.key)) {
+            return Ok(());
+        }
+        changed.push(Reverse(Place { hash: probe.hash, key: error::copy_of(probe.key)? }));
         self.charge(probe.key.len() + OVERHEAD_BYTES)?;
         let Some((value, life)) = region.copy_with_life(cache, probe.key)? else { return Ok(()) };
-        let entry = Entry { key: probe.key.to_vec(), value, life };
+        let entry = Entry { key: error::copy_of(probe.key)?, value, life };
         self.charge(entry.bytes())?;
-        self.item.entries.push(entry);
-        Ok(())
+        error::push(&mut self.item.entries, entry)
     }
 
     /// Tells whether the key is unchanged.
-    fn pass(&mut self, probe: Probe<'_>) -> bool {
+    fn pass(&mut self, cache: &Cache, probe: Probe<'_>) -> Result<bool> {
         let passed = self.item.passed.get_or_insert_default();
+        let more = probe.key.len().saturating_sub(passed.key.len());
+        error::reserve(&mut passed.key, more)?;
         passed.hash = probe.hash;
         probe.key.clone_into(&mut passed.key);
         let mut is_unchanged = true;
-        while self.item.changed.first().is_some_and(|first| first.probe() <= probe)
-            && let Some(first) = self.item.changed.pop_first()
+        while self.item.changed.peek().is_some_and(|first| first.0.probe() <= probe)
+            && let Some(Reverse(first)) = self.item.changed.pop()
         {
+            self.item.fingerprints.remove(&fingerprint(cache, &first.key));
             self.refund(first.key.len() + OVERHEAD_BYTES);
             is_unchanged = first.probe() != probe;
         }
-        is_unchanged
+        Ok(is_unchanged)
     }
 }
 
@@ -155,8 +173,8 @@ impl Keeper {
 }
 
 pub struct Snapshot {
-    partition: Arc<Partition>,
-    keeper: Arc<Keeper>,
+    partition: Shared<Partition>,
+    keeper: Shared<Keeper>,
     cursor: Cursor,
     has_passed_all: bool,
     /// Whether the keeper had entries when it was last asked.
@@ -164,18 +182,19 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub fn take(region: &Region, shut: &Shut<'_>, cache: &Cache, place: usize) -> Self {
+    pub fn take(region: &Region, shut: &Shut<'_>, cache: &Cache, place: usize) -> Result<Self> {
         let kept = Charged { item: Kept::default(), bytes: 0, budget: region.snapshots.clone() };
-        let (keeper, partition) = (Arc::new(Keeper(Mutex::new(Ok(kept)))), cache.partition(place));
-        partition.standing.add_keeper(shut, keeper.clone());
+        let (keeper, partition) =
+            (error::shared(Keeper(Mutex::new(Ok(kept))))?, cache.partition(place));
+        partition.standing.add_keeper(shut, keeper.clone())?;
         let cursor = Cursor::new(cache).within(place);
-        Self {
+        Ok(Self {
             partition: partition.clone(),
             keeper,
             cursor,
             has_passed_all: false,
             has_kept: false,
-        }
+        })
     }
 
     /// Shows `take` the next entry, if this step finds one. Tells whether there are more steps.
@@ -200,9 +219,9 @@ impl Snapshot {
         };
         let probe = cache.probe(key);
         let (is_unchanged, has_kept) =
-            self.keeper.with(|kept| (kept.pass(probe), !kept.item.entries.is_empty()))?;
+            self.keeper.with(|kept| (kept.pass(cache, probe), !kept.item.entries.is_empty()))?;
         self.has_kept = has_kept;
-        if is_unchanged { take(key, value).map(|()| true) } else { Ok(true) }
+        if is_unchanged? { take(key, value).map(|()| true) } else { Ok(true) }
     }
 }
 

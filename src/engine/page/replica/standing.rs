@@ -1,7 +1,6 @@
 //! A partition's state and position, and what a write must do about them.
 
 use std::hash::{BuildHasher, RandomState};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64, fence};
 use std::time::SystemTime;
@@ -10,11 +9,12 @@ use std::{process, thread};
 use super::fills::Fills;
 use super::position::Update;
 use super::snapshot::Keeper;
+use crate::allocator::Shared;
 use crate::checkpoint::Shut;
 use crate::engine::page::cache::Cache;
 use crate::engine::page::partition::Partition;
 use crate::engine::page::write::{Session, Source};
-use crate::error::{Error, ErrorKind, Result, quoted};
+use crate::error::{self, Error, ErrorKind, Quoted, Result};
 use crate::storage::{PartitionState, PartitionStatus, Position};
 use crate::sync::{Padded, RwLock};
 use crate::sys::cpu;
@@ -67,7 +67,7 @@ struct Care {
     ticket: Ticket,
     /// Names the history of the unlogged updates since the last turn.
     nonce: u64,
-    keepers: Vec<Arc<Keeper>>,
+    keepers: Vec<Shared<Keeper>>,
 }
 
 pub struct Standing {
@@ -110,12 +110,12 @@ impl Standing {
         outcome
     }
 
-    pub(super) fn add_keeper(&self, _: &Shut<'_>, keeper: Arc<Keeper>) {
-        self.change_care(|care| care.keepers.push(keeper));
+    pub(super) fn add_keeper(&self, _: &Shut<'_>, keeper: Shared<Keeper>) -> Result<()> {
+        self.change_care(|care| error::push(&mut care.keepers, keeper))
     }
 
-    pub(super) fn remove_keeper(&self, keeper: &Arc<Keeper>) {
-        self.change_care(|care| care.keepers.retain(|other| !Arc::ptr_eq(other, keeper)));
+    pub(super) fn remove_keeper(&self, keeper: &Shared<Keeper>) {
+        self.change_care(|care| care.keepers.retain(|other| !Shared::ptr_eq(other, keeper)));
     }
 
     pub fn check_ticket(&self, ticket: Ticket) -> Result<()> {
@@ -209,7 +209,7 @@ impl Cache {
         match self.slots().iter().position(|slot| slot.fills.is_under_way()) {
             Some(place) => self.being_filled(place),
             None => {
-                let name = quoted(&self.name);
+                let name = Quoted(&self.name);
                 let message =
                     format_args!("a partition of cache {name} was filled during the read");
                 Error::new(ErrorKind::BeingFilled, message)
@@ -219,7 +219,7 @@ impl Cache {
 
     #[cold]
     fn being_filled(&self, place: usize) -> Error {
-        let name = quoted(&self.name);
+        let name = Quoted(&self.name);
         let message = format_args!("partition {place} of cache {name} is being filled");
         Error::new(ErrorKind::BeingFilled, message)
     }

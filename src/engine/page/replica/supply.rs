@@ -67,7 +67,7 @@ impl Supply {
             Some(changes) => (StreamKind::Changes, changes),
             None => {
                 let (shut, to) = storage.hold_still(place)?;
-                (StreamKind::Whole, (Feed::Whole(Snapshot::take(region, &shut, cache, place)), to))
+                (StreamKind::Whole, (Feed::Whole(Snapshot::take(region, &shut, cache, place)?), to))
             }
         };
         let (partitions, clock_lead_ms) =

@@ -11,7 +11,7 @@ use rustc_hash::FxHashMap;
 
 use crate::engine::page::cache::Cache;
 use crate::engine::page::record::{self, Action, Retime, Turn, Write};
-use crate::error::{Result, reserve};
+use crate::error::{Result, grow, reserve};
 use crate::storage::CacheId;
 use crate::sync::Mutex;
 use crate::wal::{History, LogPointer};
@@ -78,6 +78,7 @@ impl Survey {
     }
 
     fn add(&mut self, place: usize, sighting: Sighting) -> Result<()> {
+        grow(|| self.by_place.try_reserve(1))?;
         let list = self.by_place.entry(place).or_insert_with(|| {
             self.bytes += OVERHEAD_BYTES;
             Vec::new()
@@ -93,17 +94,18 @@ impl Survey {
         Ok(())
     }
 
-    fn sightings(&self, place: usize, span: &Range<LogPointer>) -> Vec<Sighting> {
+    fn sightings(&self, place: usize, span: &Range<LogPointer>) -> Result<Vec<Sighting>> {
         let within = |list: &'_ Vec<Sighting>| {
             let count_before = |at| list.partition_point(|it| it.start(span.start) < at);
             count_before(span.start)..count_before(span.end)
         };
         let mut found = Vec::new();
         for list in [place, EVERY_PLACE].iter().filter_map(|place| self.by_place.get(place)) {
+            reserve(&mut found, within(list).len())?;
             found.extend_from_slice(&list[within(list)]);
         }
-        found.sort_by_key(|sighting| sighting.offset);
-        found
+        found.sort_unstable_by_key(|sighting| sighting.offset);
+        Ok(found)
     }
 }
 
@@ -144,7 +146,7 @@ impl Surveys {
         survey.extend(history, cache, span.end)?;
         let sightings = survey.sightings(place, span);
         self.put(name, survey);
-        Ok(sightings)
+        sightings
     }
 
     fn take(&self, name: (LogPointer, CacheId)) -> Option<Survey> {

@@ -10,7 +10,7 @@ use crate::engine::page::cursor::Cursor;
 use crate::engine::page::record::Turn;
 use crate::engine::page::region::Region;
 use crate::engine::page::write::Session;
-use crate::error::{Result, copy_of};
+use crate::error::{self, Result};
 use crate::locks::Owner;
 use crate::storage::{PartitionState, PartitionStatus, Position};
 
@@ -91,9 +91,9 @@ impl Region {
             while keys.len() < REMOVES_PER_BATCH
                 && let Some((key, _)) = cursor.next(self, cache)?
             {
-                keys.push(copy_of(key)?);
+                error::push(&mut keys, error::copy_of(key)?)?;
             }
-            let removes = Vec::from_iter(keys.iter().map(|key| (&key[..], None)));
+            let removes = error::collect(keys.iter().map(|key| Ok((&key[..], None))))?;
             self.commit_supplied(cache, ticket, &removes)?;
             if keys.len() < REMOVES_PER_BATCH {
                 return Ok(());
@@ -111,9 +111,7 @@ impl Region {
     ) -> Result<PartitionStatus> {
         self.gate.check_writable().and_then(|()| cache.check_usable())?;
         match right {
-            Right::Of(owner) => {
-                cache.locks.check_among(owner, &|key| cache.place_of(key) == place)?
-            }
+            Right::Of(owner) => cache.locks.check_partition(owner, place as u16)?,
             Right::By(ticket) => cache.partition(place).standing.check_ticket(ticket)?,
         }
         Ok(cache.status(place))
@@ -126,7 +124,7 @@ impl Region {
         cache: &Cache,
         turn: Turn,
     ) -> Result<Ticket> {
-        session.log(&[&turn.encode()])?;
+        session.log(&[&turn.encode()?])?;
         Ok(self.turn_with(shut, cache, turn))
     }
 

@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 
 use super::model::{noise, open_cache};
 use super::*;
+use crate::allocator::Shared;
 use crate::engine::page::partition::Partition;
 use crate::engine::page::write::Session;
 use crate::error::ErrorKind::Corrupted;
@@ -227,7 +228,7 @@ fn plant(disk: &SimDisk, cache: u32, index: u32, page: &[u8]) {
     disk.set_contents(&name, Some(file));
 }
 
-fn partition(engine: &PageEngine, cache: u32) -> Arc<Partition> {
+fn partition(engine: &PageEngine, cache: u32) -> Shared<Partition> {
     engine.region.catalog.by_name(NAMES[cache as usize]).unwrap().partition(0).clone()
 }
 
