@@ -5,6 +5,7 @@
 //! inside that table. They ignore poisoning: a panic fails the whole region instead.
 
 use std::cell::Cell;
+use std::hash::{BuildHasher, RandomState};
 use std::ops::Deref;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{self, PoisonError};
@@ -89,6 +90,18 @@ impl<T> Deref for Padded<T> {
     fn deref(&self) -> &T {
         &self.0
     }
+}
+
+/// A generator that is seeded anew for each call. The functions of `fastrand` itself would do, but
+/// a thread's first one allocates, and aborts the host if that fails.
+#[inline]
+pub fn rng() -> fastrand::Rng {
+    thread_local!(static SEED: Cell<Option<u64>> = const { Cell::new(None) });
+    let seed = SEED.get().unwrap_or_else(|| RandomState::new().hash_one(0));
+    let mut source = fastrand::Rng::with_seed(seed);
+    let rng = source.fork();
+    SEED.set(Some(source.get_seed()));
+    rng
 }
 
 /// How many stripes a striped structure has.

@@ -55,6 +55,11 @@ impl Catalog {
         self.caches.read().by_name.keys().cloned().collect()
     }
 
+    /// The users' caches, for a call that can be refused.
+    pub fn users_caches(&self) -> Result<Vec<Arc<Cache>>> {
+        error::collect(self.caches.read().by_name.values().cloned().map(Ok))
+    }
+
     /// Every cache, the catalog's own first.
     pub fn all(&self) -> Vec<Arc<Cache>> {
         [&self.stored].into_iter().chain(self.caches.read().by_name.values()).cloned().collect()

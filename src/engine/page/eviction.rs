@@ -18,6 +18,7 @@ use crate::locks::Owner;
 use crate::memory::{Accesses, HEADER_LEN};
 use crate::rows::{self, INDEX_PARTITION, Occupant, Reader};
 use crate::storage::CacheId;
+use crate::sync;
 use crate::tree::Layout;
 
 /// How often a writer evicts beside the others, before it keeps them out.
@@ -178,7 +179,7 @@ impl<'a> Evictor<'a> {
     /// Takes every page in turn, from a random one on. Tells whether that reached the goal.
     fn scan(&self, session: &Session<'_>) -> Result<bool> {
         let count = self.region.memory.frame_count() as u32;
-        let first = fastrand::u32(..count);
+        let first = sync::rng().u32(..count);
         for frame in (first..count).chain(0..first) {
             if self.empty(session, frame)? && self.is_done() {
                 return Ok(true);

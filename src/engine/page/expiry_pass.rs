@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 use super::cache::{Cache, with_layout};
 use super::region::Region;
 use super::write::Session;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{self, Error, ErrorKind, Result};
 use crate::listeners::Cause;
 use crate::rows::Reader;
 use crate::storage::CacheId;
@@ -49,22 +49,31 @@ impl Pass {
 
     pub fn begin(&mut self, region: &Region) {
         debug_assert!(self.is_over());
+        // Writers come here too. A partition that there is no memory for stays due.
+        _ = self.add_due_partitions(region);
+    }
+
+    fn add_due_partitions(&mut self, region: &Region) -> Result<()> {
         let earlier = mem::take(&mut self.pages_at_first_wait);
         for Sweep { cache, .. } in self.waiting.drain(..) {
+            error::grow(|| self.pages_at_first_wait.try_reserve(1))?;
             let pages =
                 || earlier.get(&cache.id()).copied().unwrap_or_else(|| stored_pages(&cache));
             self.pages_at_first_wait.entry(cache.id()).or_insert_with(pages);
         }
         self.now_ms = region.clock.now_ms();
-        for cache in region.catalog.all() {
+        for cache in region.catalog.users_caches()? {
             let urgency = self.urgency_on_disk(region, &cache);
             for (place, _, partition) in cache.partitions() {
                 if partition.deadlines.is_due(self.now_ms) {
+                    error::grow(|| self.due.try_reserve(1))?;
+                    error::reserve(&mut self.waiting, self.due.len() + 1)?;
                     partition.deadlines.begin_round();
                     self.due.push_back(Sweep { cache: cache.clone(), place, urgency, last: None });
                 }
             }
         }
+        Ok(())
     }
 
     /// A persistent region needs the room when its disk is full, or when a cache has grown by as much
