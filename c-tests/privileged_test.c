@@ -144,6 +144,12 @@ static void evict_log_and_lose_device(void) {
   CHECK(truncate("image", 0) == 0 && ioctl(loop, LOOP_SET_CAPACITY) == 0 && close(loop) == 0);
 }
 
+// Another thread may meet the shutdown first, and so spare a writer that has a mapping.
+static void shut_down_under_unmapped_log(void) {
+  CHECK(!evict_log());
+  shut_down();
+}
+
 static void copy_and_fill(void) {
   device_of_image();
   CHECK(run("cp -r --reflink=auto disk/data disk/copy && "
@@ -186,7 +192,7 @@ TEST(a_writer_outlives_a_shutdown_of_ext4) {
 
 TEST(a_writer_outlives_a_shutdown_of_ext4_that_journals_data) {
   mount_image(EXT4("data=journal"));
-  check_writer_outlives(shut_down);
+  check_writer_outlives(shut_down_under_unmapped_log);
 }
 
 TEST(a_writer_outlives_a_copy_and_a_full_disk_on_ext4) {
