@@ -191,10 +191,12 @@ impl SegmentWriter {
         if self.writes_through { self.flush() } else { Ok(()) }
     }
 
-    /// Notes that the log is durable through `synced`.
+    /// Notes that the log is durable through `synced`. The mark goes to the file at once, because
+    /// without it damage to the synced records would pass for a torn tail.
     pub fn mark(&mut self, synced: LogPointer) -> Result<()> {
         let payload = synced.0.to_le_bytes();
-        self.put(Kind::Mark, Digest::of(&[&payload]), &[&payload])
+        self.put(Kind::Mark, Digest::of(&[&payload]), &[&payload])?;
+        self.flush()
     }
 
     /// Writes a `Closed` or an `End`, and takes no more records.

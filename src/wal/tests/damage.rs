@@ -47,6 +47,19 @@ impl Sample {
 }
 
 #[test]
+fn after_a_kill_damage_to_the_last_synced_record_is_no_torn_tail() {
+    for mapped in [true, false] {
+        let disk = SimDisk::new(0);
+        let (log, from) = start(&disk, config(mapped));
+        let end = log.append(&[&record(0, 200)]).unwrap();
+        log.sync(end).unwrap();
+        let disk = disk.restart();
+        flip(&disk, end.index(), end.offset() - 100, 0);
+        assert_eq!(read(disk, from).map(drop).unwrap_err().kind(), ErrorKind::Corrupted);
+    }
+}
+
+#[test]
 fn a_flipped_bit_gives_every_record_or_an_error_that_names_the_file() {
     let sample = Sample::new();
     let disk = sample.disk.restart();
