@@ -109,9 +109,10 @@ fn writes_go_on_after_another_program_has_taken_the_free_space_for_a_while() {
 fn the_wal_makes_way_for_another_program_that_slowly_fills_the_volume() {
     let (setup, disk) = (by_default(WalMode::LogOnly), volume(40 * MIB));
     let (engine, mut model) = opened(setup, &disk);
-    for (round, capacity) in (0..).zip([40, 40, 40, 28, 20, 14, 10, 8, 6, 6, 6, 6]) {
+    for (round, capacity) in (0..).zip([40, 40, 40, 28, 20, 15, 12, 10, 10, 10]) {
         disk.set_capacity(capacity * MIB);
         overwrites(2000, round..round + 1).for_each(|step| model.run(&engine, &step));
+        assert!(wal_bytes(&disk) < capacity * MIB / 2, "with {capacity} MiB");
     }
     model.assert_is_in(&engine);
 }
@@ -155,11 +156,11 @@ fn a_replay_whose_new_pages_have_no_room_leaves_the_reserve_for_a_drop() {
     let (setup, disk) = (by_default(WalMode::LogOnly), SimDisk::new(0));
     let (engine, mut model) = opened(setup, &disk);
     overwrites(2000, 0..1).for_each(|step| model.run(&engine, &step));
-    let disk = disk.restart();
+    let (reserve, disk) = (disk.contents("manifest.reserve").unwrap(), disk.restart());
     disk.set_capacity(disk.used_bytes());
     let engine = setup.open(&disk).unwrap();
     model.assert_is_in(&engine);
-    assert!(disk.contents("manifest.reserve").is_some());
+    assert!(disk.contents("manifest.reserve").unwrap().len() >= reserve.len().min(160 << 10));
     model.run(&engine, &Step::Drop("hash2"));
     eventually(|| engine.checkpoint().is_ok());
     [Step::Create("key1"), put("key1", 0, 9)].iter().for_each(|step| model.run(&engine, step));
