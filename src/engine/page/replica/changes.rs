@@ -106,7 +106,7 @@ impl Changes {
 
     fn sightings(&mut self, span: &Range<LogPointer>) -> Result<Vec<Sighting>> {
         let PageStorage { region, cache } = &self.storage;
-        region.surveys.sightings(&mut self.history, cache, self.place, span)
+        region.surveys.sightings(&mut self.history, &region.catalog, cache, self.place, span)
     }
 
     fn next_start(&mut self) -> Result<Option<LogPointer>> {

@@ -1,15 +1,18 @@
 //! Where in the log each partition's records are.
 //!
 //! Copies catch up a partition at a time, and the log has the records of all. So a segment is read
-//! through once for a cache, and the suppliers of its partitions share what was found.
+//! through once for a cache, and the suppliers of its partitions share what was found. When a second
+//! cache asks for the segment, it is read once more, for all caches.
 
 use std::collections::BTreeMap;
 use std::mem;
 use std::ops::Range;
+use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
 use crate::engine::page::cache::Cache;
+use crate::engine::page::catalog::Catalog;
 use crate::engine::page::record::{self, Action, Retime, Turn, Write};
 use crate::error::{Result, grow, reserve};
 use crate::storage::CacheId;
@@ -42,42 +45,59 @@ impl Sighting {
     }
 }
 
-/// One cache's records in one segment.
+/// The records in one segment.
 struct Survey {
+    /// The one cache whose records it has, unless it has those of all.
+    only: Option<CacheId>,
     /// It has those that begin before this.
     until: LogPointer,
-    by_place: FxHashMap<usize, Vec<Sighting>>,
+    by_place: FxHashMap<(CacheId, usize), Vec<Sighting>>,
     bytes: usize,
 }
 
 impl Survey {
-    fn extend(&mut self, history: &mut History, cache: &Cache, until: LogPointer) -> Result<()> {
+    fn new(only: Option<CacheId>, start: LogPointer) -> Self {
+        Self { only, until: start, by_place: FxHashMap::default(), bytes: OVERHEAD_BYTES }
+    }
+
+    fn extend(
+        &mut self,
+        history: &mut History,
+        catalog: &Catalog,
+        until: LogPointer,
+    ) -> Result<()> {
         history.seek(self.until..until);
+        let mut last_cache: Option<Arc<Cache>> = None;
         while let Some((start, record)) = history.next()? {
             record::decode(record, |action| {
+                let (Action::Write(Write { cache: id, .. })
+                | Action::Retime(Retime { cache: id, .. })
+                | Action::Turn(Turn { cache: id, .. })
+                | Action::Clear(id)) = action;
+                if self.only.is_some_and(|only| only != id) {
+                    return Ok(());
+                }
+                if last_cache.as_ref().is_none_or(|cache| cache.id() != id) {
+                    last_cache = catalog.by_id(id);
+                }
+                let Some(cache) = &last_cache else { return Ok(()) };
                 let (place, updates) = match action {
-                    Action::Write(Write { cache: id, key, .. }) if id == cache.id() => {
-                        (cache.place_of(key), 1)
-                    }
-                    Action::Retime(Retime { cache: id, key, is_local, .. }) if id == cache.id() => {
+                    Action::Write(Write { key, .. }) => (cache.place_of(key), 1),
+                    Action::Retime(Retime { key, is_local, .. }) => {
                         (cache.place_of(key), (!is_local).into())
                     }
-                    Action::Turn(Turn { cache: id, place, position: Some(_), .. })
-                        if id == cache.id() =>
-                    {
-                        (place, Sighting::LEAP)
-                    }
-                    Action::Clear(id) if id == cache.id() => (EVERY_PLACE, Sighting::LEAP),
-                    _ => return Ok(()),
+                    Action::Turn(Turn { position: None, .. }) => return Ok(()),
+                    Action::Turn(Turn { place, .. }) => (place, Sighting::LEAP),
+                    Action::Clear(_) => (EVERY_PLACE, Sighting::LEAP),
                 };
-                self.add(place, Sighting { offset: start.offset() as u32, updates })
+                self.add((id, place), Sighting { offset: start.offset() as u32, updates })
             })?;
         }
         self.until = self.until.max(until);
         Ok(())
     }
 
-    fn add(&mut self, place: usize, sighting: Sighting) -> Result<()> {
+    fn add(&mut self, place: (CacheId, usize), sighting: Sighting) -> Result<()> {
         grow(|| self.by_place.try_reserve(1))?;
         let list = self.by_place.entry(place).or_insert_with(|| {
             self.bytes += OVERHEAD_BYTES;
@@ -94,13 +114,19 @@ impl Survey {
         Ok(())
     }
 
-    fn sightings(&self, place: usize, span: &Range<LogPointer>) -> Result<Vec<Sighting>> {
+    fn sightings(
+        &self,
+        id: CacheId,
+        place: usize,
+        span: &Range<LogPointer>,
+    ) -> Result<Vec<Sighting>> {
         let within = |list: &'_ Vec<Sighting>| {
             let count_before = |at| list.partition_point(|it| it.start(span.start) < at);
             count_before(span.start)..count_before(span.end)
         };
         let mut found = Vec::new();
-        for list in [place, EVERY_PLACE].iter().filter_map(|place| self.by_place.get(place)) {
+        for list in [place, EVERY_PLACE].iter().filter_map(|&place| self.by_place.get(&(id, place)))
+        {
             reserve(&mut found, within(list).len())?;
             found.extend_from_slice(&list[within(list)]);
         }
@@ -112,7 +138,7 @@ impl Survey {
 #[derive(Default)]
 struct Shelf {
     /// By the start of their segment, so the oldest are first.
-    surveys: BTreeMap<(LogPointer, CacheId), Survey>,
+    surveys: BTreeMap<LogPointer, Survey>,
     bytes: usize,
     /// Whether any was asked for since the last checkpoint.
     is_in_use: bool,
@@ -135,29 +161,35 @@ impl Surveys {
     pub(super) fn sightings(
         &self,
         history: &mut History,
+        catalog: &Catalog,
         cache: &Cache,
         place: usize,
         span: &Range<LogPointer>,
     ) -> Result<Vec<Sighting>> {
         let _surveying = self.surveying.lock();
-        let name @ (start, _) = (span.start.segment().start, cache.id());
-        let new = || Survey { until: start, by_place: FxHashMap::default(), bytes: OVERHEAD_BYTES };
-        let mut survey = self.take(name).unwrap_or_else(new);
-        survey.extend(history, cache, span.end)?;
-        let sightings = survey.sightings(place, span);
-        self.put(name, survey);
+        let (start, id) = (span.start.segment().start, cache.id());
+        let mut survey = match self.take(start) {
+            Some(survey) if survey.only.is_none_or(|only| only == id) => survey,
+            Some(_) => Survey::new(None, start),
+            None => Survey::new(Some(id), start),
+        };
+        survey.extend(history, catalog, span.end)?;
+        // The survey has passed over the records of a cache that was dropped meanwhile.
+        cache.check_open()?;
+        let sightings = survey.sightings(id, place, span);
+        self.put(start, survey);
         sightings
     }
 
-    fn take(&self, name: (LogPointer, CacheId)) -> Option<Survey> {
+    fn take(&self, segment: LogPointer) -> Option<Survey> {
         let mut shelf = self.shelf.lock();
-        shelf.surveys.remove(&name).inspect(|survey| shelf.bytes -= survey.bytes)
+        shelf.surveys.remove(&segment).inspect(|survey| shelf.bytes -= survey.bytes)
     }
 
-    fn put(&self, name: (LogPointer, CacheId), survey: Survey) {
+    fn put(&self, segment: LogPointer, survey: Survey) {
         let mut shelf = self.shelf.lock();
         (shelf.bytes, shelf.is_in_use) = (shelf.bytes + survey.bytes, true);
-        shelf.surveys.insert(name, survey);
+        shelf.surveys.insert(segment, survey);
         while shelf.bytes > self.max_bytes
             && let Some((_, oldest)) = shelf.surveys.pop_first()
         {

@@ -52,6 +52,25 @@ fn the_suppliers_of_all_partitions_together_read_the_log_a_few_times_and_not_onc
 }
 
 #[test]
+fn the_suppliers_of_many_caches_together_read_the_log_a_few_times_and_not_once_each() {
+    let setup = Setup { max_size: 16 << 20, ..Setup::roomy(WalMode::LogOnly) };
+    let owner = Node::new(archiving(setup), &plain(1));
+    let open = |number: u32| owner.region.cache(&number.to_string(), &plain(1)).unwrap();
+    let caches = Vec::from_iter((0..128).map(open));
+    for (number, cache) in (0..10_000).zip(caches.iter().cycle()) {
+        cache.put(key(number), [7; 100]).unwrap();
+    }
+    let (before, mut sent) = (owner.disk().bytes_read(), 0);
+    for cache in &caches {
+        let mut supply = cache.partition(0).unwrap().supply(Position::START).unwrap();
+        assert_eq!(supply.kind(), Changes);
+        sent += drain(&mut supply).unwrap().len() as u64;
+    }
+    let read = owner.disk().bytes_read() - before;
+    assert!(read < 16 * sent, "{read} for {sent}");
+}
+
+#[test]
 fn that_the_log_does_not_reach_back_is_found_out_once_for_all_partitions() {
     let owner = with_many_partitions(1 << 20).reopened();
     let read = |number| read_in_vain(&owner, number, Position::START);
