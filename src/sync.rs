@@ -43,6 +43,11 @@ impl<T> Mutex<T> {
     pub fn lock(&self) -> MutexGuard<'_, T> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
+
+    /// For assertions: whether any thread holds the lock.
+    pub fn is_locked(&self) -> bool {
+        matches!(self.0.try_lock(), Err(sync::TryLockError::WouldBlock))
+    }
 }
 
 #[derive(Debug, Default)]

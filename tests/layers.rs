@@ -1,5 +1,5 @@
-//! A module of `src/` uses only modules of the groups that follow its own in `src/lib.rs`, and only
-//! `sys` knows the system and the processor.
+//! A module of `src/` uses only modules of the groups that follow its own in `src/lib.rs`, and the same
+//! holds within the page engine. Only `sys` knows the system and the processor.
 //!
 //! The source is read as text, so this relies on rustfmt's layout.
 
@@ -42,10 +42,10 @@ fn groups(root: &str) -> BTreeMap<&str, usize> {
         .collect()
 }
 
-/// What follows each path to the crate's root, in a line of a module that lies `depth` below it.
-fn names_in_root(line: &str, depth: usize) -> Vec<&str> {
+/// What follows each path to a parent module, in a line of a module that lies `depth` below that.
+fn names_in_parent<'a>(line: &'a str, parent: &str, depth: usize) -> Vec<&'a str> {
     let upward = "super::".repeat(depth);
-    let paths = line.split("crate::").skip(1).chain(line.split(&upward).skip(1));
+    let paths = line.split(parent).skip(1).chain(line.split(&upward).skip(1));
     paths
         .filter_map(|path| path.split(|it: char| !it.is_alphanumeric() && it != '_').next())
         .collect()
@@ -65,16 +65,19 @@ fn read(file: &Path) -> String {
     fs::read_to_string(file).unwrap_or_else(|error| panic!("{}: {error}", file.display()))
 }
 
-#[test]
-fn a_module_uses_only_those_of_lower_groups() {
-    let src = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
-    let root = read(&src.join("lib.rs"));
+fn in_src(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(path)
+}
+
+/// `root` is the file that declares the modules, and `path` is how they name it.
+fn assert_is_layered(root: &Path, path: &str) {
+    let (src, root) = (root.parent().unwrap(), read(root));
     let groups = groups(&root);
     let (mut downward, mut faults) = (0, Vec::new());
     for (&module, group) in &groups {
-        for (file, depth) in files_of(&src, module, 1) {
+        for (file, depth) in files_of(src, module, 1) {
             for (number, line) in product_lines(&read(&file)) {
-                for used in names_in_root(line, depth) {
+                for used in names_in_parent(line, path, depth) {
                     // A re-export or a list in braces hides its module, and so is a fault too.
                     if groups.get(used).is_some_and(|other| other > group) {
                         downward += 1;
@@ -90,6 +93,40 @@ fn a_module_uses_only_those_of_lower_groups() {
 }
 
 #[test]
+fn a_module_uses_only_those_of_lower_groups() {
+    assert_is_layered(&in_src("lib.rs"), "crate::");
+}
+
+#[test]
+fn a_folder_of_the_page_engine_uses_only_those_below_it() {
+    assert_is_layered(&in_src("engine/page/mod.rs"), "crate::engine::page::");
+}
+
+/// The files of the page engine that have a line for which `is_wanted` holds.
+fn engine_files_with(is_wanted: impl Fn(&str) -> bool) -> Vec<String> {
+    let files = files_of(&in_src("engine"), "page", 0).into_iter().map(|(file, _)| file);
+    let files = files.filter(|file| product_lines(&read(file)).iter().any(|it| is_wanted(it.1)));
+    let root = in_src("engine/page");
+    files.map(|file| file.strip_prefix(&root).unwrap().display().to_string()).collect()
+}
+
+#[test]
+fn the_methods_of_a_region_and_of_a_session_stand_with_their_definitions() {
+    assert_eq!(engine_files_with(|line| line == "impl Region {"), ["state/region.rs"]);
+    let is_of_session = |line: &str| {
+        line.starts_with("impl") && line.contains(" Session<") && !line.contains(" for ")
+    };
+    assert_eq!(engine_files_with(is_of_session), ["write/session.rs"]);
+}
+
+#[test]
+fn only_apply_counts_an_entry_or_keeps_its_before_image() {
+    for call in ["session.count_entries(", ".keep_before_image(", ".listeners.tell("] {
+        assert_eq!(engine_files_with(|line| line.contains(call)), ["write/apply.rs"], "{call}");
+    }
+}
+
+#[test]
 fn only_sys_knows_the_system_and_the_processor() {
     let signs = [
         "libc::",
@@ -101,8 +138,7 @@ fn only_sys_knows_the_system_and_the_processor() {
         "os::linux",
         "\"/proc",
     ];
-    let src = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
-    let root = read(&src.join("lib.rs"));
+    let (src, root) = (in_src(""), read(&in_src("lib.rs")));
     let (mut in_sys, mut faults) = (0, Vec::new());
     for module in groups(&root).into_keys() {
         for (file, _) in files_of(&src, module, 1) {

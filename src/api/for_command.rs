@@ -11,7 +11,7 @@ pub use super::options::parse_count;
 use super::{Cache, Options, panics, waiting};
 use crate::disk::{Disk, RealDisk, is_incidental};
 use crate::engine;
-use crate::engine::page::examine::{self, Image};
+use crate::engine::page::inspect::{self, Image};
 pub use crate::error::quoted;
 use crate::error::{Error, Result};
 use crate::findings::{Fact, Facts, Progress, Verdict, facts};
@@ -43,7 +43,7 @@ impl Directory {
 
     /// `options` open this directory for reading.
     pub fn verify(&self, options: &Options, progress: &Progress<'_>) -> Result<Verdict> {
-        self.examine(|image| examine::list_faults(image, options.region_config()?, progress))
+        self.examine(|image| inspect::list_faults(image, options.region_config()?, progress))
     }
 
     /// Copies what can be read into a region at `to`, which must be missing or empty.
@@ -59,7 +59,7 @@ impl Directory {
             let disk = RealDisk::open_for_copy(to, &*self.0)?;
             let target = options.path(&draft).region_config()?;
             // The manifest goes last, as nothing opens without it.
-            let outcome = examine::salvage(image, target, progress)
+            let outcome = inspect::salvage(image, target, progress)
                 .and_then(|verdict| disk.move_up(UNFINISHED_SALVAGE, MANIFEST).map(|()| verdict));
             outcome.map_err(|cause| cause.context("the salvage did not finish"))
         })

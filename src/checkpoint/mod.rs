@@ -8,8 +8,9 @@
 //! 4. A checkpoint is written in place only if the log has all its pages. The log is synced through
 //!    its record before the start marker, and no page is written before that.
 
-mod gate;
+mod health;
 mod limits;
+mod lock;
 mod news;
 mod repair;
 mod schedule;
@@ -17,8 +18,9 @@ mod schedule;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-pub use gate::{Gate, Shut};
+pub use health::Health;
 pub use limits::WalLimit;
+pub use lock::{CheckpointLock, Exclusive, SharedGuard};
 pub use repair::repair;
 
 use self::limits::Limits;
@@ -34,15 +36,18 @@ use crate::wal::{Log, LogPointer, Replay};
 
 /// What a checkpoint is taken of.
 pub trait Subject: Send + Sync {
-    fn gate(&self) -> &Gate;
+    fn health(&self) -> &Health;
+
+    /// Takes the checkpoint lock exclusively.
+    fn lock_exclusive(&self) -> Exclusive<'_>;
 
     fn memory(&self) -> &Memory;
 
     /// The meta pages that have changed since the last call.
-    fn take_changed(&self, shut: &Shut<'_>) -> Vec<Box<dyn MetaPage>>;
+    fn take_changed(&self, exclusive: &Exclusive<'_>) -> Vec<Box<dyn MetaPage>>;
 
     /// What goes into the manifest beside them.
-    fn take_notes(&self, shut: &Shut<'_>) -> Vec<u8>;
+    fn take_notes(&self, exclusive: &Exclusive<'_>) -> Vec<u8>;
 
     /// The checkpoint that took the last notes is durable.
     fn note_commit(&self);
@@ -136,10 +141,10 @@ impl Checkpointer {
     /// Begins a checkpoint at `position`. None is running.
     fn begin(&self, subject: &impl Subject, position: impl FnOnce() -> LogPointer) -> Result<()> {
         let (mut running, began) = (self.running.lock(), Instant::now());
-        let shut = subject.gate().shut();
-        subject.gate().check_sound()?;
-        let (dirty, unwritten) = (dirty_pages(subject), subject.take_changed(&shut));
-        let notes = subject.take_notes(&shut).into();
+        let exclusive = subject.lock_exclusive();
+        subject.health().check_sound()?;
+        let (dirty, unwritten) = (dirty_pages(subject), subject.take_changed(&exclusive));
+        let notes = subject.take_notes(&exclusive).into();
         let cut = |unwritten| {
             let position = position();
             let mut snapshot = self.store.snapshot(position.0);
@@ -155,7 +160,7 @@ impl Checkpointer {
         dirty.between_writes(|| {
             let is_recorded = self.end_journal(dirty, &unwritten);
             let running = running.insert(cut(unwritten));
-            drop(shut);
+            drop(exclusive);
             self.schedule.note_progress();
             if is_recorded { self.start_in_place(subject, running) } else { Ok(()) }
         })
@@ -180,7 +185,7 @@ impl Checkpointer {
         let start = || self.with_room_of_log(|| self.store.start_in_place(&running.snapshot));
         match synced.and_then(|()| start()) {
             Err(error) if error.is_shortage() => Ok(()),
-            outcome => outcome.inspect_err(|cause| subject.gate().fail(cause)),
+            outcome => outcome.inspect_err(|cause| subject.health().fail(cause)),
         }
     }
 
@@ -188,7 +193,7 @@ impl Checkpointer {
     fn finish(&self, subject: &impl Subject) -> Result<()> {
         let mut slot = self.running.lock();
         let Some(running) = slot.as_mut() else { return Ok(()) };
-        subject.gate().check_sound()?;
+        subject.health().check_sound()?;
         match self.with_room_of_log(|| self.write_and_commit(subject, running)) {
             Err(full) if full.kind() == ErrorKind::DiskFull && self.store.has_dropped() => {
                 self.forsake_dropped(subject, running)?;
@@ -288,7 +293,7 @@ impl Checkpointer {
 
     /// Takes the last checkpoint, once the gate is closed and the background thread has ended.
     pub fn take_last(&self, subject: &impl Subject) -> Result<()> {
-        subject.gate().check_sound()?;
+        subject.health().check_sound()?;
         // Without a WAL, nothing else keeps the last writes.
         let _obligation = (!subject.is_logged()).then(Obligation::begin);
         outlast(|| self.finish(subject))?;

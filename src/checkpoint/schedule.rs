@@ -209,14 +209,14 @@ impl Checkpointer {
     /// A log that takes page records alone may have failed without any writer hearing of it.
     #[inline(never)]
     fn check_log(&self, subject: &impl Subject) -> Result<()> {
-        self.log.get().map_or(Ok(()), Log::check).inspect_err(|cause| subject.gate().fail(cause))
+        self.log.get().map_or(Ok(()), Log::check).inspect_err(|cause| subject.health().fail(cause))
     }
 
     #[inline(never)]
     fn throttle(&self, subject: &impl Subject, bytes: usize) -> Result<()> {
         let schedule = &self.schedule;
         if self.store.is_read_only() {
-            return subject.gate().check_writable();
+            return subject.health().check_writable();
         }
         if !schedule.is_awake.load(Relaxed) {
             let _state = schedule.state.lock();
@@ -258,7 +258,7 @@ impl Checkpointer {
         // An earlier failure may be out of date, so only a later round's counts.
         let begun_before = state.rounds_begun;
         while must_wait() {
-            subject.gate().check_writable()?;
+            subject.health().check_writable()?;
             if let Some(error) = state.failure_after(begun_before).filter(|_| state.is_failing) {
                 return Err(error.context("writes wait for a checkpoint, which failed"));
             }
@@ -277,7 +277,7 @@ impl Checkpointer {
         state.is_requested = true;
         self.schedule.work_arrived.notify_all();
         while state.succeeded <= begun_before {
-            subject.gate().check_writable()?;
+            subject.health().check_writable()?;
             if let Some(error) = state.failure_after(begun_before) {
                 return Err(error.context("the checkpoint failed"));
             }
@@ -292,7 +292,7 @@ impl Checkpointer {
         let mut state = self.schedule.state.lock();
         let round = state.succeeded;
         while state.rounds_ended < round {
-            subject.gate().check_writable()?;
+            subject.health().check_writable()?;
             state = self.schedule.round_ended.wait_for(state, RETRY_AFTER);
         }
         state
@@ -328,7 +328,7 @@ impl Checkpointer {
         let rounds = AssertUnwindSafe(|| self.run_rounds(subject));
         let bug = |_| Err(Error::new(ErrorKind::Internal, "a bug in pagemem struck a checkpoint"));
         if let Err(error) = panic::catch_unwind(rounds).unwrap_or_else(bug) {
-            subject.gate().fail(&error);
+            subject.health().fail(&error);
             self.schedule.round_ended.notify_all();
         }
     }
@@ -403,7 +403,7 @@ impl Checkpointer {
         }
         while !state.is_stopping {
             schedule.is_awake.store(false, Relaxed);
-            if subject.gate().is_held() {
+            if subject.health().is_held() {
                 state = schedule.work_arrived.wait(state);
                 continue;
             }

@@ -7,6 +7,7 @@ use super::model::{Model, Step, put};
 use super::read_only::look_at;
 use super::*;
 use crate::disk::sim::SyncSite;
+use crate::engine::page::maintenance::backup;
 use crate::memory::check_sealed;
 use crate::storage::Engine;
 use crate::store::Store;
@@ -14,7 +15,7 @@ use crate::store::Store;
 const LOG_ONLY: WalMode = WalMode::LogOnly;
 
 fn back_up(engine: &PageEngine, target: &Arc<SimDisk>) -> Result<()> {
-    engine.region.backup(|| Ok(target.clone()))
+    backup(&engine.region, || Ok(target.clone()))
 }
 
 fn run_all(engine: &PageEngine, model: &mut Model, steps: &[Step]) {
@@ -64,7 +65,7 @@ fn a_backup_keeps_its_moment_while_later_checkpoints_overwrite_and_remove_files(
     {
         let (disk, target) = (SimDisk::new(0), SimDisk::new(1));
         let (engine, mut model) = filled(setup, &disk);
-        let store = &engine.region.checkpointer.as_ref().unwrap().store;
+        let store = &engine.region.checkpointer().unwrap().store;
         // Most pages are then in the main files, and a few in the delta of the backup's checkpoint.
         run_all(&engine, &mut model, &[Step::Checkpoint, put("hash1", 1, 9), put("key1", 1, 9)]);
         let backup = store.begin_backup(target.clone(), check_sealed).unwrap();
@@ -163,7 +164,7 @@ fn without_either_of_its_own_syncs_a_backup_fails_the_sweep() {
 #[test]
 fn a_target_that_fails_a_merge_ends_the_backup_alone_and_gets_its_room_back() {
     let (engine, mut model) = filled(Setup::roomy(LOG_ONLY), &SimDisk::new(0));
-    let (store, target) = (&engine.region.checkpointer.as_ref().unwrap().store, SimDisk::new(0));
+    let (store, target) = (&engine.region.checkpointer().unwrap().store, SimDisk::new(0));
     let backup = store.begin_backup(target.clone(), check_sealed).unwrap();
     target.set_capacity(8 << 10);
     engine.checkpoint().unwrap();

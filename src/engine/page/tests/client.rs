@@ -71,7 +71,7 @@ impl Client {
             Ok(()) => false,
             Err(error) => {
                 let is_final =
-                    error.kind() == ErrorKind::Io && engine.region.gate.check_sound().is_err();
+                    error.kind() == ErrorKind::Io && engine.region.health.check_sound().is_err();
                 self.errors.push(error);
                 if !is_final {
                     return;

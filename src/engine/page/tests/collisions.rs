@@ -7,6 +7,7 @@ use fastrand::Rng;
 
 use super::model::{Bytes, Change, Model, Step, get, noise, open_cache};
 use super::*;
+use crate::engine::page::ddl::create_cache;
 use crate::metrics::Metric;
 use crate::storage::{CacheConfig, Engine, Lookup, Order, ScanRange};
 
@@ -29,7 +30,7 @@ fn change(rng: &mut Rng, number: u32, is_put: bool) -> Change {
 
 fn create(engine: &PageEngine, hash_bits: u8) -> Model {
     let config = CacheConfig::new(Order::Hash, 1);
-    engine.region.create_cache(NAME, config, hash_bits, None).unwrap();
+    create_cache(&engine.region, NAME, config, hash_bits, None).unwrap();
     Model([(NAME.into(), Default::default())].into(), Default::default())
 }
 

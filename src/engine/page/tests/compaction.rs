@@ -5,6 +5,9 @@ use super::client::{Author, Client, Crash};
 use super::indexes::row;
 use super::model::{Change, Model, Name, Step, noise, open_cache, put};
 use super::*;
+use crate::engine::page::ddl::create_cache;
+use crate::engine::page::maintenance::shorten_at_once;
+use crate::engine::page::read::index_root;
 use crate::metrics::Metric;
 use crate::storage::{CacheConfig, Engine, Order, Ttl};
 
@@ -28,7 +31,7 @@ fn bytes_of_parts(disk: &SimDisk) -> usize {
 fn sparse(count: u32) -> (Image, Model) {
     let (disk, mut model) = (SimDisk::new(0), Model::default());
     let engine = Setup { max_size: 16 << 20, ..Setup::roomy(WalMode::None) }.open(&disk).unwrap();
-    engine.region.create_cache("hash1", CacheConfig::new(Order::Hash, 1), 2, None).unwrap();
+    create_cache(&engine.region, "hash1", CacheConfig::new(Order::Hash, 1), 2, None).unwrap();
     let names = ["hash1", "key1", "hash-rows1"];
     names.into_iter().for_each(|name| model.run(&engine, &Step::Create(name)));
     model.run(&engine, &Step::CreateIndex("hash-rows1", ("by_text", "text")));
@@ -156,7 +159,7 @@ fn a_power_cut_during_compactions_beside_a_writer_loses_nothing() {
             thread::scope(|scope| {
                 scope.spawn(compact);
                 let mut steps = script.chunks(3).cycle();
-                while checkpoints() < seed && engine.region.gate.check_sound().is_ok() {
+                while checkpoints() < seed && engine.region.health.check_sound().is_ok() {
                     client.run(&engine, &disk, steps.next().unwrap());
                     thread::sleep(Duration::from_millis(1));
                 }
@@ -248,7 +251,7 @@ fn a_file_that_is_cut_and_grows_again_keeps_its_old_pages_for_a_backup() {
     for setup in [Setup::roomy(LOG_ONLY), Setup::roomy(LOG_ONLY).physical()] {
         let (disk, target, then) = (disk_with(&files), SimDisk::new(0), model.clone());
         let (before, engine) = (bytes_of_parts(&disk), setup.open(&disk).unwrap());
-        let store = &engine.region.checkpointer.as_ref().unwrap().store;
+        let store = &engine.region.checkpointer().unwrap().store;
         let backup = store.begin_backup(target.clone(), crate::memory::check_sealed).unwrap();
         for step in [Step::Checkpoint, Step::Compact, put("key1", 1, 60_000), Step::Checkpoint] {
             model.run(&engine, &step);
@@ -268,8 +271,8 @@ fn verify_passes_between_a_cut_and_the_checkpoint_that_stores_it() {
     model.run(&engine, &Step::Create("hash1"));
     (0..40).for_each(|number| model.run(&engine, &put("hash1", number, 900)));
     (2..40).for_each(|number| model.run(&engine, &remove("hash1", number)));
-    engine.region.checkpointer.as_ref().unwrap().request_merged(&*engine.region).unwrap();
-    engine.region.shorten_at_once().unwrap();
+    engine.region.checkpointer().unwrap().request_merged(&*engine.region).unwrap();
+    shorten_at_once(&engine.region).unwrap();
     assert!(engine.metric(Metric::PagesFree).unwrap() < 5);
     engine.verify().unwrap();
 }
@@ -289,7 +292,7 @@ fn free_pages_that_are_dirty_or_in_a_delta_are_not_given_up() {
             while is_written && dirty.in_current() > 0 {
                 dirty.write_ahead().unwrap();
             }
-            engine.region.shorten_at_once().and_then(|()| engine.sync()).unwrap();
+            shorten_at_once(&engine.region).and_then(|()| engine.sync()).unwrap();
             disk.inject(disk.operations() + at, Fault::PowerCut);
             let is_last = engine.close().is_ok();
             model.assert_is_in(&setup.open(&disk.power_cut()).unwrap());
@@ -322,7 +325,7 @@ fn a_read_of_an_index_starts_again_when_its_root_has_moved() {
     let engine = Setup::roomy(LOG_ONLY).open(&disk_with(&sparse(300).0)).unwrap();
     let cache = engine.region.catalog.by_name("hash-rows1").unwrap();
     let names = cache.index_slot().root().unwrap();
-    let root = || engine.region.index_root(names, b"by_id").unwrap();
+    let root = || index_root(&engine.region, names, b"by_id").unwrap();
     let before = root();
     let read = cache.indexes().unwrap().with_steady_roots(|| {
         let read = root();

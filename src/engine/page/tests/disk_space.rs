@@ -123,13 +123,13 @@ fn full_of_wal(setup: Setup, keys: u32, free: u64) -> (Arc<SimDisk>, Client) {
     let (engine, mut model) =
         opened(Setup { wal_size: 16 * MIB, wal_size_adapts: false, ..setup }, &disk);
     overwrites(keys, 0..1).for_each(|step| model.run(&engine, &step));
-    engine.region.checkpointer.as_ref().unwrap().request_merged(&*engine.region).unwrap();
+    engine.region.checkpointer().unwrap().request_merged(&*engine.region).unwrap();
     overwrites(keys, 1..3).for_each(|step| model.run(&engine, &step));
     engine.sync().unwrap();
     let disk = disk.restart();
     // A full volume has no spare segments.
     let needed =
-        crate::checkpoint::start_of_needed_log(&engine.region.checkpointer.as_ref().unwrap().store);
+        crate::checkpoint::start_of_needed_log(&engine.region.checkpointer().unwrap().store);
     while crate::wal::give_up_room(&*disk, needed).unwrap() {}
     disk.set_capacity(disk.used_bytes() + free);
     (disk, Client::new(setup.wal_mode, model))
@@ -220,7 +220,7 @@ fn the_files_of_a_drop_or_a_clear_go_without_any_further_call() {
                     .unwrap();
             }
             Step::CreateIndex(rows, ("by_id", "id")).run(&engine).unwrap();
-            engine.region.checkpointer.as_ref().unwrap().request_merged(&*engine.region).unwrap();
+            engine.region.checkpointer().unwrap().request_merged(&*engine.region).unwrap();
             let files = || disk.names().iter().filter(|name| name.starts_with("part-1-")).count();
             assert_eq!(files(), 3);
             discard(&engine).unwrap();

@@ -3,7 +3,7 @@
 use super::client::{Author, Client, Crash};
 use super::model::Model;
 use super::*;
-use crate::engine::page::examine;
+use crate::engine::page::inspect;
 use crate::store::Remains;
 
 #[test]
@@ -23,9 +23,9 @@ fn after_a_power_cut_at_any_operation_no_fault_is_listed_and_a_salvage_equals_a_
             let crashed = crashed.restart();
             crashed.declare_read_only(true);
             assert!(Remains::exist(&*crashed).unwrap());
-            let files = examine::Image::open(crashed.clone()).unwrap();
-            let listed = examine::list_faults(&files, roomy.config(Some(&crashed)), &|_, _| {});
-            let salvaged = examine::salvage(&files, roomy.config(Some(&target)), &|_, _| {});
+            let files = inspect::Image::open(crashed.clone()).unwrap();
+            let listed = inspect::list_faults(&files, roomy.config(Some(&crashed)), &|_, _| {});
+            let salvaged = inspect::salvage(&files, roomy.config(Some(&target)), &|_, _| {});
             for verdict in [listed.unwrap(), salvaged.unwrap()] {
                 assert!(verdict.is_good, "{:?}", verdict.facts);
             }

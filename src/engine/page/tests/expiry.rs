@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use super::lives::{HOUR_MS, SetClocks, visible};
 use super::model::{get, noise, open_cache};
 use super::*;
+use crate::engine::page::write::reclaim_some;
 use crate::listeners::Queue;
 use crate::metrics::Metric;
 use crate::storage::{CacheRequest, Engine, ScanRange, Storage, Ttl, TtlFrom, TtlRule};
@@ -77,9 +78,9 @@ fn a_full_region_also_finds_entries_that_it_had_no_room_to_file_again() {
     let fitted = (0..).take_while(|&number| put(&*cache, number, 10).is_ok()).count() as u64;
     (0..fitted).for_each(|number| put(&*cache, number, 20).unwrap());
     clocks.pass(10);
-    engine.region.reclaim_some();
+    reclaim_some(&engine.region);
     clocks.pass(10);
-    while engine.region.reclaim_some() {}
+    while reclaim_some(&engine.region) {}
     assert_eq!(cache.count().unwrap(), 0);
 }
 
@@ -121,7 +122,7 @@ fn a_step_of_the_wall_clock_changes_no_life_while_running_or_after_a_restart() {
         let (disk, clocks) = (SimDisk::new(0), SetClocks::new());
         let engine = clocks.open(roomy(), Some(&disk)).unwrap();
         put(&*open_cache(&engine, "hash").unwrap(), 0, 5000).unwrap();
-        engine.region.reclaim_some();
+        reclaim_some(&engine.region);
         clocks.step_wall(step_ms);
         clocks.pass(1000);
         assert_eq!(left_ms(&engine, 0), Some(4000));
@@ -129,7 +130,7 @@ fn a_step_of_the_wall_clock_changes_no_life_while_running_or_after_a_restart() {
         if is_closed {
             engine.close().unwrap()
         } else {
-            _ = engine.region.reclaim_some()
+            _ = reclaim_some(&engine.region)
         }
         let (disk, clocks) = (disk.power_cut(), clocks.rebooted());
         clocks.pass(1500);
@@ -149,7 +150,7 @@ fn a_wall_clock_that_is_set_back_between_runs_revives_nothing() {
         if is_closed {
             engine.close().unwrap()
         } else {
-            _ = engine.region.reclaim_some()
+            _ = reclaim_some(&engine.region)
         }
 
         let (disk, clocks) = (disk.restart(), clocks.rebooted());
@@ -215,7 +216,7 @@ fn expiry_waits_for_a_listener_and_goes_on_in_other_caches() {
         [&heard, &other].iter().for_each(|cache| put(&***cache, number, 10).unwrap());
     }
     clocks.pass(10);
-    engine.region.reclaim_some();
+    reclaim_some(&engine.region);
     assert_eq!([&heard, &other].map(|cache| cache.count().unwrap()), [990, 0]);
     // A write that meets an expired entry cannot wait, and has the other half of the queue.
     (990..1000).for_each(|number| put(&*heard, number, u64::MAX).unwrap());
@@ -290,7 +291,7 @@ fn what_one_reader_has_seen_expire_no_other_renews() {
         let readers = [(); 3].map(|()| scope.spawn(|| (0..40_000).for_each(|at| read(at % 2000))));
         while !readers.iter().all(|reader| reader.is_finished()) {
             clocks.pass(8);
-            engine.region.reclaim_some();
+            reclaim_some(&engine.region);
         }
     });
     engine.verify().unwrap();
@@ -316,7 +317,7 @@ fn assert_has_survivors_alone(engine: &PageEngine) {
     let survivors = (1..ENTRIES).step_by(2).map(|it| (key(it).into(), noise(it, 90)));
     assert!(visible(&cache) == survivors.collect(), "other entries have survived");
     assert_eq!(left_ms(engine, 1), Some(HOUR_MS - 200));
-    while engine.region.reclaim_some() {}
+    while reclaim_some(&engine.region) {}
     assert_eq!(cache.count().unwrap(), ENTRIES / 2);
     engine.verify().unwrap();
 }
@@ -338,7 +339,7 @@ fn a_power_cut_at_any_operation_of_a_mass_expiry_revives_and_loses_nothing() {
             let opened = clocks.open(setup, Some(disk));
             for _ in 0..2 {
                 clocks.pass(100);
-                opened.iter().for_each(|engine| _ = engine.region.reclaim_some());
+                opened.iter().for_each(|engine| _ = reclaim_some(&engine.region));
             }
             let closed = opened.and_then(|engine| engine.close());
             assert!(closed.is_ok() || disk.is_down(), "{closed:?}");
@@ -357,7 +358,7 @@ fn a_checkpoint_and_a_close_in_the_middle_of_a_mass_expiry_leave_the_rest_for_la
         let engine = clocks.open(setup, Some(&disk)).unwrap();
         clocks.pass(200);
         let disk = thread::scope(|scope| {
-            scope.spawn(|| while engine.region.reclaim_some() {});
+            scope.spawn(|| while reclaim_some(&engine.region) {});
             while engine.metric(Metric::EntriesExpired).unwrap() < expired {
                 thread::yield_now();
             }

@@ -7,7 +7,8 @@ use super::lives::SetClocks;
 use super::model::{Bytes, Change, Model, Step, open_cache};
 use super::*;
 use crate::checkpoint::Subject;
-use crate::engine::page::write::Session;
+use crate::engine::page::read::tree_names;
+use crate::engine::page::write::{Session, index_tree, reclaim_some, root_of};
 use crate::metrics::Metric;
 use crate::rows::Value;
 use crate::schema::RowBuilder;
@@ -108,7 +109,7 @@ fn sweep_script(setup: Setup, fault: Fault) {
         let (engine, _) = client.reopen(setup, &disk, Crash::PowerCut);
         for cache in engine.region.catalog.all().iter().filter(|cache| cache.indexes.is_some()) {
             let table = cache.indexes().unwrap().table();
-            let names = engine.region.tree_names(cache).unwrap();
+            let names = tree_names(&engine.region, cache).unwrap();
             assert!(names.iter().all(|name| table.find(str::from_utf8(name).unwrap()).is_some()));
         }
     });
@@ -206,7 +207,7 @@ fn an_expired_entry_leaves_scans_and_frees_its_unique_values_at_once() {
         let restarted = disk.map(|disk| clocks.open(setup, Some(&disk.restart())).unwrap());
         let engine = restarted.unwrap_or(engine);
         engine.verify().unwrap();
-        while engine.region.reclaim_some() {}
+        while reclaim_some(&engine.region) {}
         engine.verify().unwrap();
         assert_eq!(count_from(&open_cache(&engine, NAMES[1]).unwrap(), 0, false, &[]).unwrap(), 2);
     }
@@ -225,17 +226,18 @@ fn verify_names_an_index_that_differs_from_the_rows() {
         let engine = Setup::roomy(WalMode::None).in_memory().unwrap();
         let cache = filled(&engine, 3);
         create(&*cache, "by_id", "unique (id)").unwrap();
-        let (cache, session) = (
-            engine.region.catalog.by_id(cache.id()).unwrap(),
-            Session::on_this_thread(&engine.region),
-        );
-        let root = session.root_of(&cache, &cache.indexes().unwrap().table().indexes[0], false);
+        let (cache, exclusive) =
+            (engine.region.catalog.by_id(cache.id()).unwrap(), engine.region.lock_exclusive());
+        let session = Session::exclusive(&engine.region, &exclusive);
+        let root = root_of(&session, &cache, &cache.indexes().unwrap().table().indexes[0], false);
         let (tree, probe) =
-            (session.index_tree(&cache, root.unwrap().unwrap()), Probe::by_key(&planted));
+            (index_tree(&session, &cache, root.unwrap().unwrap()), Probe::by_key(&planted));
         match value {
             Some(value) => tree.put(probe, Value::endless(value)).unwrap(),
             None => tree.remove(&tree.find(probe).unwrap(), probe).unwrap(),
         }
+        drop(session);
+        drop(exclusive);
         assert_fails(engine.verify(), ErrorKind::Corrupted, words);
         assert_fails(engine.verify(), ErrorKind::Corrupted, "in index \"by_id\"");
     }

@@ -97,7 +97,7 @@ fn the_log_is_durable_through_a_checkpoint_before_that_is_committed() {
         let disk = SimDisk::new(seed);
         let (engine, mut model) = begin(Setup::roomy(WalMode::LogOnly), &disk);
         engine.checkpoint().unwrap();
-        let from = LogPointer(engine.region.checkpointer.as_ref().unwrap().store.replay_from());
+        let from = LogPointer(engine.region.checkpointer().unwrap().store.replay_from());
         Author::new(1).writes(writes).iter().for_each(|step| model.run(&engine, step));
         (disk, engine, from)
     };

@@ -8,6 +8,7 @@ use fastrand::Rng;
 
 use super::model::{Bytes, Change, Entries, get};
 use super::*;
+use crate::engine::page::write::reclaim_some;
 use crate::storage::{
     CacheRequest, Clocks, Engine, Lookup, Order, ScanRange, Storage, Ttl, TtlFrom, TtlRule, Write,
 };
@@ -173,7 +174,7 @@ impl Pair {
             self.engine.close().unwrap();
         } else if self.setup.wal_mode == WalMode::Fsync {
             // Renewals get to the disk with the next tick.
-            self.engine.region.reclaim_some();
+            reclaim_some(&self.engine.region);
         }
         let disk = self.disk.insert(disk.restart());
         self.clocks = self.clocks.rebooted();
@@ -184,7 +185,7 @@ impl Pair {
     fn compare_all(&self) {
         let expected = self.entries.iter().map(|(key, it)| (key.clone(), it.value.clone()));
         assert!(visible(&self.cache()) == expected.collect(), "a cursor differs from the model");
-        while self.engine.region.reclaim_some() {}
+        while reclaim_some(&self.engine.region) {}
         assert_eq!(self.cache().count().unwrap(), self.entries.len() as u64);
         self.engine.verify().unwrap();
     }

@@ -102,7 +102,7 @@ fn throttling_is_reported_once_with_the_option_to_raise() {
     let engine = setup.open(&SimDisk::new(0)).unwrap();
     eventually(|| {
         put("hash1", 0, 100_000).run(&engine).unwrap();
-        engine.region.checkpointer.as_ref().unwrap().throttled.count() > 3
+        engine.region.checkpointer().unwrap().throttled.count() > 3
     });
     assert_heard(&["raise wal_size"]);
 }

@@ -74,7 +74,7 @@ fn the_fill_falls_with_removals_and_leaves_free_pages_out() {
         let fills = [&sparse, &dense].map(|it| it.metric(FillPercent).unwrap());
         assert!((25..40).contains(&fills[0]) && fills[1] > 88, "{fills:?}");
         assert!((fills[0] + 1..fills[0] + 20).contains(&read(&engine)(FillPercent)));
-        let is_stored = engine.region.checkpointer.is_some();
+        let is_stored = engine.region.checkpointer().is_some();
         assert_eq!(dense.metric(PagesFree).unwrap() > 150, is_stored);
         let of_caches = sparse.metric(PagesUsed).unwrap() + dense.metric(PagesUsed).unwrap();
         assert_eq!(read(&engine)(PagesUsed) - of_caches, 1 + u64::from(is_stored));

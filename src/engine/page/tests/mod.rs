@@ -32,7 +32,7 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::PageEngine;
+use super::region_api::PageEngine;
 use crate::disk::sim::{Fault, SimDisk};
 use crate::error::{ErrorKind, Result};
 use crate::locks::Owner;

@@ -265,7 +265,7 @@ fn what_a_crash_leaves_of_a_record_longer_than_the_log_holds_up_no_writer() {
     let (setup, disk) = (Setup::tiny(WalMode::LogOnly), SimDisk::new(0));
     let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
     model.run(&engine, &Step::Create("key1"));
-    engine.region.checkpointer.as_ref().unwrap().stop();
+    engine.region.checkpointer().unwrap().stop();
     let log = engine.region.log().unwrap();
     log.append(&[&noise(0, 2 * setup.wal_size as usize)]).unwrap();
     let mut image = image(&disk.restart());
@@ -356,7 +356,7 @@ fn keep_going_with_1024_partitions(setup: Setup) {
 fn a_writer_whose_request_for_a_checkpoint_was_used_up_asks_again() {
     let engine = Setup::roomy(WalMode::LogOnly).physical().open(&SimDisk::new(0)).unwrap();
     let (region, began) = (&*engine.region, Instant::now());
-    let checkpointer = region.checkpointer.as_ref().unwrap();
+    let checkpointer = region.checkpointer().unwrap();
     let has_none = || {
         assert!(began.elapsed() < Duration::from_secs(120), "it never happened");
         checkpointer.finished.count() == 0
@@ -368,7 +368,7 @@ fn a_writer_whose_request_for_a_checkpoint_was_used_up_asks_again() {
 fn new_pages_that_bypass_the_delta_bring_on_a_checkpoint_before_their_receipts_outgrow_memory() {
     let engine = Setup::roomy(WalMode::None).open(&SimDisk::new(0)).unwrap();
     let region = &*engine.region;
-    let (checkpointer, dirty) = (region.checkpointer.as_ref().unwrap(), region.memory.dirty());
+    let (checkpointer, dirty) = (region.checkpointer().unwrap(), region.memory.dirty());
     checkpointer.stop();
     let half = region.memory.max_indexed_pages() / 2;
     for number in 0..1000 {

@@ -34,7 +34,7 @@ fn after_a_power_cut_at_any_operation_a_reader_sees_what_a_recovery_does() {
             let crashed = disk.power_cut();
             let seen = look_at(Setup::roomy(setup.wal_mode), &crashed, |engine| {
                 let engine = engine.unwrap();
-                let store = &engine.region.checkpointer.as_ref().unwrap().store;
+                let store = &engine.region.checkpointer().unwrap().store;
                 repairs.set(repairs.get() + u32::from(store.repaired_bytes() > 0));
                 engine.verify().unwrap();
                 Model::of(&engine).unwrap()
@@ -84,7 +84,7 @@ fn a_repair_that_does_not_fit_is_refused_with_advice_that_works() {
             break;
         }
         let is_marked = look_at(Setup::roomy(WalMode::LogOnly), &disk, |engine| {
-            engine.unwrap().region.checkpointer.as_ref().unwrap().store.repair_from().is_some()
+            engine.unwrap().region.checkpointer().unwrap().store.repair_from().is_some()
         });
         if is_marked {
             assert_needs_more_memory(&disk, &model);

@@ -3,6 +3,7 @@
 use super::client::{Author, Client, Crash};
 use super::model::{Change, Model, Step, noise, put};
 use super::*;
+use crate::engine::page::maintenance::backup;
 use crate::error::ErrorKind::{OutOfMemory, UniqueViolation};
 use crate::storage::Engine;
 
@@ -187,7 +188,7 @@ fn a_backup_that_lacks_descriptors_fails_alone_and_can_be_taken_again() {
         |disk| {
             let Ok(engine) = setup.open(disk) else { return };
             let target = SimDisk::new(0);
-            let back_up = || engine.region.backup(|| Ok(target.clone()));
+            let back_up = || backup(&engine.region, || Ok(target.clone()));
             if let Err(error) = back_up() {
                 assert_is_refusal(&error);
                 refusals += 1;

@@ -6,8 +6,8 @@ use std::sync::LazyLock;
 use super::model::{noise, open_cache};
 use super::*;
 use crate::allocator::Shared;
-use crate::engine::page::partition::Partition;
-use crate::engine::page::write::Session;
+use crate::engine::page::state::Partition;
+use crate::engine::page::write::with_session;
 use crate::error::ErrorKind::Corrupted;
 use crate::memory::{Fields, Kind};
 use crate::rows::{NO_PAGE, Value, Writer};
@@ -296,9 +296,11 @@ fn verify_names_wrong_counts_and_what_nothing_leads_to() {
         let leak = |leak: fn(Writer<'_>)| {
             let engine = open(is_persistent);
             let (region, partition) = (&*engine.region, partition(&engine, HASH));
-            let session = Session::new(region, Stripe::current());
-            let stripe = Stripe::current();
-            leak(Writer::new(&region.memory, &partition.heap, stripe, &session));
+            with_session(region, 0, |session| {
+                leak(Writer::new(&region.memory, &partition.heap, session.stripe, session));
+                Ok(())
+            })
+            .unwrap();
             engine.verify()
         };
         let row = leak(|rows| _ = rows.insert(b"key", Value::endless(b"value")).unwrap());

@@ -61,8 +61,7 @@ fn warming_takes_a_page_from_the_delta_that_hides_it() {
         }
         super::read_only::look_at(Setup::roomy(LOG_ONLY), &disk, |reader| {
             let reader = reader.unwrap();
-            unmerged +=
-                u32::from(reader.region.checkpointer.as_ref().unwrap().store.has_unmerged());
+            unmerged += u32::from(reader.region.checkpointer().unwrap().store.has_unmerged());
             open_cache(&reader, "hash2").unwrap().warm_up().unwrap();
             model.assert_is_in(&reader);
         });

@@ -15,7 +15,8 @@ use super::lives::SetClocks;
 use super::model::{SCHEMA, noise};
 use super::*;
 use crate::api::limits::WriteLimit;
-use crate::engine::page::cursor::Cursor;
+use crate::engine::page::read::Cursor;
+use crate::engine::page::write::reclaim_some;
 use crate::storage::Ttl;
 use crate::{
     Cache, Demand, KeyRange, Options, Order, Partition, PartitionState, PartitionStatus, Position,
@@ -203,7 +204,7 @@ impl Node {
 
     /// Takes out all that has expired.
     fn reclaim(&self) {
-        while self.engine.region.reclaim_some() {}
+        while reclaim_some(&self.engine.region) {}
     }
 
     /// Adds two indexes to a cache with a schema.

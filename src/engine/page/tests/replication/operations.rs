@@ -1,6 +1,7 @@
 //! Copies beside compaction and backups.
 
 use super::*;
+use crate::engine::page::maintenance::backup;
 
 #[test]
 fn a_compaction_keeps_the_position_and_a_read_only_backup_seeds_a_copy() {
@@ -9,7 +10,7 @@ fn a_compaction_keeps_the_position_and_a_read_only_backup_seeds_a_copy() {
     (0..500).for_each(|number| assert!(original.cache.remove(key(number)).unwrap()));
     let (position, target) = (original.position(0), SimDisk::new(0));
     original.region.compact().unwrap();
-    original.engine.region.backup(|| Ok(target.clone())).unwrap();
+    backup(&original.engine.region, || Ok(target.clone())).unwrap();
     target.declare_read_only(true);
     let backup = original.on(target);
     assert_eq!([original.position(0), backup.position(0)], [position; 2]);

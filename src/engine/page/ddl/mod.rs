@@ -1,0 +1,14 @@
+//! Making, clearing and dropping caches, indexes and partitions.
+
+mod caches;
+mod discard;
+mod index_garbage;
+mod indexes;
+mod partitions;
+
+#[cfg(test)]
+pub use caches::create_cache;
+pub use caches::{clear_cache, clear_with, drop_cache, drop_with, open_cache};
+pub use index_garbage::sweep_garbage;
+pub use indexes::{add_column, adopt_table, create_index, drop_index};
+pub use partitions::{Right, change_state, empty_partition, turn_with};

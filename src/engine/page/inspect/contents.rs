@@ -1,0 +1,201 @@
+//! Which caches an image has, once its log is taken into account.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::image::Image;
+use crate::engine::page::state::record::{self, Action, Retime, Turn, Write};
+use crate::engine::page::state::{Mark, Note, Settings, decode_notes};
+use crate::error::{Error, Result};
+use crate::findings::Faults;
+use crate::indexing::Table;
+use crate::rows::{INDEX_PARTITION, Life, Value};
+use crate::storage::{CacheConfig, CacheId, PartitionState};
+use crate::store::Part;
+use crate::tree::{Finder, KeyOrder, Loss};
+use crate::wal::{LogPointer, Sight};
+
+const CATALOG: CacheId = Settings::CATALOG.id;
+
+/// What the catalog says of a cache.
+pub struct Described {
+    pub name: String,
+    pub config: CacheConfig,
+    pub table: Option<Table>,
+}
+
+#[derive(Default)]
+pub struct Contents {
+    /// A cache whose entry in the catalog is lost has no description.
+    pub caches: BTreeMap<CacheId, Option<Described>>,
+    /// Where the log empties a cache, or one partition of it, for the last time.
+    emptied_at: BTreeMap<(CacheId, Option<usize>), LogPointer>,
+    /// The partitions that a stream was filling.
+    pub being_filled: BTreeSet<(CacheId, usize)>,
+    /// The caches that the log changes.
+    pub changed: BTreeSet<CacheId>,
+    /// The clock's mark, as it is stored.
+    pub mark: Option<Vec<u8>>,
+    /// The latest time that a record was written at, as far as they tell.
+    pub latest_ms: u64,
+    /// How many writes the log has.
+    pub writes: u64,
+    /// No entry of the catalog, and no record of the log, is missing.
+    pub is_whole: bool,
+}
+
+impl Contents {
+    /// Notes the faults of the catalog and of the log.
+    pub fn read(image: &Image) -> Result<Self> {
+        let (entries, written, dropped) = Default::default();
+        let contents = Self { is_whole: true, ..Self::default() };
+        let mut reading = Reading { contents, entries, written, dropped, faults: &image.faults };
+        if let Some(part) = image.remains.part(CATALOG.0, INDEX_PARTITION) {
+            let pages = image.pages_of(part);
+            let survey = pages.survey();
+            survey.faults.iter().for_each(|fault| image.faults.note(in_catalog(fault)));
+            pages.rescue::<KeyOrder>(&survey, &mut reading)?;
+        }
+        let noted = decode_notes(image.remains.notes(), |note| {
+            if let Note::Partition { cache, place, state, .. } = note {
+                reading.note_state(cache, place, state);
+            }
+            Ok(())
+        });
+        noted.unwrap_or_else(|fault| image.faults.note(fault));
+        image.walk_log(&mut |at, sight| {
+            let outcome = match sight {
+                Sight::Record(record) => record::decode(record, |action| {
+                    reading.act(at, action);
+                    Ok(())
+                })
+                .map_err(|fault| fault.context(format_args!("at {}", at.describe()))),
+                Sight::Damage(fault) => Err(fault),
+                Sight::Mark(_) | Sight::Closed => Ok(()),
+            };
+            if let Err(fault) = outcome {
+                image.faults.note_doubt(fault);
+                reading.contents.is_whole = false;
+            }
+            Ok(())
+        })?;
+        Ok(reading.finish(image.remains.parts().map(|part| CacheId(part.cache))))
+    }
+
+    /// Whether the log empties a partition after `at`. Without a place, that takes a clear.
+    pub fn is_emptied_after(&self, at: LogPointer, id: CacheId, place: Option<usize>) -> bool {
+        [None, place].iter().any(|&place| self.emptied_at.get(&(id, place)) > Some(&at))
+    }
+
+    /// Whether a recovery would keep the pages of `part`.
+    pub fn keeps(&self, part: &Part) -> bool {
+        let id = CacheId(part.cache);
+        (id == CATALOG || self.caches.contains_key(&id))
+            && !self.is_emptied_after(LogPointer::default(), id, Some(part.partition.into()))
+    }
+
+    pub fn name_of(&self, id: CacheId) -> Option<&str> {
+        Some(&self.caches.get(&id)?.as_ref()?.name)
+    }
+
+    /// Adds a cache's name to a fault, which knows only its id.
+    pub fn blame(&self, id: CacheId, fault: &Error) -> Error {
+        match self.name_of(id) {
+            Some(name) => fault.context(format_args!("in cache {name:?}")),
+            None if id == CATALOG => in_catalog(fault),
+            None => fault.clone(),
+        }
+    }
+}
+
+fn in_catalog(fault: &Error) -> Error {
+    fault.context("in the catalog")
+}
+
+struct Reading<'a> {
+    contents: Contents,
+    /// The catalog so far.
+    entries: BTreeMap<Vec<u8>, Vec<u8>>,
+    written: BTreeSet<CacheId>,
+    dropped: BTreeSet<CacheId>,
+    faults: &'a Faults,
+}
+
+impl Reading<'_> {
+    fn act(&mut self, at: LogPointer, action: Action<'_>) {
+        match action {
+            Action::Write(Write { cache: CATALOG, key, value: Some(value) }) => {
+                self.entries.insert(key.to_vec(), value.bytes.to_vec());
+            }
+            Action::Write(Write { cache: CATALOG, key, value: None }) => {
+                let gone = self.entries.remove(key).and_then(|it| Settings::decode(&it).ok());
+                self.dropped.extend(gone.map(|(settings, _)| settings.id));
+            }
+            Action::Write(Write { cache, value, .. }) => {
+                self.note_write(cache, value.map_or(Life::ENDLESS, |value| value.life));
+            }
+            Action::Retime(Retime { cache, life, .. }) => self.note_write(cache, life),
+            Action::Clear(cache) => {
+                self.contents.changed.insert(cache);
+                self.contents.emptied_at.insert((cache, None), at);
+                self.contents.being_filled.retain(|&(other, _)| other != cache);
+            }
+            Action::Turn(Turn { cache, place, state, empties, .. }) => {
+                self.contents.changed.insert(cache);
+                self.contents.emptied_at.extend(empties.then_some(((cache, Some(place)), at)));
+                self.note_state(cache, place, state);
+            }
+        }
+    }
+
+    fn note_state(&mut self, cache: CacheId, place: usize, state: PartitionState) {
+        match state {
+            PartitionState::Filling => self.contents.being_filled.insert((cache, place)),
+            PartitionState::Owning => self.contents.being_filled.remove(&(cache, place)),
+        };
+    }
+
+    fn note_write(&mut self, cache: CacheId, life: Life) {
+        self.written.insert(cache);
+        self.contents.changed.insert(cache);
+        self.contents.writes += 1;
+        if life.is_timed() {
+            self.contents.latest_ms = self.contents.latest_ms.max(life.start_ms());
+        }
+    }
+
+    /// `stored` are the caches that have pages.
+    fn finish(self, stored: impl Iterator<Item = CacheId>) -> Contents {
+        let Self { mut contents, mut entries, written, dropped, faults } = self;
+        contents.mark = entries.remove(Mark::KEY).filter(|mark| Mark::decode(mark).is_ok());
+        for (name, entry) in entries {
+            let name = String::from_utf8(name).map_err(|_| Error::corrupted("a name is wrong"));
+            match name.and_then(|name| Ok((name, Settings::decode(&entry)?))) {
+                Ok((name, (Settings { id, config, .. }, table))) => {
+                    contents.caches.insert(id, Some(Described { name, config, table }));
+                }
+                Err(fault) => {
+                    faults.note(in_catalog(&fault));
+                    contents.is_whole = false;
+                }
+            }
+        }
+        // With nothing missing, a write to an unknown cache is from before its drop.
+        let written = written.into_iter().filter(|_| !contents.is_whole);
+        for id in stored.chain(written).filter(|id| *id != CATALOG && !dropped.contains(id)) {
+            contents.caches.entry(id).or_insert(None);
+        }
+        contents
+    }
+}
+
+impl Finder for Reading<'_> {
+    fn entry(&mut self, key: &[u8], value: Value<'_>, _: bool) -> Result<()> {
+        self.entries.entry(key.to_vec()).or_insert_with(|| value.bytes.to_vec());
+        Ok(())
+    }
+
+    fn loss(&mut self, _: Loss<'_>, cause: Error) {
+        self.faults.note(in_catalog(&cause));
+        self.contents.is_whole = false;
+    }
+}

@@ -1,0 +1,390 @@
+//! Copying what can be read of a region into a new one: the pages, then the log, then the indexes.
+//!
+//! Entries keep their deadlines, and the new region takes over the old one's clock. Nothing expires
+//! until the whole log is applied, since a later record may give an entry a longer life.
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::contents::{Contents, Described};
+use super::image::{Image, ROOT_PAGE};
+use crate::engine::page::ddl::{create_index, open_cache, turn_with};
+use crate::engine::page::read::present_life;
+use crate::engine::page::read::read_stored;
+use crate::engine::page::recovery::resume_clock;
+use crate::engine::page::region_api::PageEngine;
+use crate::engine::page::state::record::{self, Action, Retime, Turn, Write};
+use crate::engine::page::state::{Cache, Mark, Note, Region, decode_notes, with_layout};
+use crate::engine::page::write::{Author, Change, apply_one, resume_expiry, with_locked_key};
+use crate::error::ErrorKind::{InvalidArgument, UniqueViolation};
+use crate::error::{Error, Result};
+use crate::findings::{Fact, Facts, Progress, Verdict, facts};
+use crate::locks::Owner;
+use crate::memory::Kind;
+use crate::rows::Pages;
+use crate::rows::{INDEX_PARTITION, Value};
+use crate::schema::Schema;
+use crate::storage::{
+    CacheId, CacheRequest, Engine, ExternalLog, Order, PartitionState, Position, RegionConfig,
+    WalMode, Writes,
+};
+use crate::store::Part;
+use crate::tree::{Finder, Loss};
+use crate::wal::Sight;
+
+/// `target` describes a new persistent region.
+pub fn salvage(
+    image: &Image,
+    mut target: RegionConfig,
+    progress: &Progress<'_>,
+) -> Result<Verdict> {
+    let contents = Contents::read(image)?;
+    target.page_size.get_or_insert(image.remains.page_size());
+    target.persistence.iter_mut().for_each(|it| it.wal_mode = WalMode::None);
+    let engine = PageEngine::open(target)?;
+    let parts = contents.caches.keys().flat_map(|&id| entry_parts(image, id));
+    let counted = parts.filter_map(|part| image.pages_of(part).survey().meta);
+    let work = counted.fold(contents.writes, |sum, meta| sum.saturating_add(meta.entries));
+    let (region, done) = (&engine.region, Default::default());
+    let job = Job { image, contents: &contents, region, progress, work, done };
+
+    let mut transfers = BTreeMap::new();
+    for (&id, described) in &contents.caches {
+        let mut transfer = Transfer::begin(&job, id, described.as_ref())?;
+        let mut kept = entry_parts(image, id).filter(|part| contents.keeps(part));
+        kept.try_for_each(|part| transfer.take_part(part))?;
+        transfers.insert(id, transfer);
+    }
+    job.apply_log(&mut transfers)?;
+    job.start_clock()?;
+    transfers.values_mut().try_for_each(Transfer::build_indexes)?;
+
+    let is_complete = contents.is_whole
+        && !image.faults.is_in_doubt()
+        && transfers.values().all(Transfer::is_complete);
+    if is_complete {
+        job.copy_replication_state(&engine, &transfers)?;
+    }
+    for transfer in transfers.values() {
+        transfer.mark_being_filled();
+    }
+    let facts = facts! {
+        faults: image.faults.list(),
+        caches: Fact::list(transfers.into_values().map(Transfer::into_report)),
+        may_be_out_of_date: image.faults.is_in_doubt(),
+        complete: is_complete,
+    };
+    engine.close().map(|()| Verdict { facts, is_good: is_complete })
+}
+
+/// A cache's partitions, without that of its indexes.
+fn entry_parts(image: &Image, cache: CacheId) -> impl Iterator<Item = &Part> {
+    image.remains.parts_of(cache.0).filter(|part| part.partition != INDEX_PARTITION)
+}
+
+struct Job<'a> {
+    image: &'a Image,
+    contents: &'a Contents,
+    region: &'a Arc<Region>,
+    progress: &'a Progress<'a>,
+    /// How many entries and writes are expected, and how many have come.
+    work: u64,
+    done: Cell<u64>,
+}
+
+impl Job<'_> {
+    fn advance(&self) {
+        self.done.set(self.done.get() + 1);
+        (self.progress)(self.done.get().min(self.work), self.work);
+    }
+
+    fn apply_log(&self, transfers: &mut BTreeMap<CacheId, Transfer<'_>>) -> Result<()> {
+        self.image.walk_log(&mut |at, sight| {
+            let Sight::Record(record) = sight else { return Ok(()) };
+            // Reading the contents has noted a record that is malformed.
+            let mut outcome = Ok(());
+            let _ = record::decode(record, |action| {
+                if let Action::Write(Write { cache, key, .. })
+                | Action::Retime(Retime { cache, key, .. }) = action
+                    && let Some(transfer) = transfers.get_mut(&cache)
+                    && !self.contents.is_emptied_after(at, cache, transfer.place_of(key))
+                {
+                    outcome = transfer.apply(action);
+                }
+                self.advance();
+                outcome.clone()
+            });
+            outcome
+        })
+    }
+
+    fn start_clock(&self) -> Result<()> {
+        let (region, stored) = (self.region, &self.region.catalog.stored);
+        if let Some(mark) = &self.contents.mark {
+            with_locked_key(region, stored, Mark::KEY, 0, |session, probe| {
+                apply_one(
+                    &session.on_behalf_of(Author::Region),
+                    stored,
+                    probe,
+                    Change::Put(Value::endless(mark)),
+                )
+            })?;
+        }
+        resume_clock(region, self.contents.latest_ms)?;
+        resume_expiry(region)
+    }
+
+    /// Only a complete copy may claim the old region's applied indexes and positions. The manifest
+    /// has those of the last checkpoint, so a cache that the log changes keeps a position of its own.
+    fn copy_replication_state(
+        &self,
+        engine: &PageEngine,
+        transfers: &BTreeMap<CacheId, Transfer<'_>>,
+    ) -> Result<()> {
+        decode_notes(self.image.remains.notes(), |note| match note {
+            Note::Group(applied) => {
+                engine.commit_applied(&Writes::default(), Owner::NOBODY, applied)
+            }
+            Note::Partition { cache, place, state, position } => {
+                if let Some(transfer) = transfers.get(&cache)
+                    && !self.contents.changed.contains(&cache)
+                {
+                    transfer.set_state(place, state, position);
+                }
+                Ok(())
+            }
+        })
+    }
+
+    /// For a cache that the catalog has lost: the order that its nodes are in.
+    fn guess_order(&self, id: CacheId) -> Order {
+        let kinds = entry_parts(self.image, id).flat_map(|part| {
+            let pages = self.image.pages_of(part);
+            part.held().filter_map(move |at| Some((at, Kind::of(pages.get(at).ok()?.view())?)))
+        });
+        // Other nodes in key order may be those of deadlines.
+        let mut telling =
+            kinds.filter(|&it| it.1 == Kind::HashNode || it == (ROOT_PAGE, Kind::KeyNode));
+        if telling.next().is_some_and(|it| it.1 == Kind::HashNode) {
+            Order::Hash
+        } else {
+            Order::Key
+        }
+    }
+
+    fn spare_name(&self, id: CacheId) -> String {
+        let mut name = format!("lost-{}", id.0);
+        while self.contents.caches.values().flatten().any(|cache| cache.name == name) {
+            name.push('+');
+        }
+        name
+    }
+}
+
+/// One cache on its way to the new region. Nobody else writes there, so it takes no key locks.
+struct Transfer<'a> {
+    job: &'a Job<'a>,
+    id: CacheId,
+    described: Option<&'a Described>,
+    cache: Arc<Cache>,
+    /// How many entries of the last checkpoint were not found, if that is known.
+    lost: Option<u64>,
+    /// Where in the current partition they may have been.
+    suspects: Vec<Facts>,
+    losses: Vec<Facts>,
+    rebuilt: Vec<String>,
+    not_rebuilt: Vec<Facts>,
+}
+
+impl<'a> Transfer<'a> {
+    fn begin(job: &'a Job<'a>, id: CacheId, described: Option<&'a Described>) -> Result<Self> {
+        let cache = match described {
+            Some(Described { name, config, table }) => {
+                let request = CacheRequest {
+                    order: Some(config.order),
+                    partitions: Some(config.partitions),
+                    ttl: Some(config.ttl),
+                    ttl_from: Some(config.ttl_from),
+                    schema: table.as_ref().map(|table| table.schema.clone()),
+                };
+                open_cache(&job.region, name, &request)
+            }
+            None => {
+                let request =
+                    CacheRequest { order: Some(job.guess_order(id)), ..Default::default() };
+                open_cache(&job.region, &job.spare_name(id), &request)
+            }
+        }?;
+        let (suspects, losses, rebuilt, not_rebuilt) = Default::default();
+        Ok(Self {
+            job,
+            id,
+            described,
+            cache,
+            lost: Some(0),
+            suspects,
+            losses,
+            rebuilt,
+            not_rebuilt,
+        })
+    }
+
+    fn take_part(&mut self, part: &Part) -> Result<()> {
+        let (pages, before) = (self.job.image.pages_of(part), self.cache.entries.sum());
+        let survey = pages.survey();
+        survey.faults.iter().for_each(|fault| self.note(fault));
+        let has_hole = with_layout!(self.cache, L => pages.rescue::<L>(&survey, self))?;
+        let found = self.cache.entries.sum() - before;
+        let lost = match &survey.meta {
+            Some(meta) if found > meta.entries => {
+                let (counted, partition) = (meta.entries, part.partition);
+                self.note(&Error::corrupted(format_args!(
+                    "partition {partition} counts {counted} entries, and {found} were found"
+                )));
+                self.job.image.faults.doubt();
+                None
+            }
+            Some(meta) => Some(meta.entries - found),
+            None => (!has_hole).then_some(self.suspects.len() as u64),
+        };
+        self.lost = self.lost.zip(lost).map(|(sum, lost)| sum.saturating_add(lost));
+        self.losses
+            .extend(self.suspects.drain(..).filter(|it| lost != Some(0) && it.say_anything()));
+        Ok(())
+    }
+
+    fn note(&self, fault: &Error) {
+        self.job.image.faults.note(self.job.contents.blame(self.id, fault));
+    }
+
+    /// The key's partition in the old region, if it is known how many that had.
+    fn place_of(&self, key: &[u8]) -> Option<usize> {
+        self.described.map(|_| self.cache.place_of(key))
+    }
+
+    fn being_filled(&self) -> impl Iterator<Item = usize> {
+        let all = &self.job.contents.being_filled;
+        all.range((self.id, 0)..=(self.id, usize::MAX)).map(|&(_, place)| place)
+    }
+
+    /// A partition that a stream left unfinished must not answer reads in the new region either.
+    fn mark_being_filled(&self) {
+        for place in self.being_filled() {
+            self.set_state(place, PartitionState::Filling, Position::NONE);
+        }
+    }
+
+    /// A cache whose settings are lost has other partitions than it had, and is left as it is.
+    fn set_state(&self, place: usize, state: PartitionState, position: Position) {
+        let (region, cache) = (self.job.region, &self.cache);
+        if self.described.is_some() && place < cache.partition_count() {
+            let position = Some(position);
+            let turn = Turn { cache: cache.id(), place, state, position, empties: false };
+            turn_with(region, &region.lock_exclusive(), cache, turn);
+        }
+    }
+
+    fn schema(&self) -> Option<&'a Schema> {
+        Some(&self.described?.table.as_ref()?.schema)
+    }
+
+    fn write(&mut self, key: &[u8], value: Option<Value<'_>>) -> Result<()> {
+        let (bytes, limit) =
+            (value.map_or(&[][..], |value| value.bytes), self.job.region.max_value_len);
+        if bytes.len() > limit {
+            let len = bytes.len();
+            let cause = format_args!("a value of {len} bytes needs a max_size of four times that");
+            return Err(Error::invalid_argument(cause));
+        }
+        if let Some(Err(misfit)) =
+            self.schema().filter(|_| value.is_some()).map(|it| it.check(bytes))
+        {
+            self.note(&misfit);
+            self.losses.push(facts! { key: key });
+            return Ok(());
+        }
+        let cache = &self.cache;
+        with_locked_key(self.job.region, cache, key, bytes.len(), |session, probe| {
+            apply_one(session, cache, probe, value.into())
+        })
+    }
+
+    fn apply(&mut self, action: Action<'_>) -> Result<()> {
+        match action {
+            Action::Write(Write { key, value, .. }) => self.write(key, value),
+            Action::Retime(Retime { key, life, .. }) => {
+                let cache = &self.cache;
+                with_locked_key(
+                    self.job.region,
+                    cache,
+                    key,
+                    0,
+                    |session, probe| match present_life(session.region, cache, key)? {
+                        Some(old) if old.is_timed() => {
+                            apply_one(session, cache, probe, Change::SetTtl(life))
+                        }
+                        _ => Ok(()),
+                    },
+                )
+            }
+            Action::Clear(_) | Action::Turn(_) => Ok(()),
+        }
+    }
+
+    /// Entries that are out of date may clash in a unique index.
+    fn build_indexes(&mut self) -> Result<()> {
+        let table = self.described.and_then(|described| described.table.as_ref());
+        for (name, definition) in table.into_iter().flat_map(|table| table.definitions()) {
+            match create_index(&self.job.region, &self.cache, &name, &definition) {
+                Ok(()) => self.rebuilt.push(name),
+                Err(clash) if matches!(clash.kind(), UniqueViolation | InvalidArgument) => {
+                    let (definition, cause) = (Fact::text(definition), Fact::text(clash));
+                    self.not_rebuilt
+                        .push(facts! { name: name, definition: definition, cause: cause });
+                }
+                Err(failure) => return Err(failure),
+            }
+        }
+        Ok(())
+    }
+
+    fn is_complete(&self) -> bool {
+        self.described.is_some()
+            && self.lost == Some(0)
+            && self.losses.is_empty()
+            && self.not_rebuilt.is_empty()
+            && self.being_filled().next().is_none()
+    }
+
+    fn into_report(self) -> Facts {
+        facts! {
+            name: self.cache.name.as_str(),
+            name_and_settings_lost: self.described.is_none(),
+            entries: self.cache.entries.sum(),
+            entries_lost: self.lost.map_or("unknown".into(), Fact::Number),
+            partitions_being_filled: Fact::list(self.being_filled()),
+            losses: Fact::list(self.losses),
+            indexes_rebuilt: Fact::list(self.rebuilt),
+            indexes_not_rebuilt: Fact::list(self.not_rebuilt),
+        }
+    }
+}
+
+impl Finder for Transfer<'_> {
+    fn entry(&mut self, key: &[u8], value: Value<'_>, is_stray: bool) -> Result<()> {
+        if is_stray && read_stored(&self.job.region, &self.cache, key, &mut [])?.is_some() {
+            return Ok(());
+        }
+        self.job.advance();
+        self.write(key, Some(value))
+    }
+
+    fn loss(&mut self, loss: Loss<'_>, cause: Error) {
+        self.note(&cause);
+        self.suspects.push(match loss {
+            Loss::Entry(key) => facts! { key: key },
+            Loss::Node((from, before)) => facts! { from_key: from, before_key: before },
+        });
+    }
+}

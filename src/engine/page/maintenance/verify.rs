@@ -1,0 +1,168 @@
+//! Checking every page, tree and list of a region, while writers wait.
+
+use std::ops::Bound::Included;
+use std::sync::Arc;
+
+use crate::engine::page::read::{
+    Cursor, IndexWalk, LEAF_BUDGET, index_root, key_behind, opener, read_locked, stored_row,
+    tree_names,
+};
+use crate::engine::page::state::{Cache, META_PAGE, Meta, Partition, Region, with_layout};
+use crate::error::{Error, Result, quoted};
+use crate::indexing::Index;
+use crate::rows::Audit;
+use crate::storage::{Scan, ScanRange};
+use crate::store::PageKey;
+use crate::tree::{Census, KeyOrder};
+
+pub fn verify(region: &Region) -> Result<()> {
+    let _exclusive = region.lock_exclusive();
+    region.health.check_open()?;
+    let mut pages = 0;
+    for cache in region.catalog.all() {
+        cache.check_usable()?;
+        cache.indexes.iter().try_for_each(|indexes| indexes.check_usable())?;
+        pages +=
+            verify_cache(region, &cache).map_err(|fault| add_leak(region, cache.blame(&fault)))?;
+    }
+    let in_use = u64::from(region.memory.frames_in_use());
+    if region.checkpointer().is_none() && pages != in_use {
+        let fault = format_args!("{in_use} pages are in use, and {pages} have an owner");
+        return Err(Error::corrupted(fault));
+    }
+    Ok(())
+}
+
+/// A page without an owner says nothing of the damaged file that is the cause.
+fn add_leak(region: &Region, fault: Error) -> Error {
+    match &*region.leaked_by.lock() {
+        Some(cause) => Error::new(
+            fault.kind(),
+            format_args!("{fault}; damage has kept pages from being freed: {cause}"),
+        ),
+        None => fault,
+    }
+}
+
+/// Gives the number of the cache's pages.
+fn verify_cache(region: &Region, cache: &Cache) -> Result<u64> {
+    let (mut pages, mut entries) = (0, 0);
+    for (place, root, partition) in cache.partitions() {
+        let audit = &mut Audit::new(&region.memory, &partition.heap);
+        pages += verify_partition(region, cache, place, root, partition, audit)?;
+        entries += if place == cache.index_place() { 0 } else { partition.entries() };
+    }
+    for index in cache.indexes.iter().flat_map(|indexes| indexes.table().indexes.clone()) {
+        verify_index(region, cache, &index, entries, &Err)
+            .map_err(|fault| fault.context(format_args!("in index {:?}", index.name)))?;
+    }
+    match cache.entries.sum() {
+        counted if counted == entries => Ok(pages),
+        counted => Err(Error::corrupted(format_args!("it counts {counted} entries of {entries}"))),
+    }
+}
+
+pub fn verify_partition<'a>(
+    region: &'a Region,
+    cache: &Cache,
+    place: usize,
+    root: PageKey,
+    partition: &Partition,
+    audit: &mut Audit<'a>,
+) -> Result<u64> {
+    if let Some(checkpointer) = region.checkpointer() {
+        audit.own(META_PAGE)?;
+        if partition.is_stored() {
+            Meta::check_stored(&checkpointer.store, root.space())?;
+        }
+    }
+    let placement = |key: &[u8]| (cache.place_of(key) == place).then(|| cache.probe(key).hash);
+    let Census { entries, filings } = if place == cache.index_place() {
+        audit_index_trees(region, cache, root, audit)?
+    } else {
+        with_layout!(cache, L => region.tree::<L>(root).audit(audit, &placement))?
+    };
+    let counted = partition.entries();
+    if counted != entries && !audit.is_partial() {
+        let fault = format_args!("its tree has {entries} entries, and {counted} are counted");
+        audit.report(audit.fault(root.index(), fault))?;
+    }
+    if partition.deadlines.audit(audit)? != filings && !audit.is_partial() {
+        let index = partition.deadlines.root().unwrap_or(root.index());
+        audit.report(audit.fault(index, "the tree of deadlines differs from the rows"))?;
+    }
+    audit.finish()
+}
+
+/// Claims the pages of the tree of `names`, whose census it gives, and of each tree that it names.
+fn audit_index_trees<'a>(
+    region: &'a Region,
+    cache: &Cache,
+    names: PageKey,
+    audit: &mut Audit<'a>,
+) -> Result<Census> {
+    let census = region.tree::<KeyOrder>(names).audit(audit, &|_| Some(0))?;
+    for name in tree_names(region, cache)? {
+        let root = index_root(region, names, &name)?;
+        root.map(|root| region.tree::<KeyOrder>(root).audit(audit, &|_| Some(0))).transpose()?;
+    }
+    Ok(census)
+}
+
+/// An index must have what each of the cache's `entries` calls for, and no more. The check goes
+/// on past an entry's fault if `report` takes it.
+pub fn verify_index(
+    region: &Region,
+    cache: &Cache,
+    index: &Arc<Index>,
+    entries: u64,
+    report: &dyn Fn(Error) -> Result<()>,
+) -> Result<()> {
+    let mut keys = Cursor::over_stored_keys(cache);
+    while let Some((key, _)) = keys.next(region, cache)? {
+        verify_index_entry(region, cache, index, key).or_else(report)?;
+    }
+    let (mut walk, mut found) =
+        (IndexWalk::new(region, cache, index, ScanRange::ALL, LEAF_BUDGET)?, 0);
+    while walk.next()?.is_some() {
+        found += 1;
+    }
+    match found == entries {
+        true => Ok(()),
+        false => Err(Error::corrupted(format_args!("it has {found} entries for {entries} rows"))),
+    }
+}
+
+fn verify_index_entry(
+    region: &Region,
+    cache: &Cache,
+    index: &Arc<Index>,
+    key: &[u8],
+) -> Result<()> {
+    let fault = |what: &str| {
+        Error::corrupted(format_args!(
+            "the row of key {} {what}",
+            quoted(&String::from_utf8_lossy(key))
+        ))
+    };
+    let Some(stored) = stored_row(region, cache, key)? else {
+        return Err(fault("cannot be found"));
+    };
+    let fits = cache.indexes()?.table().schema.check(stored.version().row);
+    let entry = fits.and_then(|()| index.entry_of(key, stored.version()));
+    let entry = entry.map_err(|cause| fault(&format!("is wrong: {cause}")))?;
+    let (open, place) = (opener(region, cache, index), Included(&entry.key[..]));
+    let mut walk = open(ScanRange { lower: place, upper: place, reverse: false })?;
+    if walk.next()?.is_none_or(|(_, value)| value != entry.value) {
+        return Err(fault("is missing"));
+    }
+    // A replay can bring back an entry that had expired, and whose values another has taken.
+    let is_live = |key: &[u8]| read_locked(region, cache, key, &mut []).map(|it| it.is_some());
+    entry.claim().map_or(Ok(()), |claim| {
+        Index::visit_equals(claim, open, |other| {
+            let other = key_behind(claim, other)?;
+            let is_rival = other != key && is_live(other)? && is_live(key)?;
+            if is_rival { Err(fault("is not unique")) } else { Ok(()) }
+        })
+    })
+}

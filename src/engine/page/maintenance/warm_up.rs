@@ -1,0 +1,45 @@
+//! Loading a cache's pages before they are needed.
+
+use crate::engine::page::read::with_root;
+use crate::engine::page::state::{Cache, Partition, Region};
+use crate::error::Result;
+use crate::store::{PageKey, SpaceId};
+
+/// The most that one read takes. Whoever needs one of those pages waits for it.
+const READ_BYTES: usize = 256 << 10;
+
+pub fn warm_up(region: &Region, cache: &Cache) -> Result<u64> {
+    cache.check_usable()?;
+    let mut loaded = 0;
+    for (place, _, partition) in cache.partitions() {
+        let load = |root: PageKey| preload(region, partition, root.space(), &mut loaded).map(Some);
+        if with_root(region, cache, &cache.slots()[place], load)? == Some(false) {
+            break;
+        }
+    }
+    Ok(loaded)
+}
+
+/// Tells whether memory had room for the whole partition.
+fn preload(
+    region: &Region,
+    partition: &Partition,
+    space: SpaceId,
+    loaded: &mut u64,
+) -> Result<bool> {
+    let used = partition.heap.used_pages(&region.memory)?;
+    let mut keys = used.iter().map(|index| PageKey::new(space, index));
+    loop {
+        let batch: Vec<_> = keys.by_ref().take(READ_BYTES / region.memory.page_size()).collect();
+        let Some(last) = batch.last() else { return Ok(true) };
+        let is_cut_off = || partition.heap.stored_pages().is_none_or(|it| it.0 <= last.index());
+        let (count, has_room) = match region.memory.preload(&batch) {
+            Err(_) if is_cut_off() => return Ok(true),
+            outcome => outcome?,
+        };
+        *loaded += count;
+        if !has_room {
+            return Ok(false);
+        }
+    }
+}

@@ -1,0 +1,6 @@
+//! Opening a region, and replaying its WAL.
+
+mod open;
+mod redo;
+
+pub use open::{open_region, resume_clock, validate_page};

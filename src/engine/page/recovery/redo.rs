@@ -1,0 +1,153 @@
+//! Doing again what the log says was done.
+
+use std::sync::Arc;
+
+use crate::checkpoint::Exclusive;
+use crate::engine::page::ddl::{adopt_table, clear_with, drop_with, turn_with};
+use crate::engine::page::read::Cursor;
+use crate::engine::page::state::record::{self, Action, Retime, Turn, Write};
+use crate::engine::page::state::{Cache, Mark, Region, Settings, Update};
+use crate::engine::page::write::{Change, Session, apply_one};
+use crate::error::{Error, ErrorKind, Result};
+use crate::storage::CacheId;
+
+pub struct Redo<'a> {
+    region: &'a Region,
+    last_cache: Option<Arc<Cache>>,
+    /// What the record has done so far to a partition of that cache.
+    uncounted: Option<(usize, Update)>,
+    /// The latest time that a record was written at, as far as they tell.
+    pub latest_ms: u64,
+}
+
+impl<'a> Redo<'a> {
+    pub fn new(region: &'a Region) -> Self {
+        Self { region, last_cache: None, uncounted: None, latest_ms: 0 }
+    }
+
+    pub fn record(&mut self, exclusive: &Exclusive<'_>, record: &[u8]) -> Result<()> {
+        record::decode(record, |action| self.act(exclusive, action))?;
+        self.settle_count();
+        Ok(())
+    }
+
+    fn act(&mut self, exclusive: &Exclusive<'_>, action: Action<'_>) -> Result<()> {
+        let (region, session) = (self.region, &Session::replaying(self.region, exclusive));
+        let stored = &region.catalog.stored;
+        match action {
+            Action::Write(Write { cache, key, value }) if cache != Settings::CATALOG.id => {
+                if let Some(value) = value.filter(|value| value.life.is_timed()) {
+                    self.latest_ms = self.latest_ms.max(value.life.start_ms());
+                }
+                self.count(cache, key, Update::of_write(key, value))?;
+                return self
+                    .change(cache, |it| apply_one(session, it, it.probe(key), value.into()));
+            }
+            Action::Retime(Retime { cache, key, life, is_local }) => {
+                self.latest_ms = self.latest_ms.max(life.start_ms());
+                if !is_local {
+                    self.count(cache, key, Update::of_retime(key, life))?;
+                }
+                return self.change(cache, |it| {
+                    apply_one(session, it, it.probe(key), Change::SetTtl(life))
+                });
+            }
+            Action::Write(Write { key: Mark::KEY, value, .. }) => {
+                apply_one(session, stored, stored.probe(Mark::KEY), value.into())?;
+            }
+            Action::Write(Write { key, value: Some(settings), .. }) => {
+                apply_one(session, stored, stored.probe(key), Change::Put(settings))?;
+                stored.partition(0).replica.advance(Update::of_write(key, Some(settings)));
+                self.define(exclusive, key, settings.bytes)?;
+            }
+            Action::Write(Write { key, .. }) => {
+                drop_with(region, session, exclusive, &String::from_utf8_lossy(key))?;
+                stored.partition(0).replica.advance(Update::of_write(key, None));
+            }
+            Action::Clear(id) => clear_with(region, exclusive, &*region.known_cache(id)?),
+            Action::Turn(turn) => self.turn(exclusive, turn)?,
+        }
+        self.settle_count();
+        self.last_cache = None;
+        Ok(())
+    }
+
+    /// The writes of a batch to one partition are neighbours, and move its position together.
+    #[inline]
+    fn count(&mut self, id: CacheId, key: &[u8], update: Update) -> Result<()> {
+        let place = self.cache(id)?.place_of(key);
+        if self.uncounted.is_some_and(|(other, _)| other != place) {
+            self.settle_count();
+        }
+        self.uncounted = Some((place, self.uncounted.map_or(update, |(_, sum)| sum.and(update))));
+        Ok(())
+    }
+
+    #[inline]
+    fn settle_count(&mut self) {
+        if let Some((cache, (place, update))) = self.last_cache.as_ref().zip(self.uncounted.take())
+        {
+            cache.partition(place).replica.advance(update);
+        }
+    }
+
+    fn turn(&mut self, exclusive: &Exclusive<'_>, turn: Turn) -> Result<()> {
+        let (region, cache) = (self.region, self.region.known_cache(turn.cache)?);
+        if turn.place >= cache.partition_count() {
+            return Err(Error::corrupted("the log names a partition that its cache lacks"));
+        }
+        // Expiry is not logged, so the replay may have entries that were gone by then.
+        if turn.empties && cache.shares_indexes() {
+            self.change(turn.cache, |cache| {
+                let mut keys = Cursor::over_stored_keys(cache).within(turn.place);
+                while let Some((key, _)) = keys.next(region, cache)? {
+                    apply_one(
+                        &Session::replaying(region, exclusive),
+                        cache,
+                        cache.probe(key),
+                        Change::Remove,
+                    )?;
+                }
+                Ok(())
+            })?;
+        }
+        turn_with(region, exclusive, &cache, turn);
+        Ok(())
+    }
+
+    /// Creates a cache, or changes its table.
+    fn define(&self, exclusive: &Exclusive<'_>, name: &[u8], entry: &[u8]) -> Result<()> {
+        let catalog = &self.region.catalog;
+        let (settings, table) = Settings::decode(entry).map_err(|it| catalog.stored.blame(&it))?;
+        let is_same = |cache: &Arc<Cache>| cache.name.as_bytes() == name && cache.indexes.is_some();
+        match catalog.by_id(settings.id).filter(is_same).zip(table) {
+            Some((cache, table)) => adopt_table(&self.region, exclusive, &cache, table),
+            None => catalog.register(name, entry).map(drop),
+        }
+    }
+
+    #[inline]
+    fn cache(&mut self, id: CacheId) -> Result<&Cache> {
+        if self.last_cache.as_ref().is_some_and(|cache| cache.id() != id) {
+            self.settle_count();
+            self.last_cache = None;
+        }
+        match &mut self.last_cache {
+            Some(cache) => Ok(cache),
+            none => Ok(none.insert(self.region.known_cache(id)?)),
+        }
+    }
+
+    /// Damage strands the one cache, and the replay goes on.
+    #[inline]
+    fn change(&mut self, id: CacheId, change: impl FnOnce(&Cache) -> Result<()>) -> Result<()> {
+        let (region, cache) = (self.region, self.cache(id)?);
+        match cache.check_usable().and_then(|()| change(cache)) {
+            Err(damage) if damage.kind() == ErrorKind::Corrupted => {
+                region.strand(cache, damage);
+                Ok(())
+            }
+            outcome => outcome,
+        }
+    }
+}

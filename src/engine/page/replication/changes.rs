@@ -1,0 +1,153 @@
+//! Finding a partition's changes in the log.
+//!
+//! No record says what position it leads to. So the search counts updates back from the log's end,
+//! until it has the demander's counter. The records from there on are the changes, if they take the
+//! demander's history to the partition's.
+
+use std::ops::Range;
+use std::vec;
+
+use super::stream::Item;
+use crate::engine::page::state::record::{self, Action, Retime, Write};
+use crate::engine::page::state::{Cache, PageStorage, Sighting, Update};
+use crate::error::{Error, ErrorKind, Result};
+use crate::storage::{Position, TtlFrom};
+use crate::wal::{History, LogPointer};
+
+/// One partition's records in a part of the log.
+pub struct Changes {
+    storage: PageStorage,
+    place: usize,
+    history: History,
+    /// The records that are next, and a place in their segment.
+    next: (vec::IntoIter<Sighting>, LogPointer),
+    /// Where those after them begin.
+    rest: Range<LogPointer>,
+}
+
+impl Changes {
+    /// Finds the records that lead `from` one position `to` the one at the log's `end`. There are
+    /// none if the log no longer has them all, or the partition was never at `from`.
+    pub fn find(
+        storage: &PageStorage,
+        place: usize,
+        history: History,
+        positions: Range<Position>,
+        end: LogPointer,
+    ) -> Result<Option<Self>> {
+        let (storage, next) = (storage.clone(), Default::default());
+        let mut changes = Self { storage, place, history, next, rest: end..end };
+        match changes.search(positions, end) {
+            Ok(is_found) => Ok(is_found.then_some(changes)),
+            Err(gone) if gone.kind() == ErrorKind::Corrupted => {
+                log::debug!("the log does not reach back to a demander: {gone}");
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    fn search(&mut self, positions: Range<Position>, end: LogPointer) -> Result<bool> {
+        let Range { start: from, end: to } = positions;
+        let Some(updates) = to.counter.checked_sub(from.counter) else { return Ok(false) };
+        let needs_renewals = has_renewals(&self.storage.cache, from);
+        let Some(start) = self.count_back(updates, needs_renewals, end)? else { return Ok(false) };
+        self.rest = start..end;
+        let leads_to = self.follow(from)?;
+        self.rest = start..end;
+        Ok(leads_to == to)
+    }
+
+    /// Where the last `updates` begin. Renewals are no updates, so a demander may lack any that
+    /// came after its last one.
+    fn count_back(
+        &mut self,
+        mut updates: u64,
+        with_renewals: bool,
+        end: LogPointer,
+    ) -> Result<Option<LogPointer>> {
+        let (mut start, mut span) = (end, end..end);
+        while updates > 0 || with_renewals {
+            span = span.start.segment_before()..span.start;
+            if span.is_empty() {
+                return Ok(None);
+            }
+            for sighting in self.sightings(&span)?.into_iter().rev() {
+                if updates == 0 && !(with_renewals && sighting.updates() == Some(0)) {
+                    return Ok(Some(start));
+                }
+                let left = sighting.updates().and_then(|count| updates.checked_sub(count));
+                let Some(left) = left else { return Ok(None) };
+                (updates, start) = (left, sighting.start(span.start));
+            }
+        }
+        Ok(Some(start))
+    }
+
+    /// Where the remaining records take a copy that is `at` a position.
+    fn follow(&mut self, mut at: Position) -> Result<Position> {
+        let mut sum = None;
+        while self.visit(|item| {
+            let update = match item {
+                Item::Write { key, value, .. } => Update::of_write(key, value),
+                Item::Retime { is_renewal: true, .. } => return Ok(()),
+                Item::Retime { key, life, .. } => Update::of_retime(key, life),
+            };
+            sum = Some(update.and(sum.unwrap_or_default()));
+            Ok(())
+        })? {
+            at = sum.take().map_or(at, |update| at.after(update));
+        }
+        Ok(at)
+    }
+
+    fn sightings(&mut self, span: &Range<LogPointer>) -> Result<Vec<Sighting>> {
+        let PageStorage { region, cache } = &self.storage;
+        region.surveys.sightings(&mut self.history, &region.catalog, cache, self.place, span)
+    }
+
+    fn next_start(&mut self) -> Result<Option<LogPointer>> {
+        while self.next.0.len() == 0 && !self.rest.is_empty() {
+            let span = self.rest.start..self.rest.start.segment().end.min(self.rest.end);
+            let sightings = self.sightings(&span)?;
+            if let Some((first, last)) = sightings.first().zip(sightings.last()) {
+                let starts = first.start(span.start)..=last.start(span.start);
+                self.history.expect(sightings.len(), starts);
+            }
+            (self.next, self.rest.start) = ((sightings.into_iter(), span.start), span.end);
+        }
+        Ok(self.next.0.next().map(|sighting| sighting.start(self.next.1)))
+    }
+
+    fn visit(&mut self, mut take: impl FnMut(Item<'_>) -> Result<()>) -> Result<bool> {
+        let Some(start) = self.next_start()? else { return Ok(false) };
+        let (cache, mut joins_batch) = (&self.storage.cache, false);
+        let is_ours = |id, key: &[u8]| id == cache.id() && cache.place_of(key) == self.place;
+        record::decode(self.history.record_at(start)?, |action| match action {
+            Action::Write(Write { cache, key, value }) if is_ours(cache, key) => {
+                take(Item::Write { key, value, joins_batch }).map(|()| joins_batch = true)
+            }
+            Action::Retime(Retime { cache, key, life, is_local }) if is_ours(cache, key) => {
+                take(Item::Retime { key, life, is_renewal: is_local })
+            }
+            _ => Ok(()),
+        })?;
+        Ok(true)
+    }
+
+    /// Shows `take` the partition's items in the next record. Tells whether there was a record.
+    pub fn step(&mut self, take: impl FnMut(Item<'_>) -> Result<()>) -> Result<bool> {
+        self.visit(take).map_err(|cause| match cause.kind() {
+            ErrorKind::Corrupted => Error::new(
+                ErrorKind::StartAgain,
+                cause.context("the log no longer has the rest of the stream's changes"),
+            ),
+            _ => cause,
+        })
+    }
+}
+
+/// Whether gets may have moved deadlines since a partition came to `position`.
+pub fn has_renewals(cache: &Cache, position: Position) -> bool {
+    cache.settings.config.ttl_from == TtlFrom::Access && position != Position::START
+}

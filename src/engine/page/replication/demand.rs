@@ -1,0 +1,231 @@
+//! The demander's end of a stream. Its writes take the way of any batch.
+
+use std::fmt::Display;
+
+use super::stream::{Block, Decoder, Header, Item};
+use crate::disk::codec::Reader;
+use crate::engine::page::ddl::{Right, change_state, empty_partition};
+use crate::engine::page::read::present_life;
+use crate::engine::page::state::MAX_DRIFT_MS;
+use crate::engine::page::state::{Epoch, PageStorage};
+use crate::engine::page::write::{
+    Author, Change, apply_one, commit_supplied, prepare_for, with_locked_key,
+};
+use crate::error::ErrorKind;
+use crate::error::{Error, Quoted, Result, reserve};
+use crate::locks::Owner;
+use crate::rows::{Life, Value};
+use crate::storage::PartitionState::Filling;
+use crate::storage::PartitionState::Owning;
+use crate::storage::Ttl;
+use crate::storage::{Demander, PartitionStatus, Position, StreamKind};
+
+/// What a block may have beside the bytes of the longest value: the rest of a block, and a key.
+const BLOCK_SLACK_BYTES: usize = 1 << 20;
+
+pub struct Demand {
+    storage: PageStorage,
+    place: usize,
+    decoder: Decoder,
+    /// It is there once the header has been accepted.
+    fill: Option<Fill>,
+}
+
+/// A partition that is being filled.
+struct Fill {
+    storage: PageStorage,
+    place: usize,
+    header: Header,
+    epoch: Epoch,
+    /// What turns the supplier's time into this region's.
+    clock_shift_ms: i64,
+}
+
+impl Demand {
+    pub fn new(storage: PageStorage, partition: u16) -> Self {
+        Self { storage, place: partition.into(), decoder: Decoder::default(), fill: None }
+    }
+
+    fn begin(&self, header: Header, owner: Owner) -> Result<Fill> {
+        let (PageStorage { region, cache }, place) = (&self.storage, self.place);
+        let Header { partition, partitions, .. } = header;
+        if (usize::from(partition), usize::from(partitions)) != (place, cache.partition_count()) {
+            return Err(Error::invalid_argument(format_args!(
+                "the stream is of partition {partition} of {partitions}, \
+                 and this is partition {place} of {} in cache {}",
+                cache.partition_count(),
+                Quoted(&cache.name)
+            )));
+        }
+        let epoch = match header.kind {
+            StreamKind::Whole => empty_partition(region, cache, place, owner, Filling, |status| {
+                self.check_is_not_ahead(status, header.to).map(|()| Position::NONE)
+            })?,
+            StreamKind::Changes => {
+                change_state(region, cache, place, Right::Of(owner), Filling, |at| {
+                    if at.position == header.from && at.position != Position::NONE {
+                        return Ok(None);
+                    }
+                    let cause =
+                        "the partition is not at the position that the stream was opened for";
+                    Err(Error::new(ErrorKind::StartAgain, cause))
+                })?
+            }
+        };
+        let shift_ms = region.clock.lead_over_wall_ms().saturating_sub(header.clock_lead_ms);
+        let clock_shift_ms = if shift_ms.unsigned_abs() > MAX_DRIFT_MS { shift_ms } else { 0 };
+        Ok(Fill { storage: self.storage.clone(), place, header, epoch, clock_shift_ms })
+    }
+
+    /// A supplier that has lost its data, or that is merely behind, must not wipe out this copy.
+    fn check_is_not_ahead(&self, own: PartitionStatus, supplied: Position) -> Result<()> {
+        if own.state == Filling || own.entries == 0 || own.position.counter <= supplied.counter {
+            return Ok(());
+        }
+        Err(Error::invalid_argument(format_args!(
+            "the stream would take partition {} of cache {}, which has {} entries, from update {} \
+             back to update {}; to replace this copy all the same, clear the partition first",
+            self.place,
+            Quoted(&self.storage.cache.name),
+            own.entries,
+            own.position.counter,
+            supplied.counter
+        )))
+    }
+}
+
+impl Demander for Demand {
+    fn accept(&mut self, bytes: &[u8]) -> Result<()> {
+        self.storage.cache.check_usable()?;
+        self.decoder.accept(bytes)
+    }
+
+    fn apply(&mut self, owner: Owner) -> Result<()> {
+        let Some(header) = self.decoder.header()? else { return Ok(()) };
+        let fill = match &self.fill {
+            Some(fill) => fill,
+            None => self.fill.insert(self.begin(header, owner)?),
+        };
+        loop {
+            match self.decoder.block(fill.max_value_len() + BLOCK_SLACK_BYTES)? {
+                Block::Items(items) => fill.apply_block(Reader::new(items))?,
+                Block::TooLong(len) => return Err(fill.too_long(len)),
+                Block::Incomplete | Block::End => return Ok(()),
+            }
+        }
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        self.storage.cache.check_usable()?;
+        self.decoder.check_ended()?;
+        self.fill.as_ref().map_or(Ok(()), Fill::finish)
+    }
+}
+
+fn malformed(cause: impl Display) -> Error {
+    Error::corrupted(format_args!("the stream is malformed: {cause}"))
+}
+
+impl Fill {
+    fn max_value_len(&self) -> usize {
+        self.storage.region.max_value_len
+    }
+
+    fn apply_block(&self, mut items: Reader<'_>) -> Result<()> {
+        let (PageStorage { region, cache }, mut batch) = (&self.storage, Vec::new());
+        while !items.rest().is_empty() {
+            let item = Item::decode(&mut items).map_err(malformed)?;
+            let (Item::Write { key, .. } | Item::Retime { key, .. }) = item;
+            if cache.place_of(key) != self.place {
+                return Err(malformed("a key belongs to another partition"));
+            }
+            if !matches!(item, Item::Write { joins_batch: true, .. }) {
+                commit_supplied(region, cache, self.epoch, &batch)?;
+                batch.clear();
+            }
+            match item {
+                Item::Write { value: Some(value), .. }
+                    if value.bytes.len() > self.max_value_len() =>
+                {
+                    return Err(self.too_long(value.bytes.len()));
+                }
+                Item::Write { value, .. } => {
+                    reserve(&mut batch, 1)?;
+                    batch
+                        .push((key, value.map(|it| Value { life: self.life_here(it.life), ..it })));
+                }
+                Item::Retime { life, is_renewal, .. } => {
+                    self.retime(key, self.life_here(life), is_renewal)?;
+                }
+            }
+        }
+        commit_supplied(region, cache, self.epoch, &batch)
+    }
+
+    /// No life begins in the future, where a replay would take the region's clock.
+    fn life_here(&self, life: Life) -> Life {
+        if !life.is_timed() {
+            return life;
+        }
+        let region = &self.storage.region;
+        let now_ms = region.clock.now_ms();
+        region.expiry.note_deadline(now_ms);
+        let latest_ms = Life::starting(now_ms, life.span_ms).deadline_ms;
+        let deadline_ms = life.deadline_ms.saturating_add_signed(self.clock_shift_ms);
+        Life { deadline_ms: deadline_ms.min(latest_ms), ..life }
+    }
+
+    /// The item has no value, and this copy may have let its entry expire.
+    fn retime(&self, key: &[u8], life: Life, is_renewal: bool) -> Result<()> {
+        let PageStorage { region, cache } = &self.storage;
+        prepare_for(region, cache, Some(Ttl::from_ms(life.span_ms)))?;
+        let is_lost = with_locked_key(region, cache, key, 0, |session, probe| {
+            cache.partition(self.place).replica.check_epoch(self.epoch)?;
+            let session =
+                session.on_behalf_of(if is_renewal { Author::Region } else { Author::Stream });
+            let may_be_absent = region.is_over(life) || region.memory.accesses().is_some();
+            match present_life(region, cache, key)?.filter(|own| own.is_timed()) {
+                Some(own) if is_renewal && own.deadline_ms >= life.deadline_ms => {}
+                None if !may_be_absent => return Ok(true),
+                None if is_renewal => {}
+                _ => apply_one(&session, cache, probe, Change::SetTtl(life))?,
+            }
+            Ok(false)
+        })?;
+        match is_lost {
+            true => Err(self.ask_for_all("an entry got a longer life after it had expired here")),
+            false => Ok(()),
+        }
+    }
+
+    fn too_long(&self, len: usize) -> Error {
+        let cause = format!(
+            "the stream has a write of {len} bytes, and this region's limit is {} \
+             (1GiB or a quarter of max_size, whichever is less)",
+            self.max_value_len()
+        );
+        match self.header.kind {
+            StreamKind::Changes => self.ask_for_all(&cause),
+            StreamKind::Whole => Error::invalid_argument(cause),
+        }
+    }
+
+    /// Gives up the position, because the changes since then cannot complete this copy.
+    fn ask_for_all(&self, cause: &str) -> Error {
+        let (PageStorage { region, cache }, right) = (&self.storage, Right::By(self.epoch));
+        let turned =
+            change_state(region, cache, self.place, right, Filling, |_| Ok(Some(Position::NONE)));
+        let message = format_args!("the partition must be supplied whole: {cause}");
+        turned.err().unwrap_or_else(|| Error::new(ErrorKind::StartAgain, message))
+    }
+
+    fn finish(&self) -> Result<()> {
+        let (PageStorage { region, cache }, Header { kind, to, .. }) = (&self.storage, self.header);
+        let position = |at: PartitionStatus| match kind {
+            StreamKind::Whole => Ok(Some(to)),
+            StreamKind::Changes if at.position == to => Ok(None),
+            StreamKind::Changes => Err(malformed("its changes do not lead to its position")),
+        };
+        change_state(region, cache, self.place, Right::By(self.epoch), Owning, position).map(drop)
+    }
+}

@@ -1,0 +1,176 @@
+//! What the expiry thread shares with writers, and the pass over the entries that are due.
+
+use std::collections::VecDeque;
+use std::mem;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
+use std::thread::{JoinHandle, Thread};
+
+use rustc_hash::FxHashMap;
+
+use super::cache::Cache;
+use super::clock::Mark;
+use super::region::Region;
+use crate::error::{self, Result};
+use crate::storage::CacheId;
+use crate::sync::{Mutex, MutexGuard};
+use crate::tree::Filing;
+
+/// Expiry is behind when the last finished pass began longer ago than this.
+const MAX_LAG_MS: u64 = 500;
+
+const DEBT_PER_DEADLINE: usize = 2;
+
+#[derive(Default)]
+pub struct Expiry {
+    pub is_started: AtomicBool,
+    pub is_stopping: AtomicBool,
+    /// A deadline was set since the last mark.
+    pub has_news: AtomicBool,
+    /// What was due at this time has been removed, or waits for a listener.
+    pub caught_up_ms: AtomicU64,
+    /// How many removals writers owe.
+    pub debt: AtomicUsize,
+    pub worker: Mutex<Option<JoinHandle<()>>>,
+    pub thread: OnceLock<Thread>,
+    pub pass: Mutex<Pass>,
+    /// How many writers are waiting for `pass`.
+    pub waiting_writers: AtomicUsize,
+    /// Held while the next is written.
+    pub last_mark: Mutex<Option<Mark>>,
+}
+
+impl Expiry {
+    /// Whether any entry may have a deadline.
+    #[inline]
+    pub fn is_started(&self) -> bool {
+        self.is_started.load(Acquire)
+    }
+
+    /// Comes with each deadline that is set at `now_ms`.
+    #[inline]
+    pub fn note_deadline(&self, now_ms: u64) {
+        if !self.has_news.load(Relaxed) {
+            self.has_news.store(true, Relaxed);
+        }
+        if now_ms.saturating_sub(self.caught_up_ms.load(Relaxed)) > MAX_LAG_MS {
+            self.debt.fetch_add(DEBT_PER_DEADLINE, Relaxed);
+        }
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.is_stopping.load(Relaxed)
+    }
+
+    pub fn thread(&self) -> Option<&Thread> {
+        self.thread.get()
+    }
+
+    pub fn lock_pass_as_writer(&self) -> MutexGuard<'_, Pass> {
+        self.waiting_writers.fetch_add(1, Relaxed);
+        let pass = self.pass.lock();
+        self.waiting_writers.fetch_sub(1, Relaxed);
+        pass
+    }
+}
+
+/// Whether expiry may wait for a listener whose queue is filling up.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Urgency {
+    Routine,
+    RoomNeeded,
+}
+
+/// The partitions that had entries due at one moment.
+#[derive(Default)]
+pub struct Pass {
+    now_ms: u64,
+    due: VecDeque<Sweep>,
+    /// Those that stopped for a listener.
+    waiting: Vec<Sweep>,
+    /// The caches that have been waiting for a listener, each with its stored pages when that began.
+    pages_at_first_wait: FxHashMap<CacheId, u64>,
+}
+
+impl Pass {
+    pub fn now_ms(&self) -> u64 {
+        self.now_ms
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.due.is_empty()
+    }
+
+    pub fn begin(&mut self, region: &Region) {
+        debug_assert!(self.is_over());
+        // Writers come here too. A partition that there is no memory for stays due.
+        _ = self.add_due_partitions(region);
+    }
+
+    fn add_due_partitions(&mut self, region: &Region) -> Result<()> {
+        let earlier = mem::take(&mut self.pages_at_first_wait);
+        for Sweep { cache, .. } in self.waiting.drain(..) {
+            error::grow(|| self.pages_at_first_wait.try_reserve(1))?;
+            let pages =
+                || earlier.get(&cache.id()).copied().unwrap_or_else(|| stored_pages(&cache));
+            self.pages_at_first_wait.entry(cache.id()).or_insert_with(pages);
+        }
+        self.now_ms = region.clock.now_ms();
+        for cache in region.catalog.users_caches()? {
+            let urgency = self.urgency_on_disk(region, &cache);
+            for (place, _, partition) in cache.partitions() {
+                if partition.deadlines.is_due(self.now_ms) {
+                    error::grow(|| self.due.try_reserve(1))?;
+                    error::reserve(&mut self.waiting, self.due.len() + 1)?;
+                    partition.deadlines.begin_round();
+                    self.due.push_back(Sweep { cache: cache.clone(), place, urgency, last: None });
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// A persistent region needs the room when its disk is full, or when a cache has grown by as much
+    /// as memory holds while it waited for a listener.
+    fn urgency_on_disk(&self, region: &Region, cache: &Cache) -> Urgency {
+        let before = self.pages_at_first_wait.get(&cache.id());
+        let is_needed = before.zip(region.checkpointer()).is_some_and(|(before, it)| {
+            it.is_failing() || stored_pages(cache) > before + region.memory.frame_count() as u64
+        });
+        if is_needed { Urgency::RoomNeeded } else { Urgency::Routine }
+    }
+
+    /// There is none once the region is closing.
+    pub fn take_next(&mut self, region: &Region) -> Option<Sweep> {
+        if region.expiry.is_stopping() {
+            self.due.clear();
+        }
+        self.due.pop_front()
+    }
+
+    pub fn go_on_later(&mut self, sweep: Sweep) {
+        self.due.push_back(sweep);
+    }
+
+    pub fn wait_for_listener(&mut self, sweep: Sweep) {
+        self.waiting.push(sweep);
+    }
+
+    pub fn retry_waiting(&mut self) {
+        self.due.extend(self.waiting.drain(..));
+    }
+}
+
+fn stored_pages(cache: &Cache) -> u64 {
+    let pages = cache.partitions().filter_map(|(_, _, partition)| partition.heap.stored_pages());
+    pages.map(|(allocated, free)| u64::from(allocated.saturating_sub(free))).sum()
+}
+
+/// A pass's way through one partition.
+pub struct Sweep {
+    pub cache: Arc<Cache>,
+    pub place: usize,
+    pub urgency: Urgency,
+    pub last: Option<Filing>,
+}

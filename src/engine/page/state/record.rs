@@ -1,0 +1,240 @@
+//! The log's logical records. A change to the catalog is a put or a remove in cache 0.
+//!
+//! ```text
+//! put        | 1 | cache 4 | key length 2 | key | value |
+//! remove     | 2 | cache 4 | key length 2 | key |
+//! clear      | 3 | cache 4 |
+//! batch      | 4 | for each write: length 4, and a put, a timed put or a remove |
+//! timed put  | 5 | cache 4 | key length 2 | life 12 | key | value |
+//! new life   | 6 | cache 4 | key length 2 | life 12 | key |
+//! renewal    | 7 | cache 4 | key length 2 | life 12 | key |
+//! turn       | 8 | cache 4 | partition 2 | flags 1 | counter 8 and history 8, or neither |
+//! ```
+
+use std::cell::Cell;
+use std::ops::Range;
+
+use crate::disk::codec::{Reader, Writer};
+use crate::error::{Error, Result, with_capacity};
+use crate::memory::PageRecord;
+use crate::rows::{Life, Value};
+use crate::storage::{CacheId, PartitionState, Position};
+
+const PUT: u8 = 1;
+
+const REMOVE: u8 = 2;
+
+const CLEAR: u8 = 3;
+
+const BATCH: u8 = 4;
+
+const TIMED_PUT: u8 = 5;
+
+const NEW_LIFE: u8 = 6;
+
+const RENEWAL: u8 = 7;
+
+const TURN: u8 = 8;
+
+/// The flags of a turn.
+const FILLING: u8 = 1;
+
+const EMPTIES: u8 = 2;
+
+const HEADER_LEN: usize = 7;
+
+/// A put, or without a value a remove.
+#[derive(Clone, Copy, Debug)]
+pub struct Write<'a> {
+    pub cache: CacheId,
+    pub key: &'a [u8],
+    pub value: Option<Value<'a>>,
+}
+
+/// Another life for an entry that has a deadline.
+#[derive(Clone, Copy, Debug)]
+pub struct Retime<'a> {
+    pub cache: CacheId,
+    pub key: &'a [u8],
+    pub life: Life,
+    /// It comes from a get, and is no update.
+    pub is_local: bool,
+}
+
+/// A change to a partition as a whole.
+#[derive(Clone, Copy, Debug)]
+pub struct Turn {
+    pub cache: CacheId,
+    pub place: usize,
+    pub state: PartitionState,
+    /// Without one it keeps its own.
+    pub position: Option<Position>,
+    /// It loses its entries.
+    pub empties: bool,
+}
+
+impl Turn {
+    pub fn encode(&self) -> Result<Vec<u8>> {
+        let is_filling = self.state == PartitionState::Filling;
+        let flags = (u8::from(is_filling) * FILLING) | (u8::from(self.empties) * EMPTIES);
+        let mut bytes = with_capacity(32)?;
+        let mut writer = Writer::new(&mut bytes);
+        writer.u8(TURN).u32(self.cache.0).u16(self.place as u16).u8(flags);
+        if let Some(Position { counter, history }) = self.position {
+            writer.u64(counter).u64(history);
+        }
+        Ok(bytes)
+    }
+
+    #[cold]
+    fn decode(cache: CacheId, mut reader: Reader<'_>) -> Result<Self> {
+        let (place, flags) = (reader.u16()?.into(), reader.u8()?);
+        if flags & !(FILLING | EMPTIES) != 0 {
+            return Err(Error::corrupted(format_args!("its flags are {flags}")));
+        }
+        let state =
+            if flags & FILLING == 0 { PartitionState::Owning } else { PartitionState::Filling };
+        let position = match reader.rest() {
+            [] => None,
+            _ => Some(Position { counter: reader.u64()?, history: reader.u64()? }),
+        };
+        reader.finish().map(|()| Self {
+            cache,
+            place,
+            state,
+            position,
+            empties: flags & EMPTIES != 0,
+        })
+    }
+}
+
+#[inline]
+fn header(tag: u8, cache: CacheId, key: &[u8]) -> [u8; HEADER_LEN] {
+    let word = u64::from(tag) | u64::from(cache.0) << 8 | (key.len() as u64) << 40;
+    let [header @ .., _] = word.to_le_bytes();
+    header
+}
+
+impl Write<'_> {
+    /// Shows `take` the parts of its record.
+    #[inline(always)]
+    pub fn encode<T>(&self, take: impl FnOnce(&[&[u8]]) -> T) -> T {
+        let Self { cache, key, value } = *self;
+        match value {
+            Some(Value { bytes, life }) if life.is_timed() => {
+                take(&[&header(TIMED_PUT, cache, key), &life.to_bytes(), key, bytes])
+            }
+            _ => {
+                let (tag, bytes) = value.map_or((REMOVE, &[][..]), |value| (PUT, value.bytes));
+                take(&[&header(tag, cache, key), key, bytes])
+            }
+        }
+    }
+
+    fn len(&self) -> usize {
+        self.encode(|parts| parts.iter().map(|part| part.len()).sum())
+    }
+}
+
+impl Retime<'_> {
+    /// Shows `take` the parts of its record.
+    pub fn encode<T>(&self, take: impl FnOnce(&[&[u8]]) -> T) -> T {
+        let tag = if self.is_local { RENEWAL } else { NEW_LIFE };
+        take(&[&header(tag, self.cache, self.key), &self.life.to_bytes(), self.key])
+    }
+}
+
+pub fn clear(cache: CacheId) -> [u8; 5] {
+    let [record @ .., _, _] = header(CLEAR, cache, &[]);
+    record
+}
+
+/// The record of a batch, which is read from its writes piece by piece and so takes no memory.
+pub struct Batch<F> {
+    count: usize,
+    write_at: F,
+    /// The first write of the range that was shown last, and where it begins in the record.
+    resume_at: Cell<(usize, usize)>,
+}
+
+impl<'a, F: Fn(usize) -> Write<'a>> Batch<F> {
+    const FIRST_WRITE: (usize, usize) = (0, size_of_val(&BATCH));
+
+    pub fn new(count: usize, write_at: F) -> Self {
+        Self { count, write_at, resume_at: Cell::new(Self::FIRST_WRITE) }
+    }
+
+    pub fn len(&self) -> usize {
+        let lengths = (0..self.count).map(|at| size_of::<u32>() + (self.write_at)(at).len());
+        size_of_val(&BATCH) + lengths.sum::<usize>()
+    }
+
+    /// Shows `take` the parts that cover a range of the record, each run with its offset. Ranges in
+    /// rising order take linear time.
+    pub fn show(&self, range: Range<usize>, take: &mut dyn FnMut(usize, &[&[u8]])) {
+        take(0, &[&[BATCH]]);
+        let resume_at = Some(self.resume_at.get()).filter(|&(_, start)| start <= range.start);
+        let (mut at, mut start) = resume_at.unwrap_or(Self::FIRST_WRITE);
+        while at < self.count && start < range.end {
+            if start <= range.start {
+                self.resume_at.set((at, start));
+            }
+            let write = (self.write_at)(at);
+            take(start, &[&(write.len() as u32).to_le_bytes()]);
+            write.encode(|parts| take(start + size_of::<u32>(), parts));
+            start += size_of::<u32>() + write.len();
+            at += 1;
+        }
+    }
+}
+
+/// One thing that a record says was done.
+#[derive(Debug)]
+pub enum Action<'a> {
+    Write(Write<'a>),
+    Retime(Retime<'a>),
+    Clear(CacheId),
+    Turn(Turn),
+}
+
+/// Hands `redo` each action of a record. A physical record has none.
+pub fn decode(record: &[u8], mut redo: impl FnMut(Action<'_>) -> Result<()>) -> Result<()> {
+    if PageRecord::decode(record)?.is_some() {
+        return Ok(());
+    }
+    let malformed = |error: Error| error.context("a record of the log is malformed");
+    let Some(mut reader) = record.strip_prefix(&[BATCH]).map(Reader::new) else {
+        return redo(action(record).map_err(malformed)?);
+    };
+    while !reader.rest().is_empty() {
+        let part = reader.u32().and_then(|len| reader.bytes(len as usize));
+        redo(part.and_then(action).map_err(malformed)?)?;
+    }
+    Ok(())
+}
+
+#[inline]
+fn action(record: &[u8]) -> Result<Action<'_>> {
+    let mut reader = Reader::new(record);
+    let (tag, cache) = (reader.u8()?, CacheId(reader.u32()?));
+    match tag {
+        CLEAR => return reader.finish().map(|()| Action::Clear(cache)),
+        TURN => return Turn::decode(cache, reader).map(Action::Turn),
+        _ => {}
+    }
+    let key_len = reader.u16()?;
+    let life = match tag {
+        PUT | REMOVE => Life::ENDLESS,
+        TIMED_PUT | NEW_LIFE | RENEWAL if cache.0 != 0 => Life::from_bytes(reader.array()?),
+        _ => return Err(Error::corrupted(format_args!("its type is {tag}"))),
+    };
+    let key = reader.bytes(key_len.into())?;
+    let write = |value| Action::Write(Write { cache, key, value });
+    match tag {
+        PUT | TIMED_PUT => Ok(write(Some(Value { bytes: reader.rest(), life }))),
+        REMOVE => reader.finish().map(|()| write(None)),
+        _ => reader
+            .finish()
+            .map(|()| Action::Retime(Retime { cache, key, life, is_local: tag == RENEWAL })),
+    }
+}

@@ -1,0 +1,241 @@
+//! [`apply`], through which every entry changes, and its steps in their order.
+//!
+//! 1. A key's lock is held from before its record is logged until the change is in the tree, so the
+//!    WAL has a key's writes in the order in which they took effect.
+//! 2. Whatever can be refused is done before the WAL. After it the write waits for a lack of
+//!    descriptors or memory to pass. Any other failure ends all writing, and the next opening
+//!    finishes the write.
+//! 3. In `fsync` mode nobody reads an update before it is durable.
+//! 4. Changes to indexes are not logged. A replay works them out again.
+
+use std::ops::ControlFlow::Continue;
+
+use super::index_steps::AllSteps;
+use super::logging::{count_unlogged, log_batch, log_single};
+use super::reserve::{ReservedRows, reserve_room};
+use super::session::{Author, Session};
+use super::steps::{Change, Step, Steps, Target};
+use crate::engine::page::read::{copy_stored, copy_with_life, read_stored};
+use crate::engine::page::state::with_layout;
+use crate::error::{self, Error, ErrorKind, Result};
+use crate::listeners::{Cause, Notice};
+use crate::metrics::Event;
+use crate::tree::{Layout, Spot};
+
+/// Changes entries, all or none: for a put, a remove, a batch, a new TTL, expiry, eviction, a stream
+/// or a replay. The caller holds their key locks, and passes `found` if it has just found the one entry.
+#[inline(always)]
+pub fn apply<'a, S: Steps<'a>>(
+    session: &Session<'_>,
+    entries: &S,
+    found: Option<&Spot<'_>>,
+) -> Result<()> {
+    if entries.count() == 0 {
+        return Ok(());
+    }
+    for step in entries.all() {
+        debug_assert!(session.has_key(step.cache, step.probe.key));
+        admit_and_keep_before_image(session, &step)?;
+    }
+    let first = entries.step(0);
+    let notice = match session.author {
+        Author::Reclaimer(cause) if first.cache.listeners.are_there() => {
+            Some(copy_for_listeners(session, first, cause))
+        }
+        _ => None,
+    };
+
+    if S::IS_BATCH || first.changes_indexes() {
+        change_many(session, entries)?;
+    } else {
+        let log = || log_single(session, &first);
+        let is_changed = change_tree(session, &first, found, None, log);
+        if !is_changed.map_err(|cause| session.unfinished(cause))? {
+            return Ok(());
+        }
+    }
+
+    count_unlogged(session, entries);
+    if let Author::Reclaimer(cause) = session.author {
+        let event = if cause == Cause::Evicted { Event::Evicted } else { Event::Expired };
+        first.cache.events.add(event, 1);
+        if let Some(notice) = notice {
+            first.cache.listeners.tell(notice);
+        }
+    }
+    Ok(())
+}
+
+/// Refuses a user's write to a partition that is being filled, and gives the entry as it is to the
+/// whole streams that have yet to read it.
+#[inline(always)]
+fn admit_and_keep_before_image(session: &Session<'_>, step: &Step<'_>) -> Result<()> {
+    let Step { cache, probe, .. } = *step;
+    let partition = cache.create_partition(step.place())?;
+    if session.is_in_wal || !session.author.makes_updates() {
+        return Ok(());
+    }
+    if session.author == Author::User {
+        cache.check_owning(step.place())?;
+    }
+    if partition.replica.has_before_images() {
+        let region = session.region;
+        partition
+            .replica
+            .keep_before_image(cache, probe, &|| copy_with_life(region, cache, probe.key));
+    }
+    Ok(())
+}
+
+/// There is none if no listener has room for the entry, or it cannot be copied.
+#[inline(never)]
+fn copy_for_listeners(session: &Session<'_>, step: Step<'_>, cause: Cause) -> Option<Notice> {
+    let (region, cache, key) = (session.region, step.cache, step.probe.key);
+    let found = read_stored(region, cache, key, &mut []).ok()??;
+    if !cache.listeners.have_room_for(key.len() + found.len) {
+        return None;
+    }
+    Some(Notice {
+        cause,
+        key: error::copy_of(key).ok()?,
+        value: copy_stored(region, cache, key).ok()??,
+    })
+}
+
+/// Changes one key of one tree, and the count of entries. `log` runs once nothing else can refuse
+/// that. Tells whether there was anything to change.
+#[inline(always)]
+fn change_tree(
+    session: &Session<'_>,
+    step: &Step<'_>,
+    found: Option<&Spot<'_>>,
+    reserved: Option<&mut ReservedRows>,
+    log: impl FnOnce() -> Result<()>,
+) -> Result<bool> {
+    with_layout!(step, L => change_tree_in::<L>(session, step, found, reserved, log))
+        .map_err(|error| step.cache.blame(&error))
+}
+
+#[inline(always)]
+fn change_tree_in<L: Layout>(
+    session: &Session<'_>,
+    step: &Step<'_>,
+    found: Option<&Spot<'_>>,
+    reserved: Option<&mut ReservedRows>,
+    log: impl FnOnce() -> Result<()>,
+) -> Result<bool> {
+    let Step { probe, change, .. } = *step;
+    let Some(tree) = session.tree_of::<L>(step)? else { return change_absent(step, log) };
+    session.make_room_for(0)?;
+    let fresh;
+    let spot = match found {
+        Some(spot) => spot,
+        None => {
+            fresh = tree.find(probe)?;
+            &fresh
+        }
+    };
+    let growth = match change {
+        Change::Put(value) => {
+            let plan = match reserved {
+                Some(rows) => tree.kept_plan(spot, probe.key, value, rows),
+                None => tree.plan(spot, probe.key, value)?,
+            };
+            log().inspect_err(|_| tree.abandon(plan))?;
+            tree.apply(spot, probe, value, plan).inspect_err(|_| tree.abandon(plan))?;
+            i64::from(!spot.is_present())
+        }
+        Change::Remove if spot.is_present() => {
+            log()?;
+            tree.remove(spot, probe)?;
+            -1
+        }
+        Change::SetTtl(life) if spot.filing().is_some() => {
+            tree.retime(spot, life, log)?;
+            0
+        }
+        Change::Remove | Change::SetTtl(_) => return change_absent(step, log),
+    };
+    if let Target::Entries { place } = step.target
+        && growth != 0
+    {
+        session.count_entries(step.cache, place, growth);
+    }
+    Ok(true)
+}
+
+/// A stream's new TTL is an update even if the entry has expired here. A remove without an entry is none.
+#[inline(always)]
+fn change_absent(step: &Step<'_>, log: impl FnOnce() -> Result<()>) -> Result<bool> {
+    let Change::SetTtl(_) = step.change else { return Ok(false) };
+    step.cache.partition(step.place()).touch();
+    log().map(|()| true)
+}
+
+/// Changes several keys together: the entries of a batch, and what entries need in their indexes.
+#[inline(never)]
+fn change_many<'a>(session: &Session<'_>, entries: &impl Steps<'a>) -> Result<()> {
+    let mut steps = AllSteps::new(session, entries)?;
+    if session.is_in_wal {
+        return redo_with_indexes(session, &mut steps);
+    }
+    // A stream is not checked: a value may have moved between partitions, which catch up one by one.
+    let _values = (session.author == Author::User).then(|| steps.claim_values()).transpose()?;
+    let mut reserved = reserve_room(session, &mut steps)?;
+    log_batch(session, entries)?;
+    session.commit_to_finishing();
+    let changed =
+        steps.walk(session, |step| change_logged(session, step, reserved.as_mut()).map(Continue));
+    changed.map_err(|cause| fence_caches(session, entries, cause))?;
+    for run in entries.by_partition() {
+        let first = entries.step(run.start);
+        first.cache.partition(first.place()).touch();
+    }
+    Ok(())
+}
+
+fn change_logged(
+    session: &Session<'_>,
+    step: &Step<'_>,
+    reserved: Option<&mut ReservedRows>,
+) -> Result<()> {
+    change_tree(session, step, None, reserved, || Ok(())).map(drop)
+}
+
+/// Ends all writing, and all use of the caches that hold part of a batch.
+#[cold]
+fn fence_caches<'a>(session: &Session<'_>, entries: &impl Steps<'a>, cause: Error) -> Error {
+    let failure = session.region.health.check_sound().err();
+    let error = Error::new(ErrorKind::Io, failure.unwrap_or_else(|| session.unfinished(cause)));
+    let fence = error.context("the cache holds part of a batch");
+    for (cache, _) in entries.by_cache() {
+        cache.bar(Some(fence.clone()));
+    }
+    error
+}
+
+/// Replays one write. Damage to the indexes quarantines them, and does not keep it from its entry.
+fn redo_with_indexes<'a>(
+    session: &Session<'_>,
+    steps: &mut AllSteps<'_, 'a, impl Steps<'a>>,
+) -> Result<()> {
+    debug_assert_eq!(steps.entries.count(), 1);
+    let entry = steps.entries.step(0);
+    steps.load(0)?;
+    change_logged(session, &entry, None)?;
+    if !steps.has_indexes() {
+        return Ok(());
+    }
+    let change_index = |step: &Step<'_>| match step.target {
+        Target::Index { .. } => change_logged(session, step, None).map(Continue),
+        Target::Entries { .. } => Ok(Continue(())),
+    };
+    let indexes = entry.cache.indexes()?;
+    match indexes.check_usable().and_then(|()| steps.walk(session, change_index)) {
+        Err(damage) if damage.kind() == ErrorKind::Corrupted => {
+            session.region.strand_indexes(entry.cache, indexes, damage);
+            Ok(())
+        }
+        outcome => outcome,
+    }
+}

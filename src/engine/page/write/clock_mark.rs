@@ -1,0 +1,48 @@
+//! Keeping the clock's mark in the catalog, so that the next opening knows the region's time.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::session::{Author, with_session};
+use super::single::apply_one;
+use super::steps::Change;
+use crate::engine::page::state::{Mark, Region};
+use crate::error::Result;
+use crate::rows::Value;
+use crate::storage::WalMode;
+
+/// Without the mark, lives are still right unless the wall clock is wrong at the next opening.
+pub fn try_to_mark(region: &Region, is_needed: bool) {
+    if let Err(cause) = keep_mark(region, is_needed) {
+        log::debug!("the time could not be stored: {cause}");
+        region.expiry.has_news.store(true, Relaxed);
+    }
+}
+
+/// Stores the time, if that `is_needed` or the last mark would mislead.
+#[cold]
+pub fn keep_mark(region: &Region, is_needed: bool) -> Result<()> {
+    if region.checkpointer().is_none() {
+        return Ok(());
+    }
+    let mut last = region.expiry.last_mark.lock();
+    let is_needed = region.expiry.has_news.swap(false, Relaxed) || is_needed;
+    let mark = region.clock.mark();
+    let misleads = last.is_some_and(|last| last.disagrees_with(mark));
+    if !is_needed && !misleads && last.is_some() {
+        return Ok(());
+    }
+    let (stored, bytes) = (&region.catalog.stored, mark.encode());
+    with_session(region, bytes.len(), |session| {
+        let (probe, _key) = region.lock_key_of(stored, Mark::KEY)?;
+        stored.check_usable()?;
+        apply_one(
+            &session.on_behalf_of(Author::Region),
+            stored,
+            probe,
+            Change::Put(Value::endless(&bytes)),
+        )
+    })?;
+    *last = Some(mark);
+    // In `fsync` mode nothing else would sync it, or the renewals before it.
+    if misleads || region.wal_mode() == WalMode::Fsync { region.sync() } else { Ok(()) }
+}

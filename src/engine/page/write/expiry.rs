@@ -1,0 +1,179 @@
+//! The expiry thread, the writers that help it, and the clock's mark on the disk.
+//!
+//! 1. Reads hide an expired entry by themselves, so only its room is at stake here.
+//! 2. Its removal is not logged. An entry that a crash brings back has still expired: the next
+//!    opening's time is never before the last mark, and goes on from there by the wall clock.
+//! 3. A replay asks no clock, and so finds each entry that a record needs.
+//! 4. While expiry is behind, each new deadline is a debt of two removals, which writers pay before
+//!    they go on. So the backlog shrinks, however many writers there are.
+
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::clock_mark::{keep_mark, try_to_mark};
+use super::expiry_step::{STEP_LEN, take_next_step};
+use crate::engine::page::state::{Cache, Expiry, Pass, Region, Urgency};
+use crate::error::{Error, ErrorKind, Result};
+use crate::sys;
+
+/// How often the thread looks for entries that are due.
+const TICK: Duration = Duration::from_millis(250);
+
+/// How long the thread stands back for writers that want to remove entries themselves.
+const STAND_BACK: Duration = Duration::from_micros(200);
+
+/// Starts the thread if the opening has found deadlines.
+pub fn resume_expiry(region: &Arc<Region>) -> Result<()> {
+    let has_deadlines = |cache: &Arc<Cache>| {
+        cache.partitions().any(|(_, _, partition)| partition.deadlines.root().is_some())
+    };
+    if region.catalog.all().iter().any(has_deadlines) { spawn_expiry(region) } else { Ok(()) }
+}
+
+/// Comes before each write of a deadline, outside the gate. A deadline means nothing without a mark.
+#[inline]
+pub fn start_expiry(region: &Arc<Region>) -> Result<()> {
+    if !region.expiry.is_started() {
+        return keep_mark(region, false).and_then(|()| spawn_expiry(region));
+    }
+    if region.expiry.debt.load(Relaxed) >= STEP_LEN {
+        pay_expiry_debt(region);
+    }
+    Ok(())
+}
+
+#[cold]
+fn spawn_expiry(region: &Arc<Region>) -> Result<()> {
+    let mut worker = region.expiry.worker.lock();
+    if region.expiry.is_stopping() {
+        return Err(Error::region_closed());
+    }
+    if worker.is_none() {
+        let owned = region.clone();
+        region.expiry.caught_up_ms.store(region.clock.now_ms(), Relaxed);
+        let spawned = sys::thread::spawn("pagemem-ttl", move || run_expiry(&owned))?;
+        let _ = region.expiry.thread.set(spawned.thread().clone());
+        *worker = Some(spawned);
+        region.expiry.is_started.store(true, Release);
+    }
+    Ok(())
+}
+
+/// Ends the thread, and leaves a last mark. The gate is still open.
+pub fn stop_expiry(region: &Region) {
+    let worker = {
+        let mut worker = region.expiry.worker.lock();
+        region.expiry.is_stopping.store(true, Relaxed);
+        worker.take()
+    };
+    if let Some(worker) = worker {
+        worker.thread().unpark();
+        let _ = worker.join();
+        try_to_mark(region, true);
+    }
+}
+
+fn run_expiry(region: &Region) {
+    let work = AssertUnwindSafe(|| {
+        let mut next_tick = Instant::now() + TICK;
+        while !region.expiry.is_stopping() {
+            if region.expiry.waiting_writers.load(Relaxed) > 0 {
+                thread::sleep(STAND_BACK);
+            }
+            let mut pass = region.expiry.pass.lock();
+            if Instant::now() >= next_tick {
+                next_tick = Instant::now() + TICK;
+                tick(region, &mut pass);
+            }
+            step_pass(region, &mut pass, Urgency::Routine);
+            if pass.is_over() {
+                drop(pass);
+                // A listener that has caught up unparks the thread.
+                thread::park_timeout(next_tick.saturating_duration_since(Instant::now()));
+                if Instant::now() < next_tick {
+                    region.expiry.pass.lock().retry_waiting();
+                }
+            }
+        }
+    });
+    if panic::catch_unwind(work).is_err() {
+        region.health.fail(&Error::new(ErrorKind::Internal, "a bug in pagemem struck expiry"));
+    }
+}
+
+/// Begins a pass, unless one is under way.
+fn tick(region: &Region, pass: &mut Pass) {
+    let is_over = pass.is_over();
+    if is_over {
+        pass.begin(region);
+    }
+    try_to_mark(region, is_over && !pass.is_over());
+}
+
+/// Gives the number of entries that it has dealt with.
+fn step_pass(region: &Region, pass: &mut Pass, urgency: Urgency) -> usize {
+    let Expiry { debt, caught_up_ms, .. } = &region.expiry;
+    let done = take_next_step(pass, region, urgency);
+    let _ = debt.fetch_update(Relaxed, Relaxed, |debt| Some(debt.saturating_sub(done)));
+    if pass.is_over() {
+        caught_up_ms.fetch_max(pass.now_ms(), Relaxed);
+    }
+    done
+}
+
+/// Takes steps until `is_enough` holds of what one has done, or a new pass has ended. Tells
+/// whether it was enough. The caller is outside the gate.
+fn expire_until(
+    region: &Region,
+    urgency: Urgency,
+    mut is_enough: impl FnMut(usize) -> bool,
+) -> bool {
+    let (mut pass, mut has_begun_one) = (region.expiry.lock_pass_as_writer(), false);
+    let mut done = 0;
+    while !is_enough(done) {
+        if pass.is_over() {
+            if has_begun_one {
+                region.expiry.debt.store(0, Relaxed);
+                return false;
+            }
+            tick(region, &mut pass);
+            has_begun_one = true;
+        }
+        done = step_pass(region, &mut pass, urgency);
+    }
+    true
+}
+
+#[cold]
+fn pay_expiry_debt(region: &Region) {
+    expire_until(region, Urgency::Routine, |_| region.expiry.debt.load(Relaxed) < STEP_LEN);
+}
+
+/// Removes a few expired entries for a write that lacks room. Tells whether there may be more.
+pub fn expire_for_room(region: &Region) -> bool {
+    expire_until(region, Urgency::RoomNeeded, |done| done > 0)
+}
+
+/// Does at once what the thread would do by its next tick. Tells whether that was anything.
+pub fn reclaim_some(region: &Region) -> bool {
+    let mut total = 0;
+    expire_until(region, Urgency::Routine, |done| {
+        total += done;
+        false
+    });
+    total > 0
+}
+
+pub fn advance_clock(region: &Region, ms: u64) -> Result<()> {
+    region.health.check_open()?;
+    region.clock.advance(ms)?;
+    if region.expiry.is_started() {
+        try_to_mark(region, true);
+    }
+    // A fuzz target's region does not live until the thread's next look.
+    while cfg!(feature = "fuzzing") && reclaim_some(region) {}
+    Ok(())
+}

@@ -1,0 +1,143 @@
+//! One step of a pass over the entries that are due. Any thread may take it.
+
+use super::eviction::evicting_if_full;
+use super::reclaim::reclaim;
+use super::session::{Session, with_session};
+use crate::engine::page::read::read_stored;
+use crate::engine::page::state::{Pass, Region, Sweep, Urgency, with_layout};
+use crate::error::{Error, ErrorKind, Result};
+use crate::listeners::Cause;
+use crate::rows::Reader;
+use crate::tree::{Filing, Layout};
+
+/// A step deals with this many entries of one partition, and then the next partition has its turn.
+pub const STEP_LEN: usize = 256;
+
+/// How long what could not be done is left alone.
+const RETRY_AFTER_MS: u64 = 1000;
+
+/// Gives the number of entries that it has dealt with. The caller is outside the gate.
+pub fn take_next_step(pass: &mut Pass, region: &Region, urgency: Urgency) -> usize {
+    let Some(mut sweep) = pass.take_next(region) else { return 0 };
+    let may_wait = urgency == Urgency::Routine && sweep.urgency == Urgency::Routine;
+    let mut step =
+        SweepStep { sweep: &mut sweep, now_ms: pass.now_ms(), may_wait, done: 0, key: Vec::new() };
+    let (stop, done) = (step.run(region), step.done);
+    match stop {
+        Stop::HasMore => pass.go_on_later(sweep),
+        Stop::ListenerIsBehind => pass.wait_for_listener(sweep),
+        Stop::Finished => {}
+    }
+    done
+}
+
+/// Why a step has ended.
+enum Stop {
+    HasMore,
+    ListenerIsBehind,
+    Finished,
+}
+
+/// What became of an entry that was due.
+enum Fate {
+    /// It was removed, or filed under its later deadline.
+    DealtWith,
+    /// A writer was first.
+    Gone,
+    ListenerIsBehind,
+}
+
+struct SweepStep<'a> {
+    sweep: &'a mut Sweep,
+    now_ms: u64,
+    may_wait: bool,
+    done: usize,
+    key: Vec<u8>,
+}
+
+impl SweepStep<'_> {
+    fn run(&mut self, region: &Region) -> Stop {
+        loop {
+            match with_session(region, 0, |session| self.take_next_few(session)) {
+                Ok(Some(stop)) => return stop,
+                Ok(None) if self.done >= STEP_LEN => return Stop::HasMore,
+                Ok(None) => {}
+                Err(cause) => {
+                    self.put_off(&cause);
+                    return Stop::Finished;
+                }
+            }
+        }
+    }
+
+    fn put_off(&self, cause: &Error) {
+        let Sweep { cache, place, .. } = &*self.sweep;
+        log::debug!("expired entries are left for later: {}", cache.blame(cause));
+        cache.partition(*place).deadlines.expect(self.now_ms + RETRY_AFTER_MS);
+    }
+
+    fn take_next_few(&mut self, session: &Session<'_>) -> Result<Option<Stop>> {
+        let (cache, place) = (self.sweep.cache.clone(), self.sweep.place);
+        cache.check_usable()?;
+        let Some(root) = cache.slots()[place].root() else { return Ok(Some(Stop::Finished)) };
+        let reader = Reader { memory: &session.region.memory, space: root.space() };
+        let deadlines = &cache.partition(place).deadlines;
+        let filings = deadlines.after(reader, self.sweep.last)?;
+        for &filing in &filings {
+            if filing.due_ms > self.now_ms {
+                deadlines.expect(filing.due_ms);
+                return Ok(Some(Stop::Finished));
+            }
+            let mut deal = || match deadlines.read_key(reader, filing, &mut self.key)? {
+                true => with_layout!(cache, L => self.remove_or_reschedule::<L>(session, filing)),
+                false => Ok(Fate::Gone),
+            };
+            match evicting_if_full(session, &mut deal) {
+                Ok(Fate::DealtWith) => self.done += 1,
+                Ok(Fate::Gone) => {}
+                Ok(Fate::ListenerIsBehind) => {
+                    deadlines.expect(filing.due_ms);
+                    return Ok(Some(Stop::ListenerIsBehind));
+                }
+                // The filings behind this one may fare better.
+                Err(cause)
+                    if matches!(cause.kind(), ErrorKind::RegionFull | ErrorKind::Corrupted) =>
+                {
+                    self.put_off(&cause);
+                }
+                Err(cause) => return Err(cause),
+            }
+            self.sweep.last = Some(filing);
+        }
+        Ok(filings.is_empty().then_some(Stop::Finished))
+    }
+
+    /// Removes the entry of a filing, or files it again if its deadline has moved on.
+    fn remove_or_reschedule<L: Layout>(
+        &self,
+        session: &Session<'_>,
+        filing: Filing,
+    ) -> Result<Fate> {
+        let (region, cache, place) = (session.region, &*self.sweep.cache, self.sweep.place);
+        let (probe, _key) = region.lock_key_of(cache, &self.key)?;
+        let Some(tree) = session.tree::<L>(cache, place, false)? else { return Ok(Fate::Gone) };
+        session.make_room_for(0)?;
+        let spot = tree.find(probe)?;
+        if spot.filing() != Some(filing) {
+            return Ok(Fate::Gone);
+        }
+        if spot.life().deadline_ms > self.now_ms {
+            tree.refile(&spot).inspect_err(|_| {
+                cache.partition(place).deadlines.expect(spot.life().deadline_ms);
+            })?;
+            return Ok(Fate::DealtWith);
+        }
+        if self.may_wait && cache.listeners.are_there() {
+            let value_len = read_stored(region, cache, &self.key, &mut [])?.map_or(0, |it| it.len);
+            if cache.listeners.are_behind(self.key.len() + value_len, region.expiry.thread()) {
+                return Ok(Fate::ListenerIsBehind);
+            }
+        }
+        reclaim(session, cache, probe, &spot, Cause::Expired).map(|()| Fate::DealtWith)
+    }
+}

@@ -1,0 +1,54 @@
+//! Finding an index's tree for a write. Like a partition's own tree, it is made with its first entry.
+
+use super::session::Session;
+use crate::engine::page::read::index_root;
+use crate::engine::page::state::Cache;
+use crate::error::Result;
+use crate::indexing::Index;
+use crate::rows::Value;
+use crate::store::PageKey;
+use crate::tree::{KeyOrder, Probe, TreeWriter};
+
+pub fn index_tree<'s>(
+    session: &'s Session<'_>,
+    cache: &'s Cache,
+    root: u32,
+) -> TreeWriter<'s, KeyOrder> {
+    session.tree_at(cache.partition(cache.index_place()), root)
+}
+
+pub fn known_root(session: &Session<'_>, cache: &Cache, name: &[u8]) -> Result<Option<u32>> {
+    let Some(names) = cache.index_slot().root() else { return Ok(None) };
+    Ok(index_root(session.region, names, name)?.map(PageKey::index))
+}
+
+/// The root of an index's tree. A put makes it, if there is none.
+pub fn root_of(
+    session: &Session<'_>,
+    cache: &Cache,
+    index: &Index,
+    is_put: bool,
+) -> Result<Option<u32>> {
+    if cache.index_slot().root().is_none() {
+        cache.indexes()?.check_usable()?;
+    }
+    let root = match known_root(session, cache, index.name.as_bytes()) {
+        Ok(None) if is_put => create_index_tree(session, cache, index.name.as_bytes()),
+        root => root,
+    };
+    root.map_err(|error| cache.blame(&error))
+}
+
+#[cold]
+fn create_index_tree(session: &Session<'_>, cache: &Cache, name: &[u8]) -> Result<Option<u32>> {
+    let _naming = cache.indexes()?.naming.lock();
+    let (place, known) = (cache.index_place(), known_root(session, cache, name)?);
+    let names = session.tree::<KeyOrder>(cache, place, true)?.filter(|_| known.is_none());
+    let Some(names) = names else { return Ok(known) };
+    session.make_room_for(0)?;
+    let root = TreeWriter::<KeyOrder>::create(session.rows(cache.partition(place)))?;
+    let named = names.put(Probe::by_key(name), Value::endless(&root.to_le_bytes()));
+    named.inspect_err(|_| index_tree(session, cache, root).free_empty())?;
+    session.count_names(cache, 1);
+    Ok(Some(root))
+}

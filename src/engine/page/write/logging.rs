@@ -1,0 +1,82 @@
+//! A write's WAL record, and how the write moves its partition's position.
+//!
+//! With a WAL the position moves as the record is appended, so a replay arrives at the same position.
+//! Without a WAL it moves once the write is applied.
+
+use super::session::{Author, Session};
+use super::steps::{Change, Step, Steps};
+use crate::engine::page::state::{Update, record};
+use crate::error::{self, Result};
+
+#[inline(always)]
+fn update_of(step: &Step<'_>) -> Update {
+    match step.change {
+        Change::SetTtl(life) => Update::of_retime(step.probe.key, life),
+        Change::Put(_) | Change::Remove => Update::of_write(step.probe.key, step.value()),
+    }
+}
+
+fn update_of_all<'a>(steps: impl Iterator<Item = Step<'a>>) -> Update {
+    steps.map(|step| update_of(&step)).fold(Update::default(), Update::and)
+}
+
+/// Appends the record of one write, if the WAL needs it.
+#[inline(always)]
+pub fn log_single(session: &Session<'_>, step: &Step<'_>) -> Result<()> {
+    if !session.needs_record() {
+        return Ok(());
+    }
+    let is_update = session.author.makes_updates();
+    let append = |parts: &[&[u8]]| {
+        if !is_update {
+            return session.log(parts);
+        }
+        let replica = &step.cache.partition(step.place()).replica;
+        replica.prefetch();
+        let update = update_of(step);
+        session.log_with(|wal| wal.append_and(parts, &|| replica.advance(update)))
+    };
+    match step.change {
+        Change::SetTtl(life) => {
+            let (cache, key) = (step.cache.id(), step.probe.key);
+            record::Retime { cache, key, life, is_local: !is_update }.encode(append)
+        }
+        Change::Put(_) | Change::Remove => step.as_write().encode(append),
+    }
+}
+
+/// Appends the record of a batch, if the WAL needs it. Each write is an update, also the remove of a
+/// key that is absent: the record does not tell.
+pub fn log_batch<'a>(session: &Session<'_>, entries: &impl Steps<'a>) -> Result<()> {
+    if !session.needs_record() {
+        return Ok(());
+    }
+    debug_assert!(session.author.makes_updates());
+    let record = record::Batch::new(entries.count(), |at| entries.step(at).as_write());
+    let mut updates = error::with_capacity(entries.by_partition().count())?;
+    for run in entries.by_partition() {
+        let first = entries.step(run.start);
+        updates.push((first.cache.partition(first.place()), update_of_all(entries.within(run))));
+    }
+    let advance = || updates.iter().for_each(|(it, update)| it.replica.advance(*update));
+    session.log_with(|wal| {
+        wal.append_pieces(record.len(), &|range, take| record.show(range, take), &advance)
+    })
+}
+
+/// Moves the positions for writes that are applied, in a region without a WAL.
+#[inline(always)]
+pub fn count_unlogged<'a>(session: &Session<'_>, entries: &impl Steps<'a>) {
+    if session.region.has_wal() || session.is_in_wal {
+        return;
+    }
+    for run in entries.by_partition() {
+        let first = entries.step(run.start);
+        let partition = first.cache.partition(first.place());
+        match session.author {
+            Author::User => partition.count_unlogged_updates(session.stripe, run.len() as u64),
+            Author::Stream => partition.replica.advance(update_of_all(entries.within(run))),
+            Author::Region | Author::Reclaimer(_) => {}
+        }
+    }
+}

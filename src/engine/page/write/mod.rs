@@ -1,0 +1,47 @@
+//! Changing entries. Every change goes through [`apply`](apply::apply).
+//!
+//! | before `apply` | |
+//! | --- | --- |
+//! | `single`, `batch`, `ttl` | users' writes, and those of streams |
+//! | `admission`, `indexed` | throttling, the checkpoint lock, key locks and build locks |
+//! | `full`, `eviction`, `expiry`, `reclaim` | making room, and removing what has expired |
+//!
+//! | within `apply` | |
+//! | --- | --- |
+//! | `index_steps` | what a write changes in indexes |
+//! | `reserve` | taking the room for a batch |
+//! | `logging` | the WAL record and the position |
+
+mod admission;
+mod apply;
+mod batch;
+mod clock_mark;
+mod eviction;
+mod expiry;
+mod expiry_step;
+mod full;
+mod index_steps;
+mod index_trees;
+mod indexed;
+mod logging;
+mod reclaim;
+mod reserve;
+mod session;
+mod single;
+mod steps;
+mod ttl;
+
+pub use admission::{drain_writers, with_locked_key};
+pub use batch::{commit_batch, commit_supplied};
+pub use eviction::exclusive_with_room;
+#[cfg(test)]
+pub use expiry::reclaim_some;
+pub use expiry::{advance_clock, resume_expiry, stop_expiry};
+pub use index_trees::{index_tree, known_root, root_of};
+pub use reclaim::remove_if_expired;
+pub use session::{Author, Session, with_session};
+#[cfg(feature = "cli")]
+pub use single::write_key;
+pub use single::{apply_one, put_or_remove, put_timed, write_if};
+pub use steps::Change;
+pub use ttl::{prepare_for, renew, set_ttl};

@@ -1,0 +1,139 @@
+//! A user's write to one key, from its start to [`apply`].
+
+use std::sync::Arc;
+
+use super::admission::{with_claimed_key, with_key};
+use super::apply::apply;
+use super::indexed::writing_rows;
+use super::reclaim::find_live;
+use super::session::Session;
+use super::steps::{Change, Step};
+use super::ttl::{prepare_for, value_for};
+use crate::engine::page::read::copy_stored;
+use crate::engine::page::state::{Cache, Region};
+use crate::error::Result;
+use crate::locks::Owner;
+use crate::rows::Value;
+use crate::storage::{Condition, Outcome, Ttl, TtlRule};
+use crate::tree::Probe;
+
+/// Puts a value without a deadline, or without a value removes the key, in a cache without a schema.
+/// Tells whether the key was present.
+#[inline]
+pub fn put_or_remove(
+    region: &Region,
+    cache: &Cache,
+    key: &[u8],
+    value: Option<&[u8]>,
+    owner: Owner,
+) -> Result<bool> {
+    debug_assert!(cache.indexes.is_none());
+    let change = Change::from(value.map(Value::endless));
+    with_key(region, cache, key, value.map_or(0, <[u8]>::len), |session, probe, lock| {
+        find_lock_and_apply(session, Step::new(cache, probe, change), lock, owner)
+    })
+}
+
+/// The search takes longest, so it comes first, and the key's lock travels to this processor meanwhile.
+#[inline(always)]
+fn find_lock_and_apply(
+    session: &Session<'_>,
+    step: Step<'_>,
+    lock: usize,
+    owner: Owner,
+) -> Result<bool> {
+    let Step { cache, probe, .. } = step;
+    let Some(mut spot) = session.find(&step)? else {
+        cache.check_owning(step.place())?;
+        return cache.locks.check(probe.key, owner).map(|()| false);
+    };
+    let _key = session.region.claim_key(cache, probe.key, lock, owner)?;
+    if !spot.is_current() {
+        let Some(live) = find_live(session, cache, probe)? else { return Ok(false) };
+        spot = live;
+    }
+    apply(session, &[step], Some(&spot))?;
+    Ok(spot.is_present())
+}
+
+/// A put whose entry may get a deadline, or be in indexes.
+#[inline(never)]
+pub fn put_timed(
+    region: &Arc<Region>,
+    cache: &Cache,
+    key: &[u8],
+    bytes: &[u8],
+    ttl: Option<Ttl>,
+    owner: Owner,
+) -> Result<()> {
+    prepare_for(region, cache, ttl)?;
+    write_key(region, cache, key, Some(bytes), owner, |session, probe| {
+        let value = value_for(region, cache, key, bytes, ttl.into())?;
+        apply_one(session, cache, probe, Change::Put(value))
+    })
+}
+
+/// Puts a value, or without one removes the key, if `condition` holds of the present value.
+pub fn write_if(
+    region: &Arc<Region>,
+    cache: &Cache,
+    key: &[u8],
+    value: Option<&[u8]>,
+    ttl: TtlRule,
+    owner: Owner,
+    condition: &Condition<'_>,
+) -> Result<Outcome> {
+    if value.is_some() {
+        prepare_for(region, cache, ttl.named())?;
+    }
+    write_key(region, cache, key, value, owner, |session, probe| {
+        // What the condition sees may be about to change.
+        cache.check_owning(cache.place_of(key))?;
+        let found = copy_stored(region, cache, key)?;
+        let is_written = condition(found.as_deref());
+        if is_written && (value.is_some() || found.is_some()) {
+            let value = value.map(|bytes| value_for(region, cache, key, bytes, ttl));
+            apply_one(session, cache, probe, value.transpose()?.into())?;
+        }
+        Ok(Outcome { found, is_written })
+    })
+}
+
+/// Runs `work`, which may store `value`, with the key's lock and with no expired entry in its way.
+pub fn write_key<T>(
+    region: &Region,
+    cache: &Cache,
+    key: &[u8],
+    value: Option<&[u8]>,
+    owner: Owner,
+    work: impl Fn(&Session<'_>, Probe<'_>) -> Result<T>,
+) -> Result<T> {
+    let write = || with_claimed_key(region, cache, key, value.map_or(0, <[u8]>::len), owner, &work);
+    with_schema(region, cache, key, value, write)
+}
+
+/// Runs `write` as a cache with a schema needs it, if this is one.
+pub fn with_schema<T>(
+    region: &Region,
+    cache: &Cache,
+    key: &[u8],
+    value: Option<&[u8]>,
+    write: impl Fn() -> Result<T>,
+) -> Result<T> {
+    if cache.indexes.is_none() {
+        return write();
+    }
+    let step = Step::new(cache, cache.probe(key), value.map(Value::endless).into());
+    writing_rows(region, &[step], write)
+}
+
+/// [`apply`], for one key that the caller has locked and not yet found.
+#[inline(never)]
+pub fn apply_one(
+    session: &Session<'_>,
+    cache: &Cache,
+    probe: Probe<'_>,
+    change: Change<'_>,
+) -> Result<()> {
+    apply(session, &[Step::new(cache, probe, change)], None)
+}

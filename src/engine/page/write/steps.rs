@@ -1,0 +1,288 @@
+//! The writes of a commit, in the order of the trees that they go to.
+
+use std::cell::{Cell, OnceCell};
+use std::iter;
+use std::ops::Range;
+
+use crate::engine::page::state::{Cache, KeyLocks, LockSet, record};
+use crate::error::{self, Error, ErrorKind, Result};
+use crate::rows::{Life, Value};
+use crate::storage::{CacheId, Order, Ttl, Write};
+use crate::tree::Probe;
+
+/// A write, with where it goes.
+#[derive(Clone, Copy)]
+pub struct Step<'a> {
+    pub cache: &'a Cache,
+    pub target: Target,
+    pub probe: Probe<'a>,
+    /// In a batch, a put's deadline is set once the key is locked.
+    pub change: Change<'a>,
+    /// The TTL that the write names.
+    pub ttl: Option<Ttl>,
+}
+
+/// What a write does to its key.
+#[derive(Clone, Copy)]
+pub enum Change<'a> {
+    Put(Value<'a>),
+    Remove,
+    /// Gives an entry that has a deadline another. It is never part of a batch.
+    SetTtl(Life),
+}
+
+impl<'a> From<Option<Value<'a>>> for Change<'a> {
+    #[inline(always)]
+    fn from(value: Option<Value<'a>>) -> Self {
+        value.map_or(Self::Remove, Self::Put)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Target {
+    Entries { place: usize },
+    Index { root: u32 },
+}
+
+impl<'a> Step<'a> {
+    #[inline(always)]
+    pub fn new(cache: &'a Cache, probe: Probe<'a>, change: Change<'a>) -> Self {
+        let target = Target::Entries { place: cache.place_of(probe.key) };
+        Self { cache, target, probe, change, ttl: None }
+    }
+
+    pub fn in_index(cache: &'a Cache, root: u32, key: &'a [u8], value: Option<&'a [u8]>) -> Self {
+        let (probe, change) = (Probe::by_key(key), value.map(Value::endless).into());
+        Self { cache, target: Target::Index { root }, probe, change, ttl: None }
+    }
+
+    /// The value of a put.
+    #[inline(always)]
+    pub fn value(&self) -> Option<Value<'a>> {
+        match self.change {
+            Change::Put(value) => Some(value),
+            Change::Remove | Change::SetTtl(_) => None,
+        }
+    }
+
+    /// An index knows whether an entry has a deadline, but not which.
+    #[inline(always)]
+    pub fn changes_indexes(&self) -> bool {
+        self.cache.indexes.is_some() && !matches!(self.change, Change::SetTtl(_))
+    }
+
+    pub fn order(&self) -> Order {
+        match self.target {
+            Target::Entries { .. } => self.cache.order(),
+            Target::Index { .. } => Order::Key,
+        }
+    }
+
+    /// The index of its partition among the cache's.
+    pub fn place(&self) -> usize {
+        match self.target {
+            Target::Entries { place } => place,
+            Target::Index { .. } => self.cache.index_place(),
+        }
+    }
+
+    /// Steps in this order go through each tree once.
+    fn rank(&self) -> (CacheId, Target, Probe<'a>) {
+        (self.cache.id(), self.target, self.probe)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.probe.key.len() + self.value().map_or(0, |value| value.bytes.len())
+    }
+
+    pub fn as_write(&self) -> record::Write<'a> {
+        record::Write { cache: self.cache.id(), key: self.probe.key, value: self.value() }
+    }
+}
+
+/// Writes to entries, sorted by cache, partition and probe. No two have the same key.
+pub trait Steps<'a> {
+    /// A batch is logged as one, however many writes it has.
+    const IS_BATCH: bool;
+
+    fn count(&self) -> usize;
+
+    fn step(&self, at: usize) -> Step<'a>;
+
+    /// Where the steps end that go to the same partition as the step `at`.
+    fn end_of_partition(&self, at: usize) -> usize;
+
+    /// Where the steps end that go to the same cache as the step `at`.
+    fn end_of_cache(&self, at: usize) -> usize;
+
+    fn within(&self, range: Range<usize>) -> impl Iterator<Item = Step<'a>> + Clone {
+        range.map(|at| self.step(at))
+    }
+
+    fn all(&self) -> impl Iterator<Item = Step<'a>> + Clone {
+        self.within(0..self.count())
+    }
+
+    fn by_partition(&self) -> impl Iterator<Item = Range<usize>> {
+        runs(self.count(), |at| self.end_of_partition(at))
+    }
+
+    fn by_cache(&self) -> impl Iterator<Item = (&'a Cache, Range<usize>)> {
+        runs(self.count(), |at| self.end_of_cache(at)).map(|run| (self.step(run.start).cache, run))
+    }
+
+    /// The step for a key, if there is one.
+    fn find(&self, cache: &Cache, key: &[u8]) -> Option<Step<'a>> {
+        let (rank, mut left) =
+            (Step::new(cache, cache.probe(key), Change::Remove).rank(), 0..self.count());
+        while !left.is_empty() {
+            let middle = left.start.midpoint(left.end);
+            let step = self.step(middle);
+            match step.rank().cmp(&rank) {
+                std::cmp::Ordering::Less => left.start = middle + 1,
+                std::cmp::Ordering::Greater => left.end = middle,
+                std::cmp::Ordering::Equal => return Some(step),
+            }
+        }
+        None
+    }
+}
+
+fn runs(count: usize, end_of: impl Fn(usize) -> usize) -> impl Iterator<Item = Range<usize>> {
+    let mut end = 0;
+    iter::from_fn(move || (end < count).then(|| end..end_of(end)).inspect(|run| end = run.end))
+}
+
+impl<'a> Steps<'a> for [Step<'a>; 1] {
+    const IS_BATCH: bool = false;
+
+    fn count(&self) -> usize {
+        1
+    }
+
+    #[inline(always)]
+    fn step(&self, at: usize) -> Step<'a> {
+        self[at]
+    }
+
+    fn end_of_partition(&self, _: usize) -> usize {
+        1
+    }
+
+    fn end_of_cache(&self, _: usize) -> usize {
+        1
+    }
+}
+
+/// All that a commit keeps for a write, beside its life if any write has a deadline.
+#[derive(Clone, Copy)]
+struct Slot {
+    /// The partitions of a batch's caches are numbered through, in order.
+    partition: u32,
+    hash: u32,
+    offset: u32,
+}
+
+/// The steps of a batch. The writes stay where they are, and `write_at` finds one by its offset.
+pub struct SortedSteps<'a, F> {
+    write_at: F,
+    /// Sorted by id, each with the number of its first partition.
+    caches: Vec<(&'a Cache, u32)>,
+    slots: Vec<Slot>,
+    lives: OnceCell<Vec<Cell<Option<[u8; Life::LEN]>>>>,
+    pub locks: LockSet,
+}
+
+impl<'a, F: Fn(u32) -> Write<'a>> SortedSteps<'a, F> {
+    /// Sorts `count` writes to `caches`, which are sorted by id. Of several writes to one key, the
+    /// one with the greatest offset stays.
+    pub fn new(
+        caches: impl Iterator<Item = &'a Cache>,
+        key_locks: &KeyLocks,
+        (count, offsets): (usize, impl Iterator<Item = u32>),
+        write_at: F,
+    ) -> Result<Self> {
+        let too_many = || Error::new(ErrorKind::OutOfMemory, "a batch has too many partitions");
+        let mut partitions = 0u32;
+        let caches = error::collect(caches.map(|cache| {
+            let first = partitions;
+            partitions = first.checked_add(cache.partition_count() as u32).ok_or_else(too_many)?;
+            Ok((cache, first))
+        }))?;
+        let (mut slots, mut locks) = (error::with_capacity(count)?, LockSet::default());
+        for offset in offsets {
+            let Write { cache: id, key, .. } = write_at(offset);
+            let (cache, first) = caches[caches.partition_point(|(cache, _)| cache.id() < id)];
+            let (hash, partition) = (cache.hash(key), first + cache.place_of(key) as u32);
+            locks.insert(key_locks.number_of(hash));
+            slots.push(Slot { partition, hash: cache.probe_with(key, hash).hash, offset });
+        }
+        let by_key = |left: &Slot, right: &Slot| {
+            let by_hash = (left.partition, left.hash).cmp(&(right.partition, right.hash));
+            by_hash.then_with(|| write_at(left.offset).key.cmp(write_at(right.offset).key))
+        };
+        slots.sort_unstable_by(|left, right| {
+            by_key(left, right).then(right.offset.cmp(&left.offset))
+        });
+        slots.dedup_by(|left, right| by_key(left, right).is_eq());
+        Ok(Self { write_at, caches, slots, lives: OnceCell::new(), locks })
+    }
+
+    /// The offset of the write behind a step.
+    pub fn offset(&self, at: usize) -> u32 {
+        self.slots[at].offset
+    }
+
+    pub fn set_life(&self, at: usize, life: Life) -> Result<()> {
+        if life.is_timed() && self.lives.get().is_none() {
+            let lives = error::zeroed(self.slots.len())?;
+            self.lives.get_or_init(|| lives);
+        }
+        if let Some(lives) = self.lives.get() {
+            lives[at].set(life.is_timed().then(|| life.to_bytes()));
+        }
+        Ok(())
+    }
+
+    /// The index in `caches` of a partition's cache.
+    #[inline(always)]
+    fn cache_of(&self, partition: u32) -> usize {
+        self.caches.partition_point(|&(_, first)| first <= partition) - 1
+    }
+}
+
+impl<'a, F: Fn(u32) -> Write<'a>> Steps<'a> for SortedSteps<'a, F> {
+    const IS_BATCH: bool = true;
+
+    fn count(&self) -> usize {
+        self.slots.len()
+    }
+
+    #[inline(always)]
+    fn step(&self, at: usize) -> Step<'a> {
+        let Slot { partition, hash, offset } = self.slots[at];
+        let (cache, first) = self.caches[self.cache_of(partition)];
+        let Write { key, value, ttl, .. } = (self.write_at)(offset);
+        let life = self.lives.get().and_then(|lives| lives[at].get());
+        let life = life.map_or(Life::ENDLESS, Life::from_bytes);
+        Step {
+            cache,
+            target: Target::Entries { place: (partition - first) as usize },
+            probe: Probe { hash, key },
+            change: value.map(|bytes| Value { bytes, life }).into(),
+            ttl,
+        }
+    }
+
+    fn end_of_partition(&self, at: usize) -> usize {
+        let partition = self.slots[at].partition;
+        at + self.slots[at..].iter().take_while(|slot| slot.partition == partition).count()
+    }
+
+    fn end_of_cache(&self, at: usize) -> usize {
+        match self.caches.get(self.cache_of(self.slots[at].partition) + 1) {
+            Some(&(_, next)) => self.slots.partition_point(|slot| slot.partition < next),
+            None => self.slots.len(),
+        }
+    }
+}

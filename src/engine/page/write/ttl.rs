@@ -1,0 +1,122 @@
+//! The deadline that a put gives an entry, and the writes that change a deadline alone.
+
+use std::sync::Arc;
+
+use super::admission::with_claimed_key;
+use super::admission::with_locked_key;
+use super::expiry::start_expiry;
+use super::reclaim::remove_if_expired;
+use super::session::Author;
+use super::session::Session;
+use super::single::{apply_one, with_schema};
+use super::steps::Change;
+use crate::engine::page::read::{copy_stored, peek, present_life};
+use crate::engine::page::state::{Cache, Region};
+use crate::error::Result;
+use crate::locks::Owner;
+use crate::rows::{Life, Value};
+use crate::storage::{CacheConfig, Ttl, TtlFrom, TtlRule};
+use crate::tree::Probe;
+
+/// A get renews a life only if that gains more than this part of it. So an entry's gets are logged
+/// at most this often in one time to live.
+const RENEWALS_PER_SPAN: u64 = 32;
+
+fn life_from_now(region: &Region, ttl: Ttl) -> Life {
+    ttl.ms().map_or(Life::ENDLESS, |span_ms| {
+        let now_ms = region.clock.now_ms();
+        region.expiry.note_deadline(now_ms);
+        Life::starting(now_ms, span_ms)
+    })
+}
+
+/// What a write stores, with the deadline that `rule` gives. The caller holds the key's lock.
+pub fn value_for<'v>(
+    region: &Region,
+    cache: &Cache,
+    key: &[u8],
+    bytes: &'v [u8],
+    rule: TtlRule,
+) -> Result<Value<'v>> {
+    let CacheConfig { ttl: cache_ttl, ttl_from, .. } = cache.settings.config;
+    let old = match rule {
+        TtlRule::Named(_) => None,
+        TtlRule::OfCache if ttl_from != TtlFrom::Create => None,
+        TtlRule::OfCache | TtlRule::OfEntry => present_life(region, cache, key)?,
+    };
+    let renews = match ttl_from {
+        TtlFrom::Create => false,
+        TtlFrom::Update => cache_ttl != Ttl::NEVER,
+        TtlFrom::Access => true,
+    };
+    let life = match old {
+        Some(old) if renews && old.is_timed() => life_from_now(region, Ttl::from_ms(old.span_ms)),
+        Some(old) => old,
+        None => life_from_now(region, rule.named().unwrap_or(cache_ttl)),
+    };
+    Ok(Value { bytes, life })
+}
+
+/// Comes before a put that names `ttl`, outside the gate.
+pub fn prepare_for(region: &Arc<Region>, cache: &Cache, ttl: Option<Ttl>) -> Result<()> {
+    match ttl.unwrap_or(cache.settings.config.ttl) {
+        Ttl::NEVER => Ok(()),
+        _ => start_expiry(region),
+    }
+}
+
+pub fn set_ttl(
+    region: &Arc<Region>,
+    cache: &Cache,
+    key: &[u8],
+    ttl: Ttl,
+    owner: Owner,
+) -> Result<bool> {
+    prepare_for(region, cache, Some(ttl))?;
+    let is_timed = ttl != Ttl::NEVER;
+    // A row that gains or loses its timing is written anew.
+    let rewritten =
+        peek(region, cache, key, &mut [])?.filter(|it| it.origin.life.is_timed() != is_timed);
+    let set = |session: &Session<'_>, probe: Probe<'_>| {
+        cache.check_owning(cache.place_of(key))?;
+        let Some(old) = present_life(region, cache, key)? else { return Ok(false) };
+        let life = life_from_now(region, ttl);
+        if old.is_timed() != is_timed {
+            let bytes = copy_stored(region, cache, key)?.unwrap_or_default();
+            apply_one(session, cache, probe, Change::Put(Value { bytes: &bytes, life }))?;
+        } else if is_timed {
+            apply_one(session, cache, probe, Change::SetTtl(life))?;
+        }
+        Ok(true)
+    };
+    let value_len = rewritten.map_or(0, |it| it.len);
+    with_schema(region, cache, key, None, || {
+        with_claimed_key(region, cache, key, value_len, owner, set)
+    })
+}
+
+/// Follows a get that found `life` at `now_ms`. It does not wait for users' locks, and the get
+/// succeeds even if this cannot be written.
+pub fn renew(region: &Region, cache: &Cache, key: &[u8], life: Life, now_ms: u64) {
+    let is_worthwhile = |life: Life, now_ms: u64| {
+        now_ms.saturating_sub(life.start_ms()) > life.span_ms / RENEWALS_PER_SPAN
+    };
+    if cache.settings.config.ttl_from != TtlFrom::Access || !is_worthwhile(life, now_ms) {
+        return;
+    }
+    // Each get would wait for another checkpoint to fail.
+    if region.checkpointer().is_some_and(|it| it.is_failing()) || region.is_read_only() {
+        return;
+    }
+    let renewal = with_locked_key(region, cache, key, 0, |session, probe| {
+        remove_if_expired(session, cache, probe)?;
+        match present_life(region, cache, key)? {
+            Some(old) if old.is_timed() && is_worthwhile(old, now_ms) => {
+                let renewed = Change::SetTtl(life_from_now(region, Ttl::from_ms(old.span_ms)));
+                apply_one(&session.on_behalf_of(Author::Region), cache, probe, renewed)
+            }
+            _ => Ok(()),
+        }
+    });
+    renewal.unwrap_or_else(|cause| log::debug!("a get could not renew its entry: {cause}"));
+}
