@@ -25,10 +25,11 @@ endif()
 
 # Cargo knows what is out of date, so it always runs. The rlib is left out because cargo skips
 # link-time optimisation in a build that produces one. The soname is given here because from
-# build.rs it would also reach every shared library that depends on the crate.
+# build.rs it would also reach every shared library that depends on the crate. The cfg gives
+# these libraries the allocator of src/allocator/backstop.rs, which a Rust program must not inherit.
 add_custom_target(pagemem_crate ALL
   COMMAND ${pagemem_cargo} rustc --lib --release --locked --crate-type cdylib,staticlib
-    ${pagemem_features} -- -C "link-arg=-Wl,-soname,${pagemem_soname}"
+    ${pagemem_features} -- --cfg pagemem_c_library -C "link-arg=-Wl,-soname,${pagemem_soname}"
   COMMAND "${CMAKE_COMMAND}" -E copy_if_different
     "${PAGEMEM_CARGO_TARGET_DIR}/release/libpagemem.so"
     "${PAGEMEM_CARGO_TARGET_DIR}/release/libpagemem.a"

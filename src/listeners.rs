@@ -6,11 +6,11 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::thread::Thread;
 use std::time::{Duration, Instant};
 
+use crate::allocator::{Shared, fallibly};
 use crate::error::quoted;
-use crate::sync::{Condvar, Mutex, MutexGuard, RwLock};
+use crate::sync::{Condvar, Mutex, MutexGuard, Parker, RwLock};
 
 /// What an event takes of a queue beside its key and value.
 const EVENT_OVERHEAD_BYTES: usize = 128;
@@ -92,13 +92,13 @@ impl Listeners {
 
     /// Whether the expiry of an entry of `len` bytes should wait for a listener. If so, `waiter` is
     /// unparked when that listener's queue is empty.
-    pub fn are_behind(&self, len: usize, waiter: Option<&Thread>) -> bool {
+    pub fn are_behind(&self, len: usize, waiter: &Arc<Parker>) -> bool {
         self.queues.read().iter().any(|queue| {
             let mut state = queue.state.lock();
             let is_behind =
                 state.used > 0 && state.used + EVENT_OVERHEAD_BYTES + len > queue.bytes / 2;
             if is_behind {
-                state.waiter = waiter.cloned();
+                state.waiter = Some(waiter.clone());
             }
             is_behind
         })
@@ -106,7 +106,7 @@ impl Listeners {
 
     /// Tells every listener of an entry. If it was not copied, they count it as lost.
     pub fn tell(&self, notice: Option<Notice>) {
-        let notice = notice.map(Arc::new);
+        let notice = notice.and_then(Shared::try_new);
         self.queues.read().iter().for_each(|queue| queue.push(notice.as_ref()));
     }
 }
@@ -122,7 +122,7 @@ pub struct Queue {
 
 #[derive(Default)]
 struct State {
-    notices: VecDeque<Arc<Notice>>,
+    notices: VecDeque<Shared<Notice>>,
     /// In bytes.
     used: usize,
     lost: u64,
@@ -130,7 +130,7 @@ struct State {
     logged: u64,
     logged_at: Option<Instant>,
     /// The thread whose expiry waits for room.
-    waiter: Option<Thread>,
+    waiter: Option<Arc<Parker>>,
     is_awaited: bool,
     is_closed: bool,
 }
@@ -147,10 +147,10 @@ impl Queue {
         state.used + weight <= self.bytes || (self.takes_any_first_event && state.used == 0)
     }
 
-    fn push(&self, notice: Option<&Arc<Notice>>) {
+    fn push(&self, notice: Option<&Shared<Notice>>) {
         let mut state = self.state.lock();
         match notice.filter(|notice| self.fits(&state, notice.weight())) {
-            Some(notice) if state.notices.try_reserve(1).is_ok() => {
+            Some(notice) if fallibly(|| state.notices.try_reserve(1)).is_ok() => {
                 state.used += notice.weight();
                 state.notices.push_back(notice.clone());
             }
@@ -179,7 +179,7 @@ impl Queue {
     }
 
     /// Waits for an event. There is none once the queue is closed and empty.
-    pub fn pop(&self) -> Option<Arc<Notice>> {
+    pub fn pop(&self) -> Option<Shared<Notice>> {
         let mut state = self.state.lock();
         loop {
             if state.is_warning_due() {

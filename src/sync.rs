@@ -84,6 +84,29 @@ impl Condvar {
     }
 }
 
+/// Lets a thread sleep until another wakes it, as `std::thread::park` does, which may allocate.
+#[derive(Debug, Default)]
+pub struct Parker {
+    is_woken: Mutex<bool>,
+    changed: Condvar,
+}
+
+impl Parker {
+    /// Returns at once if [`Self::unpark`] was called since the last return. It may return early.
+    pub fn park_for(&self, limit: Duration) {
+        let mut is_woken = self.is_woken.lock();
+        if !*is_woken {
+            is_woken = self.changed.wait_for(is_woken, limit);
+        }
+        *is_woken = false;
+    }
+
+    pub fn unpark(&self) {
+        *self.is_woken.lock() = true;
+        self.changed.notify_all();
+    }
+}
+
 /// A value with a cache line to itself.
 #[derive(Debug, Default)]
 #[repr(align(64))]

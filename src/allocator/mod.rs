@@ -4,9 +4,11 @@
 //!
 //! 1. Most are *fallible*: they go through [`fallibly`], and a refusal becomes the call's error.
 //! 2. Work that can no longer be refused takes [`Scratch`], which has a static reserve behind it.
-//! 3. The rest are small, and std ends the process if they fail.
+//! 3. The rest are small, and std aborts if they fail. In the C library, [`backstop`] serves them
+//!    from a second reserve.
 #![allow(unsafe_code)]
 
+mod backstop;
 mod reserve;
 mod scratch;
 mod shared;
@@ -14,6 +16,7 @@ mod shared;
 use std::alloc::{self, Layout};
 use std::cell::Cell;
 
+pub use backstop::is_reserve_low;
 pub use scratch::Scratch;
 pub use shared::{Counted, Shared};
 

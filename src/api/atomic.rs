@@ -7,7 +7,7 @@ use super::cache::Parts;
 use super::{Cache, KeyRange, limits, waiting};
 use crate::error::{Error, ErrorKind, Result};
 use crate::locks::{Deadline, Owner};
-use crate::storage::{Outcome, TtlRule, Write};
+use crate::storage::{Outcome, TtlRule, Write, Writes};
 
 /// An update that has been overtaken this often goes on for `lock_timeout` at most.
 const LOSSES_UNTIMED: u32 = 1000;
@@ -180,26 +180,25 @@ impl Cache {
     /// It works in small batches, each of which waits for locks, and so needs little memory. It is
     /// not atomic: a failure or a crash leaves a first part of the range removed.
     pub fn remove_range(&self, range: KeyRange<'_>) -> Result<u64> {
-        let (mut cursor, mut keys, mut removed) = (self.scan(range)?, Vec::new(), 0);
+        let (mut cursor, mut removes, mut removed) = (self.scan(range)?, Writes::default(), 0);
+        let cache = self.with_parts(|parts| Ok(parts.storage.id()))?;
         loop {
             let mut bytes = 0;
-            while keys.len() < KEYS_PER_BATCH
+            while removes.len() < KEYS_PER_BATCH
                 && bytes < BYTES_PER_BATCH
                 && let Some((key, _)) = cursor.next_entry()?
             {
                 bytes += key.len();
-                keys.push(key.to_vec());
+                removes.push(Write { cache, key, value: None, ttl: None })?;
             }
-            if keys.is_empty() {
+            if removes.is_empty() {
                 return Ok(removed);
             }
-            self.with_parts(|Parts { storage, engine, waits }| {
-                let cache = storage.id();
-                let writes = keys.iter().map(|key| Write { cache, key, value: None, ttl: None });
-                waiting::commit(waits, &**engine, &writes.collect::<Vec<_>>(), None)
+            self.with_parts(|Parts { engine, waits, .. }| {
+                waiting::commit(waits, &**engine, &removes, None)
             })?;
-            removed += keys.len() as u64;
-            keys.clear();
+            removed += removes.len() as u64;
+            removes.clear();
         }
     }
 

@@ -90,7 +90,7 @@ impl Batch {
     pub fn commit(&mut self) -> Result<()> {
         let engine = self.engine.get()?;
         panics::contain(engine, || {
-            waiting::commit_writes(&self.waits, &**engine, &self.writes, self.applied)
+            waiting::commit(&self.waits, &**engine, &self.writes, self.applied)
         })?;
         self.forget_writes();
         Ok(())

@@ -4,7 +4,6 @@ use std::cell::Cell;
 use std::fmt;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
-use std::thread::JoinHandle;
 
 use super::Cache;
 use crate::error::Result;
@@ -12,7 +11,7 @@ use crate::listeners::{Cause, Notice, Queue};
 use crate::storage::Storage;
 use crate::sync::Mutex;
 use crate::sys::fork::ProcessBound;
-use crate::sys::thread::spawn;
+use crate::sys::thread::{JoinHandle, spawn};
 
 thread_local! {
     /// The thread's name would not do: asking for it panics in the destructors of a thread that ends.
@@ -55,7 +54,7 @@ struct Parts {
     storage: Arc<dyn Storage>,
     queue: Arc<Queue>,
     /// Closing holds it throughout, so that no call to close returns before the end.
-    thread: Mutex<Option<JoinHandle<()>>>,
+    thread: Mutex<Option<JoinHandle>>,
 }
 
 impl Cache {
@@ -113,7 +112,9 @@ impl Listener {
             return Ok(());
         }
         let mut thread = thread.lock();
-        let _ = thread.take().map(JoinHandle::join);
+        if let Some(thread) = thread.take() {
+            thread.join();
+        }
         Ok(())
     }
 }

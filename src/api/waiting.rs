@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::locks::{Deadline, LockKey, Locker, Owner, Waits};
-use crate::storage::{Applied, Engine, Storage, Write, Writes};
+use crate::storage::{Applied, Engine, Storage, Writes};
 
 /// Runs `write`, which changes one key.
 #[inline(always)]
@@ -22,17 +22,6 @@ pub fn write_key<T>(
 }
 
 pub fn commit(
-    waits: &Arc<Waits>,
-    engine: &dyn Engine,
-    all: &[Write<'_>],
-    applied: Option<Applied>,
-) -> Result<()> {
-    let mut writes = Writes::default();
-    all.iter().try_for_each(|&write| writes.push(write).map(drop))?;
-    commit_writes(waits, engine, &writes, applied)
-}
-
-pub fn commit_writes(
     waits: &Arc<Waits>,
     engine: &dyn Engine,
     writes: &Writes,

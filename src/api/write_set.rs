@@ -186,6 +186,6 @@ mod tests {
         assert_eq!(set.keys().count(), model.len());
         assert_eq!(set.writes().len(), model.values().flatten().count());
         let values = model.values().flatten().flatten().map(Vec::len);
-        assert_eq!(set.bytes, model.keys().map(|(_, key)| key.len()).chain(values).sum());
+        assert_eq!(set.bytes, model.keys().map(|(_, key)| key.len()).chain(values).sum::<usize>());
     }
 }

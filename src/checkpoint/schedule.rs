@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::{CheckpointConfig, Checkpointer, Subject, dirty_pages};
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory::Memory;
-use crate::sync::{Condvar, Mutex};
+use crate::sync::{self, Condvar, Mutex};
 use crate::wal::Log;
 
 /// The pause after a round that met a shortage.
@@ -235,7 +235,7 @@ impl Checkpointer {
         if excess > 0.0 {
             let weight = (bytes + WRITE_OVERHEAD_BYTES) as f64;
             let delay_ns = weight * DELAY_PER_BYTE_NS * excess / (1.0 - excess);
-            if fastrand::f64() * (NAP.as_nanos() as f64) < delay_ns {
+            if sync::rng().f64() * (NAP.as_nanos() as f64) < delay_ns {
                 let delay = Duration::from_nanos(delay_ns as u64).clamp(NAP, MAX_DELAY);
                 self.hold_back(option, || std::thread::sleep(delay));
             }

@@ -25,7 +25,11 @@ impl Format {
 
     /// A header whose body is what `body` writes.
     pub fn encode(&self, body: impl FnOnce(&mut Writer)) -> Vec<u8> {
-        let mut header = Vec::new();
+        self.encode_into(Vec::new(), body)
+    }
+
+    /// Like [`Self::encode`], in an empty buffer, which the caller may have made large enough.
+    pub fn encode_into(&self, mut header: Vec<u8>, body: impl FnOnce(&mut Writer)) -> Vec<u8> {
         body(Writer::new(&mut header).bytes(&self.magic).u32(self.version).u32(0));
         let body_len = (header.len() - 16) as u32;
         header[12..16].copy_from_slice(&body_len.to_le_bytes());

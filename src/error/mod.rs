@@ -109,6 +109,10 @@ impl Error {
         self.0.kind
     }
 
+    pub(crate) fn message(&self) -> &str {
+        &self.0.message
+    }
+
     #[cold]
     pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Self {
         let details = try_to_string(message).map(|text| Details { kind, message: text.into() });

@@ -298,7 +298,7 @@ unsafe fn update(
         // With a cache and a key of its own, the update survives whatever `decide` does to those.
         let cache = CACHES.with(caller, cache, |cache| Ok(cache.clone()))?;
         // SAFETY: the header's rule for pointers.
-        let key = unsafe { pointers::key("key", key, key_len) }?.to_vec();
+        let key = error::copy_of(unsafe { pointers::key("key", key, key_len) }?)?;
         let decide = decide.ok_or_else(|| pointers::null("decide"))?;
         let mut fault = None;
         let outcome = cache.update_by(&key, ttl, |old| {

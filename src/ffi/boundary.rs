@@ -6,8 +6,10 @@ use std::{panic, ptr, thread};
 use super::caller::{self, Caller};
 use super::pointers::Out;
 use super::status::{self, PAGEMEM_OK, pagemem_status};
+use crate::allocator;
 use crate::api::panics;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
+use crate::sys;
 
 /// Runs a call whose only answer is success.
 #[inline(always)]
@@ -18,7 +20,7 @@ pub fn run(work: impl FnOnce(&Caller) -> Result<()>) -> pagemem_status {
 /// Runs a call that has several answers.
 #[inline(always)]
 pub fn answer(work: impl FnOnce(&Caller) -> Result<pagemem_status>) -> pagemem_status {
-    let Some(caller) = Caller::enter() else { return status::of_failure(caller::refusal().0) };
+    let Some(caller) = Caller::enter() else { return refuse() };
     panics::catch(|| work(&caller)).unwrap_or_else(|error| report(&caller, error))
 }
 
@@ -33,6 +35,9 @@ pub unsafe fn open<H>(
     let (out, mut handle) = (unsafe { Out::new("out", out) }, ptr::null_mut());
     let status = run(|caller| {
         out.as_ref().map_err(Error::clone)?;
+        if allocator::is_reserve_low() {
+            return Err(Error::new(ErrorKind::OutOfMemory, "no memory is left for another handle"));
+        }
         make(caller).map(|made| handle = made)
     });
     out.into_iter().for_each(|out| out.set(handle));
@@ -43,7 +48,16 @@ pub unsafe fn open<H>(
 #[inline(never)]
 fn report(caller: &Caller, error: Error) -> pagemem_status {
     caller.set_last_error(&error);
-    status::of_failure(error.kind())
+    let status = status::of_failure(error.kind());
+    status
+}
+
+#[cold]
+#[inline(never)]
+fn refuse() -> pagemem_status {
+    let (kind, message) = caller::refusal();
+    let error = Error::new(kind, message.to_str().unwrap_or_default());
+    status::of_failure(kind)
 }
 
 /// Keeps panics in calls and in background threads off the host's standard error, as they reach it
@@ -56,7 +70,7 @@ pub fn silence_panics() {
     }
     let previous = panic::take_hook();
     panic::set_hook(Box::new(move |panic| {
-        let in_background = || thread::current().name().is_some_and(|n| n.starts_with("pagemem-"));
+        let in_background = || sys::thread::name().is_some();
         if caller::is_inside_call() || in_background() {
             log::error!("{panic}");
         } else {

@@ -3,14 +3,16 @@
 //! A thread announces a handle with a plain store into its own record. Whoever closes the handle
 //! pays for both sides: it runs the heavy barrier, and then reads every record.
 
+use std::borrow::Cow;
 use std::cell::Cell;
 use std::ffi::{CStr, c_char};
+use std::fmt::{self, Display};
 use std::marker::PhantomData;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::Duration;
 
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{self, Error, ErrorKind, Result};
 use crate::sync::Mutex;
 use crate::sync::primitives::{AtomicU64, sleep, thread_local};
 use crate::sys::barrier;
@@ -30,7 +32,7 @@ struct Record {
     /// A stack of the handles in use, and zeros above it.
     pins: [AtomicU64; MAX_PINS],
     /// Ends with a NUL, unless it is empty.
-    last_error: Mutex<String>,
+    last_error: Mutex<Cow<'static, str>>,
 }
 
 #[derive(Default)]
@@ -89,8 +91,24 @@ impl Caller {
 
     #[cold]
     pub fn set_last_error(&self, error: &Error) {
-        *self.record.last_error.lock() = error.to_string().replace('\0', "\\0") + "\0";
+        *self.record.last_error.lock() = c_string(error.message());
     }
+}
+
+/// The text with its NULs escaped, and one at its end.
+pub fn c_string(text: &str) -> Cow<'static, str> {
+    struct Escaped<'a>(&'a str);
+
+    impl Display for Escaped<'_> {
+        fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+            for (at, piece) in self.0.split('\0').enumerate() {
+                write!(formatter, "{}{piece}", if at == 0 { "" } else { "\\0" })?;
+            }
+            formatter.write_str("\0")
+        }
+    }
+    error::try_to_string(Escaped(text))
+        .map_or("no memory is left for a message\0".into(), Cow::Owned)
 }
 
 impl Drop for Caller {
@@ -126,9 +144,14 @@ impl Record {
 /// Returns once no call uses `handle`, which must already be withdrawn.
 pub fn wait_until_unpinned(handle: u64) {
     barrier::heavy();
-    let is_user = |record: &&Record| record.has_pinned(handle);
-    let users: Vec<_> = REGISTRY.get().lock().all.iter().copied().filter(is_user).collect();
-    for user in users {
+    // Records keep their places, and the registry is not locked during a wait.
+    let mut next = 0;
+    let mut next_user = || {
+        let registry = REGISTRY.get().lock();
+        next += registry.all[next..].iter().position(|record| record.has_pinned(handle))? + 1;
+        Some(registry.all[next - 1])
+    };
+    while let Some(user) = next_user() {
         wait_while(|| user.has_pinned(handle));
     }
 }
@@ -193,7 +216,7 @@ fn register() -> Option<&'static Record> {
     }
     barrier::prepare();
     let mut registry = REGISTRY.get().lock();
-    let record = registry.spare.pop().unwrap_or_else(|| registry.add_record());
+    let record = registry.spare.pop().or_else(|| registry.add_record().ok())?;
     if !AT_EXIT.set(record) {
         registry.spare.push(record);
         return None;
@@ -207,23 +230,26 @@ impl Remains for Record {
     fn clean_up(&'static self) {
         if self.process.is_current() {
             CURRENT.with(Cell::take);
-            *self.last_error.lock() = String::new();
+            *self.last_error.lock() = Cow::default();
             REGISTRY.get().lock().spare.push(self);
         }
     }
 }
 
 impl Registry {
-    fn add_record(&mut self) -> &'static Record {
-        let record = Box::leak(Box::new(Record {
+    fn add_record(&mut self) -> Result<&'static Record> {
+        error::reserve(&mut self.all, 1)?;
+        // Room for every record, so that a thread's end never allocates.
+        error::reserve(&mut self.spare, self.all.len() + 1)?;
+        let record = Box::leak(error::boxed(Record {
             process: Process::current(),
             calls: AtomicUsize::new(0),
             pin_count: AtomicUsize::new(0),
             pins: Default::default(),
             last_error: Mutex::default(),
-        }));
+        })?);
         self.all.push(record);
-        record
+        Ok(record)
     }
 }
 

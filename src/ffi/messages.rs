@@ -62,7 +62,7 @@ impl Log for Bridge {
         let sink = SINK.get().read();
         let level = LEVELS.iter().find(|it| it.1 == record.level());
         if let (Some(log), Some(context), Some(&(level, _))) = (sink.log, &sink.context, level) {
-            let message = record.args().to_string().replace('\0', "\\0") + "\0";
+            let message = caller::c_string(&record.args().to_string());
             // SAFETY: the caller of `pagemem_log_set` vouches for the function.
             caller::in_log(|| unsafe { log(context.pointer, level, message.as_ptr().cast()) });
         }

@@ -105,7 +105,7 @@ fn only_the_panics_of_the_host_are_printed() {
         let region = Region::new(Arc::new(BuggyEngine::default()), WriteLimit(0), Duration::ZERO);
         pagemem_region_verify(REGIONS.insert(region).unwrap());
         let worker = sys::thread::spawn("pagemem-test", || panic!("in the background")).unwrap();
-        worker.join().unwrap_err();
+        worker.join();
         panic!("in the host");
     }
     let mut child = Command::new(env::current_exe().unwrap());

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::table::{KeyHash, Lock, LockKey, Locks, Shard};
+use super::held::{KeyHash, Lock};
+use super::table::{LockKey, Locks, Shard};
 use super::{Deadline, LockTable, Owner, Waits};
 use crate::error::{self, Result};
 
@@ -54,11 +55,8 @@ impl Locker {
         check_open: &dyn Fn() -> Result<()>,
     ) -> Result<bool> {
         let (owner, mut locks) = (self.owner, shard.lock());
-        match locks.held.get(&hash).map(|lock| lock.holder) {
-            None => {
-                error::grow(|| locks.held.try_reserve(1))?;
-                locks.held.insert(hash, Lock { holder: owner, partition });
-            }
+        match locks.held.holder(hash) {
+            None => locks.held.insert(Lock { hash, holder: owner, partition })?,
             Some(holder) if holder == owner => return Ok(false),
             // One who will not wait must not cost another its transaction.
             Some(_) if deadline.is_over() => return Err(deadline.missed()),
@@ -99,8 +97,7 @@ impl Locker {
 
     fn release(&self, shard: &Shard, hash: KeyHash) {
         let locks = &mut *shard.lock();
-        let Some(lock) = locks.held.get_mut(&hash) else { return };
-        if { lock.holder } != self.owner {
+        if locks.held.holder(hash) != Some(self.owner) {
             return;
         }
         let mut heir = None;
@@ -111,8 +108,8 @@ impl Locker {
             }
         }
         match heir {
-            Some(heir) => lock.holder = heir,
-            None => locks.remove(hash),
+            Some(heir) => locks.held.set_holder(hash, heir),
+            None => locks.held.remove(hash),
         }
     }
 }

@@ -9,6 +9,7 @@
 //! 3. A table's shard is locked before the waits are. Nobody sleeps while holding a shard, so an
 //!    engine may consult a table under any lock of its own.
 
+mod held;
 mod locker;
 mod table;
 #[cfg(test)]

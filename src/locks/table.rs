@@ -10,43 +10,16 @@ use std::sync::OnceLock;
 use rustc_hash::FxHashMap;
 
 use super::Owner;
+use super::held::{HeldLocks, KeyHash, Lock};
 use crate::allocator::Shared;
 use crate::error::{self, Error, ErrorKind, Result};
 use crate::sync::{Mutex, Padded, STRIPES};
 
-/// A shard with room for more locks than this gives back the memory that it does not use.
-const IDLE_CAPACITY: usize = 256;
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-#[repr(C, packed(2))]
-pub(super) struct KeyHash(u64);
-
-#[derive(Clone, Copy)]
-#[repr(C, packed(2))]
-pub(super) struct Lock {
-    pub holder: Owner,
-    pub partition: u16,
-}
-
 #[derive(Default)]
 pub(super) struct Locks {
-    pub held: FxHashMap<KeyHash, Lock>,
+    pub held: HeldLocks,
     /// The longest waiter first. One that has given up may linger for a moment.
     pub queues: FxHashMap<KeyHash, VecDeque<Owner>>,
-}
-
-impl Locks {
-    /// Forgets a lock that nobody waits for.
-    pub fn remove(&mut self, hash: KeyHash) {
-        self.held.remove(&hash);
-        if self.held.capacity() > IDLE_CAPACITY.max(16 * self.held.len()) {
-            let mut smaller = FxHashMap::default();
-            if error::grow(|| smaller.try_reserve(self.held.len())).is_ok() {
-                smaller.extend(self.held.drain());
-                self.held = smaller;
-            }
-        }
-    }
 }
 
 pub(super) type Shard = Shared<Padded<Mutex<Locks>>>;
@@ -73,7 +46,7 @@ impl Shards {
 
     fn find(&self, key: &[u8]) -> (&Shard, KeyHash) {
         let hash = self.hasher.hash_one(key);
-        (&self.all[(hash >> 32) as usize % STRIPES], KeyHash(hash))
+        (&self.all[hash as usize % STRIPES], hash)
     }
 }
 
@@ -107,7 +80,7 @@ impl LockTable {
     /// A key that is locked, and not by `owner`, in one partition or in any.
     pub fn any_locked_key(&self, owner: Owner, within: Option<u16>) -> Option<LockKey<'_>> {
         self.0.get()?.all.iter().find_map(|shard| {
-            shard.lock().held.iter().find_map(|(&hash, &Lock { holder, partition })| {
+            shard.lock().held.iter().find_map(|Lock { hash, holder, partition }| {
                 let is_chosen = holder != owner && within.is_none_or(|it| it == partition);
                 is_chosen.then_some(LockKey { shard, hash, partition })
             })
@@ -135,7 +108,7 @@ impl LockTable {
     #[inline(never)]
     fn holder(&self, key: &[u8]) -> Option<Owner> {
         let (shard, hash) = self.find(key)?;
-        shard.lock().held.get(&hash).map(|lock| lock.holder)
+        shard.lock().held.holder(hash)
     }
 }
 

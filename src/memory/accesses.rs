@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use crate::error::Result;
-use crate::sync::Padded;
+use crate::sync::{self, Padded};
 use crate::sys::cpu;
 use crate::sys::memory::Zeroed;
 
@@ -58,7 +58,7 @@ impl Accesses {
 
     /// Ticks by chance, so that threads share no counter.
     fn tick_at_times(&self, ticks_per_all_frames: usize) {
-        if fastrand::usize(..self.stamps.len()) < ticks_per_all_frames {
+        if sync::rng().usize(..self.stamps.len()) < ticks_per_all_frames {
             self.clock.fetch_add(TICK, Relaxed);
         }
     }
@@ -117,7 +117,7 @@ impl Accesses {
     /// scans on to the next such page, so it finds them however few they are.
     pub fn coldest_of_sample(&self) -> Option<u32> {
         let count = self.stamps.len() as u32;
-        let draws: [u32; SAMPLE_LEN] = std::array::from_fn(|_| fastrand::u32(..count));
+        let draws: [u32; SAMPLE_LEN] = std::array::from_fn(|_| sync::rng().u32(..count));
         draws.iter().for_each(|&frame| cpu::prefetch(&self.stamps[frame as usize]));
         let has_rows = |&frame: &u32| self.stamps[frame as usize].load(Relaxed) & HAS_ROWS != 0;
         let sample =

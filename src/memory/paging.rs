@@ -19,7 +19,7 @@ use super::table::Table;
 use crate::error::{Error, Result};
 use crate::shortage::outlast;
 use crate::store::{PageKey, SpaceId, Store};
-use crate::sync::{Padded, STRIPES};
+use crate::sync::{self, Padded, STRIPES};
 
 /// Replacement takes the least recently used of this many clean frames.
 const SAMPLE: usize = 5;
@@ -321,7 +321,7 @@ impl Paging {
         let mut starts = [0; MAX_VICTIMS];
         let starts = &mut starts[..(count as usize / FRAMES_PER_VICTIM).clamp(1, MAX_VICTIMS)];
         for start in &mut *starts {
-            *start = fastrand::u32(..count);
+            *start = sync::rng().u32(..count);
             self.frames.prefetch_header(*start);
             self.frames.prefetch_header(*start + SAMPLE as u32 - 1);
             self.recency.prefetch(*start);

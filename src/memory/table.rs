@@ -16,7 +16,7 @@ use super::frames::Frames;
 use super::pool::RUN;
 use crate::error::{Error, ErrorKind, Result};
 use crate::store::PageKey;
-use crate::sync::{Mutex, MutexGuard, Padded};
+use crate::sync::{self, Mutex, MutexGuard, Padded};
 use crate::sys::cpu;
 use crate::sys::memory::Zeroed;
 
@@ -64,7 +64,7 @@ impl Table {
             hints: Zeroed::new(frames.next_power_of_two())?,
             entries: Zeroed::new(2 * frames / segments * segments)?,
             locks: (0..segments).map(|_| Padded::default()).collect(),
-            seed: fastrand::u64(..),
+            seed: sync::rng().u64(..),
             hint_shift: 32 - frames.next_power_of_two().ilog2(),
         })
     }

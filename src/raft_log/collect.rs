@@ -8,7 +8,7 @@ use super::directory::{Anchor, index_name};
 use super::index_file::Journal;
 use super::op::{Batch, Op};
 use super::store::{Store, Tail};
-use crate::error::{Error, ErrorKind, Result, reserve};
+use crate::error::{Error, ErrorKind, Result, reserve, with_capacity};
 use crate::wal::LogPointer;
 
 /// The most bytes that one record moves, unless it has a single item. Writers wait for one record.
@@ -111,15 +111,19 @@ impl Store {
         if batch.count() == 0 {
             return Ok(());
         }
-        let mut copies = Vec::new();
-        self.append(&mut tail, &batch, true, |_, ops| copies.extend_from_slice(ops))?;
+        let mut copies = with_capacity(batch.count())?;
+        self.append(&mut tail, &batch, true, |_, ops| {
+            copies.extend_from_slice(ops);
+            Ok(())
+        })?;
         drop(tail);
 
         // Readers keep to the originals until the copies are safe from a failed sync.
         self.sync()?;
         let mut index = self.index.write();
         copies.retain(|copy| index.has_before(copy, cut));
-        index.apply(&copies);
+        // Each copy takes the place of its original, which needs no memory.
+        index.apply(&copies).map_err(|cause| self.fail(ErrorKind::Io, &cause))?;
         self.moved_bytes.fetch_add(batch.record().len() as u64, Relaxed);
         Ok(())
     }

@@ -5,6 +5,8 @@ use std::mem;
 use std::ops::ControlFlow;
 
 use super::op::{HEAD_LEN, Op};
+use crate::error::{self, Result};
+use crate::shortage::outlast;
 use crate::wal::LogPointer;
 
 /// A longer sequence is cut into several runs, so that no change copies or wastes much memory.
@@ -71,8 +73,11 @@ impl Run {
     }
 
     fn trim(&mut self) {
-        if self.places.capacity() > 2 * self.places.len() {
-            self.places.shrink_to(self.places.len().next_power_of_two());
+        if self.places.capacity() > 2 * self.places.len()
+            && let Ok(mut smaller) = error::with_capacity(self.places.len().next_power_of_two())
+        {
+            smaller.append(&mut self.places);
+            self.places = smaller;
         }
     }
 }
@@ -107,21 +112,22 @@ impl Entries {
 
     /// Gives the place that the index had.
     #[inline]
-    pub fn put(&mut self, index: u64, place: Place) -> Option<Place> {
+    pub fn put(&mut self, index: u64, place: Place) -> Result<Option<Place>> {
         let position = self.runs_through(index);
         if let Some(run) = position.checked_sub(1).map(|before| &mut self.runs[before]) {
             let offset = (index - run.base) as usize;
             if offset <= run.places.len() && offset < MAX_RUN_LEN {
                 run.oldest = run.oldest.min(place.at());
                 if let Some(old) = run.places.get_mut(offset) {
-                    return Some(mem::replace(old, place));
+                    return Ok(Some(mem::replace(old, place)));
                 }
-                run.places.push(place);
-                return None;
+                return outlast(|| error::push(&mut run.places, place)).map(|()| None);
             }
         }
-        self.runs.insert(position, Run { base: index, places: vec![place], oldest: place.at() });
-        None
+        outlast(|| error::grow(|| self.runs.try_reserve(1)))?;
+        let places = outlast(|| error::collect([Ok(place)]))?;
+        self.runs.insert(position, Run { base: index, places, oldest: place.at() });
+        Ok(None)
     }
 
     #[inline]
@@ -180,8 +186,11 @@ impl Entries {
     }
 
     fn trim(&mut self) {
-        if self.runs.capacity() > 4 * self.runs.len().max(1) {
-            self.runs.shrink_to(2 * self.runs.len());
+        if self.runs.capacity() > 4 * self.runs.len().max(1)
+            && let Ok(smaller) = error::with_capacity(2 * self.runs.len())
+        {
+            let runs = mem::replace(&mut self.runs, smaller.into());
+            self.runs.extend(runs);
         }
     }
 }

@@ -3,7 +3,6 @@
 //! An *item* is something live that the log must keep: an entry, a value of metadata, or a floor.
 //! It is described by the op that would write it again.
 
-use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 use rustc_hash::FxHashMap;
@@ -11,6 +10,8 @@ use rustc_hash::FxHashMap;
 use super::entries::{Entries, Place};
 use super::op::{Kind, Op};
 use super::usage::Usage;
+use crate::error::{self, Result};
+use crate::shortage::outlast;
 use crate::wal::LogPointer;
 
 /// How far a Raft group's entries reach.
@@ -28,7 +29,7 @@ pub struct RaftBounds {
 #[derive(Default)]
 struct Group {
     entries: Entries,
-    metadata: BTreeMap<u64, Place>,
+    metadata: FxHashMap<u64, Place>,
     /// A floor above 0, and the op that set it.
     floor: Option<(u64, Place)>,
 }
@@ -50,17 +51,20 @@ impl Group {
     }
 
     #[inline]
-    fn apply(&mut self, op: &Op, usage: &mut Usage) {
+    fn apply(&mut self, op: &Op, usage: &mut Usage) -> Result<()> {
         let mut replaced = None;
         match op.kind {
             Kind::Append | Kind::AppendConfiguration => {
                 self.entries.remove_from(op.number, |place| usage.remove(place));
-                self.entries.put(op.number, usage.add(op));
+                self.entries.put(op.number, usage.add(op))?;
             }
             Kind::Put | Kind::PutConfiguration => {
-                replaced = self.entries.put(op.number, usage.add(op));
+                replaced = self.entries.put(op.number, usage.add(op))?;
             }
-            Kind::SetMetadata => replaced = self.metadata.insert(op.number, usage.add(op)),
+            Kind::SetMetadata => {
+                outlast(|| error::grow(|| self.metadata.try_reserve(1)))?;
+                replaced = self.metadata.insert(op.number, usage.add(op));
+            }
             Kind::RemoveMetadata => replaced = self.metadata.remove(&op.number),
             Kind::TruncateSuffix => {
                 self.entries.remove_from(op.number, |place| usage.remove(place));
@@ -85,6 +89,7 @@ impl Group {
         if let Some(place) = replaced {
             usage.remove(place);
         }
+        Ok(())
     }
 }
 
@@ -102,21 +107,27 @@ impl Index {
 
     /// `usage` must have advanced past the ops.
     #[inline]
-    pub fn apply(&mut self, ops: &[Op]) {
+    pub fn apply(&mut self, ops: &[Op]) -> Result<()> {
         for of_one_group in ops.chunk_by(|one, next| one.group == next.group) {
             let id = of_one_group[0].group;
+            outlast(|| error::grow(|| self.groups.try_reserve(1)))?;
             let group = self.groups.entry(id).or_default();
-            of_one_group.iter().for_each(|op| group.apply(op, &mut self.usage));
+            of_one_group.iter().try_for_each(|op| group.apply(op, &mut self.usage))?;
             if group.is_empty() {
                 self.remove_group(id);
             }
         }
+        Ok(())
     }
 
     fn remove_group(&mut self, id: u64) {
         self.groups.remove(&id);
         if self.groups.capacity() > 8 * self.groups.len().max(1) {
-            self.groups.shrink_to(2 * self.groups.len());
+            let mut smaller = FxHashMap::default();
+            if error::grow(|| smaller.try_reserve(2 * self.groups.len())).is_ok() {
+                smaller.extend(self.groups.drain());
+                self.groups = smaller;
+            }
         }
     }
 

@@ -104,7 +104,7 @@ impl Recovery<'_> {
             return Ok(());
         };
         self.found.index.usage.advance(file.to, |index| self.segments.size_of(index))?;
-        self.found.index.apply(&file.ops);
+        self.found.index.apply(&file.ops)?;
         // The file proves that all before it is synced.
         self.found.journal.continue_at(file.to);
         self.store_finished();
@@ -123,7 +123,7 @@ impl Recovery<'_> {
             index.apply(journal.add(record, end, size_of).map_err(|cause| {
                 let (path, offset) = (replay.path(), end.offset());
                 cause.context(format_args!("{path:?} has a bad record before offset {offset}"))
-            })?);
+            })?)?;
             *scanned_bytes += record.len() as u64;
             if !journal.finished.is_empty() {
                 replay.sync()?;

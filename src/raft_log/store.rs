@@ -1,5 +1,6 @@
 //! An open store: writing to it, its failure, and closing it.
 
+use std::hint;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
@@ -13,10 +14,14 @@ use super::op::{Batch, Op};
 use super::open::{self, Recovered};
 use super::worker::Worker;
 use crate::disk::Disk;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{self, Error, ErrorKind, Result};
 use crate::shortage::Obligation;
 use crate::sync::{Mutex, RwLock, RwLockReadGuard};
 use crate::wal::{Log, LogPointer, Lookup};
+
+/// About what the index and the journal may take for a batch, and for each of its ops.
+const HEADROOM_BYTES: usize = 32 << 10;
+const BYTES_PER_OP: usize = 128;
 
 /// A figure that a Raft log reports. All are in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -127,9 +132,11 @@ impl Store {
         tail: &mut Tail,
         batch: &Batch,
         frees_room: bool,
-        apply: impl FnOnce(&mut Index, &[Op]),
+        apply: impl FnOnce(&mut Index, &[Op]) -> Result<()>,
     ) -> Result<()> {
         self.check_writable()?;
+        // A batch in the log can only wait for memory. So it is refused here if memory is short.
+        hint::black_box(error::with_capacity::<u8>(HEADROOM_BYTES + batch.count() * BYTES_PER_OP)?);
         if !frees_room {
             tail.reserve.hold(&*self.disk, &self.log)?;
         }
@@ -145,7 +152,7 @@ impl Store {
         let size_of = |segment| self.log.sealed_size(segment);
         let applied = tail.journal.add(batch.record(), end, size_of).and_then(|ops| {
             let mut index = self.index.write();
-            index.usage.advance(end, size_of).map(|()| apply(&mut index, ops))
+            index.usage.advance(end, size_of).and_then(|()| apply(&mut index, ops))
         });
         applied.map_err(|cause| self.fail(ErrorKind::Io, &cause))
     }

@@ -4,14 +4,13 @@ use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use super::collect::Need;
 use super::store::Store;
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::{Condvar, Mutex};
-use crate::sys::thread;
+use crate::sys::thread::{self, JoinHandle};
 
 /// A round can cost syncs, so one should serve many truncations.
 const REST: Duration = Duration::from_millis(100);
@@ -20,7 +19,7 @@ const LONGEST_REST: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Worker {
-    handle: Mutex<Option<JoinHandle<()>>>,
+    handle: Mutex<Option<JoinHandle>>,
     is_wanted: AtomicBool,
     is_stopped: Mutex<bool>,
     changed: Condvar,
@@ -41,7 +40,9 @@ impl Worker {
         *self.is_stopped.lock() = true;
         self.changed.notify_all();
         // A panic has failed the store already.
-        drop(self.handle.lock().take().map(JoinHandle::join));
+        if let Some(handle) = self.handle.lock().take() {
+            handle.join();
+        }
     }
 
     /// Rests, and waits until a round is wanted. Tells whether to run it.

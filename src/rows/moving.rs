@@ -33,7 +33,7 @@ impl Tenancy {
 
 /// Each row's link, offset and shape.
 fn rows_of(page: View<'_>) -> impl Iterator<Item = (Link, usize, Shape)> {
-    data_page::items(page).into_iter().filter_map(move |item| {
+    data_page::items(page).filter_map(move |item| {
         let at = data_page::row_offset(page, item)?;
         Some((Link::bare(PageId::of(page).index(), item), at, Shape::read(page, at)))
     })

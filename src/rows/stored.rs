@@ -35,7 +35,7 @@ pub struct StoredRow {
 impl StoredRow {
     /// The links to the rows of a sound data page.
     pub fn links(index: u32, page: View<'_>) -> impl Iterator<Item = Link> + use<> {
-        data_page::items(page).into_iter().map(move |item| Link::bare(index, item))
+        data_page::items(page).map(move |item| Link::bare(index, item))
     }
 
     /// Reads the row at `link`, which leads to the sound data page `head`.
@@ -113,7 +113,7 @@ pub fn describe(kind: Kind, page: View<'_>) -> Facts {
             },
             previous_in_list: describe_index(page.u32(data_page::PREVIOUS)),
             next_in_list: describe_index(page.u32(data_page::NEXT)),
-            rows: Fact::list(data_page::items(page).into_iter().map(|it| describe_row(page, it))),
+            rows: Fact::list(data_page::items(page).map(|it| describe_row(page, it))),
         },
         Kind::ReuseTrunk => facts! {
             next_trunk: describe_index(reuse::next_trunk(page)),

@@ -5,7 +5,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use super::{RawField, RawFields};
-use crate::error::{Error, Result, quoted};
+use crate::error::{Error, Quoted, Result, quoted, try_to_string};
 
 const MAX_COLUMNS: usize = 256;
 const MAX_NAME_LEN: usize = 64;
@@ -80,7 +80,11 @@ impl Column {
 
     /// Its text without its name.
     pub(crate) fn type_text(&self) -> String {
-        format!("{}{}", self.kind, if self.is_nullable { " null" } else { "" })
+        format!("{}{}", self.kind, self.null_text())
+    }
+
+    fn null_text(&self) -> &'static str {
+        if self.is_nullable { " null" } else { "" }
     }
 
     #[inline]
@@ -133,7 +137,7 @@ impl FromStr for Column {
 
 impl Display for Column {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{} {}", self.name, self.type_text())
+        write!(formatter, "{} {}{}", self.name, self.kind, self.null_text())
     }
 }
 
@@ -178,7 +182,8 @@ impl Schema {
     /// Where a row has the named column's field.
     pub fn position(&self, name: &str) -> Result<usize> {
         self.0.iter().position(|column| column.name == name).ok_or_else(|| {
-            let (name, schema) = (quoted(name), quoted(&self.to_string()));
+            let text = try_to_string(self).unwrap_or_default();
+            let (name, schema) = (Quoted(name), Quoted(&text));
             Error::invalid_argument(format_args!(
                 "there is no column {name} in the schema {schema}"
             ))
@@ -210,6 +215,9 @@ impl FromStr for Schema {
 
 impl Display for Schema {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(&Vec::from_iter(self.0.iter().map(Column::to_string)).join(", "))
+        for (at, column) in self.0.iter().enumerate() {
+            write!(formatter, "{}{column}", if at == 0 { "" } else { ", " })?;
+        }
+        Ok(())
     }
 }

@@ -104,14 +104,12 @@ impl FromStr for IndexDefinition {
 
 impl Display for IndexDefinition {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let show = |column: &IndexColumn| {
-            format!("{}{}", column.name, if column.is_descending { " desc" } else { "" })
-        };
-        let columns = Vec::from_iter(self.columns.iter().map(show)).join(", ");
-        if self.is_unique {
-            write!(formatter, "unique ({columns})")
-        } else {
-            columns.fmt(formatter)
+        let (open, close) = if self.is_unique { ("unique (", ")") } else { ("", "") };
+        formatter.write_str(open)?;
+        for (at, IndexColumn { name, is_descending }) in self.columns.iter().enumerate() {
+            let separator = if at == 0 { "" } else { ", " };
+            write!(formatter, "{separator}{name}{}", if *is_descending { " desc" } else { "" })?;
         }
+        formatter.write_str(close)
     }
 }

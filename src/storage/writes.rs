@@ -40,8 +40,13 @@ impl Write<'_> {
         self.key.len() + self.value.map_or(0, <[u8]>::len)
     }
 
-    fn header_len(&self) -> usize {
-        HEADER_LEN + usize::from(self.ttl.is_some()) * TTL_LEN
+    /// The length of its record after `start` bytes of a chunk, and whether that is a long one.
+    #[inline]
+    fn record_len_at(&self, start: usize) -> (usize, bool) {
+        let header_len = HEADER_LEN + usize::from(self.ttl.is_some()) * TTL_LEN;
+        let len = header_len + self.bytes();
+        let is_long = len > SHORT_BYTES && start + len > CHUNK_BYTES;
+        (if is_long { header_len } else { len }, is_long)
     }
 }
 
@@ -85,21 +90,10 @@ impl Writes {
     /// Adds a write, and gives its offset. A failure leaves the writes as they were.
     #[inline]
     pub fn push(&mut self, write: Write<'_>) -> Result<u32> {
-        let len = write.header_len() + write.bytes();
-        let is_long = len > SHORT_BYTES && self.last.len() + len > CHUNK_BYTES;
-        self.make_room(if is_long { write.header_len() } else { len })?;
-        let offset = self.chunk_bytes() as u32;
-        let value = write.value.unwrap_or_default();
-        if is_long {
-            let index = self.push_long(write.key, value)?;
-            self.push_header(write, IS_LONG, index);
-        } else {
-            self.push_header(write, 0, (value.len() << 16 | write.key.len()) as u32);
-            self.last.extend_from_slice(write.key);
-            self.last.extend_from_slice(value);
-        }
-        self.len += 1;
-        Ok(offset)
+        let (len, is_long) = write.record_len_at(self.last.len());
+        self.make_room(len)?;
+        let long_index = is_long.then(|| self.push_long(write)).transpose()?;
+        Ok(self.push_record(write, long_index))
     }
 
     /// Adds an idle record for a key, and gives its offset.
@@ -112,21 +106,20 @@ impl Writes {
     /// Adds a write in place of the record at `old`, and gives its offset. A failure leaves the
     /// writes as they were.
     pub fn replace(&mut self, old: u32, write: Write<'_>) -> Result<u32> {
-        let (record, len) = (self.record(old), write.header_len() + write.bytes());
-        let (start, long_index) = (old as usize % CHUNK_BYTES, record.long_index());
+        let (record, start) = (self.record(old), old as usize % CHUNK_BYTES);
+        let (long_index, (len, is_long)) = (record.long_index(), write.record_len_at(start));
         let is_newest = old as usize + record.len() == self.chunk_bytes()
             && old as usize / CHUNK_BYTES == self.full.len();
         // A read and then a write of one key is common, and so leaves nothing behind.
-        let takes_its_place = is_newest && start + len <= CHUNK_BYTES;
-        if takes_its_place {
+        let offset = if is_newest && start + len <= CHUNK_BYTES {
             self.make_room((start + len).saturating_sub(self.last.len()))?;
+            let new_long_index = is_long.then(|| self.push_long(write)).transpose()?;
             self.make_idle(old);
             self.last.truncate(start);
-        }
-        let offset = self.push(write)?;
-        if !takes_its_place {
-            self.make_idle(old);
-        }
+            self.push_record(write, new_long_index)
+        } else {
+            self.push(write).inspect(|_| self.make_idle(old))?
+        };
         if let Some(index) = long_index {
             self.long[index] = Box::default();
         }
@@ -208,6 +201,21 @@ impl Writes {
         Ok(())
     }
 
+    /// Adds a record that there is room for, and gives its offset.
+    #[inline]
+    fn push_record(&mut self, write: Write<'_>, long_index: Option<u32>) -> u32 {
+        let (offset, value) = (self.chunk_bytes() as u32, write.value.unwrap_or_default());
+        if let Some(index) = long_index {
+            self.push_header(write, IS_LONG, index);
+        } else {
+            self.push_header(write, 0, (value.len() << 16 | write.key.len()) as u32);
+            self.last.extend_from_slice(write.key);
+            self.last.extend_from_slice(value);
+        }
+        self.len += 1;
+        offset
+    }
+
     #[inline]
     fn push_header(&mut self, write: Write<'_>, flags: u8, word: u32) {
         let is_put = u8::from(write.value.is_some()) * IS_PUT;
@@ -219,8 +227,8 @@ impl Writes {
         }
     }
 
-    fn push_long(&mut self, key: &[u8], value: &[u8]) -> Result<u32> {
-        let index = self.long.len();
+    fn push_long(&mut self, write: Write<'_>) -> Result<u32> {
+        let (key, value, index) = (write.key, write.value.unwrap_or_default(), self.long.len());
         if index == self.long.capacity() {
             error::grow(|| self.long.try_reserve_exact(index / 8 + 4))?;
         }

@@ -23,7 +23,7 @@ use super::names::{BACKUP_MANIFEST, MANIFEST, PageFileName, is_log};
 use super::{PageKey, SealCheck, Space, SpaceId, Store, misuse};
 use crate::disk::{Disk, File, is_incidental};
 use crate::error::{Error, Result};
-use crate::sync::{Mutex, MutexGuard};
+use crate::sync::{self, Mutex, MutexGuard};
 
 /// A backup under way. Dropping it unfinished removes what it has written, but for the draft.
 pub struct Backup<'a> {
@@ -85,7 +85,7 @@ impl Store {
         let job = Arc::new(Job {
             earliest: state.current.delta.checkpoint - u64::from(self.is_read_only()),
             manifest: OnceLock::new(),
-            target: Files::new(target, fastrand::u64(..), self.page_size()),
+            target: Files::new(target, sync::rng().u64(..), self.page_size()),
             check,
             pages_left: AtomicU64::new(0),
             turnstile: Mutex::default(),

@@ -20,7 +20,7 @@ use super::space::{PageKey, SpaceId};
 use crate::disk::codec::{Reader, Writer};
 use crate::disk::header::Format;
 use crate::error::{Error, Result};
-use crate::sync::{Mutex, RwLock};
+use crate::sync::{self, Mutex, RwLock};
 
 const FORMAT: Format = Format { name: "delta file", magic: *b"PGMEMDLT", version: 1 };
 const HEADER_LEN: usize = Format::OVERHEAD + 32;
@@ -84,7 +84,7 @@ impl Delta {
         let mut output = self.output.lock();
         let index = self.index.read();
         let Some(output) = output.as_mut().filter(|_| index.len() > 0) else { return Ok(None) };
-        let (pages, seal) = (index.len() as u32, fastrand::u64(1..));
+        let (pages, seal) = (index.len() as u32, sync::rng().u64(1..));
         let mut offset = files.offset(pages);
         let mut crc = crc32fast::Hasher::new();
         let mut chunk = Vec::new();

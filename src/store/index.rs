@@ -30,7 +30,8 @@ impl Index {
 
     /// Tells whether the page is new to the index.
     pub fn insert(&mut self, key: PageKey, slot: u32) -> bool {
-        let new_table = || HashMap::with_hasher(FxSeededState::with_seed(fastrand::usize(..)));
+        let new_table =
+            || HashMap::with_hasher(FxSeededState::with_seed(crate::sync::rng().usize(..)));
         let table = self.spaces.entry(key.space()).or_insert_with(new_table);
         let is_new = table.insert(key.index(), slot).is_none();
         self.len += usize::from(is_new);

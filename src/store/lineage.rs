@@ -22,7 +22,8 @@ pub struct Lineage(Vec<Opening>);
 
 impl Lineage {
     pub fn new(earlier: &[Opening], last_checkpoint: u64) -> Self {
-        let this = Opening { first_checkpoint: last_checkpoint + 1, id: fastrand::u32(..) };
+        let this =
+            Opening { first_checkpoint: last_checkpoint + 1, id: crate::sync::rng().u32(..) };
         Self([&earlier[earlier.len().saturating_sub(MAX_OPENINGS - 1)..], &[this]].concat())
     }
 

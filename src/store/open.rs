@@ -19,7 +19,7 @@ use super::space::Identity;
 use super::{InPlace, Interval, Lineage, Space, SpaceId, State, Store};
 use crate::disk::{Disk, is_incidental};
 use crate::error::{Error, ErrorKind, Result};
-use crate::sync::{Mutex, RwLock};
+use crate::sync::{self, Mutex, RwLock};
 
 pub const DEFAULT_PAGE_SIZE: usize = 4096;
 
@@ -48,7 +48,8 @@ impl Store {
                 let cause = format_args!("{path:?} holds no region, and read_only creates none");
                 return Err(Error::invalid_argument(cause));
             }
-            let files = Files::new(disk, fastrand::u64(..), page_size.unwrap_or(DEFAULT_PAGE_SIZE));
+            let files =
+                Files::new(disk, sync::rng().u64(..), page_size.unwrap_or(DEFAULT_PAGE_SIZE));
             let manifest = create(&files, &names, prepare_new)?;
             return Ok(Self::new(files, manifest, BTreeMap::new(), Vec::new()));
         };

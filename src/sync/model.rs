@@ -68,8 +68,16 @@ pub fn spawn<S: Clone + 'static, T: 'static>(
 
 /// Stands in for `sys::thread`, where background threads take part in a model.
 pub mod thread {
-    pub fn spawn(_: &str, work: impl FnOnce() + 'static) -> crate::Result<super::JoinHandle<()>> {
-        Ok(loom::thread::spawn(work))
+    pub struct JoinHandle(super::JoinHandle<()>);
+
+    impl JoinHandle {
+        pub fn join(self) {
+            _ = self.0.join();
+        }
+    }
+
+    pub fn spawn(_: &str, work: impl FnOnce() + 'static) -> crate::Result<JoinHandle> {
+        Ok(JoinHandle(loom::thread::spawn(work)))
     }
 }
 

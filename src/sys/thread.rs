@@ -1,14 +1,16 @@
 //! Background threads that stay out of the host's way, and noticing the end of the host's own.
 
-use std::ffi::c_void;
+use std::cell::Cell;
+use std::ffi::{c_int, c_void};
+use std::io;
 use std::marker::PhantomData;
-use std::mem::MaybeUninit;
+use std::mem::{ManuallyDrop, MaybeUninit};
+use std::panic::{self, AssertUnwindSafe};
 use std::ptr;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
-use std::thread::{Builder, JoinHandle};
 
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{self, Error, ErrorKind, Result};
 #[cfg(all(test, loom))]
 pub use crate::sync::model::identity;
 
@@ -17,25 +19,86 @@ pub use crate::sync::model::identity;
 const SYNCHRONOUS_SIGNALS: [libc::c_int; 6] =
     [libc::SIGBUS, libc::SIGFPE, libc::SIGILL, libc::SIGSEGV, libc::SIGSYS, libc::SIGTRAP];
 
+/// As much as std gives a thread.
+const STACK_BYTES: usize = 2 << 20;
+
+thread_local!(static NAME: Cell<Option<&'static str>> = const { Cell::new(None) });
+
+/// A thread of the library. Dropping the handle lets it run on.
+pub struct JoinHandle(libc::pthread_t);
+
+impl JoinHandle {
+    /// Waits for the thread's end, also if that is a panic.
+    pub fn join(self) {
+        // SAFETY: the thread is neither joined nor detached, and this handle is not used again.
+        unsafe { libc::pthread_join(ManuallyDrop::new(self).0, ptr::null_mut()) };
+    }
+}
+
+impl Drop for JoinHandle {
+    fn drop(&mut self) {
+        // SAFETY: the thread is neither joined nor detached.
+        unsafe { libc::pthread_detach(self.0) };
+    }
+}
+
 /// Starts a thread that blocks all other signals, so that the host's signals go to the host's threads.
 /// `name` starts with "pagemem-".
-pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
-    let mut blocked = MaybeUninit::uninit();
-    let mut before = MaybeUninit::uninit();
-    // SAFETY: `sigfillset` initialises `blocked`, and `pthread_sigmask` initialises `before`.
-    unsafe {
+///
+/// It is no thread of std, whose start aborts the process if `malloc` fails. So does a thread's first
+/// call of `std::thread::current` or `park`, and its first use of a thread-local with a destructor.
+pub fn spawn<F: FnOnce() + Send + 'static>(name: &'static str, work: F) -> Result<JoinHandle> {
+    let start = Box::into_raw(error::boxed((name, work))?);
+    let (mut blocked, mut before) = (MaybeUninit::uninit(), MaybeUninit::uninit());
+    let (mut attributes, mut thread) = (MaybeUninit::uninit(), MaybeUninit::uninit());
+    // SAFETY: `sigfillset` initialises `blocked`, `pthread_sigmask` initialises `before`, and
+    // `pthread_attr_init`, which cannot fail on Linux, initialises `attributes`. `run` takes `start`.
+    let code = unsafe {
         libc::sigfillset(blocked.as_mut_ptr());
         for signal in SYNCHRONOUS_SIGNALS {
             libc::sigdelset(blocked.as_mut_ptr(), signal);
         }
+        libc::pthread_attr_init(attributes.as_mut_ptr());
+        libc::pthread_attr_setstacksize(attributes.as_mut_ptr(), STACK_BYTES);
         libc::pthread_sigmask(libc::SIG_SETMASK, blocked.as_ptr(), before.as_mut_ptr());
+        let code =
+            libc::pthread_create(thread.as_mut_ptr(), attributes.as_ptr(), run::<F>, start.cast());
+        libc::pthread_sigmask(libc::SIG_SETMASK, before.as_ptr(), ptr::null_mut());
+        libc::pthread_attr_destroy(attributes.as_mut_ptr());
+        code
+    };
+    if code == 0 {
+        // SAFETY: `pthread_create` has set it.
+        return Ok(JoinHandle(unsafe { thread.assume_init() }));
     }
-    let spawned = Builder::new().name(name.to_owned()).spawn(work);
-    // SAFETY: `before` was initialised above.
-    unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, before.as_ptr(), ptr::null_mut()) };
-    spawned.map_err(|cause| {
-        Error::new(ErrorKind::OutOfMemory, format_args!("cannot start thread {name}: {cause}"))
-    })
+    // SAFETY: no thread has taken the box.
+    drop(unsafe { Box::from_raw(start) });
+    let cause = io::Error::from_raw_os_error(code);
+    Err(Error::new(ErrorKind::OutOfMemory, format_args!("cannot start thread {name}: {cause}")))
+}
+
+/// `start` is the box that [`spawn`] has made.
+extern "C" fn run<F: FnOnce()>(start: *mut c_void) -> *mut c_void {
+    // SAFETY: only `spawn` names this function, and gives the box up to it.
+    let (name, work) = *unsafe { Box::from_raw(start.cast::<(&'static str, F)>()) };
+    NAME.set(Some(name));
+    // The kernel keeps 15 bytes of a name.
+    let mut short_name = [0u8; 16];
+    short_name.iter_mut().zip(name.bytes().take(15)).for_each(|(place, byte)| *place = byte);
+    // SAFETY: the name ends with a NUL.
+    unsafe { libc::pthread_setname_np(libc::pthread_self(), short_name.as_ptr().cast()) };
+    _ = panic::catch_unwind(AssertUnwindSafe(work));
+    ptr::null_mut()
+}
+
+/// The current thread's name, if [`spawn`] has started it.
+pub fn name() -> Option<&'static str> {
+    NAME.get()
+}
+
+pub fn set_errno(value: c_int) {
+    // SAFETY: the call gives the address of the current thread's `errno`.
+    unsafe { *libc::__errno_location() = value };
 }
 
 /// A number below 2^60 that no other living thread has.

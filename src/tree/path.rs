@@ -20,7 +20,10 @@ pub(super) struct Path<'a> {
 impl<'a> Path<'a> {
     #[inline]
     pub(super) fn push(&mut self, step: Step<'a>) -> Result<()> {
-        let short = self.short.get_or_insert_with(|| [step; SHORT_LEN]);
+        let short = match &mut self.short {
+            Some(short) => short,
+            none => none.insert([step; SHORT_LEN]),
+        };
         if self.len < SHORT_LEN {
             short[self.len] = step;
         } else {

@@ -19,12 +19,12 @@ use crate::disk::File;
 use crate::error::{Error, Result, with_capacity};
 use crate::metrics::Timer;
 #[cfg(all(test, loom))]
-use crate::sync::model::{JoinHandle, thread};
+use crate::sync::model::thread::{self, JoinHandle};
 use crate::sync::primitives::AtomicU64;
 use crate::sync::{Condvar, IS_MODEL, Mutex, Padded};
 use crate::sys::fork::Process;
 #[cfg(not(all(test, loom)))]
-use {crate::sys::thread, std::thread::JoinHandle};
+use crate::sys::thread::{self, JoinHandle};
 
 /// Up to this length, joining a record's parts is faster than hashing them one by one.
 const SHORT_LEN: usize = 256;
@@ -51,7 +51,7 @@ pub struct Log {
 /// The background threads, which end when this is dropped.
 struct Threads {
     shared: Arc<Shared>,
-    handles: Mutex<Vec<JoinHandle<()>>>,
+    handles: Mutex<Vec<JoinHandle>>,
     owner: Process,
 }
 
@@ -375,7 +375,7 @@ impl Threads {
     }
 
     /// Each job has a thread of its own, because a long sync must not hold up the next segment.
-    fn spawn_all(&self, handles: &mut Vec<JoinHandle<()>>) -> Result<()> {
+    fn spawn_all(&self, handles: &mut Vec<JoinHandle>) -> Result<()> {
         handles.push(self.spawn("pagemem-log", |shared| shared.supply.work())?);
         if let Some(interval) = self.shared.sync_interval {
             handles.push(self.spawn("pagemem-sync", move |shared| shared.sync_every(interval))?);
@@ -388,9 +388,9 @@ impl Threads {
 
     fn spawn(
         &self,
-        name: &str,
+        name: &'static str,
         work: impl FnOnce(&Shared) + Send + 'static,
-    ) -> Result<JoinHandle<()>> {
+    ) -> Result<JoinHandle> {
         let shared = self.shared.clone();
         thread::spawn(name, move || {
             let ended = shared.health.contain(|| {
@@ -405,7 +405,7 @@ impl Threads {
         let mut handles = self.handles.lock();
         self.shared.set_running(false);
         // A panic has failed the log already.
-        handles.drain(..).for_each(|handle| drop(handle.join()));
+        handles.drain(..).for_each(JoinHandle::join);
     }
 }
 

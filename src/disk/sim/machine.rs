@@ -1,13 +1,14 @@
 //! The gate that every operation of a simulated disk passes, where faults strike.
 
 use std::collections::BTreeSet;
-use std::{io, thread};
+use std::io;
 
 use fastrand::Rng;
 
 use super::media::Media;
 use super::{Fault, SyncSite};
 use crate::sync::{Condvar, Mutex, MutexGuard};
+use crate::sys::thread;
 
 /// What an operation does, which decides the faults that it can suffer.
 #[derive(Clone, Copy, PartialEq)]
@@ -155,7 +156,11 @@ impl Machine {
         if state.ended_by.is_some() {
             return Err(ended());
         }
-        if state.panicking_thread.take_if(|name| thread::current().name() == Some(name)).is_some() {
+        if state
+            .panicking_thread
+            .take_if(|name| thread::name().or(std::thread::current().name()) == Some(name))
+            .is_some()
+        {
             panic!("a planted bug");
         }
         let number = state.operations;

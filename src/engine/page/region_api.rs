@@ -2,7 +2,6 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::thread::JoinHandle;
 
 use crate::disk::{Disk, RealDisk};
 use crate::engine::page::ddl::{drop_cache, open_cache, sweep_garbage};
@@ -18,7 +17,7 @@ use crate::storage::{
     Applied, CacheId, CacheRequest, Engine, ExternalLog, Progress, RegionConfig, Storage, Writes,
 };
 use crate::sync::Mutex;
-use crate::sys::thread;
+use crate::sys::thread::{self, JoinHandle};
 
 /// Opens a region, and recovers it if it was not closed.
 pub fn open(config: RegionConfig) -> Result<Arc<dyn Engine>> {
@@ -32,7 +31,7 @@ pub struct PageEngine {
 }
 
 /// The checkpointer's thread, unless the region is read-only, and the directory.
-type Background = (Option<JoinHandle<()>>, Arc<dyn Disk>);
+type Background = (Option<JoinHandle>, Arc<dyn Disk>);
 
 impl PageEngine {
     pub fn open(config: RegionConfig) -> Result<Self> {
@@ -149,7 +148,7 @@ impl Engine for PageEngine {
         if let Some((checkpointer, (thread, disk))) = region.checkpointer().zip(to_close.take()) {
             if let Some(thread) = thread {
                 checkpointer.stop();
-                let _ = thread.join();
+                thread.join();
                 outcome = checkpointer.take_last(region);
             }
             outcome = outcome.and(region.log().map_or(Ok(()), |log| log.close()));

@@ -1,19 +1,18 @@
 //! The threads that sync the log and flush the buffers at their intervals, as RocksDB does not.
 
 use std::sync::Arc;
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use super::database::Database;
 use crate::error::Result;
 use crate::storage::{Persistence, WalMode};
 use crate::sync::{Condvar, Mutex};
-use crate::sys::thread;
+use crate::sys::thread::{self, JoinHandle};
 
 /// Dropping it ends the threads.
 pub struct Keeper {
     stop: Arc<Stop>,
-    threads: Vec<JoinHandle<()>>,
+    threads: Vec<JoinHandle>,
 }
 
 #[derive(Default)]
@@ -76,7 +75,7 @@ impl Drop for Keeper {
         *self.stop.is_asked.lock() = true;
         self.stop.asked.notify_all();
         for thread in self.threads.drain(..) {
-            let _ = thread.join();
+            thread.join();
         }
     }
 }

@@ -116,6 +116,6 @@ fn open_without_signals(options: Options, disk: Arc<dyn Disk>) -> Result<DB> {
         let explain = |cause| translate(format_args!("open the database in {path:?}"), &cause);
         let _ = sender.send(DB::open(&options, &path).map_err(explain));
     })?;
-    let _ = opener.join();
+    opener.join();
     receiver.recv().map_err(|_| Error::new(ErrorKind::Internal, "opening RocksDB panicked"))?
 }

@@ -227,7 +227,7 @@ impl Pool {
         };
         self.0.has_work.notify_all();
         if let Some(thread) = thread {
-            let _ = thread.join();
+            thread.join();
         }
         #[allow(unsafe_code)]
         // SAFETY: only `latch` hands out the pool's frames, and it refuses once it sees the flag.

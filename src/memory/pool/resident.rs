@@ -11,7 +11,6 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use super::{Shared, State};
@@ -20,7 +19,7 @@ use crate::memory::frame_set::FrameSet;
 use crate::memory::frames::Frames;
 use crate::sync::MutexGuard;
 use crate::sys::memory::HUGE_PAGE;
-use crate::sys::thread;
+use crate::sys::thread::{self, JoinHandle};
 
 /// How long frames stay free before they become cold.
 const PERIOD: Duration = Duration::from_secs(1);
@@ -49,7 +48,7 @@ pub struct Resident {
     /// How many cold and fresh frames were handed out since the last period ended.
     grown: u32,
     has_huge_pages: bool,
-    pub thread: Option<JoinHandle<()>>,
+    pub thread: Option<JoinHandle>,
 }
 
 impl Resident {

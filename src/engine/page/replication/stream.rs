@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::disk::codec::{Reader, Writer};
 use crate::disk::header::Format;
-use crate::error::{Error, Result, reserve};
+use crate::error::{Error, Result, reserve, with_capacity};
 use crate::rows::{Life, Value};
 use crate::storage::{Position, StreamKind, Ttl};
 
@@ -50,15 +50,15 @@ pub struct Header {
 }
 
 impl Header {
-    fn encode(&self) -> Vec<u8> {
-        FORMAT.encode(|body| {
+    fn encode(&self) -> Result<Vec<u8>> {
+        Ok(FORMAT.encode_into(with_capacity(MAX_HEADER_LEN)?, |body| {
             body.u8((self.kind == StreamKind::Whole).into());
             body.u16(self.partitions).u16(self.partition);
             for Position { counter, history } in [self.from, self.to] {
                 body.u64(counter).u64(history);
             }
             body.u64(self.clock_lead_ms.cast_unsigned());
-        })
+        }))
     }
 
     fn decode(body: &mut Reader<'_>) -> Result<Self> {
@@ -128,9 +128,9 @@ pub struct Encoder {
 }
 
 impl Encoder {
-    pub fn new(header: &Header) -> Self {
-        let bytes = header.encode();
-        Self { chain: xxh3_64(&bytes), bytes }
+    pub fn new(header: &Header) -> Result<Self> {
+        let bytes = header.encode()?;
+        Ok(Self { chain: xxh3_64(&bytes), bytes })
     }
 
     /// The header, or the block that was sealed last.

@@ -78,7 +78,7 @@ impl Supply {
         let (partitions, clock_lead_ms) =
             (cache.settings.config.partitions, region.clock.lead_over_wall_ms());
         let header = Header { kind, partitions, partition, from, to, clock_lead_ms };
-        Ok(Self { storage, header, feed, encoder: Encoder::new(&header), sent: 0 })
+        Ok(Self { storage, header, feed, encoder: Encoder::new(&header)?, sent: 0 })
     }
 
     fn make_block(&mut self) -> Result<()> {

@@ -2,10 +2,9 @@
 
 use std::collections::VecDeque;
 use std::mem;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-use std::sync::{Arc, OnceLock};
-use std::thread::{JoinHandle, Thread};
 
 use rustc_hash::FxHashMap;
 
@@ -14,7 +13,8 @@ use super::clock::Mark;
 use super::region::Region;
 use crate::error::{self, Result};
 use crate::storage::CacheId;
-use crate::sync::{Mutex, MutexGuard};
+use crate::sync::{Mutex, MutexGuard, Parker};
+use crate::sys::thread::JoinHandle;
 use crate::tree::Filing;
 
 /// Expiry is behind when the last finished pass began longer ago than this.
@@ -32,8 +32,8 @@ pub struct Expiry {
     pub caught_up_ms: AtomicU64,
     /// How many removals writers owe.
     pub debt: AtomicUsize,
-    pub worker: Mutex<Option<JoinHandle<()>>>,
-    pub thread: OnceLock<Thread>,
+    pub worker: Mutex<Option<JoinHandle>>,
+    pub parker: Arc<Parker>,
     pub pass: Mutex<Pass>,
     /// How many writers are waiting for `pass`.
     pub waiting_writers: AtomicUsize,
@@ -61,10 +61,6 @@ impl Expiry {
 
     pub fn is_stopping(&self) -> bool {
         self.is_stopping.load(Relaxed)
-    }
-
-    pub fn thread(&self) -> Option<&Thread> {
-        self.thread.get()
     }
 
     pub fn lock_pass_as_writer(&self) -> MutexGuard<'_, Pass> {

@@ -55,7 +55,6 @@ fn spawn_expiry(region: &Arc<Region>) -> Result<()> {
         let owned = region.clone();
         region.expiry.caught_up_ms.store(region.clock.now_ms(), Relaxed);
         let spawned = sys::thread::spawn("pagemem-ttl", move || run_expiry(&owned))?;
-        let _ = region.expiry.thread.set(spawned.thread().clone());
         *worker = Some(spawned);
         region.expiry.is_started.store(true, Release);
     }
@@ -70,8 +69,8 @@ pub fn stop_expiry(region: &Region) {
         worker.take()
     };
     if let Some(worker) = worker {
-        worker.thread().unpark();
-        let _ = worker.join();
+        region.expiry.parker.unpark();
+        worker.join();
         try_to_mark(region, true);
     }
 }
@@ -92,7 +91,7 @@ fn run_expiry(region: &Region) {
             if pass.is_over() {
                 drop(pass);
                 // A listener that has caught up unparks the thread.
-                thread::park_timeout(next_tick.saturating_duration_since(Instant::now()));
+                region.expiry.parker.park_for(next_tick.saturating_duration_since(Instant::now()));
                 if Instant::now() < next_tick {
                     region.expiry.pass.lock().retry_waiting();
                 }

@@ -134,7 +134,7 @@ impl SweepStep<'_> {
         }
         if self.may_wait && cache.listeners.are_there() {
             let value_len = read_stored(region, cache, &self.key, &mut [])?.map_or(0, |it| it.len);
-            if cache.listeners.are_behind(self.key.len() + value_len, region.expiry.thread()) {
+            if cache.listeners.are_behind(self.key.len() + value_len, &region.expiry.parker) {
                 return Ok(Fate::ListenerIsBehind);
             }
         }

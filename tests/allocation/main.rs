@@ -1,0 +1,7 @@
+//! What calls take from the heap, and what they do when it refuses.
+
+mod allocator;
+mod fixture;
+mod peaks;
+mod raft_log;
+mod refusals;
