@@ -3,6 +3,8 @@
 #include "support/fixtures.h"
 #include "support/process.h"
 
+#include <errno.h>
+#include <stdio.h>
 #include <string.h>
 
 #define CHECK_NAME(number, status)                                                                 \
@@ -57,6 +59,62 @@ TEST(each_thread_has_its_own_last_error) {
   join_thread(start_thread(fail_in_another_way, NULL));
   CHECK(strstr(message, "first") != NULL);
   CHECK(strstr(pagemem_last_error(), "first") != NULL);
+}
+
+// Gives the id that the failure has left in errno.
+static int fail_on_option(int number) {
+  char settings[32];
+  pagemem_options *options;
+  snprintf(settings, sizeof settings, "option_%d_", number);
+  CHECK_OK(pagemem_options_new(&options));
+  pagemem_status status = pagemem_options_set(options, settings, "1");
+  int id = errno;
+  CHECK_STATUS(status, PAGEMEM_INVALID_ARGUMENT);
+  CHECK_OK(pagemem_options_free(options));
+  return id;
+}
+
+static void check_taken(int id, int number) {
+  char message[2000] = {0};
+  char expected[32];
+  size_t len;
+  snprintf(expected, sizeof expected, "option_%d_", number);
+  CHECK_OK(pagemem_take_error(id, message, sizeof message - 1, &len));
+  CHECK(strstr(message, expected) != NULL && len == strlen(message));
+}
+
+static void *fail_in_three_ways(void *ids) {
+  for (int number = 0; number < 3; number++)
+    ((int *)ids)[number] = fail_on_option(number);
+  return NULL;
+}
+
+TEST(a_failure_leaves_an_id_in_errno_for_which_any_thread_can_take_the_message_once) {
+  int ids[3];
+  size_t len;
+  join_thread(start_thread(fail_in_three_ways, ids));
+  int own = fail_on_option(3);
+  CHECK_STATUS(pagemem_take_error(own, NULL, 0, &len), PAGEMEM_BUFFER_TOO_SMALL);
+  CHECK_EQUAL(len, strlen(pagemem_last_error()));
+  check_taken(ids[1], 1);
+  check_taken(own, 3);
+  check_taken(ids[0], 0);
+  check_taken(ids[2], 2);
+  const int unknown[] = {own, 0, ENOENT, -1, INT32_MAX};
+  for (size_t i = 0; i < COUNT_OF(unknown); i++)
+    CHECK_STATUS(pagemem_take_error(unknown[i], NULL, 0, &len), PAGEMEM_NOT_FOUND);
+}
+
+TEST(only_messages_that_nobody_takes_push_an_old_one_out) {
+  enum { FAILURES = 20000 };
+  size_t len;
+  int waiting = fail_on_option(-1);
+  for (int number = 0; number < FAILURES; number++)
+    check_taken(fail_on_option(number), number);
+  CHECK_STATUS(pagemem_take_error(waiting, NULL, 0, &len), PAGEMEM_BUFFER_TOO_SMALL);
+  for (int number = 0; number < FAILURES; number++)
+    fail_on_option(number);
+  CHECK_STATUS(pagemem_take_error(waiting, NULL, 0, &len), PAGEMEM_NOT_FOUND);
 }
 
 CACHE_TEST(answers_that_are_not_failures_leave_the_last_error_alone) {

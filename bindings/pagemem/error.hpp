@@ -4,6 +4,8 @@
 
 #include <pagemem.h>
 
+#include <cstddef>
+#include <optional>
 #include <stdexcept>
 #include <string>
 #include <string_view>
@@ -43,6 +45,19 @@ public:
 private:
   Status status_;
 };
+
+/// The message of a C call that failed and set `errno` to `id`, on any thread. It can be taken
+/// once. The wrapper's own calls need none of this: their exceptions have the message.
+[[nodiscard]] inline std::optional<std::string> take_error(int id) {
+  std::string message;
+  std::size_t len = 0;
+  pagemem_status status = PAGEMEM_BUFFER_TOO_SMALL;
+  while (status == PAGEMEM_BUFFER_TOO_SMALL) {
+    message.resize(len);
+    status = pagemem_take_error(id, message.data(), message.size(), &len);
+  }
+  return status == PAGEMEM_OK ? std::optional(message) : std::nullopt;
+}
 
 namespace detail {
 

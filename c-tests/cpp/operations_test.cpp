@@ -3,6 +3,7 @@
 #include "support.hpp"
 
 #include <algorithm>
+#include <cerrno>
 #include <memory>
 #include <stdexcept>
 #include <vector>
@@ -64,4 +65,12 @@ TEST(a_region_that_a_log_function_could_not_close_can_be_closed_later) {
   region.verify();
   region.close();
   small_region("data").verify();
+}
+
+TEST(the_message_of_a_c_call_is_taken_once_by_its_id) {
+  const pagemem_status status = pagemem_cache_clear(nullptr);
+  const int id = errno;
+  CHECK_STATUS(status, PAGEMEM_INVALID_HANDLE);
+  CHECK(pagemem::take_error(id) == "the pagemem_cache handle is null");
+  CHECK(!pagemem::take_error(id));
 }

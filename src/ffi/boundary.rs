@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{panic, ptr, thread};
 
 use super::caller::{self, Caller};
+use super::error_ids;
 use super::pointers::Out;
 use super::status::{self, PAGEMEM_OK, pagemem_status};
 use crate::allocator;
@@ -49,6 +50,7 @@ pub unsafe fn open<H>(
 fn report(caller: &Caller, error: Error) -> pagemem_status {
     caller.set_last_error(&error);
     let status = status::of_failure(error.kind());
+    sys::thread::set_errno(error_ids::keep(error));
     status
 }
 
@@ -57,6 +59,7 @@ fn report(caller: &Caller, error: Error) -> pagemem_status {
 fn refuse() -> pagemem_status {
     let (kind, message) = caller::refusal();
     let error = Error::new(kind, message.to_str().unwrap_or_default());
+    sys::thread::set_errno(error_ids::keep(error));
     status::of_failure(kind)
 }
 

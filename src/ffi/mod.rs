@@ -10,6 +10,8 @@
 
 mod status;
 
+mod error_ids;
+
 mod options;
 
 mod region;

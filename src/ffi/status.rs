@@ -110,6 +110,7 @@ pub extern "C" fn pagemem_status_name(status: pagemem_status) -> *const c_char {
 /// The message of this thread's latest failure, which names the option, file, page or limit behind
 /// it. It is empty before the first failure, never null, and lasts until the thread's next call.
 /// `PAGEMEM_NOT_FOUND`, `PAGEMEM_END` and `PAGEMEM_BUFFER_TOO_SMALL` leave it as it was.
+/// Where tasks move between threads, use `pagemem_take_error`.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_last_error() -> *const c_char {
     caller::last_error()
