@@ -6,7 +6,7 @@ use super::LogPointer;
 use super::frame::{self, ALIGNMENT, Digest, HEAD_LEN, Head, Kind, MARK_LEN};
 use super::segment::{Header, Segment};
 use crate::disk::{ClosedFile, File, Mapping};
-use crate::error::{Result, reserve};
+use crate::error::{Result, grow};
 
 /// The end of a segment that records leave free. After the last of them can come the marks of a
 /// sync that is under way and of one more, a `Closed` and an `End`.
@@ -36,7 +36,7 @@ impl Buffer {
         if self.bytes.len() + bytes.len() > BUFFER_LEN {
             self.flush(file)?;
         }
-        if bytes.len() > BUFFER_LEN || reserve(&mut self.bytes, bytes.len()).is_err() {
+        if bytes.len() > BUFFER_LEN || self.make_room(bytes.len()).is_err() {
             self.flush(file)?;
             file.write_at(self.offset as u64, bytes)?;
             self.offset += bytes.len();
@@ -44,6 +44,15 @@ impl Buffer {
             self.bytes.extend_from_slice(bytes);
         }
         Ok(())
+    }
+
+    /// It grows by powers of two, and so never past `BUFFER_LEN`.
+    fn make_room(&mut self, len: usize) -> Result<()> {
+        let more = (self.bytes.len() + len).next_power_of_two() - self.bytes.len();
+        if more <= self.bytes.capacity() - self.bytes.len() {
+            return Ok(());
+        }
+        grow(|| self.bytes.try_reserve_exact(more))
     }
 
     fn flush(&mut self, file: &dyn File) -> Result<()> {
@@ -203,7 +212,7 @@ impl SegmentWriter {
     pub fn finish(&mut self, kind: Kind) -> Result<()> {
         self.limit = 0;
         self.put(kind, Digest::of(&[&[]]), &[&[]])?;
-        self.flush()
+        self.flush().map(|()| self.buffer.bytes = Vec::new())
     }
 
     /// Hands all frames to the file, so that a sync covers them.

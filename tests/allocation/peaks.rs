@@ -9,6 +9,8 @@ use crate::allocator::peak_of;
 use crate::fixture::HOUR;
 
 const BYTES_PER_WRITE: usize = 100;
+/// A WAL that is not mapped has a buffer of 256 KiB, which grows from half of that.
+const WAL_BUFFER_BYTES: usize = 384 << 10;
 const WRITES: usize = 29_500;
 
 #[derive(Clone, Copy, Debug)]
@@ -46,7 +48,7 @@ impl Load {
     }
 
     /// A batch inserts the entries, and a transaction then replaces them.
-    fn check_in(self, options: &Options) {
+    fn check_in(self, options: &Options, fixed_bytes: usize) {
         let region = Region::open(options).unwrap();
         let cache = self.open(&region);
         let by_batch = |entries: &[(Vec<u8>, Vec<u8>)]| {
@@ -75,7 +77,7 @@ impl Load {
             let bytes: usize = entries.iter().map(|(key, row)| key.len() + row.len()).sum();
             let peak =
                 peak_of(|| if round == 0 { by_batch(&entries) } else { by_transaction(&entries) });
-            let beside = (peak - bytes).div_ceil(self.writes);
+            let beside = (peak - bytes).saturating_sub(fixed_bytes).div_ceil(self.writes);
             println!("{self:?}, round {round}: {beside} bytes for each write");
             assert!(beside <= BYTES_PER_WRITE, "{self:?}, round {round}: {beside} bytes");
             for (key, row) in entries.iter().step_by(97) {
@@ -87,8 +89,8 @@ impl Load {
 
     fn check(self) {
         let (options, folder) = (Options::new().max_size(256 << 20), TempDir::new().unwrap());
-        self.check_in(&options);
-        self.check_in(&options.path(folder.path()));
+        self.check_in(&options, 0);
+        self.check_in(&options.path(folder.path()), WAL_BUFFER_BYTES);
     }
 }
 
