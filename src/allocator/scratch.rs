@@ -24,35 +24,61 @@ struct User {
     blocks: usize,
 }
 
-/// A slice that can grow. It stays on its thread.
+/// A vector whose growth cannot fail. It stays on its thread.
 pub struct Scratch<T: Copy> {
     start: NonNull<T>,
     len: usize,
+    capacity: usize,
 }
 
 impl<T: Copy + Default> Scratch<T> {
     pub const fn new() -> Self {
-        Self { start: NonNull::dangling(), len: 0 }
+        Self { start: NonNull::dangling(), len: 0, capacity: 0 }
+    }
+
+    /// Makes room for `more` items.
+    #[inline]
+    pub fn reserve(&mut self, more: usize) {
+        if more > self.capacity - self.len {
+            self.move_to(self.len.saturating_add(more).max(self.capacity + self.capacity / 2));
+        }
+    }
+
+    #[inline]
+    pub fn push(&mut self, item: T) {
+        self.reserve(1);
+        // SAFETY: `len` is below the capacity.
+        unsafe { self.start.add(self.len).write(item) };
+        self.len += 1;
+    }
+
+    pub fn truncate(&mut self, len: usize) {
+        self.len = self.len.min(len);
     }
 
     /// Makes it at least `len` long. The new items are the default.
     #[inline]
     pub fn grow_to(&mut self, len: usize) {
         if len > self.len {
-            self.move_to(len.max(self.len + self.len / 2));
+            self.fill_to(len);
         }
     }
 
     #[inline(never)]
-    fn move_to(&mut self, len: usize) {
+    fn fill_to(&mut self, len: usize) {
+        self.reserve(len - self.len);
+        // SAFETY: the block has room for `len` items.
+        (self.len..len).for_each(|at| unsafe { self.start.add(at).write(T::default()) });
+        self.len = len;
+    }
+
+    #[inline(never)]
+    fn move_to(&mut self, capacity: usize) {
         const { assert!(size_of::<T>() > 0) };
-        let start = allocate(Self::layout(len)).cast::<T>();
-        // SAFETY: the new block has room for `len` items, which is more than the old one has.
-        unsafe {
-            start.copy_from_nonoverlapping(self.start, self.len);
-            (self.len..len).for_each(|at| start.add(at).write(T::default()));
-        }
-        *self = Self { start, len };
+        let start = allocate(Self::layout(capacity)).cast::<T>();
+        // SAFETY: the new block has room for more items than the old one has.
+        unsafe { start.copy_from_nonoverlapping(self.start, self.len) };
+        *self = Self { start, len: self.len, capacity };
     }
 }
 
@@ -87,12 +113,12 @@ fn take_from_reserve(layout: Layout) -> Option<NonNull<u8>> {
 impl<T: Copy> Drop for Scratch<T> {
     #[inline]
     fn drop(&mut self) {
-        let (block, layout) = (self.start.as_ptr().cast(), Self::layout(self.len));
+        let (block, layout) = (self.start.as_ptr().cast(), Self::layout(self.capacity));
         if RESERVE.has(block) {
             // SAFETY: `allocate` took it from the reserve with this layout.
             unsafe { RESERVE.give_back(block, layout) };
             USER.lock().unwrap_or_else(PoisonError::into_inner).blocks -= 1;
-        } else if self.len > 0 {
+        } else if self.capacity > 0 {
             // SAFETY: `allocate` took it from the global allocator with this layout.
             unsafe { alloc::dealloc(block, layout) };
         }

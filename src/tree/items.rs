@@ -50,13 +50,12 @@ pub struct Items {
     bytes: Scratch<u8>,
     bytes_len: usize,
     records: Scratch<Record>,
-    len: usize,
 }
 
 impl Items {
     pub fn new(level: u8, first_child: PageId) -> Self {
         let (bytes, records) = (Scratch::new(), Scratch::new());
-        Self { level, first_child, bytes, bytes_len: 0, records, len: 0 }
+        Self { level, first_child, bytes, bytes_len: 0, records }
     }
 
     pub fn of<L: Layout>(node: View<'_>) -> Self {
@@ -67,12 +66,12 @@ impl Items {
 
     pub fn extend<L: Layout>(&mut self, node: View<'_>) {
         node.warm();
-        self.records.grow_to(self.len + node::count(node) + 1);
+        self.records.reserve(node::count(node) + 1);
         L::decode(node, self);
     }
 
     pub fn len(&self) -> usize {
-        self.len
+        self.records.len()
     }
 
     /// Makes room for `len` more bytes of keys and values.
@@ -105,10 +104,12 @@ impl Items {
     #[inline]
     pub fn adopt(&mut self, key_len: usize, value_len: usize, traits: Traits) {
         let at = (self.bytes_len - key_len - value_len) as u32;
-        self.records.grow_to(self.len + 1);
-        self.records[self.len] =
-            Record { at, key_len: key_len as u16, value_len: value_len as u16, traits };
-        self.len += 1;
+        self.records.push(Record {
+            at,
+            key_len: key_len as u16,
+            value_len: value_len as u16,
+            traits,
+        });
     }
 
     pub fn push(&mut self, entry: &Entry<'_>) {
@@ -121,10 +122,11 @@ impl Items {
     pub fn put(&mut self, position: Position, entry: &Entry<'_>) {
         self.push(entry);
         if position.is_found {
-            self.len -= 1;
-            self.records[position.index] = self.records[self.len];
+            let last = self.len() - 1;
+            self.records[position.index] = self.records[last];
+            self.records.truncate(last);
         } else {
-            self.records[position.index..self.len].rotate_right(1);
+            self.records[position.index..].rotate_right(1);
         }
     }
 
@@ -132,17 +134,15 @@ impl Items {
     pub fn append(&mut self, other: &Self) {
         let shift = self.bytes_len as u32;
         self.push_bytes(&other.bytes[..other.bytes_len]);
-        self.records.grow_to(self.len + other.len);
-        for (place, &record) in self.records[self.len..].iter_mut().zip(&other.records[..other.len])
-        {
-            *place = Record { at: record.at + shift, ..record };
+        self.records.reserve(other.len());
+        for &record in other.records.iter() {
+            self.records.push(Record { at: record.at + shift, ..record });
         }
-        self.len += other.len;
     }
 
     #[inline]
     pub fn get(&self, index: usize) -> Entry<'_> {
-        let Record { at, key_len, value_len, traits } = self.records[..self.len][index];
+        let Record { at, key_len, value_len, traits } = self.records[index];
         let (key, rest) = self.bytes[at as usize..].split_at(key_len.into());
         Entry { key, value: &rest[..value_len.into()], traits }
     }

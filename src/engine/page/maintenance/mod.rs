@@ -11,5 +11,7 @@ pub use compaction::compact;
 #[cfg(test)]
 pub use compaction::shorten_at_once;
 pub use metrics::{all_metrics, cache_metric, region_metric};
-pub use verify::{verify, verify_index, verify_partition};
+pub use verify::verify;
+#[cfg(feature = "cli")]
+pub use verify::{verify_index, verify_partition};
 pub use warm_up::warm_up;

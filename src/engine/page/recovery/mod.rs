@@ -3,4 +3,6 @@
 mod open;
 mod redo;
 
-pub use open::{open_region, resume_clock, validate_page};
+pub use open::open_region;
+#[cfg(feature = "cli")]
+pub use open::{resume_clock, validate_page};

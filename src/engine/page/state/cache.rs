@@ -228,12 +228,17 @@ impl Cache {
     }
 
     /// Like [`Self::partition`], for a call that may be the first to use it, and can be refused.
-    #[inline]
+    #[inline(always)]
     pub fn create_partition(&self, place: usize) -> Result<&Shared<Partition>> {
-        let slot = &self.slots[place].partition;
-        if let Some(partition) = slot.get() {
-            return Ok(partition);
+        match self.slots[place].partition() {
+            Some(partition) => Ok(partition),
+            None => self.allocate_partition(place),
         }
+    }
+
+    #[cold]
+    fn allocate_partition(&self, place: usize) -> Result<&Shared<Partition>> {
+        let slot = &self.slots[place].partition;
         let tallies = error::collect((0..self.stripes()).map(|_| Ok(Padded::default())))?;
         let fresh = error::shared(Partition::new(self.id().0, self.number_of(place), tallies))?;
         Ok(slot.get_or_init(|| fresh))

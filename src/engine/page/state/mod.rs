@@ -30,11 +30,13 @@ pub use handle::PageStorage;
 pub use indexes::Indexes;
 pub use key_locks::{KeyLocks, LockSet};
 pub use meta::{META_PAGE, Meta};
-pub use notes::{Note, decode_notes, load_notes};
+pub use notes::load_notes;
+#[cfg(feature = "cli")]
+pub use notes::{Note, decode_notes};
 pub use partition::Partition;
 pub use position::Update;
 pub use region::{Persistent, Region};
-pub use replica::Epoch;
+pub use replica::{Epoch, Replica};
 pub use segment_index::Sighting;
 pub use settings::Settings;
 pub use spaces::{detach, drop_spaces};

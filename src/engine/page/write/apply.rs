@@ -20,15 +20,15 @@ use crate::engine::page::state::with_layout;
 use crate::error::{self, Error, ErrorKind, Result};
 use crate::listeners::{Cause, Notice};
 use crate::metrics::Event;
-use crate::tree::{Layout, Spot};
+use crate::tree::{Layout, Spot, TreeWriter};
 
 /// Changes entries, all or none: for a put, a remove, a batch, a new TTL, expiry, eviction, a stream
-/// or a replay. The caller holds their key locks, and passes `found` if it has just found the one entry.
+/// or a replay. The caller holds their key locks.
 #[inline(always)]
 pub fn apply<'a, S: Steps<'a>>(
     session: &Session<'_>,
     entries: &S,
-    found: Option<&Spot<'_>>,
+    location: impl Location,
 ) -> Result<()> {
     if entries.count() == 0 {
         return Ok(());
@@ -45,11 +45,17 @@ pub fn apply<'a, S: Steps<'a>>(
         _ => None,
     };
 
-    if S::IS_BATCH || first.changes_indexes() {
+    if S::IS_BATCH {
         change_many(session, entries)?;
+    } else if first.changes_indexes() {
+        change_many(session, &[first])?;
     } else {
-        let log = || log_single(session, &first);
-        let is_changed = change_tree(session, &first, found, None, log);
+        let is_changed = location.change(
+            session,
+            &first,
+            #[inline(always)]
+            || log_single(session, &first),
+        );
         if !is_changed.map_err(|cause| session.unfinished(cause))? {
             return Ok(());
         }
@@ -82,7 +88,7 @@ fn admit_and_keep_before_image(session: &Session<'_>, step: &Step<'_>) -> Result
         let region = session.region;
         partition
             .replica
-            .keep_before_image(cache, probe, &|| copy_with_life(region, cache, probe.key));
+            .keep_before_image(cache, probe, &move || copy_with_life(region, cache, probe.key));
     }
     Ok(())
 }
@@ -102,47 +108,83 @@ fn copy_for_listeners(session: &Session<'_>, step: Step<'_>, cause: Cause) -> Op
     })
 }
 
-/// Changes one key of one tree, and the count of entries. `log` runs once nothing else can refuse
-/// that. Tells whether there was anything to change.
-#[inline(always)]
-fn change_tree(
-    session: &Session<'_>,
-    step: &Step<'_>,
-    found: Option<&Spot<'_>>,
-    reserved: Option<&mut ReservedRows>,
-    log: impl FnOnce() -> Result<()>,
-) -> Result<bool> {
-    with_layout!(step, L => change_tree_in::<L>(session, step, found, reserved, log))
-        .map_err(|error| step.cache.blame(&error))
+/// Where the key of a single write is: [`Found`] by the caller, or [`Unknown`].
+pub trait Location {
+    /// Changes the key. Tells whether there was anything to change.
+    fn change(
+        self,
+        session: &Session<'_>,
+        step: &Step<'_>,
+        log: impl FnOnce() -> Result<()>,
+    ) -> Result<bool>;
+}
+
+/// A key that the caller has found, and that is still as it was then.
+pub struct Found<'f, 's, L>(pub &'f TreeWriter<'s, L>, pub &'f Spot<'s>);
+
+impl<L: Layout> Location for Found<'_, '_, L> {
+    #[inline(always)]
+    fn change(
+        self,
+        session: &Session<'_>,
+        step: &Step<'_>,
+        log: impl FnOnce() -> Result<()>,
+    ) -> Result<bool> {
+        session.make_room_for(0)?;
+        change_tree(session, step, self, None, log).map_err(|error| step.cache.blame(&error))
+    }
+}
+
+pub struct Unknown;
+
+impl Location for Unknown {
+    #[inline(always)]
+    fn change(
+        self,
+        session: &Session<'_>,
+        step: &Step<'_>,
+        log: impl FnOnce() -> Result<()>,
+    ) -> Result<bool> {
+        find_and_change(session, step, None, log)
+    }
 }
 
 #[inline(always)]
-fn change_tree_in<L: Layout>(
+fn find_and_change(
     session: &Session<'_>,
     step: &Step<'_>,
-    found: Option<&Spot<'_>>,
+    reserved: Option<&mut ReservedRows>,
+    log: impl FnOnce() -> Result<()>,
+) -> Result<bool> {
+    with_layout!(step, L => session.tree_of::<L>(step).and_then(#[inline(always)] |tree| {
+        let Some(tree) = tree else { return change_absent(step, log) };
+        session.make_room_for(0)?;
+        change_tree(session, step, Found(&tree, &tree.find(step.probe)?), reserved, log)
+    }))
+    .map_err(|error| step.cache.blame(&error))
+}
+
+/// Changes one key of one tree, and the count of entries. `log` runs once nothing else can refuse
+/// that. Tells whether there was anything to change.
+#[inline(always)]
+fn change_tree<L: Layout>(
+    session: &Session<'_>,
+    step: &Step<'_>,
+    Found(tree, spot): Found<'_, '_, L>,
     reserved: Option<&mut ReservedRows>,
     log: impl FnOnce() -> Result<()>,
 ) -> Result<bool> {
     let Step { probe, change, .. } = *step;
-    let Some(tree) = session.tree_of::<L>(step)? else { return change_absent(step, log) };
-    session.make_room_for(0)?;
-    let fresh;
-    let spot = match found {
-        Some(spot) => spot,
-        None => {
-            fresh = tree.find(probe)?;
-            &fresh
-        }
-    };
     let growth = match change {
         Change::Put(value) => {
             let plan = match reserved {
                 Some(rows) => tree.kept_plan(spot, probe.key, value, rows),
                 None => tree.plan(spot, probe.key, value)?,
             };
-            log().inspect_err(|_| tree.abandon(plan))?;
-            tree.apply(spot, probe, value, plan).inspect_err(|_| tree.abandon(plan))?;
+            if let Err(cause) = log().and_then(|()| tree.apply(spot, probe, value, plan)) {
+                tree.abandon(plan);
+                return Err(cause);
+            }
             i64::from(!spot.is_present())
         }
         Change::Remove if spot.is_present() => {
@@ -199,7 +241,7 @@ fn change_logged(
     step: &Step<'_>,
     reserved: Option<&mut ReservedRows>,
 ) -> Result<()> {
-    change_tree(session, step, None, reserved, || Ok(())).map(drop)
+    find_and_change(session, step, reserved, || Ok(())).map(drop)
 }
 
 /// Ends all writing, and all use of the caches that hold part of a batch.

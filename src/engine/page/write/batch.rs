@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::admission::with_room;
-use super::apply::apply;
+use super::apply::{Unknown, apply};
 use super::indexed::writing_rows;
 use super::reclaim::remove_if_expired;
 use super::reserve::pages_for;
@@ -55,7 +55,7 @@ pub fn commit_batch(
                 steps.set_life(at, stored.life)?;
             }
         }
-        apply(session, &steps, None).map(|()| then())
+        apply(session, &steps, Unknown).map(|()| then())
     })
 }
 
@@ -96,7 +96,7 @@ pub fn commit_supplied(
     }
     with_locked_keys(region, &steps, |session| {
         cache.partition(cache.place_of(first)).replica.check_epoch(epoch)?;
-        apply(&session.on_behalf_of(Author::Stream), &steps, None)
+        apply(&session.on_behalf_of(Author::Stream), &steps, Unknown)
     })
 }
 

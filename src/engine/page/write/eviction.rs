@@ -6,6 +6,7 @@
 use std::cmp::Reverse;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::apply::Found;
 use super::reclaim::reclaim;
 use super::session::{Session, with_session};
 use crate::checkpoint::Exclusive;
@@ -233,7 +234,7 @@ impl<'a> Evictor<'a> {
                 }
                 let cause =
                     if region.is_over(spot.life()) { Cause::Expired } else { Cause::Evicted };
-                reclaim(session, cache, probe, &spot, cause)?;
+                reclaim(session, cache, probe, Found(&tree, &spot), cause)?;
                 evicted += 1;
                 if row.fragment.is_some() && self.is_done() {
                     return Ok(evicted);

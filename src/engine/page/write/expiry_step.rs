@@ -1,5 +1,6 @@
 //! One step of a pass over the entries that are due. Any thread may take it.
 
+use super::apply::Found;
 use super::eviction::evicting_if_full;
 use super::reclaim::reclaim;
 use super::session::{Session, with_session};
@@ -138,6 +139,7 @@ impl SweepStep<'_> {
                 return Ok(Fate::ListenerIsBehind);
             }
         }
-        reclaim(session, cache, probe, &spot, Cause::Expired).map(|()| Fate::DealtWith)
+        reclaim(session, cache, probe, Found(&tree, &spot), Cause::Expired)
+            .map(|()| Fate::DealtWith)
     }
 }

@@ -5,7 +5,7 @@
 
 use super::session::{Author, Session};
 use super::steps::{Change, Step, Steps};
-use crate::engine::page::state::{Update, record};
+use crate::engine::page::state::{Replica, Update, record};
 use crate::error::{self, Result};
 
 #[inline(always)]
@@ -26,23 +26,33 @@ pub fn log_single(session: &Session<'_>, step: &Step<'_>) -> Result<()> {
     if !session.needs_record() {
         return Ok(());
     }
-    let is_update = session.author.makes_updates();
-    let append = |parts: &[&[u8]]| {
-        if !is_update {
-            return session.log(parts);
-        }
-        let replica = &step.cache.partition(step.place()).replica;
-        replica.prefetch();
-        let update = update_of(step);
-        session.log_with(|wal| wal.append_and(parts, &|| replica.advance(update)))
-    };
+    let (cache, key) = (step.cache, step.probe.key);
+    let replica = &cache.partition(step.place()).replica;
+    replica.prefetch();
+    let update = session.author.makes_updates().then_some(update_of(step));
+    let append = |parts: &[&[u8]]| append_single(session, parts, replica, update);
     match step.change {
         Change::SetTtl(life) => {
-            let (cache, key) = (step.cache.id(), step.probe.key);
-            record::Retime { cache, key, life, is_local: !is_update }.encode(append)
+            record::Retime { cache: cache.id(), key, life, is_local: update.is_none() }
+                .encode(append)
         }
         Change::Put(_) | Change::Remove => step.as_write().encode(append),
     }
+}
+
+#[inline(never)]
+fn append_single(
+    session: &Session<'_>,
+    parts: &[&[u8]],
+    replica: &Replica,
+    update: Option<Update>,
+) -> Result<()> {
+    let advance = || {
+        if let Some(update) = update {
+            replica.advance(update);
+        }
+    };
+    session.log_with(|wal| wal.append_and(parts, &advance))
 }
 
 /// Appends the record of a batch, if the WAL needs it. Each write is an update, also the remove of a

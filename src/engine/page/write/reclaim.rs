@@ -3,49 +3,52 @@
 //! A write that finds an expired entry removes it first, and then finds none. It asks the time for
 //! that once, as it takes the key's lock.
 
-use super::apply::apply;
+use super::apply::{Found, apply};
 use super::session::{Author, Session};
 use super::steps::{Change, Step};
-use crate::engine::page::state::Cache;
+use crate::engine::page::state::{Cache, with_layout};
 use crate::error::Result;
 use crate::listeners::Cause;
-use crate::tree::{Probe, Spot};
+use crate::tree::{Layout, Probe, Spot, TreeWriter};
 
-/// Removes the entry at `spot`, whose key lock the caller holds.
+/// Removes an entry whose key lock the caller holds.
 #[inline(never)]
-pub fn reclaim(
+pub fn reclaim<L: Layout>(
     session: &Session<'_>,
     cache: &Cache,
     probe: Probe<'_>,
-    spot: &Spot<'_>,
+    found: Found<'_, '_, L>,
     cause: Cause,
 ) -> Result<()> {
     let remove = Step::new(cache, probe, Change::Remove);
-    apply(&session.on_behalf_of(Author::Reclaimer(cause)), &[remove], Some(spot))
+    apply(&session.on_behalf_of(Author::Reclaimer(cause)), &[remove], found)
 }
 
 /// The caller has just taken the key's lock. An entry that has not expired stays valid until the caller
 /// releases that lock.
 pub fn remove_if_expired(session: &Session<'_>, cache: &Cache, probe: Probe<'_>) -> Result<()> {
-    if session.region.expiry.is_started() {
-        find_live(session, cache, probe)?;
+    if !session.region.expiry.is_started() {
+        return Ok(());
     }
-    Ok(())
+    with_layout!(cache, L => match session.tree::<L>(cache, cache.place_of(probe.key), false)? {
+        Some(tree) => find_live(session, cache, &tree, probe).map(drop),
+        None => Ok(()),
+    })
 }
 
 /// Finds a key whose lock the caller holds, after removing its entry if that has expired.
 #[inline(never)]
-pub fn find_live<'s>(
-    session: &'s Session<'_>,
-    cache: &'s Cache,
-    probe: Probe<'s>,
-) -> Result<Option<Spot<'s>>> {
-    let step = Step::new(cache, probe, Change::Remove);
-    match session.find(&step)? {
-        Some(spot) if session.region.is_over(spot.life()) => {
-            reclaim(session, cache, probe, &spot, Cause::Expired)?;
-            session.find(&step)
-        }
-        found => Ok(found),
+pub fn find_live<'s, L: Layout>(
+    session: &Session<'_>,
+    cache: &Cache,
+    tree: &TreeWriter<'s, L>,
+    probe: Probe<'_>,
+) -> Result<Spot<'s>> {
+    let find = || tree.find(probe).map_err(|error| cache.blame(&error));
+    let spot = find()?;
+    if !session.region.is_over(spot.life()) {
+        return Ok(spot);
     }
+    reclaim(session, cache, probe, Found(tree, &spot), Cause::Expired)?;
+    find()
 }

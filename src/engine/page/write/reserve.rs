@@ -43,7 +43,11 @@ fn try_out<'a>(session: &Session<'_>, steps: &mut AllSteps<'_, 'a, impl Steps<'a
     steps.walk(session, |step| {
         count += 1;
         bytes += step.bytes();
-        session.find(step).map(|_| Continue(()))
+        let found = with_layout!(step, L => match session.tree_of::<L>(step) {
+            Ok(Some(tree)) => tree.find(step.probe).map(drop),
+            outcome => outcome.map(drop),
+        });
+        found.map(Continue).map_err(|error| step.cache.blame(&error))
     })?;
     session.make_room_for(pages_for(session.region, count, bytes))
 }

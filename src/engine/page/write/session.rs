@@ -1,11 +1,11 @@
 //! A write under way: who makes it, whether it can still be refused, and its way to trees and the WAL.
 
-use std::cell::{Cell, OnceCell};
+use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::steps::{Step, Target};
 use crate::checkpoint::Exclusive;
-use crate::engine::page::state::{Cache, META_PAGE, Partition, Region, with_layout};
+use crate::engine::page::state::{Cache, META_PAGE, Partition, Region};
 use crate::error::{Error, ErrorKind, Result};
 use crate::listeners::Cause;
 use crate::memory::DirtyPages;
@@ -14,7 +14,7 @@ use crate::shortage::{Obligation, outlast};
 use crate::storage::WalMode;
 use crate::store::{PageKey, SpaceId};
 use crate::sync::Stripe;
-use crate::tree::{Layout, Spot, TreeWriter};
+use crate::tree::{Layout, TreeWriter};
 use crate::wal::{Log, LogPointer};
 
 /// Runs `work` under the shared checkpoint lock, once the disk has time for its `bytes`.
@@ -62,7 +62,7 @@ pub struct Session<'a> {
     /// The write can no longer be refused, and must be finished if at all possible.
     is_committed: Cell<bool>,
     /// Held from the commit on, in a persistent region that is not replaying.
-    obligation: OnceCell<Obligation>,
+    obligation: Cell<Option<Obligation>>,
 }
 
 impl Guard for Session<'_> {
@@ -92,7 +92,7 @@ impl<'a> Session<'a> {
             is_in_wal: false,
             is_exclusive: false,
             is_committed: Cell::new(false),
-            obligation: OnceCell::new(),
+            obligation: Cell::new(None),
         }
     }
 
@@ -114,7 +114,7 @@ impl<'a> Session<'a> {
         Self {
             author,
             is_committed: Cell::new(self.is_in_wal),
-            obligation: OnceCell::new(),
+            obligation: Cell::new(None),
             ..*self
         }
     }
@@ -182,9 +182,8 @@ impl<'a> Session<'a> {
     /// From here on the write cannot be refused any more, also where there is no log.
     #[inline]
     pub fn commit_to_finishing(&self) {
-        self.is_committed.set(true);
-        if self.region.log().is_some() {
-            self.obligation.get_or_init(Obligation::begin);
+        if !self.is_committed.replace(true) && self.region.persistent.is_some() {
+            self.obligation.set(Some(Obligation::begin()));
         }
     }
 
@@ -230,17 +229,6 @@ impl<'a> Session<'a> {
                 Ok(Some(self.tree_at(step.cache.partition(step.place()), root)))
             }
         }
-    }
-
-    /// Finds a step's key. There is no spot in a partition without a tree, unless the step is a put.
-    #[inline(always)]
-    pub fn find<'s>(&'s self, step: &Step<'s>) -> Result<Option<Spot<'s>>> {
-        with_layout!(step, L => match self.tree_of::<L>(step) {
-            Ok(Some(tree)) => tree.find(step.probe).map(Some),
-            Ok(None) => Ok(None),
-            Err(error) => Err(error),
-        })
-        .map_err(|error| step.cache.blame(&error))
     }
 
     #[inline]

@@ -3,19 +3,19 @@
 use std::sync::Arc;
 
 use super::admission::{with_claimed_key, with_key};
-use super::apply::apply;
+use super::apply::{Found, Unknown, apply};
 use super::indexed::writing_rows;
 use super::reclaim::find_live;
 use super::session::Session;
 use super::steps::{Change, Step};
 use super::ttl::{prepare_for, value_for};
 use crate::engine::page::read::copy_stored;
-use crate::engine::page::state::{Cache, Region};
+use crate::engine::page::state::{Cache, Region, with_layout};
 use crate::error::Result;
 use crate::locks::Owner;
 use crate::rows::Value;
 use crate::storage::{Condition, Outcome, Ttl, TtlRule};
-use crate::tree::Probe;
+use crate::tree::{Layout, Probe};
 
 /// Puts a value without a deadline, or without a value removes the key, in a cache without a schema.
 /// Tells whether the key was present.
@@ -28,31 +28,37 @@ pub fn put_or_remove(
     owner: Owner,
 ) -> Result<bool> {
     debug_assert!(cache.indexes.is_none());
-    let change = Change::from(value.map(Value::endless));
-    with_key(region, cache, key, value.map_or(0, <[u8]>::len), |session, probe, lock| {
-        find_lock_and_apply(session, Step::new(cache, probe, change), lock, owner)
-    })
+    with_key(
+        region,
+        cache,
+        key,
+        value.map_or(0, <[u8]>::len),
+        |session, probe, lock| with_layout!(cache, L => find_lock_and_apply::<L>(session, cache, probe, value, lock, owner)),
+    )
 }
 
 /// The search takes longest, so it comes first, and the key's lock travels to this processor meanwhile.
-#[inline(always)]
-fn find_lock_and_apply(
+#[inline(never)]
+fn find_lock_and_apply<L: Layout>(
     session: &Session<'_>,
-    step: Step<'_>,
+    cache: &Cache,
+    probe: Probe<'_>,
+    value: Option<&[u8]>,
     lock: usize,
     owner: Owner,
 ) -> Result<bool> {
-    let Step { cache, probe, .. } = step;
-    let Some(mut spot) = session.find(&step)? else {
+    let step = Step::new(cache, probe, value.map(Value::endless).into());
+    let in_cache = |error| cache.blame(&error);
+    let Some(tree) = session.tree_of::<L>(&step).map_err(in_cache)? else {
         cache.check_owning(step.place())?;
         return cache.locks.check(probe.key, owner).map(|()| false);
     };
+    let mut spot = tree.find(probe).map_err(in_cache)?;
     let _key = session.region.claim_key(cache, probe.key, lock, owner)?;
     if !spot.is_current() {
-        let Some(live) = find_live(session, cache, probe)? else { return Ok(false) };
-        spot = live;
+        spot = find_live(session, cache, &tree, probe)?;
     }
-    apply(session, &[step], Some(&spot))?;
+    apply(session, &[step], Found(&tree, &spot))?;
     Ok(spot.is_present())
 }
 
@@ -135,5 +141,5 @@ pub fn apply_one(
     probe: Probe<'_>,
     change: Change<'_>,
 ) -> Result<()> {
-    apply(session, &[Step::new(cache, probe, change)], None)
+    apply(session, &[Step::new(cache, probe, change)], Unknown)
 }

@@ -1,8 +1,8 @@
 //! The writes of a commit, in the order of the trees that they go to.
 
 use std::cell::{Cell, OnceCell};
-use std::iter;
 use std::ops::Range;
+use std::{array, iter};
 
 use crate::engine::page::state::{Cache, KeyLocks, LockSet, record};
 use crate::error::{self, Error, ErrorKind, Result};
@@ -116,7 +116,11 @@ pub trait Steps<'a> {
     fn end_of_cache(&self, at: usize) -> usize;
 
     fn within(&self, range: Range<usize>) -> impl Iterator<Item = Step<'a>> + Clone {
-        range.map(|at| self.step(at))
+        // Inlined, a pass works out only the fields that it reads.
+        range.map(
+            #[inline(always)]
+            |at| self.step(at),
+        )
     }
 
     fn all(&self) -> impl Iterator<Item = Step<'a>> + Clone {
@@ -179,8 +183,22 @@ impl<'a> Steps<'a> for [Step<'a>; 1] {
 struct Slot {
     /// The partitions of a batch's caches are numbered through, in order.
     partition: u32,
-    hash: u32,
+    /// What keys sort by first: the probe's hash, or in key order the key's first bytes.
+    head: u32,
     offset: u32,
+}
+
+impl Slot {
+    #[inline(always)]
+    fn rank(&self) -> u64 {
+        u64::from(self.partition) << 32 | u64::from(self.head)
+    }
+}
+
+/// A number that sorts as the key's first bytes do.
+#[inline]
+fn head_of(key: &[u8]) -> u32 {
+    u32::from_be_bytes(array::from_fn(|at| key.get(at).copied().unwrap_or(0)))
 }
 
 /// The steps of a batch. The writes stay where they are, and `write_at` finds one by its offset.
@@ -215,16 +233,18 @@ impl<'a, F: Fn(u32) -> Write<'a>> SortedSteps<'a, F> {
             let (cache, first) = caches[caches.partition_point(|(cache, _)| cache.id() < id)];
             let (hash, partition) = (cache.hash(key), first + cache.place_of(key) as u32);
             locks.insert(key_locks.number_of(hash));
-            slots.push(Slot { partition, hash: cache.probe_with(key, hash).hash, offset });
+            let head = match cache.order() {
+                Order::Hash => cache.probe_with(key, hash).hash,
+                Order::Key => head_of(key),
+            };
+            slots.push(Slot { partition, head, offset });
         }
-        let by_key = |left: &Slot, right: &Slot| {
-            let by_hash = (left.partition, left.hash).cmp(&(right.partition, right.hash));
-            by_hash.then_with(|| write_at(left.offset).key.cmp(write_at(right.offset).key))
-        };
+        let key_of = |slot: &Slot| write_at(slot.offset).key;
         slots.sort_unstable_by(|left, right| {
-            by_key(left, right).then(right.offset.cmp(&left.offset))
+            let by_key = || key_of(left).cmp(key_of(right)).then(right.offset.cmp(&left.offset));
+            left.rank().cmp(&right.rank()).then_with(by_key)
         });
-        slots.dedup_by(|left, right| by_key(left, right).is_eq());
+        slots.dedup_by(|left, right| left.rank() == right.rank() && key_of(left) == key_of(right));
         Ok(Self { write_at, caches, slots, lives: OnceCell::new(), locks })
     }
 
@@ -247,7 +267,10 @@ impl<'a, F: Fn(u32) -> Write<'a>> SortedSteps<'a, F> {
     /// The index in `caches` of a partition's cache.
     #[inline(always)]
     fn cache_of(&self, partition: u32) -> usize {
-        self.caches.partition_point(|&(_, first)| first <= partition) - 1
+        match self.caches.len() {
+            1 => 0,
+            _ => self.caches.partition_point(|&(_, first)| first <= partition) - 1,
+        }
     }
 }
 
@@ -260,7 +283,7 @@ impl<'a, F: Fn(u32) -> Write<'a>> Steps<'a> for SortedSteps<'a, F> {
 
     #[inline(always)]
     fn step(&self, at: usize) -> Step<'a> {
-        let Slot { partition, hash, offset } = self.slots[at];
+        let Slot { partition, head, offset } = self.slots[at];
         let (cache, first) = self.caches[self.cache_of(partition)];
         let Write { key, value, ttl, .. } = (self.write_at)(offset);
         let life = self.lives.get().and_then(|lives| lives[at].get());
@@ -268,7 +291,7 @@ impl<'a, F: Fn(u32) -> Write<'a>> Steps<'a> for SortedSteps<'a, F> {
         Step {
             cache,
             target: Target::Entries { place: (partition - first) as usize },
-            probe: Probe { hash, key },
+            probe: cache.probe_with(key, head.into()),
             change: value.map(|bytes| Value { bytes, life }).into(),
             ttl,
         }
