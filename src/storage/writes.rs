@@ -150,19 +150,21 @@ impl Writes {
 
     /// The offsets of the writes, in order.
     pub fn offsets(&self) -> impl Iterator<Item = u32> + Clone {
-        let chunks = self.full.iter().chain([&self.last]).enumerate();
-        chunks.flat_map(|(number, chunk)| {
-            let mut next = 0;
-            iter::from_fn(move || {
-                while next < chunk.len() {
-                    let (start, record) = (next, Record(&chunk[next..]));
-                    next += record.len();
-                    if !record.has(IS_IDLE) {
-                        return Some((number * CHUNK_BYTES + start) as u32);
-                    }
+        let (mut number, mut next) = (0, 0);
+        iter::from_fn(move || {
+            while number <= self.full.len() {
+                let chunk = self.full.get(number).unwrap_or(&self.last);
+                if next == chunk.len() {
+                    (number, next) = (number + 1, 0);
+                    continue;
                 }
-                None
-            })
+                let (start, record) = (next, Record(&chunk[next..]));
+                next += record.len();
+                if !record.has(IS_IDLE) {
+                    return Some((number * CHUNK_BYTES + start) as u32);
+                }
+            }
+            None
         })
     }
 

@@ -219,8 +219,16 @@ impl Cache {
         if is_index { INDEX_PARTITION } else { place as u16 }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn partition(&self, place: usize) -> &Shared<Partition> {
+        match self.slots[place].partition() {
+            Some(partition) => partition,
+            None => self.first_use_of(place),
+        }
+    }
+
+    #[cold]
+    fn first_use_of(&self, place: usize) -> &Shared<Partition> {
         self.slots[place].partition.get_or_init(|| {
             let tallies = (0..self.stripes()).map(|_| Padded::default()).collect();
             Shared::new(Partition::new(self.id().0, self.number_of(place), tallies))

@@ -36,7 +36,7 @@ pub use notes::{Note, decode_notes};
 pub use partition::Partition;
 pub use position::Update;
 pub use region::{Persistent, Region};
-pub use replica::{Epoch, Replica};
+pub use replica::Epoch;
 pub use segment_index::Sighting;
 pub use settings::Settings;
 pub use spaces::{detach, drop_spaces};

@@ -225,7 +225,7 @@ impl Region {
     }
 
     /// Holds back a writer of `bytes` for as long as the disk needs.
-    #[inline]
+    #[inline(always)]
     pub fn admit(&self, bytes: usize) -> Result<()> {
         self.checkpointer().map_or(Ok(()), |checkpointer| checkpointer.admit(self, bytes))
     }

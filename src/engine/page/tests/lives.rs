@@ -59,7 +59,7 @@ impl SetClocks {
 impl Clocks for SetClocks {
     fn wall_ms(&self) -> u64 {
         let steady_ms = self.steady_ms.load(SeqCst);
-        PAIRED_MS.set((thread::current().name() == Some("pagemem-ttl")).then_some(steady_ms));
+        PAIRED_MS.set((crate::sys::thread::name() == Some("pagemem-ttl")).then_some(steady_ms));
         steady_ms.wrapping_add(self.wall_lead_ms.load(SeqCst))
     }
 

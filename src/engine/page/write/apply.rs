@@ -33,7 +33,8 @@ pub fn apply<'a, S: Steps<'a>>(
     if entries.count() == 0 {
         return Ok(());
     }
-    for step in entries.all() {
+    for at in 0..entries.count() {
+        let step = entries.step(at);
         debug_assert!(session.has_key(step.cache, step.probe.key));
         admit_and_keep_before_image(session, &step)?;
     }
@@ -130,8 +131,9 @@ impl<L: Layout> Location for Found<'_, '_, L> {
         step: &Step<'_>,
         log: impl FnOnce() -> Result<()>,
     ) -> Result<bool> {
+        let cache = step.cache;
         session.make_room_for(0)?;
-        change_tree(session, step, self, None, log).map_err(|error| step.cache.blame(&error))
+        change_tree(session, step, self, None, log).map_err(|error| cache.blame(&error))
     }
 }
 
@@ -181,10 +183,14 @@ fn change_tree<L: Layout>(
                 Some(rows) => tree.kept_plan(spot, probe.key, value, rows),
                 None => tree.plan(spot, probe.key, value)?,
             };
-            if let Err(cause) = log().and_then(|()| tree.apply(spot, probe, value, plan)) {
+            let outcome = match log() {
+                Ok(()) => tree.apply(spot, probe, value, plan),
+                refusal => refusal,
+            };
+            if outcome.is_err() {
                 tree.abandon(plan);
-                return Err(cause);
             }
+            outcome?;
             i64::from(!spot.is_present())
         }
         Change::Remove if spot.is_present() => {

@@ -46,7 +46,8 @@ pub fn commit_batch(
         |offset| writes.get(offset),
     )?;
     with_locked_keys(region, &steps, |session| {
-        for (at, step) in steps.all().enumerate() {
+        for at in 0..steps.count() {
+            let step = steps.step(at);
             let Step { cache, probe, ttl, .. } = step;
             cache.locks.check(probe.key, owner)?;
             remove_if_expired(session, cache, probe)?;
@@ -110,7 +111,8 @@ fn with_locked_keys<'a>(
     let (mut room, mut bytes) = (0, 0);
     for run in steps.by_partition() {
         let (first, mut put_bytes) = (steps.step(run.start), 0);
-        for step in steps.within(run) {
+        for at in run {
+            let step = steps.step(at);
             if step.value().is_some() {
                 prepare_for(region, step.cache, step.ttl)?;
             }

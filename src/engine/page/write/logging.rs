@@ -3,9 +3,11 @@
 //! With a WAL the position moves as the record is appended, so a replay arrives at the same position.
 //! Without a WAL it moves once the write is applied.
 
+use std::ops::Range;
+
 use super::session::{Author, Session};
 use super::steps::{Change, Step, Steps};
-use crate::engine::page::state::{Replica, Update, record};
+use crate::engine::page::state::{Update, record};
 use crate::error::{self, Result};
 
 #[inline(always)]
@@ -16,8 +18,13 @@ fn update_of(step: &Step<'_>) -> Update {
     }
 }
 
-fn update_of_all<'a>(steps: impl Iterator<Item = Step<'a>>) -> Update {
-    steps.map(|step| update_of(&step)).fold(Update::default(), Update::and)
+#[inline(always)]
+fn update_of_all<'a>(entries: &impl Steps<'a>, run: Range<usize>) -> Update {
+    let mut sum = Update::default();
+    for at in run {
+        sum = sum.and(update_of(&entries.step(at)));
+    }
+    sum
 }
 
 /// Appends the record of one write, if the WAL needs it.
@@ -29,30 +36,19 @@ pub fn log_single(session: &Session<'_>, step: &Step<'_>) -> Result<()> {
     let (cache, key) = (step.cache, step.probe.key);
     let replica = &cache.partition(step.place()).replica;
     replica.prefetch();
-    let update = session.author.makes_updates().then_some(update_of(step));
-    let append = |parts: &[&[u8]]| append_single(session, parts, replica, update);
-    match step.change {
-        Change::SetTtl(life) => {
-            record::Retime { cache: cache.id(), key, life, is_local: update.is_none() }
-                .encode(append)
-        }
-        Change::Put(_) | Change::Remove => step.as_write().encode(append),
-    }
-}
-
-#[inline(never)]
-fn append_single(
-    session: &Session<'_>,
-    parts: &[&[u8]],
-    replica: &Replica,
-    update: Option<Update>,
-) -> Result<()> {
-    let advance = || {
-        if let Some(update) = update {
+    let (update, is_update) = (update_of(step), session.author.makes_updates());
+    let advance = move || {
+        if is_update {
             replica.advance(update);
         }
     };
-    session.log_with(|wal| wal.append_and(parts, &advance))
+    let append = |parts: &[&[u8]]| session.log_and(parts, &advance);
+    match step.change {
+        Change::SetTtl(life) => {
+            record::Retime { cache: cache.id(), key, life, is_local: !is_update }.encode(append)
+        }
+        Change::Put(_) | Change::Remove => step.as_write().encode(append),
+    }
 }
 
 /// Appends the record of a batch, if the WAL needs it. Each write is an update, also the remove of a
@@ -66,7 +62,7 @@ pub fn log_batch<'a>(session: &Session<'_>, entries: &impl Steps<'a>) -> Result<
     let mut updates = error::with_capacity(entries.by_partition().count())?;
     for run in entries.by_partition() {
         let first = entries.step(run.start);
-        updates.push((first.cache.partition(first.place()), update_of_all(entries.within(run))));
+        updates.push((first.cache.partition(first.place()), update_of_all(entries, run)));
     }
     let advance = || updates.iter().for_each(|(it, update)| it.replica.advance(*update));
     session.log_with(|wal| {
@@ -80,12 +76,14 @@ pub fn count_unlogged<'a>(session: &Session<'_>, entries: &impl Steps<'a>) {
     if session.region.has_wal() || session.is_in_wal {
         return;
     }
-    for run in entries.by_partition() {
+    let mut run = 0..0;
+    while run.end < entries.count() {
+        run = run.end..entries.end_of_partition(run.end);
         let first = entries.step(run.start);
         let partition = first.cache.partition(first.place());
         match session.author {
             Author::User => partition.count_unlogged_updates(session.stripe, run.len() as u64),
-            Author::Stream => partition.replica.advance(update_of_all(entries.within(run))),
+            Author::Stream => partition.replica.advance(update_of_all(entries, run.clone())),
             Author::Region | Author::Reclaimer(_) => {}
         }
     }

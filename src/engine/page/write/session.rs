@@ -161,7 +161,13 @@ impl<'a> Session<'a> {
 
     /// Appends a record, if the region has a WAL.
     pub fn log(&self, parts: &[&[u8]]) -> Result<()> {
-        self.log_with(|wal| wal.append_and(parts, &|| ()))
+        self.log_and(parts, &|| ())
+    }
+
+    /// Like [`Self::log`]. `on_append` runs under the WAL's lock, as the record gets its place.
+    #[inline(never)]
+    pub fn log_and(&self, parts: &[&[u8]], on_append: &dyn Fn()) -> Result<()> {
+        self.log_with(|wal| wal.append_and(parts, on_append))
     }
 
     /// Has `append` add a record, if the region has a WAL. In `fsync` mode a user's write then waits

@@ -132,7 +132,10 @@ pub trait Steps<'a> {
     }
 
     fn by_cache(&self) -> impl Iterator<Item = (&'a Cache, Range<usize>)> {
-        runs(self.count(), |at| self.end_of_cache(at)).map(|run| (self.step(run.start).cache, run))
+        runs(self.count(), |at| self.end_of_cache(at)).map(
+            #[inline(always)]
+            |run| (self.step(run.start).cache, run),
+        )
     }
 
     /// The step for a key, if there is one.
