@@ -26,7 +26,7 @@ mod checkpoint;
 
 mod memory;
 
-mod store;
+mod page_store;
 mod wal;
 
 mod disk;

@@ -15,9 +15,9 @@ use crate::engine::page::inspect::{self, Image};
 pub use crate::error::quoted;
 use crate::error::{Error, Result};
 use crate::findings::{Fact, Facts, Progress, Verdict, facts};
+use crate::page_store::{MANIFEST, OfflineStore};
 use crate::storage::{CacheConfig, EngineKind, Order};
-pub use crate::storage::{Expiry, MAX_KEY_LEN, MAX_NAME_LEN};
-use crate::store::{MANIFEST, Remains};
+pub use crate::storage::{MAX_KEY_LEN, MAX_NAME_LEN, WallExpiry};
 
 /// The folder in a salvage's target that the new region grows in, so that a part never passes for all.
 const UNFINISHED_SALVAGE: &str = "unfinished-salvage";
@@ -33,7 +33,7 @@ impl Directory {
         }
         let disk = RealDisk::open_read_only(path)?;
         engine::check_directory(EngineKind::Page, &disk)?;
-        Ok(Remains::exist(&disk)?.then(|| Self(Arc::new(disk))))
+        Ok(OfflineStore::exist(&disk)?.then(|| Self(Arc::new(disk))))
     }
 
     /// The format, the last checkpoint, and the sizes of the files.
@@ -75,7 +75,7 @@ impl Directory {
     }
 
     /// Shows `visit` each thing in the log, until it fails. Tells whether there was no damage.
-    pub fn describe_log<E: From<Error>>(
+    pub fn describe_wal<E: From<Error>>(
         &self,
         from_oldest: bool,
         with_bytes: bool,
@@ -83,7 +83,7 @@ impl Directory {
     ) -> Result<bool, E> {
         let mut visited = Ok(());
         let is_good = self.examine(|image| {
-            image.describe_log(from_oldest, with_bytes, &mut |facts| {
+            image.describe_wal(from_oldest, with_bytes, &mut |facts| {
                 visited = visit(facts);
                 // This error only ends the walk. The visitor's own is the one that counts.
                 if visited.is_ok() { Ok(()) } else { Err(Error::region_closed()) }
@@ -129,13 +129,18 @@ pub fn may_have_deadlines(cache: &Cache) -> Result<bool> {
 }
 
 /// When the key's entry expires, if it has a deadline. That may have passed.
-pub fn expiry_of(cache: &Cache, key: &[u8]) -> Result<Option<Expiry>> {
+pub fn expiry_of(cache: &Cache, key: &[u8]) -> Result<Option<WallExpiry>> {
     cache.with_parts(|parts| parts.storage.deadlines()?.expiry_of(key))
 }
 
 /// A put that names the entry's deadline and its TTL. If the deadline has passed, it removes the key
 /// instead, and answers false.
-pub fn put_with_expiry(cache: &Cache, key: &[u8], value: &[u8], expiry: Expiry) -> Result<bool> {
+pub fn put_with_expiry(
+    cache: &Cache,
+    key: &[u8],
+    value: &[u8],
+    expiry: WallExpiry,
+) -> Result<bool> {
     cache.with_parts(|Parts { storage, waits, .. }| {
         check_key(key.len())?;
         cache.write_limit().check_value(value.len())?;

@@ -47,7 +47,7 @@ impl Cache {
             storage.check_open()?;
             let mut locker = Locker::new(waits);
             waiting::lock(&mut locker, &**storage, key, Deadline::after(timeout))?;
-            storage.settle(key)?;
+            storage.drain_writers(key)?;
             Ok(KeyLock {
                 cache: self.clone(),
                 key: copy_of(key)?,

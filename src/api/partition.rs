@@ -90,7 +90,7 @@ impl Partition {
     /// locked. In a cache with indexes and several partitions the entries go one by one, and the
     /// partition is marked as being filled until all are gone.
     pub fn clear(&self) -> Result<()> {
-        self.in_turn(|partitions, owner| partitions.clear_partition(self.number, owner))
+        self.when_unlocked(|partitions, owner| partitions.clear_partition(self.number, owner))
     }
 
     /// A hash of its keys, values and times to live, which is equal in copies with equal entries.
@@ -120,7 +120,7 @@ impl Partition {
     }
 
     /// Runs `work` once no key of the partition is locked.
-    pub(super) fn in_turn(
+    pub(super) fn when_unlocked(
         &self,
         mut work: impl FnMut(&dyn Partitions, Owner) -> Result<()>,
     ) -> Result<()> {

@@ -76,7 +76,7 @@ impl Demand {
         self.end.run(|demander| {
             bytes.chunks(PIECE_LEN).try_for_each(|piece| {
                 self.partition.with(|_, _| demander.accept(piece))?;
-                self.partition.in_turn(|_, owner| demander.apply(owner))
+                self.partition.when_unlocked(|_, owner| demander.apply(owner))
             })
         })
     }

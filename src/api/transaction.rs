@@ -265,7 +265,7 @@ impl Parts {
         };
         match locker.lock_unlisted(waiting::lock_key(&**storage, key)?, deadline, &check) {
             Ok(is_new) => {
-                let added = storage.settle(key).and_then(|()| add(&mut self.touched));
+                let added = storage.drain_writers(key).and_then(|()| add(&mut self.touched));
                 if is_new && added.is_err() {
                     locker.unlock(storage.locks(), key);
                 }

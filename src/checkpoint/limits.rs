@@ -109,7 +109,7 @@ impl Checkpointer {
     /// Revises the limits once for each segment that the WAL has filled.
     #[inline]
     pub(super) fn follow_wal(&self) {
-        let live_bytes = self.log.get().map_or(0, |log| log.live_bytes());
+        let live_bytes = self.wal.get().map_or(0, |log| log.live_bytes());
         if self.limits.revised_at.load(Relaxed) != live_bytes
             && self.limits.revised_at.swap(live_bytes, Relaxed) != live_bytes
         {
@@ -121,7 +121,7 @@ impl Checkpointer {
     /// off, except during a replay, which may find the volume full of WAL.
     #[cold]
     pub fn revise_limits(&self) {
-        let (limits, log) = (&self.limits, self.log.get());
+        let (limits, log) = (&self.limits, self.wal.get());
         if self.store.is_read_only() || limits.adapts_up_to.is_none() && log.is_some() {
             return limits.pending_pages.store(usize::MAX, Relaxed);
         }

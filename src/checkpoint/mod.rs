@@ -11,9 +11,9 @@
 mod health;
 mod limits;
 mod lock;
-mod news;
 mod repair;
 mod schedule;
+mod warnings;
 
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -24,15 +24,15 @@ pub use lock::{CheckpointLock, Exclusive, SharedGuard};
 pub use repair::repair;
 
 use self::limits::Limits;
-use self::news::News;
 use self::schedule::Schedule;
+use self::warnings::Warnings;
 use crate::error::{ErrorKind, Result};
 use crate::memory::{DirtyPages, Memory};
 use crate::metrics::Timer;
+use crate::page_store::{PageKey, PageStore, Snapshot};
 use crate::shortage::{Obligation, outlast};
-use crate::store::{PageKey, Snapshot, Store};
 use crate::sync::Mutex;
-use crate::wal::{Log, LogPointer, Replay};
+use crate::wal::{Lsn, Replay, Wal};
 
 /// What a checkpoint is taken of.
 pub trait Subject: Send + Sync {
@@ -71,7 +71,7 @@ pub trait MetaPage: Send {
 struct Running {
     began: Instant,
     snapshot: Snapshot,
-    position: LogPointer,
+    position: Lsn,
     unwritten: Vec<Box<dyn MetaPage>>,
 }
 
@@ -85,13 +85,13 @@ pub struct CheckpointConfig {
 }
 
 pub struct Checkpointer {
-    pub store: Arc<Store>,
+    pub store: Arc<PageStore>,
     /// Absent during replay.
-    pub log: OnceLock<Log>,
+    pub wal: OnceLock<Wal>,
     running: Mutex<Option<Running>>,
     limits: Limits,
     schedule: Schedule,
-    news: News,
+    warnings: Warnings,
     /// The checkpoints that have been committed since the region was opened.
     pub finished: Timer,
     /// The waits of writers.
@@ -103,19 +103,19 @@ fn dirty_pages(subject: &impl Subject) -> &DirtyPages {
 }
 
 /// Where the WAL begins that a recovery of `store` would read.
-pub fn start_of_needed_log(store: &Store) -> LogPointer {
-    LogPointer(store.repair_from().unwrap_or(store.replay_from()))
+pub fn start_of_needed_wal(store: &PageStore) -> Lsn {
+    Lsn(store.repair_from().unwrap_or(store.replay_from()))
 }
 
 impl Checkpointer {
-    pub fn new(store: Arc<Store>, memory: &Memory, config: &CheckpointConfig) -> Self {
+    pub fn new(store: Arc<PageStore>, memory: &Memory, config: &CheckpointConfig) -> Self {
         Self {
             store,
-            log: OnceLock::new(),
+            wal: OnceLock::new(),
             running: Mutex::new(None),
             limits: Limits::new(config.wal_size, config.wal_size_adapts),
             schedule: Schedule::new(memory, config),
-            news: News::default(),
+            warnings: Warnings::default(),
             finished: Timer::default(),
             throttled: Timer::default(),
         }
@@ -125,12 +125,12 @@ impl Checkpointer {
         self.store.keep_reserve(self.limits.segment_bytes());
     }
 
-    fn log_end(&self) -> LogPointer {
-        self.log.get().map_or(LogPointer(self.store.replay_from()), Log::end)
+    fn wal_end(&self) -> Lsn {
+        self.wal.get().map_or(Lsn(self.store.replay_from()), Wal::end)
     }
 
     fn has_new_records(&self) -> bool {
-        self.log_end().0 != self.store.replay_from()
+        self.wal_end().0 != self.store.replay_from()
     }
 
     /// Whether a checkpoint would hold anything new.
@@ -139,7 +139,7 @@ impl Checkpointer {
     }
 
     /// Begins a checkpoint at `position`. None is running.
-    fn begin(&self, subject: &impl Subject, position: impl FnOnce() -> LogPointer) -> Result<()> {
+    fn begin(&self, subject: &impl Subject, position: impl FnOnce() -> Lsn) -> Result<()> {
         let (mut running, began) = (self.running.lock(), Instant::now());
         let exclusive = subject.lock_exclusive();
         subject.health().check_sound()?;
@@ -181,8 +181,8 @@ impl Checkpointer {
 
     /// If this meets a shortage, the checkpoint goes to a delta, which can wait for it to pass.
     fn start_in_place(&self, subject: &impl Subject, running: &Running) -> Result<()> {
-        let synced = self.log.get().map_or(Ok(()), |log| log.sync(running.position));
-        let start = || self.with_room_of_log(|| self.store.start_in_place(&running.snapshot));
+        let synced = self.wal.get().map_or(Ok(()), |log| log.sync(running.position));
+        let start = || self.with_room_of_wal(|| self.store.start_in_place(&running.snapshot));
         match synced.and_then(|()| start()) {
             Err(error) if error.is_shortage() => Ok(()),
             outcome => outcome.inspect_err(|cause| subject.health().fail(cause)),
@@ -194,9 +194,9 @@ impl Checkpointer {
         let mut slot = self.running.lock();
         let Some(running) = slot.as_mut() else { return Ok(()) };
         subject.health().check_sound()?;
-        match self.with_room_of_log(|| self.write_and_commit(subject, running)) {
+        match self.with_room_of_wal(|| self.write_and_commit(subject, running)) {
             Err(full) if full.kind() == ErrorKind::DiskFull && self.store.has_dropped() => {
-                self.forsake_dropped(subject, running)?;
+                self.delete_dropped_early(subject, running)?;
                 // Pages use the reserve up, so they get it only if files go in return.
                 self.store.with_reserve(|| self.write_and_commit(subject, running))?;
             }
@@ -206,31 +206,31 @@ impl Checkpointer {
         self.finished.add(running.began.elapsed());
         *slot = None;
         subject.note_commit();
-        self.release_log(position);
+        self.release_wal(position);
         Ok(())
     }
 
     /// Gives up the log before a position that no recovery reads any more.
-    pub fn release_log(&self, before: LogPointer) {
-        if let Some(Err(error)) = self.log.get().map(|log| log.release(before)) {
+    pub fn release_wal(&self, before: Lsn) {
+        if let Some(Err(error)) = self.wal.get().map(|log| log.release(before)) {
             log::warn!("{error}");
         }
     }
 
     /// Runs `work` again for as long as the disk is full, and the log has room to give.
-    pub fn with_room_of_log(&self, mut work: impl FnMut() -> Result<()>) -> Result<()> {
+    pub fn with_room_of_wal(&self, mut work: impl FnMut() -> Result<()>) -> Result<()> {
         loop {
             match work() {
                 Err(full)
                     if full.kind() == ErrorKind::DiskFull
-                        && self.log.get().is_some_and(Log::give_up_room) => {}
+                        && self.wal.get().is_some_and(Wal::give_up_room) => {}
                 outcome => return outcome,
             }
         }
     }
 
     fn merge(&self) -> Result<()> {
-        self.with_room_of_log(|| self.store.merge())
+        self.with_room_of_wal(|| self.store.merge())
     }
 
     /// After a shortage it can be called again.
@@ -242,22 +242,23 @@ impl Checkpointer {
             running.unwritten.pop();
         }
         dirty_pages(subject).write_checkpoint()?;
-        self.log.get().map_or(Ok(()), |log| log.sync(running.position))?;
+        self.wal.get().map_or(Ok(()), |log| log.sync(running.position))?;
         self.store.with_reserve(|| self.store.commit(&running.snapshot))
     }
 
     /// Takes the room of dropped and cleared caches for the running checkpoint, if the log has
     /// the records that ended them. A replay then finds them empty or damaged until it gets there.
-    fn forsake_dropped(&self, subject: &impl Subject, running: &mut Running) -> Result<()> {
-        let Some(log) = self.log.get().filter(|_| subject.is_logged()) else { return Ok(()) };
+    fn delete_dropped_early(&self, subject: &impl Subject, running: &mut Running) -> Result<()> {
+        let Some(log) = self.wal.get().filter(|_| subject.is_logged()) else { return Ok(()) };
         let dropped = self.store.dropped();
         log.sync(log.end())?;
-        dirty_pages(subject).between_writes(|| self.store.forsake(&dropped, &mut running.snapshot));
+        dirty_pages(subject)
+            .between_writes(|| self.store.delete_early(&dropped, &mut running.snapshot));
         Ok(())
     }
 
     /// Finishes what an earlier try has left, and then takes a checkpoint of its own.
-    fn take(&self, subject: &impl Subject, position: impl FnOnce() -> LogPointer) -> Result<()> {
+    fn take(&self, subject: &impl Subject, position: impl FnOnce() -> Lsn) -> Result<()> {
         self.finish(subject)?;
         self.begin(subject, position)?;
         self.finish(subject)
@@ -270,7 +271,7 @@ impl Checkpointer {
     /// WAL for the next one.
     pub fn take_during_replay(&self, subject: &impl Subject, replay: &mut Replay) -> Result<bool> {
         self.revise_limits();
-        while self.nears_room(subject) && replay.give_up_room(start_of_needed_log(&self.store))? {
+        while self.nears_room(subject) && replay.give_up_room(start_of_needed_wal(&self.store))? {
             self.revise_limits();
         }
         if !self.is_due(subject) {
@@ -298,7 +299,7 @@ impl Checkpointer {
         let _obligation = (!subject.is_logged()).then(Obligation::begin);
         outlast(|| self.finish(subject))?;
         if self.is_needed(subject) {
-            self.begin(subject, || self.log_end())?;
+            self.begin(subject, || self.wal_end())?;
             outlast(|| self.finish(subject))?;
         }
         match self.merge() {

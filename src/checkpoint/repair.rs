@@ -8,13 +8,17 @@ use std::sync::Arc;
 
 use crate::error::{Error, Result};
 use crate::memory::{self, DirtyPages, PageRecord};
-use crate::store::{PageKey, Space, SpaceId, Store};
+use crate::page_store::{PageKey, PageStore, Space, SpaceId};
 use crate::wal::Replay;
 
-/// Mends the main files from `replay`, which begins at [`Store::repair_from`], with about
+/// Mends the main files from `replay`, which begins at [`PageStore::repair_from`], with about
 /// `max_bytes` of pages in memory. Gives the spaces whose files are too damaged to take their pages.
 /// A read-only store keeps the pages, if they are no more than that.
-pub fn repair(store: &Store, mut replay: Replay, max_bytes: usize) -> Result<BTreeSet<SpaceId>> {
+pub fn repair(
+    store: &PageStore,
+    mut replay: Replay,
+    max_bytes: usize,
+) -> Result<BTreeSet<SpaceId>> {
     let mut repair = Repair {
         store,
         spaces: store.spaces().into_iter().map(|space| (space.id(), space)).collect(),
@@ -60,7 +64,7 @@ pub fn repair(store: &Store, mut replay: Replay, max_bytes: usize) -> Result<BTr
 }
 
 struct Repair<'a> {
-    store: &'a Store,
+    store: &'a PageStore,
     spaces: BTreeMap<SpaceId, Arc<Space>>,
     /// Those that have changed since they were last written.
     pages: BTreeMap<PageKey, Vec<u8>>,

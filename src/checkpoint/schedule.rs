@@ -9,7 +9,7 @@ use super::{CheckpointConfig, Checkpointer, Subject, dirty_pages};
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory::Memory;
 use crate::sync::{self, Condvar, Mutex};
-use crate::wal::Log;
+use crate::wal::Wal;
 
 /// The pause after a round that met a shortage.
 const RETRY_AFTER: Duration = Duration::from_millis(100);
@@ -117,8 +117,8 @@ impl Checkpointer {
     /// The log that a checkpoint would let go. What a crash has left of a long record lies after
     /// the log's end, and does not count until a record follows it.
     #[inline]
-    fn log_bytes(&self) -> u64 {
-        let bytes = self.log.get().map_or(0, Log::live_bytes);
+    fn wal_bytes_in_use(&self) -> u64 {
+        let bytes = self.wal.get().map_or(0, Wal::live_bytes);
         if bytes >= self.limits.wal_bytes() / 2 && !self.has_new_records() { 0 } else { bytes }
     }
 
@@ -131,8 +131,8 @@ impl Checkpointer {
     #[inline]
     fn nears_bounds(&self, subject: &impl Subject) -> bool {
         // Their sum would start checkpoints sooner, which slows a load of more data than memory.
-        let entries = self.store.indexed_pages().max(self.store.receipt_entries());
-        self.log_bytes() >= self.limits.wal_bytes() / 2
+        let entries = self.store.indexed_pages().max(self.store.fingerprint_entries());
+        self.wal_bytes_in_use() >= self.limits.wal_bytes() / 2
             || entries >= self.schedule.max_indexed_pages / 2
             || self.nears_room(subject)
     }
@@ -152,8 +152,8 @@ impl Checkpointer {
     /// How near the log, the deltas' indexes or the dirty pages are to their bound, which is 1, and
     /// what sets the nearest.
     fn pressure(&self, subject: &impl Subject) -> (f64, &'static str) {
-        let log = self.log_bytes() as f64 / self.limits.wal_bytes() as f64;
-        let entries = self.store.indexed_pages() + self.store.receipt_entries();
+        let log = self.wal_bytes_in_use() as f64 / self.limits.wal_bytes() as f64;
+        let entries = self.store.indexed_pages() + self.store.fingerprint_entries();
         let indexes = entries as f64 / self.schedule.max_indexed_pages as f64;
         let dirty = self.held_pages(subject).map_or(0.0, |(held, max)| held as f64 / max as f64);
         let memory = indexes.max(dirty);
@@ -200,7 +200,7 @@ impl Checkpointer {
     #[inline]
     pub fn admit(&self, subject: &impl Subject, bytes: usize) -> Result<()> {
         if self.schedule.max_dirty_pages.is_some() {
-            self.check_log(subject)?;
+            self.check_wal(subject)?;
         }
         self.follow_wal();
         if self.is_due(subject) { self.throttle(subject, bytes) } else { Ok(()) }
@@ -208,8 +208,8 @@ impl Checkpointer {
 
     /// A log that takes page records alone may have failed without any writer hearing of it.
     #[inline(never)]
-    fn check_log(&self, subject: &impl Subject) -> Result<()> {
-        self.log.get().map_or(Ok(()), Log::check).inspect_err(|cause| subject.health().fail(cause))
+    fn check_wal(&self, subject: &impl Subject) -> Result<()> {
+        self.wal.get().map_or(Ok(()), Wal::check).inspect_err(|cause| subject.health().fail(cause))
     }
 
     #[inline(never)]
@@ -361,7 +361,7 @@ impl Checkpointer {
                 || round.is_short_of_room && self.has_new_records();
             if round.is_requested || is_wanted && outcome.is_ok() {
                 (timers.last_checkpoint, timers.cleanup_at) = (Instant::now(), None);
-                outcome = self.take(subject, || self.log_end());
+                outcome = self.take(subject, || self.wal_end());
                 if outcome.is_ok() {
                     self.schedule.state.lock().succeeded = round.number;
                     self.schedule.round_ended.notify_all();
@@ -370,7 +370,7 @@ impl Checkpointer {
                 timers.rests_until =
                     Instant::now() + REST_FACTOR * timers.last_checkpoint.elapsed();
             } else if outcome.is_ok() && writes_ahead && self.is_mostly_dirty(subject) {
-                outcome = self.with_room_of_log(|| dirty_pages(subject).write_ahead());
+                outcome = self.with_room_of_wal(|| dirty_pages(subject).write_ahead());
             }
             if outcome.is_ok() {
                 self.revise_limits();

@@ -129,7 +129,7 @@ pub fn inspect(arguments: &Inspect) -> Outcome {
 
 fn inspect_log(files: &Directory, Inspect { report, all, bytes, .. }: &Inspect) -> Outcome {
     let mut output = Output::open();
-    let is_good = files.describe_log(*all, *bytes, |facts| output.write(report.line(&facts)?))?;
+    let is_good = files.describe_wal(*all, *bytes, |facts| output.write(report.line(&facts)?))?;
     output.finish()?;
     if is_good { Ok(()) } else { Err(Failure::new(Status::Damage, "the log is damaged")) }
 }

@@ -10,8 +10,8 @@ use std::sync::Arc;
 
 use crate::disk::Disk;
 use crate::error::{Error, Result};
+use crate::page_store::{FIRST_MANIFEST, MANIFEST};
 use crate::storage::{Engine, EngineKind, RegionConfig};
-use crate::store::{FIRST_MANIFEST, MANIFEST};
 
 /// The file that marks a directory of `engine=rocksdb`, and its name until the database is made.
 const ROCKSDB_MARK: &str = "engine-rocksdb";

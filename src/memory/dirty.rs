@@ -19,9 +19,9 @@ use super::label::seal;
 use super::pool::Pool;
 use super::recency::Recency;
 use crate::error::{Result, reserve};
-use crate::store::{PageKey, SpaceId, Store};
+use crate::page_store::{PageKey, PageStore, SpaceId};
 use crate::sync::{Condvar, Mutex, Padded};
-use crate::wal::Log;
+use crate::wal::Wal;
 
 /// Set in the key of a copy, so that no reader takes it for the page. No space id has this bit.
 const COPY: u64 = 1 << 63;
@@ -36,7 +36,7 @@ pub struct DirtyPages {
     frames: Frames,
     pool: Arc<Pool>,
     recency: Arc<Recency>,
-    store: Arc<Store>,
+    store: Arc<PageStore>,
     /// The number of the checkpoint that a change made now belongs to.
     current: AtomicU64,
     /// The dirty bits of a frame that can be changed without more ado. With a journal, none can.
@@ -86,7 +86,7 @@ impl DirtyPages {
         frames: Frames,
         pool: Arc<Pool>,
         recency: Arc<Recency>,
-        store: Arc<Store>,
+        store: Arc<PageStore>,
         buffer_size: u64,
     ) -> Self {
         Self {
@@ -107,7 +107,7 @@ impl DirtyPages {
 
     /// Logs changes to pages from the next checkpoint on, or with `at_once` from now on. No page
     /// may be changing.
-    pub fn start_journal(&self, log: Log, at_once: bool) {
+    pub fn start_journal(&self, log: Wal, at_once: bool) {
         self.journal.attach(log);
         self.ready_bits.store(NO_PARITY, Release);
         if at_once {

@@ -5,7 +5,7 @@ use std::ops::Range;
 use rustc_hash::FxHashMap;
 
 use super::Memory;
-use crate::store::{PageKey, SpaceId};
+use crate::page_store::{PageKey, SpaceId};
 
 /// Finding one page by itself takes about as long as passing this many frames in a scan.
 const FRAMES_PER_LOOKUP: u32 = 64;
@@ -111,7 +111,7 @@ mod tests {
     use super::*;
     use crate::disk::sim::SimDisk;
     use crate::memory::{Backing, Kind, MemoryConfig, Owner, PageId};
-    use crate::store::Store;
+    use crate::page_store::PageStore;
 
     const PAGES: u32 = 3;
 
@@ -125,7 +125,7 @@ mod tests {
             ranking: None,
         };
         let backing = is_persistent.then(|| Backing {
-            store: Arc::new(Store::open(SimDisk::new(0), Some(1024), &mut || Ok(0)).unwrap()),
+            store: Arc::new(PageStore::open(SimDisk::new(0), Some(1024), &mut || Ok(0)).unwrap()),
             checkpoint_buffer_size: 1 << 20,
             validate: |_| Ok(()),
         });

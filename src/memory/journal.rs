@@ -12,18 +12,18 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use super::frames::{Latch, View};
 use super::page_record;
 use crate::error::{self, Result};
-use crate::store::PageKey;
-use crate::wal::Log;
+use crate::page_store::PageKey;
+use crate::wal::Wal;
 
 #[derive(Default)]
 pub struct Journal {
     /// Absent in `delta` mode, and during a replay.
-    log: OnceLock<Log>,
+    log: OnceLock<Wal>,
     is_recording: AtomicBool,
 }
 
 impl Journal {
-    pub(super) fn attach(&self, log: Log) {
+    pub(super) fn attach(&self, log: Wal) {
         self.log.get_or_init(|| log);
     }
 

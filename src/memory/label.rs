@@ -3,7 +3,7 @@
 use super::page::{CACHE, CRC, Fields, ID, LAYOUT, LAYOUT_VERSION, Owner, PageId, SPACE, STAMP};
 #[cfg(feature = "cli")]
 use crate::findings::{Facts, facts};
-use crate::store::{PageKey, Space, SpaceId, Stamp, Store};
+use crate::page_store::{PageKey, PageStore, Space, SpaceId, Stamp};
 
 fn checksum(page: &[u8]) -> [u8; 4] {
     let mut hasher = crc32fast::Hasher::new();
@@ -20,7 +20,12 @@ pub fn seal(page: &mut [u8], stamp: &Stamp) {
 }
 
 /// Checks that bytes from the disk are the page `key` of `space`, as it was sealed.
-pub fn check_sealed(store: &Store, key: PageKey, space: &Space, page: &[u8]) -> Result<(), String> {
+pub fn check_sealed(
+    store: &PageStore,
+    key: PageKey,
+    space: &Space,
+    page: &[u8],
+) -> Result<(), String> {
     let owner = Owner { space: key.space(), cache: space.cache(), partition: space.partition() };
     let label = Label::read(page);
     label.check(owner, key.index())?;

@@ -39,7 +39,7 @@ use self::journal::Change;
 use self::paging::Paging;
 use self::pool::{Pool, SpaceLists};
 use crate::error::{Error, ErrorKind, Result};
-use crate::store::{INDEX_ENTRY_BYTES, PageKey, SpaceId, Store};
+use crate::page_store::{INDEX_ENTRY_BYTES, PageKey, PageStore, SpaceId};
 use crate::sync::{Mutex, MutexGuard, STRIPES, Stripe};
 
 /// How many pages the indexes of the delta files may list, for each frame. A larger delta takes
@@ -61,7 +61,7 @@ pub struct MemoryConfig {
 
 /// Where a persistent region keeps its pages.
 pub struct Backing {
-    pub store: Arc<Store>,
+    pub store: Arc<PageStore>,
     pub checkpoint_buffer_size: u64,
     pub validate: Validate,
 }
@@ -150,7 +150,7 @@ impl Memory {
         let (dirty, copies) = self.dirty().map_or((0, 0), |it| (it.total(), it.copies()));
         let of_indexes = |entries: usize| (entries * INDEX_ENTRY_BYTES) as u64;
         let (indexes, for_indexes, repaired) = self.paging.as_ref().map_or((0, 0, 0), |it| {
-            let used = it.store.indexed_pages() + it.store.receipt_entries();
+            let used = it.store.indexed_pages() + it.store.fingerprint_entries();
             (of_indexes(used), of_indexes(self.max_indexed_pages()), it.store.repaired_bytes())
         });
         Usage {
@@ -286,7 +286,7 @@ impl Memory {
     }
 
     /// A reader holds this while it holds a latch, so that readers never pin every frame.
-    pub fn turn_to_latch(&self) -> MutexGuard<'_, ()> {
+    pub fn latch_permit(&self) -> MutexGuard<'_, ()> {
         self.latching_readers[Stripe::current().index()].lock()
     }
 

@@ -8,7 +8,7 @@
 use std::fmt::{self, Display};
 
 use super::frames::View;
-use crate::store::SpaceId;
+use crate::page_store::SpaceId;
 
 const KIND: usize = 0;
 pub(super) const LAYOUT: usize = 2;
@@ -27,7 +27,7 @@ pub(super) const LAYOUT_VERSION: u16 = 1;
 pub enum Kind {
     Meta = 1,
     Data = 2,
-    Fragment = 3,
+    Overflow = 3,
     ReuseTrunk = 4,
     HashNode = 5,
     KeyNode = 6,
@@ -35,7 +35,7 @@ pub enum Kind {
 
 impl Kind {
     pub fn of(view: View<'_>) -> Option<Self> {
-        [Self::Meta, Self::Data, Self::Fragment, Self::ReuseTrunk, Self::HashNode, Self::KeyNode]
+        [Self::Meta, Self::Data, Self::Overflow, Self::ReuseTrunk, Self::HashNode, Self::KeyNode]
             .into_iter()
             .find(|kind| kind.matches(view))
     }
@@ -135,7 +135,7 @@ impl Fields for [u8] {
 /// Makes `page` an empty page of `kind`. No byte of its last use remains to reach the disk, given
 /// that the maker of a fragment sets all bytes after the header.
 pub fn format(page: &mut [u8], kind: Kind, owner: Owner, id: PageId) {
-    let len = if kind == Kind::Fragment { HEADER_LEN } else { page.len() };
+    let len = if kind == Kind::Overflow { HEADER_LEN } else { page.len() };
     page[..len].fill(0);
     page.set_short(KIND, kind as usize);
     page.set_short(LAYOUT, LAYOUT_VERSION.into());

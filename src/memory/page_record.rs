@@ -9,7 +9,7 @@
 
 use crate::disk::codec::{Reader, Writer};
 use crate::error::{Error, Result, reserve, with_capacity};
-use crate::store::PageKey;
+use crate::page_store::PageKey;
 
 const IMAGE: u8 = 16;
 const DIFF: u8 = 17;

@@ -17,8 +17,8 @@ use super::pool::Pool;
 use super::recency::Recency;
 use super::table::Table;
 use crate::error::{Error, Result};
+use crate::page_store::{PageKey, PageStore, SpaceId};
 use crate::shortage::outlast;
-use crate::store::{PageKey, SpaceId, Store};
 use crate::sync::{self, Padded, STRIPES};
 
 /// Replacement takes the least recently used of this many clean frames.
@@ -37,7 +37,7 @@ pub type Validate = fn(View<'_>) -> Result<(), &'static str>;
 
 /// What a persistent region has beyond an in-memory one.
 pub struct Paging {
-    pub store: Arc<Store>,
+    pub store: Arc<PageStore>,
     pub table: Table,
     pub dirty: DirtyPages,
     /// The frames whose pages are on a reuse list. It is only a hint that they may be unloaded once

@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 use super::frames::Frames;
 use super::pool::RUN;
 use crate::error::{Error, ErrorKind, Result};
-use crate::store::PageKey;
+use crate::page_store::PageKey;
 use crate::sync::{self, Mutex, MutexGuard, Padded};
 use crate::sys::cpu;
 use crate::sys::memory::Zeroed;
@@ -255,7 +255,7 @@ mod tests {
     use std::collections::HashMap;
 
     use super::*;
-    use crate::store::SpaceId;
+    use crate::page_store::SpaceId;
 
     #[test]
     fn finds_exactly_the_pages_that_are_loaded() {

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
 use super::frames::{Frames, PageCopy};
-use crate::store::{PageKey, SpaceId};
+use crate::page_store::{PageKey, SpaceId};
 
 const KEY: PageKey = PageKey::new(SpaceId(1), 0);
 

@@ -9,7 +9,7 @@ use super::index_file::Journal;
 use super::op::{Batch, Op};
 use super::store::{Store, Tail};
 use crate::error::{Error, ErrorKind, Result, reserve, with_capacity};
-use crate::wal::LogPointer;
+use crate::wal::Lsn;
 
 /// The most bytes that one record moves, unless it has a single item. Writers wait for one record.
 const MOVE_LEN: usize = 1 << 20;
@@ -44,7 +44,7 @@ impl Store {
         collected.and(self.store_index_files(&anchor, need))
     }
 
-    fn move_items_before(&self, cut: LogPointer, need: Need) -> Result<()> {
+    fn move_items_before(&self, cut: Lsn, need: Need) -> Result<()> {
         if !self.index.read().usage.has_items_through(cut.index()) {
             return Ok(());
         }
@@ -101,7 +101,7 @@ impl Store {
     }
 
     /// Nothing is ever written before `cut`. So an item that is still found there has not changed.
-    fn move_items(&self, items: &[Op], cut: LogPointer, need: Need) -> Result<()> {
+    fn move_items(&self, items: &[Op], cut: Lsn, need: Need) -> Result<()> {
         let mut batch = self.copy_items(items, need)?;
 
         let mut tail = self.tail.lock();
@@ -128,7 +128,7 @@ impl Store {
         Ok(())
     }
 
-    fn release(&self, anchor: &mut Anchor, cut: LogPointer) -> Result<()> {
+    fn release(&self, anchor: &mut Anchor, cut: Lsn) -> Result<()> {
         if self.index.read().usage.has_items_through(cut.index() - 1) {
             let bug = Error::new(ErrorKind::Internal, "a bug in pagemem: an item was not moved");
             return Err(self.fail(ErrorKind::Internal, &bug));

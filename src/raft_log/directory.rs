@@ -3,7 +3,7 @@
 use crate::disk::header::Format;
 use crate::disk::{Disk, is_incidental};
 use crate::error::{Error, ErrorKind, Result};
-use crate::wal::{self, Log, LogPointer, Lookup};
+use crate::wal::{self, Lookup, Lsn, Wal};
 
 const FORMAT: Format = Format { name: "Raft log anchor", magic: *b"PGMEMRFT", version: 1 };
 
@@ -17,19 +17,19 @@ pub fn index_name(segment: u64) -> String {
     format!("{INDEX_PREFIX}{segment:016x}")
 }
 
-fn anchor_name(start: LogPointer) -> String {
+fn anchor_name(start: Lsn) -> String {
     format!("{ANCHOR_PREFIX}{:016x}", start.0)
 }
 
-fn start_in(name: &str) -> Option<LogPointer> {
-    let start = LogPointer(u64::from_str_radix(name.strip_prefix(ANCHOR_PREFIX)?, 16).ok()?);
+fn start_in(name: &str) -> Option<Lsn> {
+    let start = Lsn(u64::from_str_radix(name.strip_prefix(ANCHOR_PREFIX)?, 16).ok()?);
     (anchor_name(start) == name).then_some(start)
 }
 
 /// The file that makes a directory a store. Its bytes never change, and its name says where the log
 /// starts. So moving the start is one rename, and takes no new file on a full disk.
 pub struct Anchor {
-    pub start: LogPointer,
+    pub start: Lsn,
     pub log_id: u64,
 }
 
@@ -47,7 +47,7 @@ impl Anchor {
         }
     }
 
-    fn load(disk: &dyn Disk, start: LogPointer) -> Result<Self> {
+    fn load(disk: &dyn Disk, start: Lsn) -> Result<Self> {
         let name = anchor_name(start);
         // With room for the header of a later version, which is then refused as such.
         let mut bytes = [0; 512];
@@ -72,7 +72,7 @@ impl Anchor {
     }
 
     /// The caller syncs the directory before it releases anything.
-    pub fn move_to(&mut self, disk: &dyn Disk, start: LogPointer) -> Result<()> {
+    pub fn move_to(&mut self, disk: &dyn Disk, start: Lsn) -> Result<()> {
         disk.rename(&anchor_name(self.start), &anchor_name(start))?;
         self.start = start;
         Ok(())
@@ -120,7 +120,7 @@ impl Reserve {
     }
 
     #[inline]
-    pub fn hold(&mut self, disk: &dyn Disk, log: &Log) -> Result<()> {
+    pub fn hold(&mut self, disk: &dyn Disk, log: &Wal) -> Result<()> {
         while !self.is_held {
             match self.allocate(disk) {
                 Err(error) if error.kind() == ErrorKind::DiskFull && log.give_up_room() => {}

@@ -7,7 +7,7 @@ use std::ops::ControlFlow;
 use super::op::{HEAD_LEN, Op};
 use crate::error::{self, Result};
 use crate::shortage::outlast;
-use crate::wal::LogPointer;
+use crate::wal::Lsn;
 
 /// A longer sequence is cut into several runs, so that no change copies or wastes much memory.
 const MAX_RUN_LEN: usize = 1024;
@@ -28,8 +28,8 @@ impl Place {
     }
 
     #[inline]
-    pub fn at(self) -> LogPointer {
-        LogPointer(self.at)
+    pub fn at(self) -> Lsn {
+        Lsn(self.at)
     }
 
     #[inline]
@@ -53,7 +53,7 @@ struct Run {
     base: u64,
     places: Vec<Place>,
     /// No place is before this, so a collection can pass over most runs.
-    oldest: LogPointer,
+    oldest: Lsn,
 }
 
 impl Run {
@@ -159,7 +159,7 @@ impl Entries {
     /// Visits the entries that lie before `cut`, in order.
     pub fn visit_before(
         &mut self,
-        cut: LogPointer,
+        cut: Lsn,
         mut visit: impl FnMut(u64, Place) -> ControlFlow<()>,
     ) -> ControlFlow<()> {
         for run in self.runs.iter_mut().filter(|run| run.oldest < cut) {

@@ -12,7 +12,7 @@ use super::op::{Kind, Op};
 use super::usage::Usage;
 use crate::error::{self, Result};
 use crate::shortage::outlast;
-use crate::wal::LogPointer;
+use crate::wal::Lsn;
 
 /// How far a Raft group's entries reach.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -101,7 +101,7 @@ pub struct Index {
 
 impl Index {
     /// Of a log that has nothing after `start`.
-    pub fn new(start: LogPointer) -> Self {
+    pub fn new(start: Lsn) -> Self {
         Self { groups: FxHashMap::default(), usage: Usage::new(start) }
     }
 
@@ -158,7 +158,7 @@ impl Index {
     }
 
     /// Whether the item that `op` would write again is there, and lies before `cut`.
-    pub fn has_before(&self, op: &Op, cut: LogPointer) -> bool {
+    pub fn has_before(&self, op: &Op, cut: Lsn) -> bool {
         let Some(group) = self.groups.get(&op.group) else { return false };
         let place = match op.kind {
             Kind::Floor => group.floor.map(|(_, place)| place),
@@ -171,7 +171,7 @@ impl Index {
     /// Visits a group's items that lie before `cut`.
     pub fn visit_before(
         &mut self,
-        (id, cut): (u64, LogPointer),
+        (id, cut): (u64, Lsn),
         mut visit: impl FnMut(Op) -> ControlFlow<()>,
     ) -> ControlFlow<()> {
         let Some(group) = self.groups.get_mut(&id) else { return ControlFlow::Continue(()) };

@@ -17,7 +17,7 @@ use crate::disk::codec::Reader;
 use crate::disk::header::Format;
 use crate::error::{Error, Result, reserve};
 use crate::shortage::outlast;
-use crate::wal::{LogPointer, Lookup, Placement};
+use crate::wal::{Lookup, Lsn, Placement};
 
 const FORMAT: Format = Format { name: "Raft index file", magic: *b"PGMEMRIX", version: 1 };
 
@@ -27,8 +27,8 @@ const MAX_LEN: u64 = 2 * MAX_BATCH_LEN as u64;
 
 /// The ops of the records between two pointers.
 pub struct IndexFile {
-    pub from: LogPointer,
-    pub to: LogPointer,
+    pub from: Lsn,
+    pub to: Lsn,
     pub ops: Vec<Op>,
 }
 
@@ -49,8 +49,7 @@ impl IndexFile {
 
     fn decode(path: &Path, bytes: &[u8], segment: u64, salt: u64) -> Result<Self> {
         FORMAT.decode(path, bytes, |body| {
-            let (its_salt, from, to) =
-                (body.u64()?, LogPointer(body.u64()?), LogPointer(body.u64()?));
+            let (its_salt, from, to) = (body.u64()?, Lsn(body.u64()?), Lsn(body.u64()?));
             if its_salt != salt || to.index() != segment || from >= to {
                 return Err(Error::corrupted("it describes another segment"));
             }
@@ -58,15 +57,15 @@ impl IndexFile {
         })
     }
 
-    fn decode_rows(rows: &mut Reader, from: LogPointer, to: LogPointer) -> Result<Vec<Op>> {
+    fn decode_rows(rows: &mut Reader, from: Lsn, to: Lsn) -> Result<Vec<Op>> {
         let (mut ops, mut earliest) = (Vec::new(), from);
         reserve(&mut ops, rows.rest().len() / ROW_LEN)?;
         while !rows.rest().is_empty() {
-            let op = Op::decode_fields(rows.u8()?, LogPointer(rows.u64()?), rows)?;
+            let op = Op::decode_fields(rows.u8()?, Lsn(rows.u64()?), rows)?;
             if !(earliest..to).contains(&op.at) {
                 return Err(Error::corrupted("an op is out of place"));
             }
-            earliest = LogPointer(op.at.0 + 1);
+            earliest = Lsn(op.at.0 + 1);
             ops.push(op);
         }
         Ok(ops)
@@ -102,13 +101,13 @@ pub struct Journal {
 }
 
 impl Journal {
-    pub fn new(position: LogPointer) -> Self {
+    pub fn new(position: Lsn) -> Self {
         let draft = IndexFile { from: position, to: position, ops: Vec::new() };
         Self { draft, finished: Vec::new() }
     }
 
     /// The end of the last record.
-    pub fn position(&self) -> LogPointer {
+    pub fn position(&self) -> Lsn {
         self.draft.to
     }
 
@@ -118,7 +117,7 @@ impl Journal {
     pub fn add(
         &mut self,
         record: &[u8],
-        end: LogPointer,
+        end: Lsn,
         size_of: impl Fn(u64) -> Result<usize>,
     ) -> Result<&[Op]> {
         let position = self.position();
@@ -142,7 +141,7 @@ impl Journal {
     }
 
     /// Finishes the draft, and begins one for the records after `position`.
-    pub fn continue_at(&mut self, position: LogPointer) {
+    pub fn continue_at(&mut self, position: Lsn) {
         let draft = mem::replace(&mut self.draft, Self::new(position).draft);
         if !draft.ops.is_empty() {
             self.finished.push(draft);

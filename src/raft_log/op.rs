@@ -12,7 +12,7 @@ use std::iter;
 
 use crate::disk::codec::{Reader, Writer};
 use crate::error::{Error, Result, reserve};
-use crate::wal::LogPointer;
+use crate::wal::Lsn;
 
 pub const HEAD_LEN: usize = 25;
 const CHECKED_FROM: usize = 5;
@@ -96,7 +96,7 @@ pub struct Op {
     pub group: u64,
     pub number: u64,
     pub payload_len: u32,
-    pub at: LogPointer,
+    pub at: Lsn,
 }
 
 impl Op {
@@ -114,7 +114,7 @@ impl Op {
 
     /// Reads what [`encode_fields`](Self::encode_fields) wrote.
     #[inline]
-    pub fn decode_fields(kind: u8, at: LogPointer, reader: &mut Reader) -> Result<Self> {
+    pub fn decode_fields(kind: u8, at: Lsn, reader: &mut Reader) -> Result<Self> {
         let (group, number, payload_len) = (reader.u64()?, reader.u64()?, reader.u32()?);
         let longest = |kind: Kind| if kind.has_payload() { MAX_BATCH_LEN - HEAD_LEN } else { 0 };
         match Kind::decode(kind).filter(|&kind| payload_len as usize <= longest(kind)) {
@@ -143,10 +143,7 @@ fn checksum(kind: Kind, op: &[u8]) -> u32 {
 
 /// The ops of a record. `locate` gives the place of the byte at an offset. Stop at an error.
 #[inline]
-pub fn decode(
-    record: &[u8],
-    locate: impl Fn(usize) -> LogPointer,
-) -> impl Iterator<Item = Result<Op>> {
+pub fn decode(record: &[u8], locate: impl Fn(usize) -> Lsn) -> impl Iterator<Item = Result<Op>> {
     let mut reader = Reader::new(record);
     iter::from_fn(move || {
         let offset = record.len() - reader.rest().len();
@@ -173,7 +170,7 @@ impl Batch {
     pub fn push(&mut self, kind: Kind, group: u64, number: u64, payload: &[u8]) -> Result<()> {
         self.reserve(1, payload.len())?;
         let (start, payload_len) = (self.bytes.len(), payload.len() as u32);
-        self.add(&Op { kind, group, number, payload_len, at: LogPointer(0) }, [0; 4], payload);
+        self.add(&Op { kind, group, number, payload_len, at: Lsn(0) }, [0; 4], payload);
         let op = &mut self.bytes[start..];
         let checksum = checksum(kind, op);
         op[1..CHECKED_FROM].copy_from_slice(&checksum.to_le_bytes());
@@ -214,7 +211,7 @@ impl Batch {
 
     /// Takes out the ops that `keep` turns down.
     pub(super) fn retain(&mut self, keep: impl Fn(&Op) -> bool) -> Result<()> {
-        let ops = || decode(&self.bytes, |offset| LogPointer(offset as u64));
+        let ops = || decode(&self.bytes, |offset| Lsn(offset as u64));
         if !ops().all(|op| op.as_ref().is_ok_and(&keep)) {
             let mut kept = Self::default();
             for op in ops().filter(|op| op.as_ref().map_or(true, &keep)) {

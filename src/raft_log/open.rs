@@ -9,7 +9,7 @@ use super::index::Index;
 use super::index_file::{IndexFile, Journal};
 use crate::disk::Disk;
 use crate::error::{Error, Result};
-use crate::wal::{self, Log, LogConfig, LogPointer, Lookup, Replay};
+use crate::wal::{self, Lookup, Lsn, Replay, Wal, WalConfig};
 
 /// How many released segments are kept for recycling.
 const SPARE_SEGMENTS: u64 = 8;
@@ -23,7 +23,7 @@ pub struct Recovered {
 }
 
 /// Opens the store in a directory, or makes one in an empty directory. Only that takes room.
-pub fn recover(disk: &Arc<dyn Disk>, config: &Config) -> Result<(Recovered, Log)> {
+pub fn recover(disk: &Arc<dyn Disk>, config: &Config) -> Result<(Recovered, Wal)> {
     let (names, lookup) = (disk.list()?, Lookup::new(disk.clone()));
     let anchor = Anchor::open(&**disk, &lookup, &names)?;
     // A process may have been killed between the anchor's rename and its sync.
@@ -34,7 +34,7 @@ pub fn recover(disk: &Arc<dyn Disk>, config: &Config) -> Result<(Recovered, Log)
         segments: Segments { lookup, log_id: anchor.log_id },
         found: Recovered { anchor, index, journal, scanned_bytes: 0 },
         disk,
-        config: LogConfig {
+        config: WalConfig {
             segment_size: config.segment_size,
             mapped: !config.syncs_writes,
             sync_interval: config.sync_interval,
@@ -47,7 +47,7 @@ pub fn recover(disk: &Arc<dyn Disk>, config: &Config) -> Result<(Recovered, Log)
     for segment in wal::indexes_after(INDEX_PREFIX, &names) {
         recovery.take_index_file(segment)?;
     }
-    let log = recovery.scan(LogPointer(u64::MAX))?.finish()?;
+    let log = recovery.scan(Lsn(u64::MAX))?.finish()?;
 
     let mut leftovers = recovery.useless.iter();
     let removed = leftovers.try_for_each(|&segment| disk.remove(&index_name(segment)));
@@ -76,7 +76,7 @@ impl Segments {
 
 struct Recovery<'a> {
     disk: &'a Arc<dyn Disk>,
-    config: LogConfig,
+    config: WalConfig,
     segments: Segments,
     found: Recovered,
     /// The segments whose index files were of no use, and have not been written again.
@@ -112,7 +112,7 @@ impl Recovery<'_> {
     }
 
     /// Applies the log's records, up to `until` or the log's end.
-    fn scan(&mut self, until: LogPointer) -> Result<Replay> {
+    fn scan(&mut self, until: Lsn) -> Result<Replay> {
         let from = self.found.journal.position();
         let mut replay = Replay::open(self.disk.clone(), from, self.config)?;
         while replay.position() < until && replay.next()?.is_some() {

@@ -17,7 +17,7 @@ use crate::disk::Disk;
 use crate::error::{self, Error, ErrorKind, Result};
 use crate::shortage::Obligation;
 use crate::sync::{Mutex, RwLock, RwLockReadGuard};
-use crate::wal::{Log, LogPointer, Lookup};
+use crate::wal::{Lookup, Lsn, Wal};
 
 /// About what the index and the journal may take for a batch, and for each of its ops.
 const HEADROOM_BYTES: usize = 32 << 10;
@@ -59,7 +59,7 @@ pub struct Store {
     pub(super) reading: RwLock<()>,
     pub(super) tail: Mutex<Tail>,
     pub(super) index: RwLock<Index>,
-    pub(super) log: Log,
+    pub(super) log: Wal,
     pub(super) lookup: Lookup,
     pub(super) disk: Arc<dyn Disk>,
     pub(super) config: Config,
@@ -116,7 +116,7 @@ impl Store {
         if self.config.syncs_writes { self.sync_through(end) } else { Ok(()) }
     }
 
-    fn log_and_apply(&self, batch: &Batch) -> Result<LogPointer> {
+    fn log_and_apply(&self, batch: &Batch) -> Result<Lsn> {
         let mut tail = self.tail.lock();
         self.append(&mut tail, batch, batch.frees_room(), Index::apply)?;
         if batch.has_removals() || !tail.journal.finished.is_empty() {
@@ -171,7 +171,7 @@ impl Store {
         })
     }
 
-    fn sync_through(&self, end: LogPointer) -> Result<()> {
+    fn sync_through(&self, end: Lsn) -> Result<()> {
         self.log.sync(end)?;
         self.readable.fetch_max(end.0, Release);
         Ok(())

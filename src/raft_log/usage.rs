@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use super::entries::Place;
 use super::op::Op;
 use crate::error::Result;
-use crate::wal::LogPointer;
+use crate::wal::Lsn;
 
 /// Freeing a byte of the disk is worth moving a share of a byte. Shares are in twelfths.
 const WHOLE: u64 = 12;
@@ -23,7 +23,7 @@ struct SegmentUse {
     /// The bytes of the items that begin in it.
     live: u64,
     /// The end of the last record that ends in it. The log can be cut there.
-    exit: Option<LogPointer>,
+    exit: Option<Lsn>,
 }
 
 pub struct Usage {
@@ -34,17 +34,13 @@ pub struct Usage {
 }
 
 impl Usage {
-    pub fn new(start: LogPointer) -> Self {
+    pub fn new(start: Lsn) -> Self {
         Self { first: start.index(), segments: [SegmentUse::default()].into() }
     }
 
     /// Notes that a record ends at `end`. `size_of` is asked about each segment that it has left.
     #[inline]
-    pub fn advance(
-        &mut self,
-        end: LogPointer,
-        size_of: impl Fn(u64) -> Result<usize>,
-    ) -> Result<()> {
+    pub fn advance(&mut self, end: Lsn, size_of: impl Fn(u64) -> Result<usize>) -> Result<()> {
         for index in self.first + self.segments.len() as u64 - 1..end.index() {
             self.segment(index).size = size_of(index)? as u64;
             self.segments.push_back(SegmentUse::default());
@@ -72,7 +68,7 @@ impl Usage {
 
     /// From the segment where the log starts to the end of the last record.
     pub fn log_bytes(&self) -> u64 {
-        let last = self.segments.back().and_then(|last| last.exit).map_or(0, LogPointer::offset);
+        let last = self.segments.back().and_then(|last| last.exit).map_or(0, Lsn::offset);
         self.segments.iter().map(|segment| segment.size).sum::<u64>() + last as u64
     }
 
@@ -89,7 +85,7 @@ impl Usage {
 
     /// The places at which to cut the log, one after the other. Each step moves about a segment's
     /// worth of items at most, so that a collection needs little room.
-    pub fn plan(&self, segment_size: u64, is_disk_full: bool) -> Vec<LogPointer> {
+    pub fn plan(&self, segment_size: u64, is_disk_full: bool) -> Vec<Lsn> {
         let allowance =
             self.live_bytes() * WHOLE / BLOATED_SHARE + SLACK_IN_SEGMENTS * segment_size;
         let share = match (is_disk_full, self.log_bytes() > allowance) {

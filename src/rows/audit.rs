@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 
 use super::data_page::{self, NEXT, PREVIOUS};
 use super::free_list::{Listing, floor_of};
-use super::row::{Link, NEXT_FRAGMENT, Reader, Shape};
+use super::row::{Link, NEXT_OVERFLOW, Reader, Shape};
 use super::{Heap, HeapRoots, NO_PAGE, reuse};
 use crate::error::{Error, Result};
 use crate::memory::{Kind, Memory, Owner, PageCopy, PageId, damaged, retry};
@@ -93,7 +93,7 @@ impl<'a> Audit<'a> {
         if !kind.matches(view) {
             return Err(self.fault(index, format_args!("it should be of type {kind:?}")));
         }
-        if matches!(kind, Kind::Data | Kind::Fragment | Kind::ReuseTrunk) {
+        if matches!(kind, Kind::Data | Kind::Overflow | Kind::ReuseTrunk) {
             super::validate(kind, view).map_err(|reason| self.fault(index, reason))?;
         }
         Ok(copy)
@@ -157,9 +157,9 @@ impl<'a> Audit<'a> {
             page.check().map(|()| shape)
         })?;
         let (mut last, mut next) = (link.index(), shape.next);
-        let mut missing = shape.fragments(self.reader.memory.page_size());
+        let mut missing = shape.overflow_pages(self.reader.memory.page_size());
         while missing > 0 && next != NO_PAGE {
-            (last, next) = (next, self.claim(next, Kind::Fragment)?.view().u32(NEXT_FRAGMENT));
+            (last, next) = (next, self.claim(next, Kind::Overflow)?.view().u32(NEXT_OVERFLOW));
             missing -= 1;
         }
         if missing > 0 || next != NO_PAGE {

@@ -4,8 +4,8 @@
 
 mod audit;
 mod data_page;
+mod expiry;
 mod free_list;
-mod life;
 mod moving;
 mod occupants;
 mod reuse;
@@ -20,8 +20,8 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 pub use audit::Audit;
 pub use data_page::used as used_of_data_page;
+pub use expiry::{Expiry, Timing, Value};
 pub use free_list::Buckets;
-pub use life::{Life, Timing, Value};
 pub use moving::Tenancy;
 pub use occupants::{Occupant, occupants};
 pub use reuse::ReuseRoot;
@@ -33,7 +33,7 @@ pub use writer::{Guard, Writer};
 use self::reuse::ReuseList;
 use crate::error::Result;
 use crate::memory::{Kind, Memory, Owner, PageId, View};
-use crate::store::{Space, SpaceId};
+use crate::page_store::{Space, SpaceId};
 use crate::sync::Mutex;
 
 /// Stands for no page where an index is stored.
@@ -50,7 +50,7 @@ pub fn validate(kind: Kind, view: View<'_>) -> Result<(), &'static str> {
     match kind {
         Kind::Data => data_page::validate(view),
         Kind::ReuseTrunk => reuse::validate(view),
-        _ if view.u32(row::NEXT_FRAGMENT) == PageId::of(view).index() => Err("it leads to itself"),
+        _ if view.u32(row::NEXT_OVERFLOW) == PageId::of(view).index() => Err("it leads to itself"),
         _ => Ok(()),
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Release;
 
 use super::free_list::Listing;
-use super::row::{Link, NEXT_FRAGMENT, Shape};
+use super::row::{Link, NEXT_OVERFLOW, Shape};
 use super::{NO_PAGE, Writer, data_page};
 use crate::error::Result;
 use crate::memory::{Fields, HEADER_LEN, Kind, PageCopy, PageId, View};
@@ -99,7 +99,7 @@ impl Writer<'_> {
 
     /// Moves a row's fragments from `limit` on to free pages below it, while there are any.
     /// `restart_readers` makes the reads of the row that are under way start again.
-    pub fn move_fragments(
+    pub fn move_overflow_pages(
         &self,
         row: Link,
         limit: u32,
@@ -108,18 +108,18 @@ impl Writer<'_> {
         let (memory, (head, shape, place)) = (self.reader.memory, self.latch_row(row)?);
         drop(head);
         // The page and the offset of the field that leads to the fragment.
-        let mut holder = (row.index(), place.start + Shape::FIRST_FRAGMENT);
+        let mut holder = (row.index(), place.start + Shape::FIRST_OVERFLOW);
         let (mut index, mut bytes) = (shape.next, vec![0; memory.page_size() - HEADER_LEN]);
-        for _ in 0..shape.fragments(memory.page_size()) {
-            let page = self.latch_fragment(index)?;
-            let (id, next) = (PageId::of(page.view()), page.view().u32(NEXT_FRAGMENT));
+        for _ in 0..shape.overflow_pages(memory.page_size()) {
+            let page = self.latch_overflow_page(index)?;
+            let (id, next) = (PageId::of(page.view()), page.view().u32(NEXT_OVERFLOW));
             page.view().copy(HEADER_LEN, &mut bytes);
             drop(page);
             if index >= limit && self.has_page_below(limit)? {
                 index = self.replace_fragment(holder, &bytes)?;
                 self.or_leak(|| restart_readers().and_then(|()| self.give_back(id)));
             }
-            (holder, index) = ((index, NEXT_FRAGMENT), next);
+            (holder, index) = ((index, NEXT_OVERFLOW), next);
         }
         Ok(())
     }
@@ -129,9 +129,9 @@ impl Writer<'_> {
         self.make_room()?;
         let memory = self.reader.memory;
         let mut holder = memory.edit(memory.latch(self.reader.key(holder))?)?;
-        let mut fragment = self.allocate(Kind::Fragment)?;
-        fragment.set(HEADER_LEN, bytes);
-        holder.set_u32(at, fragment.id().index());
-        Ok(fragment.id().index())
+        let mut overflow_page = self.allocate(Kind::Overflow)?;
+        overflow_page.set(HEADER_LEN, bytes);
+        holder.set_u32(at, overflow_page.id().index());
+        Ok(overflow_page.id().index())
     }
 }

@@ -11,7 +11,7 @@ use crate::memory::{Kind, Memory, Owner, retry};
 pub struct Occupant {
     pub link: Link,
     /// The first fragment of a long row.
-    pub fragment: Option<u32>,
+    pub overflow_page: Option<u32>,
 }
 
 /// The owner and the rows of the page in `frame`, if that is a data page and nobody is changing it.
@@ -23,7 +23,7 @@ pub fn occupants(memory: &Memory, frame: u32) -> Result<Option<(Owner, Vec<Occup
         let next = Shape::read(view, data_page::row_offset(view, item)?).next;
         Some(Occupant {
             link: Link::bare(frame, item),
-            fragment: (next != NO_PAGE).then_some(next),
+            overflow_page: (next != NO_PAGE).then_some(next),
         })
     };
     // From the last row back, since removing that leaves no indirect item behind.

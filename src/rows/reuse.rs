@@ -14,7 +14,7 @@ use std::sync::Arc;
 use super::NO_PAGE;
 use crate::error::{Result, reserve};
 use crate::memory::{Edit, Fields, HEADER_LEN, Kind, Latch, Memory, Owner, PageId, View, damaged};
-use crate::store::{PageKey, Space};
+use crate::page_store::{PageKey, Space};
 
 const NEXT: usize = HEADER_LEN;
 const COUNT: usize = 44;

@@ -13,10 +13,10 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use super::{Life, NO_PAGE, Timing, data_page};
+use super::{Expiry, NO_PAGE, Timing, data_page};
 use crate::error::reserve;
 use crate::memory::{Attempt, Fields, HEADER_LEN, Kind, Memory, Page, View, damage};
-use crate::store::{PageKey, SpaceId};
+use crate::page_store::{PageKey, SpaceId};
 use crate::sys::cpu::CACHE_LINE;
 
 const LONG: usize = 0x8000;
@@ -25,8 +25,8 @@ const LENGTH_BITS: usize = 0x3FFF;
 const SHORT_HEADER: usize = 4;
 pub const LONG_HEADER: usize = 12;
 
-pub const NEXT_FRAGMENT: usize = HEADER_LEN;
-pub const FRAGMENT_BYTES: usize = HEADER_LEN + 4;
+pub const NEXT_OVERFLOW: usize = HEADER_LEN;
+pub const OVERFLOW_BYTES: usize = HEADER_LEN + 4;
 
 const MAX_VALUE_LEN: usize = 1 << 30;
 /// The most cache lines of a row that are fetched ahead. The processor follows by itself.
@@ -83,7 +83,7 @@ pub struct Shape {
 
 impl Shape {
     /// Where a long row has that field.
-    pub(super) const FIRST_FRAGMENT: usize = 8;
+    pub(super) const FIRST_OVERFLOW: usize = 8;
 
     #[inline(always)]
     pub(super) fn read(view: View<'_>, at: usize) -> Self {
@@ -93,7 +93,7 @@ impl Shape {
             return Self::short(first & LENGTH_BITS, second & LENGTH_BITS, is_timed);
         }
         let (value_len, next) =
-            ((view.u32(at + 4) as usize).min(MAX_VALUE_LEN), view.u32(at + Self::FIRST_FRAGMENT));
+            ((view.u32(at + 4) as usize).min(MAX_VALUE_LEN), view.u32(at + Self::FIRST_OVERFLOW));
         Self { key_len: second, value_len, head_len: first & LENGTH_BITS, next, is_timed }
     }
 
@@ -113,19 +113,19 @@ impl Shape {
 
     /// Writes the header, and gives the room for the bytes after it.
     #[inline]
-    pub(super) fn write(self, row: &mut [u8], life: Life) -> &mut [u8] {
+    pub(super) fn write(self, row: &mut [u8], expiry: Expiry) -> &mut [u8] {
         let timed = if self.is_timed { TIMED } else { 0 };
         if self.is_long() {
             row.set_short(0, LONG | timed | self.head_len);
             row.set_short(2, self.key_len);
             row.set_u32(4, self.value_len as u32);
-            row.set_u32(Self::FIRST_FRAGMENT, self.next);
+            row.set_u32(Self::FIRST_OVERFLOW, self.next);
         } else {
             row.set_short(0, timed | self.key_len);
             row.set_short(2, self.value_len);
         }
         if self.is_timed {
-            Timing::new(life).write(&mut row[self.timing_at()..]);
+            Timing::new(expiry).write(&mut row[self.timing_at()..]);
         }
         &mut row[self.header_len()..]
     }
@@ -161,8 +161,8 @@ impl Shape {
         self.header_len() + self.head_len
     }
 
-    pub(super) fn fragments(self, page_size: usize) -> usize {
-        self.len().saturating_sub(self.head_len).div_ceil(page_size - FRAGMENT_BYTES)
+    pub(super) fn overflow_pages(self, page_size: usize) -> usize {
+        self.len().saturating_sub(self.head_len).div_ceil(page_size - OVERFLOW_BYTES)
     }
 }
 
@@ -254,7 +254,8 @@ impl Row<'_> {
     ) -> Attempt<()> {
         if wanted.end > self.shape.head_len {
             let Self { reader, parent, page, at, shape } = *self;
-            return Self { reader, parent, page, at, shape }.walk_fragments(wanted, &mut { visit });
+            return Self { reader, parent, page, at, shape }
+                .walk_overflow_pages(wanted, &mut { visit });
         }
         visit(self.page.view(), self.at + wanted.start, 0..wanted.len());
         self.page.check()
@@ -262,7 +263,7 @@ impl Row<'_> {
 
     #[cold]
     #[inline(never)]
-    fn walk_fragments(
+    fn walk_overflow_pages(
         self,
         wanted: Range<usize>,
         visit: &mut dyn FnMut(View<'_>, usize, Range<usize>) -> bool,
@@ -283,11 +284,11 @@ impl Row<'_> {
                 return Err(damage(parent, page, "a row ends there too early"));
             }
             page = reader.memory.read_under(&parent, reader.key(next))?;
-            if !Kind::Fragment.matches(page.view()) {
+            if !Kind::Overflow.matches(page.view()) {
                 return Err(damage(parent, page, "a row leads to it, but it is no fragment"));
             }
-            (at, next) = (FRAGMENT_BYTES, page.view().u32(NEXT_FRAGMENT));
-            here = here.end..here.end + page.view().size() - FRAGMENT_BYTES;
+            (at, next) = (OVERFLOW_BYTES, page.view().u32(NEXT_OVERFLOW));
+            here = here.end..here.end + page.view().size() - OVERFLOW_BYTES;
             reader.memory.prefetch(reader.key(next)).prefetch(0, MAX_PREFETCH);
         }
     }
@@ -297,7 +298,7 @@ impl Row<'_> {
     pub fn timing(&self) -> Timing {
         match self.shape.is_timed {
             true => Timing::read(self.page.view(), self.at - Timing::LEN),
-            false => Timing::new(Life::ENDLESS),
+            false => Timing::new(Expiry::NONE),
         }
     }
 

@@ -3,8 +3,8 @@
 use rustc_hash::FxHashSet;
 
 use super::free_list::Listing;
-use super::row::{FRAGMENT_BYTES, Link, NEXT_FRAGMENT, Shape};
-use super::{Life, NO_PAGE, Timing, data_page, reuse};
+use super::row::{Link, NEXT_OVERFLOW, OVERFLOW_BYTES, Shape};
+use super::{Expiry, NO_PAGE, Timing, data_page, reuse};
 use crate::error::{Error, Result, reserve};
 use crate::findings::{Fact, Facts, facts};
 use crate::memory::{Kind, PageCopy, View};
@@ -29,7 +29,7 @@ pub struct StoredRow {
     /// The key, and then the value.
     bytes: Vec<u8>,
     key_len: usize,
-    pub life: Life,
+    pub expiry: Expiry,
 }
 
 impl StoredRow {
@@ -45,11 +45,11 @@ impl StoredRow {
         let (len, mut last, mut next) = (shape.key_len + shape.value_len, link.index(), shape.next);
         let mut passed = FxHashSet::default();
         while row.bytes.len() < len && next != NO_PAGE && passed.insert(next) {
-            let fragment = pages.get_as(next, Kind::Fragment)?;
-            let part = (len - row.bytes.len()).min(head.size() - FRAGMENT_BYTES);
+            let overflow_page = pages.get_as(next, Kind::Overflow)?;
+            let part = (len - row.bytes.len()).min(head.size() - OVERFLOW_BYTES);
             reserve(&mut row.bytes, part)?;
-            fragment.view().append(FRAGMENT_BYTES, part, &mut row.bytes);
-            (last, next) = (next, fragment.view().u32(NEXT_FRAGMENT));
+            overflow_page.view().append(OVERFLOW_BYTES, part, &mut row.bytes);
+            (last, next) = (next, overflow_page.view().u32(NEXT_OVERFLOW));
         }
         match (row.bytes.len(), next) == (len, NO_PAGE) {
             true => Ok(row),
@@ -62,9 +62,10 @@ impl StoredRow {
         let at = data_page::row_offset(page, item)?;
         let (shape, mut bytes) = (Shape::read(page, at), Vec::new());
         let timing_at = at + shape.timing_at();
-        let life = if shape.is_timed { Timing::read(page, timing_at).life } else { Life::ENDLESS };
+        let expiry =
+            if shape.is_timed { Timing::read(page, timing_at).expiry } else { Expiry::NONE };
         page.append(timing_at + shape.timing_len(), shape.head_len, &mut bytes);
-        Some((shape, Self { bytes, key_len: shape.key_len, life }))
+        Some((shape, Self { bytes, key_len: shape.key_len, expiry }))
     }
 
     /// The key of a row whose fragments cannot be read, if its data page has all of it.
@@ -119,7 +120,7 @@ pub fn describe(kind: Kind, page: View<'_>) -> Facts {
             next_trunk: describe_index(reuse::next_trunk(page)),
             free_pages: Fact::list(reuse::listed(page).map(|id| id.index())),
         },
-        _ => facts! { next_fragment: describe_index(page.u32(NEXT_FRAGMENT)) },
+        _ => facts! { next_overflow_page: describe_index(page.u32(NEXT_OVERFLOW)) },
     }
 }
 
@@ -130,8 +131,8 @@ fn describe_row(page: View<'_>, item: u8) -> Option<Facts> {
             key: row.key(),
             value: row.value(),
             whole_len: shape.is_long().then_some(shape.key_len + shape.value_len),
-            first_fragment: describe_index(shape.next),
-            deadline_ms: row.life.is_timed().then_some(row.life.deadline_ms),
+            first_overflow_page: describe_index(shape.next),
+            deadline_ms: row.expiry.is_timed().then_some(row.expiry.deadline_ms),
         }
     })
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::free_list::{Buckets, Listing};
-use super::row::{FRAGMENT_BYTES, LONG_HEADER, Link, NEXT_FRAGMENT, Reader, Shape};
+use super::row::{LONG_HEADER, Link, NEXT_OVERFLOW, OVERFLOW_BYTES, Reader, Shape};
 use super::{Heap, INDEX_PARTITION, NO_PAGE, Timing, Value, data_page};
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory::{Accesses, Edit, Fields, Kind, Latch, Memory, Owner, PageId, damaged};
@@ -91,7 +91,7 @@ impl<'a> Writer<'a> {
     /// Stores a row. A failure changes nothing.
     #[inline]
     pub fn insert(&self, key: &[u8], value: Value<'_>) -> Result<Link> {
-        let shape = Shape::short(key.len(), value.bytes.len(), value.life.is_timed());
+        let shape = Shape::short(key.len(), value.bytes.len(), value.expiry.is_timed());
         if shape.stored_len() <= data_page::max_row_len(self.reader.memory.page_size()) {
             self.insert_head(shape, key, value)
         } else {
@@ -103,7 +103,7 @@ impl<'a> Writer<'a> {
     #[inline(never)]
     fn insert_long(&self, mut shape: Shape, key: &[u8], value: Value<'_>) -> Result<Link> {
         let (page_size, len) = (self.reader.memory.page_size(), key.len() + value.bytes.len());
-        let capacity = page_size - FRAGMENT_BYTES;
+        let capacity = page_size - OVERFLOW_BYTES;
         let remainder = len % capacity;
         let is_shareable =
             LONG_HEADER + shape.timing_len() + remainder <= data_page::max_row_len(page_size);
@@ -112,17 +112,17 @@ impl<'a> Writer<'a> {
         let mut write = || {
             for start in (shape.head_len..len).step_by(capacity).rev() {
                 self.guard.make_room()?;
-                let mut page = self.allocate(Kind::Fragment)?;
-                page.set_u32(NEXT_FRAGMENT, shape.next);
+                let mut page = self.allocate(Kind::Overflow)?;
+                page.set_u32(NEXT_OVERFLOW, shape.next);
                 let (bytes, unused) =
-                    page[FRAGMENT_BYTES..].split_at_mut(capacity.min(len - start));
+                    page[OVERFLOW_BYTES..].split_at_mut(capacity.min(len - start));
                 copy_joined(key, value.bytes, start, bytes);
                 unused.fill(0);
                 (shape.next, written) = (page.id().index(), written + 1);
             }
             self.insert_head(shape, key, value)
         };
-        write().inspect_err(|_| self.or_leak(|| self.free_fragments(shape.next, written)))
+        write().inspect_err(|_| self.or_leak(|| self.free_overflow_pages(shape.next, written)))
     }
 
     #[inline]
@@ -130,7 +130,7 @@ impl<'a> Writer<'a> {
         self.insert_bytes(
             shape.stored_len(),
             #[inline(always)]
-            |row| copy_joined(key, value.bytes, 0, shape.write(row, value.life)),
+            |row| copy_joined(key, value.bytes, 0, shape.write(row, value.expiry)),
         )
     }
 
@@ -230,7 +230,7 @@ impl<'a> Writer<'a> {
         let mut page = self.reader.memory.edit(page)?;
         page.set(place.end - value.bytes.len(), value.bytes);
         if shape.is_timed {
-            page.set(place.start + shape.timing_at(), &value.life.to_bytes());
+            page.set(place.start + shape.timing_at(), &value.expiry.to_bytes());
         }
         self.accesses().inspect(|accesses| accesses.note_use(link.index()));
         Ok(())
@@ -250,7 +250,10 @@ impl<'a> Writer<'a> {
     pub fn remove(&self, link: Link) {
         self.or_leak(|| {
             let shape = self.remove_head(link)?;
-            self.free_fragments(shape.next, shape.fragments(self.reader.memory.page_size()))
+            self.free_overflow_pages(
+                shape.next,
+                shape.overflow_pages(self.reader.memory.page_size()),
+            )
         });
     }
 
@@ -290,19 +293,19 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
-    pub(super) fn latch_fragment(&self, index: u32) -> Result<Latch<'a>> {
+    pub(super) fn latch_overflow_page(&self, index: u32) -> Result<Latch<'a>> {
         let page = self.reader.memory.latch(self.reader.key(index))?;
-        if !Kind::Fragment.matches(page.view()) {
+        if !Kind::Overflow.matches(page.view()) {
             return Err(self.damaged(index, "a row leads to it, but it is no fragment"));
         }
         Ok(page)
     }
 
-    fn free_fragments(&self, mut index: u32, count: usize) -> Result<()> {
+    fn free_overflow_pages(&self, mut index: u32, count: usize) -> Result<()> {
         for _ in 0..count {
-            let page = self.latch_fragment(index)?;
+            let page = self.latch_overflow_page(index)?;
             let id = PageId::of(page.view());
-            index = page.view().u32(NEXT_FRAGMENT);
+            index = page.view().u32(NEXT_OVERFLOW);
             drop(page);
             self.give_back(id)?;
         }

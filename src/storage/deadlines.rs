@@ -5,7 +5,7 @@ use crate::locks::Owner;
 
 /// When an entry expires.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Expiry {
+pub struct WallExpiry {
     /// Milliseconds since 1970, by the wall clock.
     pub deadline_ms: u64,
     /// The entry's own TTL, which a get starts again under `ttl_from=access`.
@@ -18,7 +18,7 @@ pub trait Deadlines {
     fn may_exist(&self) -> bool;
 
     /// The expiry of the key's entry, if it has a deadline. That may have passed.
-    fn expiry_of(&self, key: &[u8]) -> Result<Option<Expiry>>;
+    fn expiry_of(&self, key: &[u8]) -> Result<Option<WallExpiry>>;
 
     /// Stores an entry, which never gets more time than its whole TTL. If the deadline has passed,
     /// it removes the key instead, and answers false.
@@ -26,7 +26,7 @@ pub trait Deadlines {
         &self,
         key: &[u8],
         value: &[u8],
-        expiry: Expiry,
+        expiry: WallExpiry,
         owner: Owner,
     ) -> Result<bool>;
 }

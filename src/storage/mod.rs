@@ -8,7 +8,7 @@
 //! 1. A write names its [`Owner`]. Once no other write to its keys can begin, it consults the
 //!    caches' [`LockTable`]s. If another has locked a key, it fails with the table's error and
 //!    changes nothing. It never waits for such a lock.
-//! 2. [`Storage::settle`] waits for the writes that have passed that check.
+//! 2. [`Storage::drain_writers`] waits for the writes that have passed that check.
 //!
 //! A method with a body is optional. The body does the work through other methods, or refuses it
 //! with [`page_only`].
@@ -32,7 +32,7 @@ pub use config::{
     RegionConfig, WalMode,
 };
 #[cfg(feature = "cli")]
-pub use deadlines::{Deadlines, Expiry};
+pub use deadlines::{Deadlines, WallExpiry};
 pub use external_log::{Applied, ExternalLog, MAX_GROUPS, Progress};
 pub use index::{
     IndexEntry, IndexQuery, IndexScan, IndexSource, IndexUpdate, SortedIndex, Version,
@@ -222,7 +222,7 @@ pub trait Storage: Send + Sync {
     fn listeners(&self) -> &Listeners;
 
     /// Returns once the writes to the key that are under way have ended, and so has any clear.
-    fn settle(&self, key: &[u8]) -> Result<()>;
+    fn drain_writers(&self, key: &[u8]) -> Result<()>;
 
     /// In hash order the only bound is an excluded lower one, which is a place in the cache's own order.
     fn scan(self: Arc<Self>, range: ScanRange<'_>) -> Result<Box<dyn Scan>>;

@@ -2,7 +2,7 @@
 
 use super::items::{Entry, Items};
 use super::node::{self, Layout};
-use super::{Filing, Tree};
+use super::{ExpiryEntry, Tree};
 use crate::error::Result;
 use crate::memory::{PageId, retry};
 use crate::rows::Audit;
@@ -15,7 +15,7 @@ pub type Placement<'a> = dyn Fn(&[u8]) -> Option<u32> + 'a;
 pub struct Census {
     pub entries: u64,
     /// The sum of the fingerprints of the filings that its rows should have.
-    pub filings: u64,
+    pub expiry_entries: u64,
 }
 
 struct Walk<'w, 'a, L> {
@@ -72,18 +72,18 @@ impl<L: Layout> Walk<'_, '_, L> {
                 let timing = row.timing();
                 row.append(false, &mut key).map(|()| timing)
             })?;
-            if timing.due_ms > timing.life.deadline_ms {
+            if timing.due_ms > timing.expiry.deadline_ms {
                 return Err(self.audit.fault(link.index(), "a row is due after its deadline"));
             }
-            if timing.life.is_timed() {
-                let filing = Filing::new(timing.due_ms, link).fingerprint();
-                self.census.filings = self.census.filings.wrapping_add(filing);
+            if timing.expiry.is_timed() {
+                let expiry_entry = ExpiryEntry::new(timing.due_ms, link).fingerprint();
+                self.census.expiry_entries = self.census.expiry_entries.wrapping_add(expiry_entry);
             }
             if L::stored_key(reader.memory.page_size(), &key) != (entry.key, traits.is_truncated) {
                 return Err(self.audit.fault(index, "a key differs from that of its row"));
             }
         }
-        if is_entry && (traits.is_ghost || (self.placement)(&key) != Some(traits.hash)) {
+        if is_entry && (traits.is_placeholder || (self.placement)(&key) != Some(traits.hash)) {
             return Err(self.audit.fault(index, "an entry does not belong there"));
         }
         // An entry may equal the separator before it.

@@ -4,7 +4,7 @@
 use super::items::{Items, Traits};
 use super::node::{self, FIRST_CHILD, Layout, Place, Position, Probe};
 use super::write::TreeWriter;
-use super::{Filing, Step};
+use super::{ExpiryEntry, Step};
 use crate::error::Result;
 use crate::memory::{Attempt, Edit, Fields, HEADER_LEN, Interrupt, Latch, Page, damaged, retry};
 use crate::rows::{Link, Timing};
@@ -195,14 +195,15 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
 
     /// Changes nothing if it fails.
     fn relink(&self, probe: Probe<'_>, old: Link, new: Link, timing: Timing) -> Result<()> {
-        let filing = |row| timing.life.is_timed().then(|| Filing::new(timing.due_ms, row));
-        filing(new).map_or(Ok(()), |filing| self.file(filing))?;
+        let expiry_entry =
+            |row| timing.expiry.is_timed().then(|| ExpiryEntry::new(timing.due_ms, row));
+        expiry_entry(new).map_or(Ok(()), |expiry_entry| self.schedule(expiry_entry))?;
         let outcome = self.with_holder(probe, old, |holder| {
             Self::retouch(&mut self.edit(&holder.node)?, holder.index, |it| it.link = Some(new));
             Ok(())
         });
-        if let Some(unused) = filing(if outcome.is_ok() { old } else { new }) {
-            self.rows.or_leak(|| self.unfile(unused));
+        if let Some(unused) = expiry_entry(if outcome.is_ok() { old } else { new }) {
+            self.rows.or_leak(|| self.unschedule(unused));
         }
         outcome
     }
@@ -258,10 +259,10 @@ impl<'a, L: Layout> Grove<'_, 'a, L> {
     }
 
     /// Moves a row's fragments to free pages below `limit`, while there are any.
-    pub fn move_fragments(&self, row: Link, limit: u32) -> Result<()> {
+    pub fn move_overflow_pages(&self, row: Link, limit: u32) -> Result<()> {
         let mut key = Vec::new();
         let (tree, _) = self.tree_of(row, &mut key)?;
-        tree.rows.move_fragments(row, limit, || {
+        tree.rows.move_overflow_pages(row, limit, || {
             tree.with_holder(self.probe(&key), row, |holder| {
                 latch(&holder.node).map(|mut node| node.invalidate_readers())
             })

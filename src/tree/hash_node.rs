@@ -33,7 +33,7 @@ const SCALE: usize = 52;
 const HASH_LEN: usize = 4;
 const WORD_LEN: usize = 8;
 /// One of a link's spare bits.
-const GHOST: u64 = Link::SPARE & Link::SPARE.wrapping_neg();
+const PLACEHOLDER: u64 = Link::SPARE & Link::SPARE.wrapping_neg();
 
 /// How many hashes around the estimate are compared at once.
 const WINDOW: usize = 16;
@@ -107,7 +107,7 @@ impl Arrays {
     #[inline(always)]
     fn link_at(self, node: View<'_>, index: usize) -> Option<Link> {
         let word = node.u64(self.link(index));
-        (word != 0).then_some(Link(word & !GHOST))
+        (word != 0).then_some(Link(word & !PLACEHOLDER))
     }
 
     #[inline]
@@ -117,9 +117,9 @@ impl Arrays {
 
     #[inline]
     fn set(self, node: &mut [u8], index: usize, traits: &Traits) {
-        let ghost = if traits.is_ghost { GHOST } else { 0 };
+        let placeholder = if traits.is_placeholder { PLACEHOLDER } else { 0 };
         node.set_u32(self.hash(index), traits.hash);
-        node.set_u64(self.link(index), traits.link.map_or(0, |link| link.0 | ghost));
+        node.set_u64(self.link(index), traits.link.map_or(0, |link| link.0 | placeholder));
         if let Some(child) = traits.child {
             node.set_u64(self.child(index), child.0);
         }
@@ -291,7 +291,7 @@ impl Layout for HashOrder {
             return Guess::Absent;
         }
         let word = leaf.u64(arrays.link(index));
-        if word == 0 || word & GHOST != 0 {
+        if word == 0 || word & PLACEHOLDER != 0 {
             return Guess::Unknown;
         }
         reader.prefetch_row(Link(word));
@@ -321,8 +321,8 @@ impl Layout for HashOrder {
     #[inline(always)]
     fn held(leaf: View<'_>, index: usize) -> Held {
         let word = leaf.u64(Arrays::read(leaf, true).link(index));
-        let is_ghost = word & GHOST != 0 || word == 0;
-        Held { place: Place::Row(Link(word & !GHOST)), room: WORD_LEN, is_ghost }
+        let is_placeholder = word & PLACEHOLDER != 0 || word == 0;
+        Held { place: Place::Row(Link(word & !PLACEHOLDER)), room: WORD_LEN, is_placeholder }
     }
 
     #[inline(always)]
@@ -376,7 +376,7 @@ impl Layout for HashOrder {
                 link,
                 child: (!arrays.is_leaf).then(|| PageId(node.u64(arrays.child(index)))),
                 is_truncated: link.is_some(),
-                is_ghost: node.u64(arrays.link(index)) & GHOST != 0,
+                is_placeholder: node.u64(arrays.link(index)) & PLACEHOLDER != 0,
                 padding: 0,
             };
             items.adopt(0, 0, traits);

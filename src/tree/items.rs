@@ -19,7 +19,7 @@ pub struct Traits {
     pub child: Option<PageId>,
     /// The whole key is in the row only.
     pub is_truncated: bool,
-    pub is_ghost: bool,
+    pub is_placeholder: bool,
     /// Unused bytes, kept for a batch that is not applied yet. Never 1.
     pub padding: u16,
 }

@@ -9,7 +9,7 @@
 
 mod audit;
 mod compact;
-mod deadlines;
+mod expiry_index;
 mod hash_node;
 mod items;
 mod key_node;
@@ -27,7 +27,7 @@ use std::marker::PhantomData;
 
 pub use audit::Census;
 pub use compact::{Grove, Tour};
-pub use deadlines::{Deadlines, Filing};
+pub use expiry_index::{ExpiryEntry, ExpiryIndex};
 pub use hash_node::HashOrder;
 pub use key_node::KeyOrder;
 pub use node::{Layout, Probe};

@@ -81,7 +81,7 @@ pub struct Held {
     /// The bytes that the value or its link may take without the entry growing.
     pub room: usize,
     /// The entry only keeps room for a batch that is not applied yet, and nobody sees it.
-    pub is_ghost: bool,
+    pub is_placeholder: bool,
 }
 
 /// What a leaf's slots say of a key. It holds if the leaf's check succeeds.

@@ -4,7 +4,7 @@ use super::Tree;
 use super::node::{self, Guess, Layout, Place, Probe};
 use crate::error::Result;
 use crate::memory::{Attempt, Interrupt, Page, PageId, View, retry};
-use crate::rows::{Life, NO_PAGE, Reader};
+use crate::rows::{Expiry, NO_PAGE, Reader};
 
 /// After this many failures a reader latches the leaf, which keeps its row from going away.
 const TRIES_WITHOUT_LATCH: u32 = 4;
@@ -12,7 +12,7 @@ const TRIES_WITHOUT_LATCH: u32 = 4;
 /// What a look-up has learnt of an entry beside its value.
 #[derive(Clone, Copy)]
 pub struct Origin {
-    pub life: Life,
+    pub expiry: Expiry,
     /// The page where its row begins, and the row's first fragment. Either may be [`NO_PAGE`].
     pub pages: [u32; 2],
 }
@@ -20,7 +20,7 @@ pub struct Origin {
 impl Default for Origin {
     #[inline(always)]
     fn default() -> Self {
-        Self { life: Life::ENDLESS, pages: [NO_PAGE; 2] }
+        Self { expiry: Expiry::NONE, pages: [NO_PAGE; 2] }
     }
 }
 
@@ -56,8 +56,7 @@ impl<'a, L: Layout> Tree<'a, L> {
     ) -> Result<Option<usize>> {
         why.or_restart()?;
         retry(|failures| {
-            let turn =
-                (failures >= TRIES_WITHOUT_LATCH).then(|| self.reader.memory.turn_to_latch());
+            let turn = (failures >= TRIES_WITHOUT_LATCH).then(|| self.reader.memory.latch_permit());
             let leaf = self.leaf_of(probe)?;
             let latch =
                 turn.as_ref().map(|_| leaf.try_latch().ok_or(Interrupt::RESTART)).transpose()?;
@@ -115,13 +114,13 @@ fn get_from<'a, L: Layout>(
     let mut learnt = Origin::default();
     let position = L::search(reader, &leaf, probe)?;
     let held = position.is_found.then(|| L::held(leaf.view(), position.index));
-    let len = match held.filter(|held| !held.is_ghost).map(|held| held.place) {
+    let len = match held.filter(|held| !held.is_placeholder).map(|held| held.place) {
         None => None,
         Some(Place::Inline { at, len }) => Some(copy_inline(leaf.view(), at, len, buffer)),
         Some(Place::Row(link)) => {
             reader.prefetch_row(link);
             let row = reader.row(&leaf, link)?;
-            learnt = Origin { life: row.timing().life, pages: [link.index(), row.shape.next] };
+            learnt = Origin { expiry: row.timing().expiry, pages: [link.index(), row.shape.next] };
             Some(row.copy_value(buffer)?)
         }
     };

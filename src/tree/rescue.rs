@@ -7,7 +7,7 @@ use std::marker::PhantomData;
 
 use rustc_hash::FxHashSet;
 
-use super::Filing;
+use super::ExpiryEntry;
 use super::items::{Entry, Items};
 use super::node::Layout;
 use crate::error::{Error, ErrorKind, Result};
@@ -88,12 +88,14 @@ impl<'a, L: Layout> Rescue<'a, L> {
 
     /// Takes the entries of a leaf, or notes the rows of an inner node.
     fn take(&mut self, items: &Items, is_stray: bool) -> Result<()> {
-        for entry in items.entries(0..items.len()).filter(|it| !it.traits.is_ghost) {
+        for entry in items.entries(0..items.len()).filter(|it| !it.traits.is_placeholder) {
             match entry.traits.link {
                 Some(link) if items.level > 0 => _ = self.no_entries.insert(place_of(link)),
                 Some(link) => self.follow(link, &entry, is_stray)?,
                 None if items.level > 0 => {}
-                None => self.finder.entry(entry.key, Value::endless(entry.value), is_stray)?,
+                None => {
+                    self.finder.entry(entry.key, Value::without_expiry(entry.value), is_stray)?
+                }
             }
         }
         Ok(())
@@ -130,7 +132,7 @@ impl<'a, L: Layout> Rescue<'a, L> {
     }
 
     fn give(&mut self, row: &StoredRow, is_stray: bool) -> Result<()> {
-        self.finder.entry(row.key(), Value { bytes: row.value(), life: row.life }, is_stray)
+        self.finder.entry(row.key(), Value { bytes: row.value(), expiry: row.expiry }, is_stray)
     }
 
     /// Searches the pages that are `in_use`. Some of them may be of a tree of deadlines, if the
@@ -148,7 +150,7 @@ impl<'a, L: Layout> Rescue<'a, L> {
         let mut has_orphans = false;
         for (index, node) in self.lacks_parent.then(|| of_kind(L::KIND)).into_iter().flatten() {
             let items = Items::of::<L>(node.view());
-            if self.nodes.insert(index) && !(has_deadlines && has_only_filings(&items)) {
+            if self.nodes.insert(index) && !(has_deadlines && has_only_expiry_entries(&items)) {
                 has_orphans = true;
                 self.take(&items, true)?;
             }
@@ -178,13 +180,13 @@ fn place_of(link: Link) -> (u32, u8) {
     (link.index(), link.item())
 }
 
-fn has_only_filings(items: &Items) -> bool {
-    let is_filing = |entry: Entry<'_>| {
+fn has_only_expiry_entries(items: &Items) -> bool {
+    let is_expiry_entry = |entry: Entry<'_>| {
         entry.traits.link.is_none()
             && entry.value.is_empty()
-            && Filing::from_key(entry.key).is_some()
+            && ExpiryEntry::from_key(entry.key).is_some()
     };
-    items.level == 0 && items.entries(0..items.len()).all(is_filing)
+    items.level == 0 && items.entries(0..items.len()).all(is_expiry_entry)
 }
 
 /// The body of a sound node.

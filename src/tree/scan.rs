@@ -208,14 +208,14 @@ impl<'a, L: Layout> Tree<'a, L> {
         reserve(&mut batch.bytes, budget.min(2 * leaf.view().size()))?;
         reserve(&mut batch.entries, indexes.len().min(budget / 16))?;
         let later = indexes.clone().map(|index| L::held(leaf.view(), index));
-        let mut later = later.filter(|held| !held.is_ghost);
+        let mut later = later.filter(|held| !held.is_placeholder);
         let mut rows_to_fetch = ROWS_AHEAD;
         for index in indexes {
             let start = batch.bytes.len();
             reserve(&mut batch.entries, 1)?;
             if let Some(key_len) = L::append_inline(leaf.view(), index, &mut batch.bytes)? {
                 batch.adopt(start, key_len, true);
-            } else if let Held { place: Place::Row(link), is_ghost: false, .. } =
+            } else if let Held { place: Place::Row(link), is_placeholder: false, .. } =
                 L::held(leaf.view(), index)
             {
                 for held in later.by_ref().take(std::mem::replace(&mut rows_to_fetch, 1)) {
@@ -226,7 +226,7 @@ impl<'a, L: Layout> Tree<'a, L> {
                 let row = self.reader.row(leaf, link)?;
                 let has_value = row.shape.value_len <= budget;
                 if row.shape.is_timed {
-                    let deadline_ms = row.timing().life.deadline_ms;
+                    let deadline_ms = row.timing().expiry.deadline_ms;
                     let first = batch.first_deadline_ms.get_or_insert(deadline_ms);
                     *first = deadline_ms.min(*first);
                 }

@@ -224,6 +224,6 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
             key.grow_to(row.shape.key_len);
             row.copy_key(&mut key[..row.shape.key_len]).map(|()| row.shape.key_len)
         })?;
-        self.rows.insert(&key[..len], Value::endless(&[]))
+        self.rows.insert(&key[..len], Value::without_expiry(&[]))
     }
 }

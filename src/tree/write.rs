@@ -3,20 +3,20 @@
 //! A put has three stages, so that the log can come between them: find the key, make a [`Plan`],
 //! and apply it. No reader sees anything before the last.
 
-use super::deadlines::{Deadlines, Filing};
+use super::expiry_index::{ExpiryEntry, ExpiryIndex};
 use super::items::{Entry, Items, Traits};
 use super::node::{self, Held, Layout, Place, Position, Probe};
 use super::{Origin, Tree};
 use crate::error::{self, Result};
 use crate::memory::{Edit, Interrupt, Page, PageId, damage, retry};
-use crate::rows::{Life, Link, Timing, Value, Writer};
+use crate::rows::{Expiry, Link, Timing, Value, Writer};
 
 /// Changes a tree.
 #[derive(Clone, Copy)]
 pub struct TreeWriter<'a, L> {
     pub(super) tree: Tree<'a, L>,
     pub(super) rows: Writer<'a>,
-    pub(super) deadlines: &'a Deadlines,
+    pub(super) expiry_index: &'a ExpiryIndex,
 }
 
 /// What was found for a key. Once the caller has the key to itself, and has seen that the spot is
@@ -35,24 +35,24 @@ impl Spot<'_> {
     /// A life changes without its leaf, so that of a timed entry may always be out of date.
     #[inline]
     pub fn is_current(&self) -> bool {
-        self.leaf.check().is_ok() && !self.life().is_timed()
+        self.leaf.check().is_ok() && !self.expiry().is_timed()
     }
 
     #[inline]
-    pub fn life(&self) -> Life {
-        self.timing.life
+    pub fn expiry(&self) -> Expiry {
+        self.timing.expiry
     }
 
     #[inline]
-    pub fn filing(&self) -> Option<Filing> {
+    pub fn expiry_entry(&self) -> Option<ExpiryEntry> {
         self.old_link()
-            .filter(|_| self.life().is_timed())
-            .map(|row| Filing::new(self.timing.due_ms, row))
+            .filter(|_| self.expiry().is_timed())
+            .map(|row| ExpiryEntry::new(self.timing.due_ms, row))
     }
 
     /// Whether readers find the key.
     pub fn is_present(&self) -> bool {
-        self.old.is_some_and(|old| !old.is_ghost)
+        self.old.is_some_and(|old| !old.is_placeholder)
     }
 
     pub fn old_link(&self) -> Option<Link> {
@@ -69,20 +69,20 @@ pub enum Plan {
     /// The leaf takes the value.
     Inline,
     /// The leaf takes a link to this row, which is written already, and filed if it is timed.
-    Row(Link, Option<Filing>),
+    Row(Link, Option<ExpiryEntry>),
     /// The old row takes the value, and the leaf stays as it is.
     Overwrite(Link),
 }
 
 #[inline(always)]
-fn filing_of(value: Value<'_>, row: Link) -> Option<Filing> {
-    value.life.is_timed().then(|| Filing::new(value.life.deadline_ms, row))
+fn expiry_entry_of(value: Value<'_>, row: Link) -> Option<ExpiryEntry> {
+    value.expiry.is_timed().then(|| ExpiryEntry::new(value.expiry.deadline_ms, row))
 }
 
 impl<'a, L: Layout> TreeWriter<'a, L> {
     #[inline]
-    pub fn new(rows: Writer<'a>, root: u32, deadlines: &'a Deadlines) -> Self {
-        Self { tree: Tree::new(rows.reader, root), rows, deadlines }
+    pub fn new(rows: Writer<'a>, root: u32, expiry_index: &'a ExpiryIndex) -> Self {
+        Self { tree: Tree::new(rows.reader, root), rows, expiry_index }
     }
 
     /// Makes an empty tree, and gives its root.
@@ -131,7 +131,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
             let leaf = self.tree.leaf_of(probe)?;
             let position = L::search(reader, &leaf, probe)?;
             let old = position.is_found.then(|| L::held(leaf.view(), position.index));
-            let timing = Timing::new(Life::ENDLESS);
+            let timing = Timing::new(Expiry::NONE);
             let mut spot = Spot { leaf, position, old, short_row_value_len: None, timing };
             if let Some(link) = spot.old_link() {
                 let row = reader.row(&leaf, link)?;
@@ -150,21 +150,21 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
             return Ok(plan);
         }
         let link = self.rows.insert(key, value)?;
-        let filing = filing_of(value, link);
-        let filed = filing.map_or(Ok(()), |filing| self.file(filing));
-        filed.inspect_err(|_| self.rows.remove(link)).map(|()| Plan::Row(link, filing))
+        let expiry_entry = expiry_entry_of(value, link);
+        let filed = expiry_entry.map_or(Ok(()), |expiry_entry| self.schedule(expiry_entry));
+        filed.inspect_err(|_| self.rows.remove(link)).map(|()| Plan::Row(link, expiry_entry))
     }
 
     /// There is none if the value needs a new row.
     #[inline(always)]
     fn plan_without_row(&self, spot: &Spot<'_>, key: &[u8], value: Value<'_>) -> Option<Plan> {
-        let Value { bytes, life } = value;
-        let keeps_filing =
-            life.is_timed() == spot.life().is_timed() && life.deadline_ms >= spot.timing.due_ms;
+        let Value { bytes, expiry } = value;
+        let keeps_expiry_entry = expiry.is_timed() == spot.expiry().is_timed()
+            && expiry.deadline_ms >= spot.timing.due_ms;
         // Deadlines and eviction find an entry by its row.
-        let needs_row = || life.is_timed() || self.rows.accesses().is_some();
+        let needs_row = || expiry.is_timed() || self.rows.accesses().is_some();
         match spot.old_link() {
-            Some(link) if spot.short_row_value_len == Some(bytes.len()) && keeps_filing => {
+            Some(link) if spot.short_row_value_len == Some(bytes.len()) && keeps_expiry_entry => {
                 Some(Plan::Overwrite(link))
             }
             _ if L::inlines(self.page_size(), key.len(), bytes.len()) && !needs_row() => {
@@ -187,16 +187,16 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
 
     /// Gives up a plan that was neither applied nor given room.
     pub fn abandon(&self, plan: Plan) {
-        if let Plan::Row(link, filing) = plan {
-            self.remove_row(link, filing);
+        if let Plan::Row(link, expiry_entry) = plan {
+            self.remove_row(link, expiry_entry);
         }
     }
 
     #[inline]
-    fn remove_row(&self, link: Link, filing: Option<Filing>) {
+    fn remove_row(&self, link: Link, expiry_entry: Option<ExpiryEntry>) {
         self.rows.or_leak(|| {
-            if let Some(filing) = filing {
-                self.unfile(filing)?;
+            if let Some(expiry_entry) = expiry_entry {
+                self.unschedule(expiry_entry)?;
             }
             self.rows.remove(link);
             Ok(())
@@ -226,7 +226,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         };
         self.set(spot, probe, &self.entry(probe, value.bytes, link))?;
         if let Some(old) = spot.old_link().filter(|&old| Some(old) != link) {
-            self.remove_row(old, spot.filing());
+            self.remove_row(old, spot.expiry_entry());
         }
         Ok(())
     }
@@ -257,7 +257,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         value: Value<'_>,
         rows: &mut impl Iterator<Item = Link>,
     ) -> Plan {
-        let in_row = |link| Plan::Row(link, filing_of(value, link));
+        let in_row = |link| Plan::Row(link, expiry_entry_of(value, link));
         if !spot.is_present() {
             return spot.old_link().map_or(Plan::Inline, in_row);
         }
@@ -274,9 +274,9 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
             Plan::Row(link, _) => (Some(link), size_of::<Link>()),
         };
         let Some(old) = spot.old else {
-            let mut ghost = self.entry(probe, value, link);
-            ghost.traits.is_ghost = true;
-            return self.set(spot, probe, &ghost);
+            let mut placeholder = self.entry(probe, value, link);
+            placeholder.traits.is_placeholder = true;
+            return self.set(spot, probe, &placeholder);
         };
         if needed <= old.room {
             return Ok(());
@@ -344,7 +344,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
             Ok(Self::is_underfull(leaf.view()))
         })?;
         if let Some(link) = spot.old_link() {
-            self.remove_row(link, spot.filing());
+            self.remove_row(link, spot.expiry_entry());
         }
         if is_underfull {
             self.merge_around(probe);

@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::LogPointer;
+use super::Lsn;
 use super::health::Health;
 use super::segment::{self, Segment};
 use super::supply::Sealed;
@@ -33,7 +33,7 @@ pub fn present_archive_bound(disk: &dyn Disk) -> Result<u64> {
 
 /// Makes room while no log is open, by removing the older half of the segments before `needed`,
 /// archived or not. Tells whether there were any.
-pub fn give_up_room(disk: &dyn Disk, needed: LogPointer) -> Result<bool> {
+pub fn give_up_room(disk: &dyn Disk, needed: Lsn) -> Result<bool> {
     let names = disk.list()?;
     let archived = segment::indexes_after(PREFIX, &names).into_iter().map(|at| (at, name(at)));
     let others = segment::indexes(&names).into_iter().map(|at| (at, segment::name(at)));

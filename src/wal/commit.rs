@@ -9,7 +9,7 @@ use std::mem;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use super::LogPointer;
+use super::Lsn;
 use crate::error::Result;
 use crate::sync::primitives::AtomicU64;
 use crate::sync::{Condvar, Mutex};
@@ -35,7 +35,7 @@ pub struct GroupCommit {
 }
 
 impl GroupCommit {
-    pub fn new(synced: LogPointer) -> Self {
+    pub fn new(synced: Lsn) -> Self {
         let synced = AtomicU64::new(synced.0);
         Self { synced, rounds: Mutex::default(), round_ended: Condvar::default() }
     }
@@ -46,17 +46,13 @@ impl GroupCommit {
         self.rounds.lock().expected = callers;
     }
 
-    pub fn synced(&self) -> LogPointer {
-        LogPointer(self.synced.load(Ordering::Acquire))
+    pub fn synced(&self) -> Lsn {
+        Lsn(self.synced.load(Ordering::Acquire))
     }
 
     /// Returns once `through` is durable. `sync` makes all that is written durable, and says how
     /// far that is. Only one caller runs it at a time, and if it fails the next one tries.
-    pub fn wait(
-        &self,
-        through: LogPointer,
-        sync: impl FnOnce() -> Result<LogPointer>,
-    ) -> Result<()> {
+    pub fn wait(&self, through: Lsn, sync: impl FnOnce() -> Result<Lsn>) -> Result<()> {
         if let Some(_round) = self.join(through) {
             self.synced.store(sync()?.0, Ordering::Release);
         }
@@ -64,7 +60,7 @@ impl GroupCommit {
     }
 
     /// Gives a round to lead, or `None` when that of another caller has covered `through`.
-    fn join(&self, through: LogPointer) -> Option<Round<'_>> {
+    fn join(&self, through: Lsn) -> Option<Round<'_>> {
         if self.synced() >= through {
             return None;
         }

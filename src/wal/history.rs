@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::frame::Kind;
 use super::reader::{READ_LEN, SegmentReader};
 use super::segment::{self, Header, Segment};
-use super::{LogPointer, MAX_RECORD_LEN, archive};
+use super::{Lsn, MAX_RECORD_LEN, archive};
 use crate::disk::Disk;
 use crate::error::{Error, Result, reserve};
 
@@ -18,7 +18,7 @@ const SHORT_READ_LEN: usize = 512;
 /// A system call costs about as much as copying this many bytes.
 const CALL_BYTES: usize = 4 << 10;
 
-impl LogPointer {
+impl Lsn {
     /// From the first place in its segment to the first in the next.
     pub fn segment(self) -> Range<Self> {
         Self::new(self.index(), Header::LEN)..Self::new(self.index() + 1, Header::LEN)
@@ -40,9 +40,9 @@ pub struct History {
     log_id: u64,
     reader: Option<SegmentReader>,
     /// Where the next frame is.
-    cursor: LogPointer,
+    cursor: Lsn,
     /// No record is given that begins here or later.
-    until: LogPointer,
+    until: Lsn,
     read_len: usize,
     fragments: Vec<u8>,
 }
@@ -63,26 +63,26 @@ impl History {
 
     /// Turns to the records that begin in `range`. That starts between two frames, and ends at or
     /// before the log's end when this reader was made.
-    pub fn seek(&mut self, range: Range<LogPointer>) {
+    pub fn seek(&mut self, range: Range<Lsn>) {
         (self.cursor, self.until, self.read_len) = (range.start, range.end, READ_LEN);
     }
 
     /// Fits its reads to `count` records of one segment, which will be asked for in their order.
-    pub fn expect(&mut self, count: usize, starts: RangeInclusive<LogPointer>) {
+    pub fn expect(&mut self, count: usize, starts: RangeInclusive<Lsn>) {
         let spread = starts.end().offset() - starts.start().offset();
         let are_close = spread <= count * CALL_BYTES;
         self.read_len = (SHORT_READ_LEN + if are_close { spread } else { 0 }).min(READ_LEN);
     }
 
     /// A record that [`Self::next`] has found before.
-    pub fn record_at(&mut self, start: LogPointer) -> Result<&[u8]> {
-        (self.cursor, self.until) = (start, LogPointer(start.0 + 1));
+    pub fn record_at(&mut self, start: Lsn) -> Result<&[u8]> {
+        (self.cursor, self.until) = (start, Lsn(start.0 + 1));
         let found = self.next()?.map(|(_, record)| record);
         found.ok_or_else(|| no_record(start))
     }
 
     /// The next record, and where it begins.
-    pub fn next(&mut self) -> Result<Option<(LogPointer, &[u8])>> {
+    pub fn next(&mut self) -> Result<Option<(Lsn, &[u8])>> {
         let mut first_fragment = None;
         let (start, frame) = loop {
             let at = self.cursor;
@@ -142,7 +142,7 @@ impl History {
     }
 }
 
-fn no_record(at: LogPointer) -> Error {
+fn no_record(at: Lsn) -> Error {
     let (name, offset) = (segment::name(at.index()), at.offset());
     Error::corrupted(format_args!("{name:?} has no record at offset {offset}"))
 }

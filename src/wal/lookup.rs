@@ -6,7 +6,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::LogPointer;
+use super::Lsn;
 use super::frame::{self, HEAD_LEN};
 use super::segment::{self, Header, Segment};
 use super::writer::TRAILER_LEN;
@@ -22,7 +22,7 @@ const MAX_OPEN_SEGMENTS: usize = 128;
 
 /// Where the bytes of one record are.
 pub struct Placement {
-    start: LogPointer,
+    start: Lsn,
     /// The fragments after the first, from the last: their offsets in the record, and segments.
     later: Vec<(usize, u64)>,
 }
@@ -31,7 +31,7 @@ impl Placement {
     /// Of the record of `len` bytes that ends at `end`. `size_of` gives the size of an earlier
     /// segment, and must fail for one that the record cannot reach into.
     #[inline]
-    pub fn of(end: LogPointer, len: usize, size_of: impl Fn(u64) -> Result<usize>) -> Result<Self> {
+    pub fn of(end: Lsn, len: usize, size_of: impl Fn(u64) -> Result<usize>) -> Result<Self> {
         let padding = frame::size(len) - HEAD_LEN - len;
         let (mut index, mut stop) = (end.index(), FIRST_BYTE.max(end.offset() - padding));
         let (mut left, mut later) = (len, Vec::new());
@@ -41,15 +41,15 @@ impl Placement {
             index = index.wrapping_sub(1);
             stop = size_of(index)? - TRAILER_LEN;
         }
-        Ok(Self { start: LogPointer::new(index, stop - left), later })
+        Ok(Self { start: Lsn::new(index, stop - left), later })
     }
 
     /// The place of the record's byte at `offset`.
     #[inline]
-    pub fn locate(&self, offset: usize) -> LogPointer {
+    pub fn locate(&self, offset: usize) -> Lsn {
         match self.later.get(self.later.partition_point(|&(begin, _)| begin > offset)) {
-            Some(&(begin, index)) => LogPointer::new(index, FIRST_BYTE + offset - begin),
-            None => LogPointer(self.start.0 + offset as u64),
+            Some(&(begin, index)) => Lsn::new(index, FIRST_BYTE + offset - begin),
+            None => Lsn(self.start.0 + offset as u64),
         }
     }
 }
@@ -77,7 +77,7 @@ impl Lookup {
 
     /// Fills `buffer` with a record's bytes from `at` on, unchecked. They must have reached the
     /// file, and may not be released meanwhile.
-    pub fn read(&self, mut at: LogPointer, mut buffer: &mut [u8]) -> Result<()> {
+    pub fn read(&self, mut at: Lsn, mut buffer: &mut [u8]) -> Result<()> {
         while !buffer.is_empty() {
             let segment = self.segment(at.index())?;
             let room = (segment.header.size - TRAILER_LEN).saturating_sub(at.offset());
@@ -86,7 +86,7 @@ impl Lookup {
                 let path = self.path(at.index());
                 return Err(Error::corrupted(format_args!("{path:?} is cut off")));
             }
-            (at, buffer) = (LogPointer::new(at.index() + 1, FIRST_BYTE), rest);
+            (at, buffer) = (Lsn::new(at.index() + 1, FIRST_BYTE), rest);
         }
         Ok(())
     }

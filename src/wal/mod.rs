@@ -1,7 +1,7 @@
 //! The write-ahead log: records of bytes, in a chain of segment files. `docs/format-log.md` has the
 //! format, and the argument for why it is safe.
 //!
-//! [`create`] starts a log, [`Replay`] reads it back, and finishing a replay gives the [`Log`] to
+//! [`create`] starts a log, [`Replay`] reads it back, and finishing a replay gives the [`Wal`] to
 //! append to. These invariants keep the numbers that they have for the region as a whole:
 //!
 //! - **2.** No acknowledged record lies behind a hole. A record takes its place and fills it under
@@ -13,14 +13,14 @@
 //! - **6.** A power cut leaves a prefix of the log, which includes all that was synced.
 //! - **7.** After a failed sync or write nothing more is acknowledged.
 //! - **8.** The log is synced through a pointer before a checkpoint stores it. That is the caller's
-//!   duty, with [`Log::sync`] or [`Replay::sync`]; the log releases nothing past what is synced.
+//!   duty, with [`Wal::sync`] or [`Replay::sync`]; the log releases nothing past what is synced.
 
+mod append;
 mod archive;
 mod commit;
 mod frame;
 mod health;
 mod history;
-mod log;
 mod lookup;
 #[cfg(all(test, loom))]
 mod models;
@@ -36,9 +36,9 @@ mod writer;
 
 use std::time::Duration;
 
+pub use self::append::Wal;
 pub use self::archive::{give_up_room, present_archive_bound};
 pub use self::history::History;
-pub use self::log::Log;
 pub use self::lookup::{Lookup, Placement};
 pub use self::replay::{Replay, Replayed};
 use self::segment::Header;
@@ -54,9 +54,9 @@ pub const MAX_RECORD_LEN: usize = (1 << 30) + (64 << 20);
 /// A place between two records: a segment's index, above 24 bits of offset. Later places compare
 /// greater, but a difference is not a count of bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct LogPointer(pub u64);
+pub struct Lsn(pub u64);
 
-impl LogPointer {
+impl Lsn {
     const OFFSET_BITS: u32 = 24;
 
     #[inline]
@@ -76,7 +76,7 @@ impl LogPointer {
 
 /// How a log is written. Any of it may differ from one opening to the next.
 #[derive(Clone, Copy, Debug)]
-pub struct LogConfig {
+pub struct WalConfig {
     /// The size that segments grow to, which is held between 4 KiB and 8 MiB.
     pub segment_size: usize,
     /// Whether an append reaches the file at once, through a mapping where that is safe. Otherwise
@@ -92,11 +92,11 @@ pub struct LogConfig {
 }
 
 /// Makes an empty log durable, and gives its start.
-pub fn create(disk: &dyn Disk) -> Result<LogPointer> {
+pub fn create(disk: &dyn Disk) -> Result<Lsn> {
     let header = Header::first();
     let file = disk.create(&segment::name(header.index))?;
     header.format(&*file)?;
     file.sync()?;
     disk.sync()?;
-    Ok(LogPointer::new(header.index, Header::LEN))
+    Ok(Lsn::new(header.index, Header::LEN))
 }

@@ -1,6 +1,6 @@
 //! Reads the frames of one segment, through a window that moves forward in large steps.
 
-use super::LogPointer;
+use super::Lsn;
 use super::frame::{self, ALIGNMENT, Digest, HEAD_LEN, Head, Kind, MARK_LEN};
 use super::segment::Segment;
 use crate::error::{Result, reserve};
@@ -65,12 +65,12 @@ impl SegmentReader {
     }
 
     /// What the mark that was found last says is synced.
-    pub fn marked(&self, mark: Frame) -> LogPointer {
-        LogPointer(self.payload(mark).try_into().map_or(0, u64::from_le_bytes))
+    pub fn marked(&self, mark: Frame) -> Lsn {
+        Lsn(self.payload(mark).try_into().map_or(0, u64::from_le_bytes))
     }
 
     /// Whether any mark from `offset` on says that the log was synced past `point`.
-    pub fn has_mark_past(&mut self, mut offset: usize, point: LogPointer) -> Result<bool> {
+    pub fn has_mark_past(&mut self, mut offset: usize, point: Lsn) -> Result<bool> {
         while let Some(mark) = self.next_mark(offset)? {
             if self.marked(mark) > point {
                 return Ok(true);

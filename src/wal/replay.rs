@@ -10,7 +10,7 @@ use super::reader::{Frame, SegmentReader};
 use super::segment::{self, Header, Segment};
 use super::supply::{Sealed, Supply};
 use super::writer::SegmentWriter;
-use super::{Log, LogConfig, LogPointer, MAX_RECORD_LEN};
+use super::{Lsn, MAX_RECORD_LEN, Wal, WalConfig};
 use crate::disk::Disk;
 use crate::error::{Error, ErrorKind, Result, reserve};
 
@@ -18,7 +18,7 @@ use crate::error::{Error, ErrorKind, Result, reserve};
 pub struct Replay {
     disk: Arc<dyn Disk>,
     health: Arc<Health>,
-    config: LogConfig,
+    config: WalConfig,
     /// The names in the directory.
     names: Vec<String>,
     /// The segment where the replay began.
@@ -27,9 +27,9 @@ pub struct Replay {
     reader: SegmentReader,
     /// Where the next frame is, in the reader's segment.
     offset: usize,
-    position: LogPointer,
+    position: Lsn,
     /// How far the log is known to be durable.
-    synced: LogPointer,
+    synced: Lsn,
     /// The frame of the record just returned, if that is in one piece.
     whole: Option<Frame>,
     /// The fragments of a record so far, while `is_assembling`.
@@ -42,13 +42,13 @@ pub struct Replay {
 /// The part of a log that a replay has read, and that nobody is changing.
 pub struct Replayed {
     disk: Arc<dyn Disk>,
-    from: LogPointer,
+    from: Lsn,
     last_index: u64,
 }
 
 impl Replayed {
     /// Copies its segments, and gives its start. The caller syncs the directory.
-    pub fn copy_to(&self, target: &dyn Disk) -> Result<LogPointer> {
+    pub fn copy_to(&self, target: &dyn Disk) -> Result<Lsn> {
         for index in self.from.index()..=self.last_index {
             segment::copy(&*self.disk, index, &*target.create(&segment::name(index))?)?;
         }
@@ -59,7 +59,7 @@ impl Replayed {
 impl Replay {
     /// `from` is the log's start, or a pointer that it was synced through. Nothing is written,
     /// unless the log failed when it was last open, and the disk may be changed.
-    pub fn open(disk: Arc<dyn Disk>, from: LogPointer, config: LogConfig) -> Result<Self> {
+    pub fn open(disk: Arc<dyn Disk>, from: Lsn, config: WalConfig) -> Result<Self> {
         let names = disk.list()?;
         let indexes = segment::indexes(&names);
         let (older, needed) = indexes.split_at(indexes.partition_point(|&at| at < from.index()));
@@ -121,7 +121,7 @@ impl Replay {
     }
 
     /// The end of the last record returned.
-    pub fn position(&self) -> LogPointer {
+    pub fn position(&self) -> Lsn {
         self.position
     }
 
@@ -145,7 +145,7 @@ impl Replay {
 
     /// Removes the older half of the segments before `needed`, the pointer of a durable checkpoint.
     /// Tells whether there were any.
-    pub fn give_up_room(&mut self, needed: LogPointer) -> Result<bool> {
+    pub fn give_up_room(&mut self, needed: Lsn) -> Result<bool> {
         if !archive::give_up_room(&*self.disk, needed)? {
             return Ok(false);
         }
@@ -157,7 +157,7 @@ impl Replay {
 
     /// Syncs what was replayed, and gives the log that goes on after it. Every record must have
     /// been read.
-    pub fn finish(mut self) -> Result<Log> {
+    pub fn finish(mut self) -> Result<Wal> {
         if self.next()?.is_some() {
             return Err(Error::new(ErrorKind::Internal, "the log was not replayed to its end"));
         }
@@ -171,11 +171,11 @@ impl Replay {
         let storage = (self.disk, self.health.clone());
         let supply = Supply::new(storage, self.config, &last.header, self.sealed, stale, archive);
         let writer = SegmentWriter::resume(last.clone(), self.offset);
-        Ok(Log::new(writer, self.position, supply, self.health, self.config.sync_interval))
+        Ok(Wal::new(writer, self.position, supply, self.health, self.config.sync_interval))
     }
 
     /// Ends a replay that began at `from`, and leaves the log as it is.
-    pub fn leave(self, from: LogPointer) -> Replayed {
+    pub fn leave(self, from: Lsn) -> Replayed {
         Replayed { last_index: self.header().index, disk: self.disk, from }
     }
 
@@ -183,8 +183,8 @@ impl Replay {
         &self.reader.segment().header
     }
 
-    fn cursor(&self) -> LogPointer {
-        LogPointer::new(self.header().index, self.offset)
+    fn cursor(&self) -> Lsn {
+        Lsn::new(self.header().index, self.offset)
     }
 
     fn later_indexes(&self) -> impl Iterator<Item = u64> + use<> {

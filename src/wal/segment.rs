@@ -11,7 +11,7 @@ use std::process;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::LogPointer;
+use super::Lsn;
 use crate::disk::header::Format;
 use crate::disk::{Disk, File};
 use crate::error::{Error, Result};
@@ -20,7 +20,7 @@ const FORMAT: Format = Format { name: "log segment", magic: *b"PGMEMLOG", versio
 
 pub const MIN_SIZE: usize = 4 << 10;
 pub const MAX_SIZE: usize = 8 << 20;
-pub const MAX_INDEX: u64 = u64::MAX >> LogPointer::OFFSET_BITS;
+pub const MAX_INDEX: u64 = u64::MAX >> Lsn::OFFSET_BITS;
 
 pub fn name(index: u64) -> String {
     format!("log-{index:016x}")

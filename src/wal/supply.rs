@@ -13,7 +13,7 @@ use super::health::Health;
 use super::history::History;
 use super::segment::{self, Header, MAX_INDEX, MAX_SIZE, MIN_SIZE, Segment};
 use super::writer::{self, SegmentWriter};
-use super::{LogConfig, LogPointer};
+use super::{Lsn, WalConfig};
 use crate::disk::{Disk, File};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::{Condvar, Mutex, MutexGuard, Padded};
@@ -101,7 +101,7 @@ impl Supply {
     /// `last` is the segment where the log ends.
     pub fn new(
         (disk, health): (Arc<dyn Disk>, Arc<Health>),
-        config: LogConfig,
+        config: WalConfig,
         last: &Header,
         sealed: Vec<Sealed>,
         stale: Vec<String>,
@@ -281,7 +281,7 @@ impl Supply {
     }
 
     /// Archives, recycles or removes the segments that lie wholly before a pointer.
-    pub fn release(&self, before: LogPointer) -> Result<()> {
+    pub fn release(&self, before: Lsn) -> Result<()> {
         // An archiver that falls behind holds up checkpoints, so that its backlog has a bound.
         let caught_up = self.archive_released();
         let mut stock = self.stock.lock();

@@ -9,7 +9,7 @@ use std::ops::Bound::{Excluded, Unbounded};
 use super::frame::{ALIGNMENT, Kind};
 use super::reader::{Frame, SegmentReader};
 use super::segment::{self, Header, MAX_SIZE, Segment};
-use super::{LogPointer, MAX_RECORD_LEN, archive};
+use super::{Lsn, MAX_RECORD_LEN, archive};
 use crate::disk::Disk;
 use crate::error::{Error, Result, reserve};
 
@@ -22,13 +22,13 @@ const SHORT_FRAME_LEN: usize = 1 << 10;
 pub enum Sight<'a> {
     Record(&'a [u8]),
     /// The log was synced through this pointer.
-    Mark(LogPointer),
+    Mark(Lsn),
     Closed,
     /// Records are missing here.
     Damage(Error),
 }
 
-pub type Visitor<'a> = dyn FnMut(LogPointer, Sight<'_>) -> Result<()> + 'a;
+pub type Visitor<'a> = dyn FnMut(Lsn, Sight<'_>) -> Result<()> + 'a;
 
 /// The segments of a directory.
 pub struct Segments<'a> {
@@ -57,14 +57,14 @@ impl<'a> Segments<'a> {
     }
 
     /// The oldest place from which no segment is missing.
-    pub fn start(&self) -> Option<LogPointer> {
+    pub fn start(&self) -> Option<Lsn> {
         let first =
             self.names.keys().rfind(|index| !self.names.contains_key(&index.wrapping_sub(1)));
-        first.map(|&index| LogPointer::new(index, Header::LEN))
+        first.map(|&index| Lsn::new(index, Header::LEN))
     }
 
     /// Shows `visit` all that follows `from`. Only its errors end that early.
-    pub fn walk(&self, from: LogPointer, visit: &mut Visitor<'_>) -> Result<()> {
+    pub fn walk(&self, from: Lsn, visit: &mut Visitor<'_>) -> Result<()> {
         let mut walk = Walk { segments: self, visit, log_id: None, synced: None, fragments: None };
         let mut next = Some(from);
         while let Some(at) = next {
@@ -103,16 +103,16 @@ struct Walk<'w, 'v> {
     visit: &'w mut Visitor<'v>,
     log_id: Option<u64>,
     /// How far the marks say that the log was synced, once the first gap has raised the question.
-    synced: Option<LogPointer>,
+    synced: Option<Lsn>,
     /// The beginning of a record that spans segments.
     fragments: Option<Vec<u8>>,
 }
 
 impl Walk<'_, '_> {
     /// Reads one segment from `at`, and gives the place to go on from.
-    fn segment(&mut self, mut at: LogPointer) -> Result<Option<LogPointer>> {
+    fn segment(&mut self, mut at: Lsn) -> Result<Option<Lsn>> {
         let (segments, index) = (self.segments, at.index());
-        let later = segments.after(index).next().map(|it| LogPointer::new(it, Header::LEN));
+        let later = segments.after(index).next().map(|it| Lsn::new(it, Header::LEN));
         let (mut reader, cut) = match segments.open(index, self.log_id) {
             Ok(opened) => opened,
             Err(fault) => return self.damage(at, fault).map(|()| later),
@@ -135,23 +135,21 @@ impl Walk<'_, '_> {
                     let Ok(Some(frame)) = reader.search(after, is_affordable) else {
                         return Ok(later);
                     };
-                    at = LogPointer::new(index, frame.offset);
+                    at = Lsn::new(index, frame.offset);
                     continue;
                 }
                 Err(fault) => return self.damage(at, fault).map(|()| later),
             };
             if frame.kind == Kind::End {
-                return Ok(
-                    (index < segment::MAX_INDEX).then(|| LogPointer::new(index + 1, Header::LEN))
-                );
+                return Ok((index < segment::MAX_INDEX).then(|| Lsn::new(index + 1, Header::LEN)));
             }
             self.frame(at, &reader, frame)?;
-            at = LogPointer::new(index, frame.end());
+            at = Lsn::new(index, frame.end());
         }
     }
 
     /// The rest of a record whose beginning was not seen is passed over.
-    fn frame(&mut self, at: LogPointer, reader: &SegmentReader, frame: Frame) -> Result<()> {
+    fn frame(&mut self, at: Lsn, reader: &SegmentReader, frame: Frame) -> Result<()> {
         let payload = reader.payload(frame);
         match frame.kind {
             Kind::Whole => self.fragments = None,
@@ -173,18 +171,18 @@ impl Walk<'_, '_> {
     }
 
     /// `reader` has the segment of `at`. What cannot be read may have had any mark.
-    fn is_synced_past(&mut self, at: LogPointer, reader: &mut SegmentReader) -> bool {
+    fn is_synced_past(&mut self, at: Lsn, reader: &mut SegmentReader) -> bool {
         let (segments, log_id) = (self.segments, self.log_id);
         let find = || {
             let later = segments.after(at.index()).filter_map(|it| segments.open(it, log_id).ok());
             let marks = later.map(|(mut later, _)| furthest_mark(&mut later, Header::LEN));
             let marks = marks.chain([furthest_mark(reader, at.offset())]);
-            marks.map(|mark| mark.unwrap_or(LogPointer(u64::MAX))).fold(at, Ord::max)
+            marks.map(|mark| mark.unwrap_or(Lsn(u64::MAX))).fold(at, Ord::max)
         };
         *self.synced.get_or_insert_with(find) > at
     }
 
-    fn hole(&self, at: LogPointer) -> Error {
+    fn hole(&self, at: Lsn) -> Error {
         let (path, offset) =
             (self.segments.disk.path(&self.segments.name(at.index())), at.offset());
         Error::corrupted(format_args!(
@@ -193,21 +191,21 @@ impl Walk<'_, '_> {
         ))
     }
 
-    fn damage(&mut self, at: LogPointer, fault: Error) -> Result<()> {
+    fn damage(&mut self, at: Lsn, fault: Error) -> Result<()> {
         self.fragments = None;
         (self.visit)(at, Sight::Damage(fault))
     }
 }
 
-fn furthest_mark(reader: &mut SegmentReader, mut offset: usize) -> Result<LogPointer> {
-    let mut furthest = LogPointer::default();
+fn furthest_mark(reader: &mut SegmentReader, mut offset: usize) -> Result<Lsn> {
+    let mut furthest = Lsn::default();
     while let Some(mark) = reader.next_mark(offset)? {
         (furthest, offset) = (furthest.max(reader.marked(mark)), mark.end());
     }
     Ok(furthest)
 }
 
-impl LogPointer {
+impl Lsn {
     /// The digits of its segment's name, and its offset there.
     pub fn describe(self) -> String {
         format!("{:x}:{}", self.index(), self.offset())

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::LogPointer;
+use super::Lsn;
 use super::frame::{self, ALIGNMENT, Digest, HEAD_LEN, Head, Kind, MARK_LEN};
 use super::segment::{Header, Segment};
 use crate::disk::{ClosedFile, File, Mapping};
@@ -110,8 +110,8 @@ impl SegmentWriter {
     }
 
     #[inline]
-    pub fn position(&self) -> LogPointer {
-        LogPointer::new(self.segment.header.index, self.offset)
+    pub fn position(&self) -> Lsn {
+        Lsn::new(self.segment.header.index, self.offset)
     }
 
     /// Whether the segment still takes a record or fragment of this length.
@@ -202,7 +202,7 @@ impl SegmentWriter {
 
     /// Notes that the log is durable through `synced`. The mark goes to the file at once, because
     /// without it damage to the synced records would pass for a torn tail.
-    pub fn mark(&mut self, synced: LogPointer) -> Result<()> {
+    pub fn mark(&mut self, synced: Lsn) -> Result<()> {
         let payload = synced.0.to_le_bytes();
         self.put(Kind::Mark, Digest::of(&[&payload]), &[&payload])?;
         self.flush()

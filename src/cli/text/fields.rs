@@ -9,7 +9,7 @@
 
 use std::fmt::Write;
 
-use pagemem::for_command::{Expiry, quoted, settings_as_options};
+use pagemem::for_command::{WallExpiry, quoted, settings_as_options};
 use pagemem::{Cache, Column, IndexDefinition, Options, Result, Schema};
 
 use super::Format;
@@ -101,19 +101,19 @@ impl CacheDefinition {
 }
 
 /// The header line that gives each entry of a section its expiry.
-pub fn expiry_field(expiries: &[Option<Expiry>]) -> String {
+pub fn expiry_field(expiries: &[Option<WallExpiry>]) -> String {
     let items = expiries.iter().map(|expiry| match expiry {
-        Some(Expiry { deadline_ms, ttl_ms }) => format!("{deadline_ms}/{ttl_ms}"),
+        Some(WallExpiry { deadline_ms, ttl_ms }) => format!("{deadline_ms}/{ttl_ms}"),
         None => "-".to_owned(),
     });
     format!("{PREFIX}{EXPIRY}={}\n", Vec::from_iter(items).join(" "))
 }
 
 /// Reads the value of the field that [`expiry_field`] writes.
-pub fn read_expiries(value: &str) -> Result<Vec<Option<Expiry>>, String> {
+pub fn read_expiries(value: &str) -> Result<Vec<Option<WallExpiry>>, String> {
     let parse = |item: &str| {
         let (deadline, ttl) = item.split_once('/')?;
-        Some(Expiry { deadline_ms: deadline.parse().ok()?, ttl_ms: ttl.parse().ok()? })
+        Some(WallExpiry { deadline_ms: deadline.parse().ok()?, ttl_ms: ttl.parse().ok()? })
     };
     let read = |item| match parse(item) {
         None if item != "-" => {

@@ -1,7 +1,7 @@
 //! The header that comes before a database's entries.
 
 use pagemem::Options;
-use pagemem::for_command::{Expiry, MAX_NAME_LEN};
+use pagemem::for_command::{MAX_NAME_LEN, WallExpiry};
 
 use super::Format;
 use super::fields::{self, CacheDefinition};
@@ -31,7 +31,7 @@ pub struct Database {
     pub definition: CacheDefinition,
     pub(super) format: Format,
     /// An item for each entry up to `DATA=END`. If there is such a list, another section follows.
-    pub(super) expiries: Option<Vec<Option<Expiry>>>,
+    pub(super) expiries: Option<Vec<Option<WallExpiry>>>,
     /// Of a cache's sections, only the first has the field `mapsize`.
     has_map_size: bool,
     first_line: u64,

@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use pagemem::for_command::{Expiry, MAX_KEY_LEN};
+use pagemem::for_command::{MAX_KEY_LEN, WallExpiry};
 
 use super::header::{Database, HEADER_LIMIT, Source};
 use super::lines::{Lines, at_line};
@@ -83,7 +83,7 @@ impl<'a> Reader<'a> {
     pub fn read_entries(
         &mut self,
         database: &Database,
-        mut take: impl FnMut(&[u8], &[u8], Option<Expiry>) -> Outcome,
+        mut take: impl FnMut(&[u8], &[u8], Option<WallExpiry>) -> Outcome,
     ) -> Outcome {
         let mut last_key: Option<Vec<u8>> = None;
         let mut take_if_unique = |key: &[u8], value: &[u8], expiry| {
@@ -116,7 +116,7 @@ impl<'a> Reader<'a> {
     fn read_section(
         &mut self,
         header: &Database,
-        take: &mut impl FnMut(&[u8], &[u8], Option<Expiry>) -> Outcome,
+        take: &mut impl FnMut(&[u8], &[u8], Option<WallExpiry>) -> Outcome,
     ) -> Outcome {
         let (mut key, mut value) = (Vec::new(), Vec::new());
         for count in 0.. {

@@ -6,7 +6,7 @@
 
 use std::mem;
 
-use pagemem::for_command::Expiry;
+use pagemem::for_command::WallExpiry;
 
 use super::Format;
 use super::fields::expiry_field;
@@ -28,7 +28,7 @@ pub struct Writer {
     /// The entries that have not been written yet.
     lines: Vec<u8>,
     /// Their expiries, in a dump with deadlines.
-    expiries: Option<Vec<Option<Expiry>>>,
+    expiries: Option<Vec<Option<WallExpiry>>>,
 }
 
 impl Writer {
@@ -52,7 +52,7 @@ impl Writer {
     }
 
     /// `expiry` is ignored unless the writer was made for deadlines.
-    pub fn write_entry(&mut self, key: &[u8], value: &[u8], expiry: Option<Expiry>) -> Outcome {
+    pub fn write_entry(&mut self, key: &[u8], value: &[u8], expiry: Option<WallExpiry>) -> Outcome {
         for bytes in [key, value] {
             self.lines.push(b' ');
             self.format.encode(bytes, &mut self.lines);

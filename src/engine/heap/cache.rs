@@ -109,7 +109,7 @@ impl Storage for Cache {
         &self.listeners
     }
 
-    fn settle(&self, _key: &[u8]) -> Result<()> {
+    fn drain_writers(&self, _key: &[u8]) -> Result<()> {
         let _turn = self.region.turn.lock();
         self.check_open()
     }

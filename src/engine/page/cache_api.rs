@@ -7,7 +7,7 @@ use crate::engine::page::maintenance::{cache_metric, warm_up};
 use crate::engine::page::read::{
     Cursor, IndexWalk, LEAF_BUDGET, PageScan, copy_value, get, get_many, ttl_left,
 };
-use crate::engine::page::state::{PageStorage, with_layout};
+use crate::engine::page::state::{CacheHandle, with_layout};
 use crate::engine::page::write::renew;
 use crate::engine::page::write::{drain_writers, put_or_remove, put_timed, set_ttl, write_if};
 use crate::error::{self, Result};
@@ -21,13 +21,13 @@ use crate::storage::{
 };
 
 #[inline(always)]
-fn counted<T>(storage: &PageStorage, found: Result<Option<T>>) -> Result<Option<T>> {
+fn counted<T>(storage: &CacheHandle, found: Result<Option<T>>) -> Result<Option<T>> {
     found.inspect(|it| {
         storage.cache.events.add(if it.is_some() { Event::Hit } else { Event::Miss }, 1)
     })
 }
 
-impl Storage for PageStorage {
+impl Storage for CacheHandle {
     fn id(&self) -> CacheId {
         self.cache.id()
     }
@@ -105,7 +105,7 @@ impl Storage for PageStorage {
     }
 
     fn partition_of(&self, key: &[u8]) -> u16 {
-        self.cache.place_of(key) as u16
+        self.cache.partition_of(key) as u16
     }
 
     fn locks(&self) -> &LockTable {
@@ -116,7 +116,7 @@ impl Storage for PageStorage {
         &self.cache.listeners
     }
 
-    fn settle(&self, key: &[u8]) -> Result<()> {
+    fn drain_writers(&self, key: &[u8]) -> Result<()> {
         drain_writers(&self.region, &self.cache, key)
     }
 

@@ -8,7 +8,7 @@ use crate::engine::page::ddl::{drop_cache, open_cache, sweep_garbage};
 use crate::engine::page::maintenance::{all_metrics, backup, compact, region_metric, verify};
 use crate::engine::page::recovery::open_region;
 use crate::engine::page::replication::{commit_applied, forget_group};
-use crate::engine::page::state::{Cache, PageStorage, Region};
+use crate::engine::page::state::{Cache, CacheHandle, Region};
 use crate::engine::page::write::{advance_clock, commit_batch, resume_expiry, stop_expiry};
 use crate::error::{Error, Result};
 use crate::locks::Owner;
@@ -61,7 +61,7 @@ impl PageEngine {
     }
 
     fn storage(&self, cache: Arc<Cache>) -> Arc<dyn Storage> {
-        Arc::new(PageStorage { region: self.region.clone(), cache })
+        Arc::new(CacheHandle { region: self.region.clone(), cache })
     }
 }
 
@@ -75,7 +75,7 @@ impl Engine for PageEngine {
         id: CacheId,
         visit: &mut dyn FnMut(&dyn Storage) -> Result<()>,
     ) -> Result<()> {
-        visit(&PageStorage { region: self.region.clone(), cache: self.region.cache_by_id(id)? })
+        visit(&CacheHandle { region: self.region.clone(), cache: self.region.cache_by_id(id)? })
     }
 
     fn cache_names(&self) -> Result<Vec<String>> {
@@ -143,7 +143,7 @@ impl Engine for PageEngine {
         }
         // This waits for the writes under way.
         drop(region.lock_exclusive());
-        region.catalog.all().iter().for_each(|cache| cache.bar(Some(Error::region_closed())));
+        region.catalog.all().iter().for_each(|cache| cache.fence(Some(Error::region_closed())));
         let mut outcome = Ok(());
         if let Some((checkpointer, (thread, disk))) = region.checkpointer().zip(to_close.take()) {
             if let Some(thread) = thread {
@@ -151,7 +151,7 @@ impl Engine for PageEngine {
                 thread.join();
                 outcome = checkpointer.take_last(region);
             }
-            outcome = outcome.and(region.log().map_or(Ok(()), |log| log.close()));
+            outcome = outcome.and(region.wal().map_or(Ok(()), |log| log.close()));
             checkpointer.store.close();
             outcome = disk.check_files().and(outcome);
             disk.unlock();

@@ -181,7 +181,7 @@ impl Storage for Cache {
         &self.listeners
     }
 
-    fn settle(&self, key: &[u8]) -> Result<()> {
+    fn drain_writers(&self, key: &[u8]) -> Result<()> {
         let _held = self.stripes.hold([key]);
         self.check_open()
     }

@@ -14,8 +14,8 @@ use crate::disk::header::Format;
 use crate::disk::{Disk, is_incidental};
 use crate::engine::{ROCKSDB_DRAFT, ROCKSDB_MARK};
 use crate::error::{Error, ErrorKind, Result};
+use crate::page_store::foreign_file;
 use crate::storage::{Persistence, WalMode};
-use crate::store::foreign_file;
 use crate::sys::fork::Process;
 use crate::sys::thread;
 

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use super::View;
 use crate::memory::attempt::{Attempt, Interrupt};
-use crate::store::PageKey;
+use crate::page_store::PageKey;
 use crate::sync::IS_MODEL;
 use crate::sync::primitives::{AtomicU64, fence};
 use crate::sys::{futex, thread};

@@ -32,7 +32,7 @@ pub use self::latch::{Latch, Page, Parity};
 use self::view::{MAX_PAGE_SIZE, REACH};
 pub use self::view::{PageCopy, Upcoming, View};
 use crate::error::Result;
-use crate::store::PageKey;
+use crate::page_store::PageKey;
 use crate::sys::cpu;
 use crate::sys::memory::{Reservation, Zeroable, Zeroed};
 
@@ -136,7 +136,7 @@ impl Frames {
 
     #[inline(always)]
     fn view(&self, frame: u32) -> View<'_> {
-        View { base: self.address(frame), size: self.page_size, life: PhantomData }
+        View { base: self.address(frame), size: self.page_size, lifetime: PhantomData }
     }
 
     /// Waits while `frame` has the page `key` latched.

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::latch::{Header, Latch, Page, Parity};
-use crate::store::PageKey;
+use crate::page_store::PageKey;
 use crate::sync::model::{AtomicU64, check, futex, spawn};
 
 type Words = [AtomicU64; 2];

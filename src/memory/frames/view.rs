@@ -18,7 +18,7 @@ pub const REACH: usize = 2 * MAX_PAGE_SIZE + MAX_LOAD;
 pub struct View<'a> {
     pub(super) base: *const u8,
     pub(super) size: usize,
-    pub(super) life: PhantomData<&'a ()>,
+    pub(super) lifetime: PhantomData<&'a ()>,
 }
 
 #[derive(Clone, Copy)]
@@ -175,6 +175,6 @@ impl PageCopy {
     }
 
     pub fn view(&self) -> View<'_> {
-        View { base: self.bytes.as_ptr(), size: self.page_size, life: PhantomData }
+        View { base: self.bytes.as_ptr(), size: self.page_size, lifetime: PhantomData }
     }
 }

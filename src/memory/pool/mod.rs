@@ -14,7 +14,7 @@ pub use space_lists::SpaceLists;
 use self::resident::Resident;
 use super::frames::{Frames, Latch};
 use crate::error::{Error, Result};
-use crate::store::{PageKey, SpaceId};
+use crate::page_store::{PageKey, SpaceId};
 use crate::sync::{Condvar, Mutex};
 
 /// While memory is ample, this many neighbouring pages get neighbouring frames, and share a hint.

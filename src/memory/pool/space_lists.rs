@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use rustc_hash::FxHashMap;
 
 use crate::error::{Error, ErrorKind, Result};
-use crate::store::SpaceId;
+use crate::page_store::SpaceId;
 use crate::sys::memory::Zeroed;
 
 const NEXT: usize = 0;

@@ -3,7 +3,7 @@
 use super::*;
 use crate::disk::header::Format;
 use crate::raft_log::index_file::IndexFile;
-use crate::wal::{LogPointer, Lookup};
+use crate::wal::{Lookup, Lsn};
 
 fn flip(disk: &SimDisk, name: &str, offset: usize) {
     let mut bytes = disk.contents(name).unwrap();
@@ -87,7 +87,7 @@ fn an_index_file_that_lies_under_a_right_checksum_never_gives_wrong_bytes() {
         |file| file.to.0 -= 8,
         |file| file.to.0 |= 0xff_ffff,
         |file| file.ops[1].at.0 += 1,
-        |file| file.ops[1].at = LogPointer(0),
+        |file| file.ops[1].at = Lsn(0),
         |file| file.ops[1].payload_len = 1 << 20,
         |file| file.ops[1].group = 2,
     ];

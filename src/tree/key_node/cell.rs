@@ -16,7 +16,7 @@ const CELL_HEADER: usize = 2;
 pub const BODY_LEN_BITS: usize = 0x0FFF;
 pub const LINKED: usize = 0x1000;
 pub const TRUNCATED: usize = 0x2000;
-pub const GHOST: usize = 0x4000;
+pub const PLACEHOLDER: usize = 0x4000;
 const PADDED: usize = 0x8000;
 
 #[inline]
@@ -43,7 +43,7 @@ pub fn write_item(node: &mut [u8], prefix_len: usize, slot: usize, at: usize, en
     let flag = |is_set: bool, flag: usize| if is_set { flag } else { 0 };
     let flags = flag(traits.link.is_some(), LINKED)
         | flag(traits.is_truncated, TRUNCATED)
-        | flag(traits.is_ghost, GHOST)
+        | flag(traits.is_placeholder, PLACEHOLDER)
         | flag(traits.padding > 0, PADDED);
     node.set_short(at, flags | body_len(entry));
     node.set(at + CELL_HEADER, suffix);

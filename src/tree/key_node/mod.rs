@@ -20,7 +20,9 @@ mod slots;
 
 use std::ops::Range;
 
-use self::cell::{BODY_LEN_BITS, Cell, GHOST, LINKED, TRUNCATED, cell_len, is_sound, write_item};
+use self::cell::{
+    BODY_LEN_BITS, Cell, LINKED, PLACEHOLDER, TRUNCATED, cell_len, is_sound, write_item,
+};
 use self::search::Rough;
 use self::slots::{FIRST_SLOTS, GUIDES, SLOT_LEN, Slots, head_of};
 use super::items::{Entry, Items, Traits};
@@ -145,13 +147,13 @@ impl Layout for KeyOrder {
             true => Place::Row(cell.link()),
             false => Place::Inline { at: cell.body().start, len: cell.content_len() },
         };
-        Held { place, room: cell.body().len(), is_ghost: cell.has(GHOST) }
+        Held { place, room: cell.body().len(), is_placeholder: cell.has(PLACEHOLDER) }
     }
 
     #[inline(always)]
     fn append_inline(leaf: View<'_>, index: usize, out: &mut Vec<u8>) -> Result<Option<usize>> {
         let cell = Cell::of_leaf(leaf, index);
-        if cell.has(LINKED | GHOST) {
+        if cell.has(LINKED | PLACEHOLDER) {
             Ok(None)
         } else {
             cell.append(cell.content_len(), out).map(Some)
@@ -214,7 +216,7 @@ impl Layout for KeyOrder {
                 link: cell.has(LINKED).then(|| cell.link()),
                 child: (!is_leaf).then(|| Self::child(node, index + 1)),
                 is_truncated: cell.has(TRUNCATED),
-                is_ghost: cell.has(GHOST),
+                is_placeholder: cell.has(PLACEHOLDER),
                 padding: cell.padding() as u16,
             };
             items.adopt(key_len, value_len, traits);

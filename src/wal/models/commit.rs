@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::model::{AtomicU64, check, spawn};
-use crate::wal::LogPointer;
+use crate::wal::Lsn;
 use crate::wal::commit::GroupCommit;
 
 struct Counted {
@@ -21,7 +21,7 @@ struct Counted {
 impl Counted {
     fn new() -> Rc<Self> {
         Rc::new(Self {
-            commit: GroupCommit::new(LogPointer(0)),
+            commit: GroupCommit::new(Lsn(0)),
             written: AtomicU64::new(0),
             durable: AtomicU64::new(0),
             is_syncing: Cell::new(false),
@@ -29,7 +29,7 @@ impl Counted {
         })
     }
 
-    fn sync(&self) -> Result<LogPointer> {
+    fn sync(&self) -> Result<Lsn> {
         assert!(!self.is_syncing.replace(true), "two callers lead at once");
         let end = self.written.fetch_add(0, Relaxed);
         if !self.syncs_fail.get() {
@@ -37,13 +37,13 @@ impl Counted {
         }
         self.is_syncing.set(false);
         let failure = || Error::new(ErrorKind::Io, "the sync failed");
-        if self.syncs_fail.get() { Err(failure()) } else { Ok(LogPointer(end)) }
+        if self.syncs_fail.get() { Err(failure()) } else { Ok(Lsn(end)) }
     }
 
     /// Tells whether the record was acknowledged.
     fn write(self: Rc<Self>) -> bool {
         let end = self.written.fetch_add(1, Relaxed) + 1;
-        let is_acknowledged = self.commit.wait(LogPointer(end), || self.sync()).is_ok();
+        let is_acknowledged = self.commit.wait(Lsn(end), || self.sync()).is_ok();
         assert!(!is_acknowledged || self.durable.load(Relaxed) >= end, "{end} is not durable");
         is_acknowledged
     }

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::sync::model::{check, check_within, spawn};
 use crate::wal::health::FLAG_NAME;
 use crate::wal::segment::MIN_SIZE;
-use crate::wal::{Log, LogConfig, LogPointer, Replay, create};
+use crate::wal::{Lsn, Replay, Wal, WalConfig, create};
 
 const SHORT: usize = 8;
 /// Goes on in the next segment, wherever it begins.
@@ -17,16 +17,16 @@ const LONG: usize = MIN_SIZE - 128;
 
 #[derive(Clone)]
 struct Subject {
-    log: Log,
+    log: Wal,
     disk: Arc<StrictDisk>,
-    start: LogPointer,
-    config: LogConfig,
+    start: Lsn,
+    config: WalConfig,
 }
 
 impl Subject {
     /// A log that has begun its first segment, and is synced.
     fn new(mapped: bool) -> Self {
-        let config = LogConfig {
+        let config = WalConfig {
             segment_size: MIN_SIZE,
             mapped,
             sync_interval: None,
@@ -41,7 +41,7 @@ impl Subject {
     }
 
     /// The record that ends at `end`, if a replay after `crash` comes to it.
-    fn survivor(&self, crash: Crash, end: LogPointer) -> Option<Vec<u8>> {
+    fn survivor(&self, crash: Crash, end: Lsn) -> Option<Vec<u8>> {
         let disk = self.disk.after(crash);
         disk.remove(FLAG_NAME).unwrap();
         let mut replay = Replay::open(Arc::new(disk), self.start, self.config).unwrap();
@@ -53,7 +53,7 @@ impl Subject {
         }
     }
 
-    fn append(&self, record: &[u8]) -> Result<LogPointer> {
+    fn append(&self, record: &[u8]) -> Result<Lsn> {
         let end = self.log.append(&[record])?;
         if self.config.mapped {
             assert!(self.survivor(Crash::Kill, end).is_some_and(|it| it == record), "not written");
@@ -61,7 +61,7 @@ impl Subject {
         Ok(end)
     }
 
-    fn sync(&self, end: LogPointer) -> Result<()> {
+    fn sync(&self, end: Lsn) -> Result<()> {
         self.log.sync(end)?;
         assert!(self.survivor(Crash::PowerCut, end).is_some(), "acknowledged, but not durable");
         Ok(())

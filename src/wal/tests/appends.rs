@@ -41,7 +41,7 @@ fn a_real_directory_keeps_long_records_while_the_configuration_changes() {
     let mut expected = Vec::new();
     for (mapped, segment_size) in [(true, 8 << 20), (false, 1 << 20), (true, 1_234_567)] {
         let (found, log) =
-            open(disk.clone(), from, LogConfig { segment_size, ..config(mapped) }).unwrap();
+            open(disk.clone(), from, WalConfig { segment_size, ..config(mapped) }).unwrap();
         assert!(found == expected);
         let records = [130, 9 << 20, 300 << 10, 130].map(|len| record(segment_size as u64, len));
         append_all(&log, &records);
@@ -54,7 +54,7 @@ fn a_real_directory_keeps_long_records_while_the_configuration_changes() {
 #[test]
 fn segments_are_mapped_only_while_records_are_short_and_a_kill_loses_none() {
     let disk = SimDisk::new(0);
-    let config = LogConfig { segment_size: 256 << 10, ..config(true) };
+    let config = WalConfig { segment_size: 256 << 10, ..config(true) };
     let (log, from) = start(&disk, config);
     let mut records = Vec::new();
     // Whether a short record goes to a mapping, after two megabytes of these.
@@ -123,7 +123,7 @@ fn a_log_that_is_not_appended_to_writes_nothing() {
 fn opening_after_a_close_takes_the_same_operations_at_any_size() {
     let operations = [1, 2000].map(|count| {
         let disk = SimDisk::new(0);
-        let (log, _) = start(&disk, LogConfig { segment_size: 4 << 20, ..config(true) });
+        let (log, _) = start(&disk, WalConfig { segment_size: 4 << 20, ..config(true) });
         append_all(&log, &vec![record(0, 1000); count]);
         log.close().unwrap();
         let disk = disk.restart();
@@ -136,7 +136,7 @@ fn opening_after_a_close_takes_the_same_operations_at_any_size() {
 #[test]
 fn a_log_that_holds_little_takes_little_room() {
     let disk = SimDisk::new(0);
-    let (log, _) = start(&disk, LogConfig { segment_size: 8 << 20, ..config(true) });
+    let (log, _) = start(&disk, WalConfig { segment_size: 8 << 20, ..config(true) });
     log.append(&[b"little"]).unwrap();
     assert_eq!(disk.used_bytes(), 68 << 10);
 }
@@ -170,7 +170,7 @@ fn a_full_disk_refuses_appends_cleanly_until_there_is_room() {
 #[test]
 fn a_nearly_full_disk_gets_one_small_segment_and_keeps_the_rest_for_a_checkpoint() {
     let disk = SimDisk::new(0);
-    let (log, from) = start(&disk, LogConfig { segment_size: 8 << 20, ..config(true) });
+    let (log, from) = start(&disk, WalConfig { segment_size: 8 << 20, ..config(true) });
     disk.set_capacity(1 << 20);
     let fill = || (0..).take_while(|&seed| log.append(&[&record(seed, 900)]).is_ok()).count();
     let mut logged = fill();
@@ -185,7 +185,7 @@ fn a_nearly_full_disk_gets_one_small_segment_and_keeps_the_rest_for_a_checkpoint
 #[test]
 fn after_a_small_segment_and_a_checkpoint_segments_grow_again() {
     let disk = SimDisk::new(0);
-    let (log, _) = start(&disk, LogConfig { segment_size: 8 << 20, ..config(true) });
+    let (log, _) = start(&disk, WalConfig { segment_size: 8 << 20, ..config(true) });
     disk.set_capacity(1 << 20);
     for _ in 0..3 {
         assert!((0..).take_while(|_| log.append(&[&[7; 1000]]).is_ok()).count() > 300);

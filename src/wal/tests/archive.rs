@@ -9,8 +9,8 @@ use crate::wal::archive::{self, PREFIX};
 
 const SEGMENT: u64 = 4096;
 
-fn with_archive(archive_bytes: u64) -> LogConfig {
-    LogConfig { archive_bytes, ..config(true) }
+fn with_archive(archive_bytes: u64) -> WalConfig {
+    WalConfig { archive_bytes, ..config(true) }
 }
 
 fn archived(disk: &SimDisk) -> Vec<u64> {
@@ -25,13 +25,13 @@ fn archived_bytes(disk: &SimDisk) -> u64 {
 /// What was logged, each with its end, and the last checkpoint.
 #[derive(Default)]
 struct History {
-    records: Vec<(Vec<u8>, LogPointer)>,
-    checkpoint: LogPointer,
+    records: Vec<(Vec<u8>, Lsn)>,
+    checkpoint: Lsn,
 }
 
 impl History {
     /// Takes a checkpoint after every three segments or so.
-    fn work(&mut self, log: &Log, checkpoints: usize) -> Result<()> {
+    fn work(&mut self, log: &Wal, checkpoints: usize) -> Result<()> {
         for _ in 0..checkpoints {
             for len in [900, 5000, 10, 2000, 3000] {
                 let record = record(self.records.len() as u64, len);
@@ -62,7 +62,7 @@ impl History {
     }
 }
 
-fn begin(disk: &Arc<SimDisk>, config: LogConfig) -> (Log, History) {
+fn begin(disk: &Arc<SimDisk>, config: WalConfig) -> (Wal, History) {
     let (log, checkpoint) = start(disk, config);
     (log, History { checkpoint, ..History::default() })
 }

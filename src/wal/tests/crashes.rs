@@ -11,7 +11,7 @@ use crate::error::ErrorKind;
 #[derive(Default)]
 struct Model {
     /// The last checkpoint, and the records that were acknowledged since.
-    from: LogPointer,
+    from: Lsn,
     records: Vec<Vec<u8>>,
     /// The last one, if it failed with an unknown outcome.
     in_doubt: Option<Vec<u8>>,
@@ -23,7 +23,7 @@ struct Model {
 
 impl Model {
     /// Opens the log, and checks that it holds a permitted prefix. Only a fault may prevent that.
-    fn recover(&mut self, disk: &Arc<SimDisk>, mapped: bool) -> Option<Log> {
+    fn recover(&mut self, disk: &Arc<SimDisk>, mapped: bool) -> Option<Wal> {
         let (found, log) = open(disk.clone(), self.from, config(mapped))
             .inspect_err(|error| assert_ne!(error.kind(), ErrorKind::Corrupted, "{error}"))
             .ok()?;
@@ -34,7 +34,7 @@ impl Model {
         Some(log)
     }
 
-    fn append(&mut self, disk: &SimDisk, log: &Log, len: usize) -> bool {
+    fn append(&mut self, disk: &SimDisk, log: &Wal, len: usize) -> bool {
         self.serial += 1;
         let record = record(self.serial, len);
         let (front, back) = record.split_at(len / 3);
@@ -52,7 +52,7 @@ impl Model {
 
     /// Appends, syncs, checkpoints and closes, for as long as the log lets it. The lengths are the
     /// same in every opening, so that new frames fall where old ones lie.
-    fn work(&mut self, disk: &SimDisk, log: &Log) {
+    fn work(&mut self, disk: &SimDisk, log: &Wal) {
         let mut has_failed = false;
         for step in 1..=32 {
             let len = [700, 0, 90, 700, 1500, 700, 9000, 13][step % 8];

@@ -18,9 +18,9 @@ pub fn flip(disk: &SimDisk, index: u64, offset: usize, bit: usize) {
 /// The log of a killed process, over several segments and synced to its end.
 struct Sample {
     disk: Arc<SimDisk>,
-    from: LogPointer,
+    from: Lsn,
     records: Vec<Vec<u8>>,
-    ends: Vec<LogPointer>,
+    ends: Vec<Lsn>,
 }
 
 impl Sample {
@@ -130,9 +130,9 @@ fn a_frame_written_to_the_wrong_place_does_not_pass() {
 #[test]
 fn a_start_where_no_record_can_be_is_an_error() {
     let sample = Sample::new();
-    let offsets = [0, 49, 4096, (1 << 24) - 8].map(|offset| LogPointer::new(2, offset));
-    let inside_a_record = [LogPointer::new(2, 56), LogPointer::new(3, Header::LEN)];
-    for from in offsets.into_iter().chain(inside_a_record).chain([0, u64::MAX].map(LogPointer)) {
+    let offsets = [0, 49, 4096, (1 << 24) - 8].map(|offset| Lsn::new(2, offset));
+    let inside_a_record = [Lsn::new(2, 56), Lsn::new(3, Header::LEN)];
+    for from in offsets.into_iter().chain(inside_a_record).chain([0, u64::MAX].map(Lsn)) {
         let error = read(sample.disk.restart(), from).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::Corrupted, "{from:?}: {error}");
     }

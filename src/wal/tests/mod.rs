@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::{Log, LogConfig, LogPointer, Replay, create, segment};
+use super::{Lsn, Replay, Wal, WalConfig, create, segment};
 use crate::disk::Disk;
 use crate::disk::sim::SimDisk;
 use crate::error::Result;
@@ -20,8 +20,8 @@ use crate::error::Result;
 const MODES: [bool; 2] = [true, false];
 
 /// The smallest segments, so that a few records cross many.
-fn config(mapped: bool) -> LogConfig {
-    LogConfig {
+fn config(mapped: bool) -> WalConfig {
+    WalConfig {
         segment_size: 4096,
         mapped,
         sync_interval: None,
@@ -36,7 +36,7 @@ fn record(seed: u64, len: usize) -> Vec<u8> {
     bytes
 }
 
-fn open(disk: Arc<dyn Disk>, from: LogPointer, config: LogConfig) -> Result<(Vec<Vec<u8>>, Log)> {
+fn open(disk: Arc<dyn Disk>, from: Lsn, config: WalConfig) -> Result<(Vec<Vec<u8>>, Wal)> {
     let mut replay = Replay::open(disk, from, config)?;
     let mut records = Vec::new();
     while let Some(record) = replay.next()? {
@@ -45,17 +45,17 @@ fn open(disk: Arc<dyn Disk>, from: LogPointer, config: LogConfig) -> Result<(Vec
     Ok((records, replay.finish()?))
 }
 
-fn read(disk: Arc<SimDisk>, from: LogPointer) -> Result<Vec<Vec<u8>>> {
+fn read(disk: Arc<SimDisk>, from: Lsn) -> Result<Vec<Vec<u8>>> {
     open(disk, from, config(true)).map(|(records, _)| records)
 }
 
 /// An empty log on `disk`, and its start.
-fn start(disk: &Arc<SimDisk>, config: LogConfig) -> (Log, LogPointer) {
+fn start(disk: &Arc<SimDisk>, config: WalConfig) -> (Wal, Lsn) {
     let from = create(&**disk).unwrap();
     (open(disk.clone(), from, config).unwrap().1, from)
 }
 
-fn append_all(log: &Log, records: &[Vec<u8>]) -> Vec<LogPointer> {
+fn append_all(log: &Wal, records: &[Vec<u8>]) -> Vec<Lsn> {
     records.iter().map(|record| log.append(&[record]).unwrap()).collect()
 }
 

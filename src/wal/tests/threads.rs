@@ -6,12 +6,12 @@ use crate::disk::sim::Fault;
 const WRITERS: usize = 8;
 
 /// Segments that the tests with a stall do not fill, so that no other thread meets it.
-fn roomy(mapped: bool) -> LogConfig {
-    LogConfig { segment_size: 64 << 10, ..config(mapped) }
+fn roomy(mapped: bool) -> WalConfig {
+    WalConfig { segment_size: 64 << 10, ..config(mapped) }
 }
 
 /// Appends until the disk is down, and gives the ends, and how many of them are known synced.
-fn write(log: &Log, disk: &SimDisk, writer: usize) -> (Vec<LogPointer>, usize) {
+fn write(log: &Wal, disk: &SimDisk, writer: usize) -> (Vec<Lsn>, usize) {
     let (mut ends, mut synced) = (Vec::new(), 0);
     for serial in 0..100 {
         let body = record(serial as u64, serial * 37 % 700);
@@ -32,7 +32,7 @@ fn concurrent_writers_keep_their_order_and_what_they_synced() {
     for seed in 0..60 {
         let disk = SimDisk::new(seed);
         let sync_interval = Some(Duration::from_millis(1));
-        let (log, from) = start(&disk, LogConfig { sync_interval, ..config(seed % 2 == 0) });
+        let (log, from) = start(&disk, WalConfig { sync_interval, ..config(seed % 2 == 0) });
         disk.inject(20 + seed * 35, Fault::PowerCut);
         let written = thread::scope(|scope| {
             let (log, disk) = (&log, &*disk);
@@ -55,7 +55,7 @@ fn concurrent_writers_keep_their_order_and_what_they_synced() {
 }
 
 /// Stalls one sync, lets more writers append meanwhile, and gives the outcomes of all their syncs.
-fn sync_behind_a_stall(disk: &SimDisk, log: &Log, then: impl FnOnce()) -> Vec<Result<()>> {
+fn sync_behind_a_stall(disk: &SimDisk, log: &Wal, then: impl FnOnce()) -> Vec<Result<()>> {
     let first = log.append(&[b"first"]).unwrap();
     disk.inject(disk.operations(), Fault::StallWrites);
     thread::scope(|scope| {
@@ -100,7 +100,7 @@ fn a_failed_sync_fails_all_who_wait_and_all_who_come_later() {
 fn the_background_sync_makes_appends_durable_unasked() {
     let disk = SimDisk::new(0);
     let sync_interval = Some(Duration::from_millis(1));
-    let (log, from) = start(&disk, LogConfig { sync_interval, ..roomy(true) });
+    let (log, from) = start(&disk, WalConfig { sync_interval, ..roomy(true) });
     let end = log.append(&[b"unasked"]).unwrap();
     eventually(|| disk.contents(&segment::name(end.index())).unwrap()[end.offset()] != 0);
     for _ in 0..8 {
@@ -130,7 +130,7 @@ fn closing_under_writers_keeps_exactly_what_was_acknowledged() {
 fn a_panic_on_any_of_its_threads_fails_the_log_and_holds_up_nobody() {
     for name in ["pagemem-log", "pagemem-sync", "pagemem-arch"] {
         let (disk, sync_interval) = (SimDisk::new(0), Some(Duration::from_millis(1)));
-        let config = LogConfig { sync_interval, archive_bytes: 1 << 20, ..config(true) };
+        let config = WalConfig { sync_interval, archive_bytes: 1 << 20, ..config(true) };
         let (log, _) = start(&disk, config);
         disk.panic_on_thread(name);
         let work = || log.append(&[&[7; 3000]]).and_then(|end| log.release(end));
@@ -145,7 +145,7 @@ fn a_panic_on_any_of_its_threads_fails_the_log_and_holds_up_nobody() {
 fn dropping_a_log_ends_its_threads_and_closes_its_files() {
     let disk = SimDisk::new(0);
     let sync_interval = Some(Duration::from_secs(3600));
-    let (log, _) = start(&disk, LogConfig { sync_interval, ..config(true) });
+    let (log, _) = start(&disk, WalConfig { sync_interval, ..config(true) });
     log.append(&[&record(0, 20_000)]).unwrap();
     drop(log);
     assert_eq!((disk.open_files(), Arc::strong_count(&disk)), (0, 1));

@@ -56,7 +56,7 @@ pub fn create_cache(
             session,
             stored,
             stored.probe(name.as_bytes()),
-            Change::Put(Value::endless(&settings)),
+            Change::Put(Value::without_expiry(&settings)),
         )
     })?;
     region.catalog.register(name.as_bytes(), &settings)
@@ -75,7 +75,7 @@ pub fn drop_with(
     let Some(cache) = region.catalog.by_name(name) else { return Ok(false) };
     let stored = &region.catalog.stored;
     apply_one(session, stored, stored.probe(name.as_bytes()), Change::Remove)?;
-    cache.bar(Some(Error::new(ErrorKind::Closed, format_args!("cache {name:?} was dropped"))));
+    cache.fence(Some(Error::new(ErrorKind::Closed, format_args!("cache {name:?} was dropped"))));
     region.catalog.unregister(exclusive, &cache);
     discard(region, exclusive, &cache);
     Ok(true)
@@ -105,9 +105,10 @@ pub fn clear_with(region: &Region, exclusive: &Exclusive<'_>, cache: &Cache) {
     }
     discard(region, exclusive, cache);
     if cache.fills.is_under_way() {
-        (0..cache.partition_count()).for_each(|place| cache.publish_state(place));
+        (0..cache.partition_count())
+            .for_each(|partition_index| cache.publish_state(partition_index));
     }
-    cache.bar(None);
+    cache.fence(None);
 }
 
 /// From the system's randomness, so that nobody can choose keys that collide.

@@ -19,7 +19,7 @@ pub fn discarding<T>(
     region.health.check_not_failed()?;
     let work = || work(&Session::exclusive(region, &exclusive), &exclusive);
     let Some(checkpointer) = region.checkpointer() else { return work() };
-    region.log().inspect(|log| log.allow_small_segment());
+    region.wal().inspect(|log| log.allow_small_segment());
     let mut tries = 0;
     let outcome = checkpointer.store.with_reserve(|| {
         tries += 1;
@@ -34,18 +34,23 @@ pub fn discarding<T>(
 }
 
 /// Takes all pages away from one partition. If that is the only one, the indexes' go too.
-pub fn discard_partition(region: &Region, exclusive: &Exclusive<'_>, cache: &Cache, place: usize) {
+pub fn discard_partition(
+    region: &Region,
+    exclusive: &Exclusive<'_>,
+    cache: &Cache,
+    partition_index: usize,
+) {
     if cache.partition_count() == 1 {
         discard(region, exclusive, cache);
-        return cache.bar(None);
+        return cache.fence(None);
     }
-    let Some(root) = cache.slots()[place].root() else { return };
+    let Some(root) = cache.slots()[partition_index].root() else { return };
     // A replay that found the file gone would bar the cache, and pass over the other partitions.
     region.checkpointer().iter().for_each(|it| it.store.keep_until_commit(root.space()));
-    let entries = cache.partition(place).entries().cast_signed();
+    let entries = cache.partition(partition_index).entries().cast_signed();
     cache.entries.add(Stripe::current(), entries.wrapping_neg());
     let mut dropped = Extents::default();
-    detach(cache, place, &mut dropped);
+    detach(cache, partition_index, &mut dropped);
     drop_spaces(region, exclusive, &dropped);
 }
 
@@ -57,7 +62,7 @@ pub fn discard(region: &Region, exclusive: &Exclusive<'_>, cache: &Cache) {
 }
 
 pub fn discard_index_partition(region: &Region, exclusive: &Exclusive<'_>, cache: &Cache) {
-    discard_partitions(region, exclusive, cache, cache.index_place());
+    discard_partitions(region, exclusive, cache, cache.slot_of_indexes());
     // Unless the cache itself is stranded, only its indexes can have held the gate.
     if cache.check_usable().is_ok() {
         region.health.release(cache.id().0);
@@ -68,8 +73,8 @@ pub fn discard_index_partition(region: &Region, exclusive: &Exclusive<'_>, cache
 /// index partition alone.
 fn discard_partitions(region: &Region, exclusive: &Exclusive<'_>, cache: &Cache, first: usize) {
     let mut dropped = Extents::default();
-    for place in first..cache.slots().len() {
-        detach(cache, place, &mut dropped);
+    for partition_index in first..cache.slots().len() {
+        detach(cache, partition_index, &mut dropped);
     }
     // Only the store knows a space whose meta page could not be read.
     if let Some(checkpointer) = region.checkpointer().filter(|_| cache.is_damaged()) {
@@ -81,5 +86,5 @@ fn discard_partitions(region: &Region, exclusive: &Exclusive<'_>, cache: &Cache,
         }
     }
     drop_spaces(region, exclusive, &dropped);
-    cache.indexes.iter().for_each(|indexes| indexes.bar(None));
+    cache.indexes.iter().for_each(|indexes| indexes.fence(None));
 }

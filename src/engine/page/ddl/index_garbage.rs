@@ -16,7 +16,7 @@ const SWEEP_BUDGET: usize = 1024;
 /// logged: what a crash leaves is swept again.
 pub fn sweep_tree(region: &Region, cache: &Cache, name: &[u8]) -> Result<()> {
     while with_session(region, 0, |session| sweep_some(session, cache, name))
-        .map_err(|it| cache.blame(&it))?
+        .map_err(|it| cache.add_context(&it))?
     {}
     Ok(())
 }
@@ -38,7 +38,7 @@ fn sweep_some(session: &Session<'_>, cache: &Cache, name: &[u8]) -> Result<bool>
     if batch.len() == 0 {
         let (_naming, probe) = (cache.indexes()?.naming.lock(), Probe::by_key(name));
         session.make_room_for(0)?;
-        if let Some(names) = session.tree::<KeyOrder>(cache, cache.index_place(), false)? {
+        if let Some(names) = session.tree::<KeyOrder>(cache, cache.slot_of_indexes(), false)? {
             names.remove(&names.find(probe)?, probe)?;
             session.count_names(cache, -1);
             tree.free_empty();

@@ -43,14 +43,14 @@ pub fn create_index(
     let Some(index) = table.plan_index(name, definition)? else { return Ok(()) };
     sweep_tree(region, cache, name.as_bytes())?;
 
-    let turn = indexes.turn.write();
+    let build = indexes.build_lock.write();
     indexes.begin_build(index.clone());
     let built = build_index(region, cache, &index).and_then(|()| region.checkpoint());
     let outcome = built.and_then(|()| publish_table(region, cache, table.with_index(index)));
     if outcome.is_err() {
         let exclusive = region.lock_exclusive();
         indexes.end_build(&exclusive);
-        drop((exclusive, turn));
+        drop((exclusive, build));
         sweep_garbage_of(region, cache, indexes);
     }
     outcome
@@ -62,7 +62,7 @@ fn build_index(region: &Region, cache: &Cache, index: &Arc<Index>) -> Result<()>
         with_locked_key(region, cache, key, 0, |session, probe| {
             add_to_index(session, cache, index, probe)
         })
-        .map_err(|error| cache.blame(&error))?;
+        .map_err(|error| cache.add_context(&error))?;
     }
     Ok(())
 }
@@ -121,7 +121,7 @@ fn store_table(
             session,
             stored,
             stored.probe(cache.name.as_bytes()),
-            Change::Put(Value::endless(&entry)),
+            Change::Put(Value::without_expiry(&entry)),
         )?;
     }
     adopt_table(session.region, exclusive, cache, table)
@@ -141,7 +141,7 @@ fn add_to_index(
     if let Some((root, entry)) = root_of(session, cache, index, true)?.zip(update[0].put.as_ref()) {
         session.make_room_for(0)?;
         index_tree(session, cache, root)
-            .put(Probe::by_key(&entry.key), Value::endless(entry.value))?;
+            .put(Probe::by_key(&entry.key), Value::without_expiry(entry.value))?;
     }
     Ok(())
 }

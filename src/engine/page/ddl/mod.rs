@@ -11,4 +11,4 @@ pub use caches::create_cache;
 pub use caches::{clear_cache, clear_with, drop_cache, drop_with, open_cache};
 pub use index_garbage::sweep_garbage;
 pub use indexes::{add_column, adopt_table, create_index, drop_index};
-pub use partitions::{Right, change_state, empty_partition, turn_with};
+pub use partitions::{Authority, apply_transition, change_state, empty_partition};

@@ -3,16 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::image::Image;
-use crate::engine::page::state::record::{self, Action, Retime, Turn, Write};
+use crate::engine::page::state::record::{self, Action, SetTtl, Transition, Write};
 use crate::engine::page::state::{Mark, Note, Settings, decode_notes};
 use crate::error::{Error, Result};
 use crate::findings::Faults;
 use crate::indexing::Table;
-use crate::rows::{INDEX_PARTITION, Life, Value};
+use crate::page_store::Part;
+use crate::rows::{Expiry, INDEX_PARTITION, Value};
 use crate::storage::{CacheConfig, CacheId, PartitionState};
-use crate::store::Part;
 use crate::tree::{Finder, KeyOrder, Loss};
-use crate::wal::{LogPointer, Sight};
+use crate::wal::{Lsn, Sight};
 
 const CATALOG: CacheId = Settings::CATALOG.id;
 
@@ -28,7 +28,7 @@ pub struct Contents {
     /// A cache whose entry in the catalog is lost has no description.
     pub caches: BTreeMap<CacheId, Option<Described>>,
     /// Where the log empties a cache, or one partition of it, for the last time.
-    emptied_at: BTreeMap<(CacheId, Option<usize>), LogPointer>,
+    emptied_at: BTreeMap<(CacheId, Option<usize>), Lsn>,
     /// The partitions that a stream was filling.
     pub being_filled: BTreeSet<(CacheId, usize)>,
     /// The caches that the log changes.
@@ -49,20 +49,20 @@ impl Contents {
         let (entries, written, dropped) = Default::default();
         let contents = Self { is_whole: true, ..Self::default() };
         let mut reading = Reading { contents, entries, written, dropped, faults: &image.faults };
-        if let Some(part) = image.remains.part(CATALOG.0, INDEX_PARTITION) {
+        if let Some(part) = image.offline.part(CATALOG.0, INDEX_PARTITION) {
             let pages = image.pages_of(part);
             let survey = pages.survey();
             survey.faults.iter().for_each(|fault| image.faults.note(in_catalog(fault)));
             pages.rescue::<KeyOrder>(&survey, &mut reading)?;
         }
-        let noted = decode_notes(image.remains.notes(), |note| {
-            if let Note::Partition { cache, place, state, .. } = note {
-                reading.note_state(cache, place, state);
+        let noted = decode_notes(image.offline.notes(), |note| {
+            if let Note::Partition { cache, partition_index, state, .. } = note {
+                reading.note_state(cache, partition_index, state);
             }
             Ok(())
         });
         noted.unwrap_or_else(|fault| image.faults.note(fault));
-        image.walk_log(&mut |at, sight| {
+        image.walk_wal(&mut |at, sight| {
             let outcome = match sight {
                 Sight::Record(record) => record::decode(record, |action| {
                     reading.act(at, action);
@@ -78,19 +78,21 @@ impl Contents {
             }
             Ok(())
         })?;
-        Ok(reading.finish(image.remains.parts().map(|part| CacheId(part.cache))))
+        Ok(reading.finish(image.offline.parts().map(|part| CacheId(part.cache))))
     }
 
     /// Whether the log empties a partition after `at`. Without a place, that takes a clear.
-    pub fn is_emptied_after(&self, at: LogPointer, id: CacheId, place: Option<usize>) -> bool {
-        [None, place].iter().any(|&place| self.emptied_at.get(&(id, place)) > Some(&at))
+    pub fn is_emptied_after(&self, at: Lsn, id: CacheId, partition_index: Option<usize>) -> bool {
+        [None, partition_index]
+            .iter()
+            .any(|&partition_index| self.emptied_at.get(&(id, partition_index)) > Some(&at))
     }
 
     /// Whether a recovery would keep the pages of `part`.
     pub fn keeps(&self, part: &Part) -> bool {
         let id = CacheId(part.cache);
         (id == CATALOG || self.caches.contains_key(&id))
-            && !self.is_emptied_after(LogPointer::default(), id, Some(part.partition.into()))
+            && !self.is_emptied_after(Lsn::default(), id, Some(part.partition.into()))
     }
 
     pub fn name_of(&self, id: CacheId) -> Option<&str> {
@@ -98,7 +100,7 @@ impl Contents {
     }
 
     /// Adds a cache's name to a fault, which knows only its id.
-    pub fn blame(&self, id: CacheId, fault: &Error) -> Error {
+    pub fn add_context(&self, id: CacheId, fault: &Error) -> Error {
         match self.name_of(id) {
             Some(name) => fault.context(format_args!("in cache {name:?}")),
             None if id == CATALOG => in_catalog(fault),
@@ -121,7 +123,7 @@ struct Reading<'a> {
 }
 
 impl Reading<'_> {
-    fn act(&mut self, at: LogPointer, action: Action<'_>) {
+    fn act(&mut self, at: Lsn, action: Action<'_>) {
         match action {
             Action::Write(Write { cache: CATALOG, key, value: Some(value) }) => {
                 self.entries.insert(key.to_vec(), value.bytes.to_vec());
@@ -131,35 +133,37 @@ impl Reading<'_> {
                 self.dropped.extend(gone.map(|(settings, _)| settings.id));
             }
             Action::Write(Write { cache, value, .. }) => {
-                self.note_write(cache, value.map_or(Life::ENDLESS, |value| value.life));
+                self.note_write(cache, value.map_or(Expiry::NONE, |value| value.expiry));
             }
-            Action::Retime(Retime { cache, life, .. }) => self.note_write(cache, life),
+            Action::SetTtl(SetTtl { cache, expiry, .. }) => self.note_write(cache, expiry),
             Action::Clear(cache) => {
                 self.contents.changed.insert(cache);
                 self.contents.emptied_at.insert((cache, None), at);
                 self.contents.being_filled.retain(|&(other, _)| other != cache);
             }
-            Action::Turn(Turn { cache, place, state, empties, .. }) => {
+            Action::Transition(Transition { cache, partition_index, state, empties, .. }) => {
                 self.contents.changed.insert(cache);
-                self.contents.emptied_at.extend(empties.then_some(((cache, Some(place)), at)));
-                self.note_state(cache, place, state);
+                self.contents
+                    .emptied_at
+                    .extend(empties.then_some(((cache, Some(partition_index)), at)));
+                self.note_state(cache, partition_index, state);
             }
         }
     }
 
-    fn note_state(&mut self, cache: CacheId, place: usize, state: PartitionState) {
+    fn note_state(&mut self, cache: CacheId, partition_index: usize, state: PartitionState) {
         match state {
-            PartitionState::Filling => self.contents.being_filled.insert((cache, place)),
-            PartitionState::Owning => self.contents.being_filled.remove(&(cache, place)),
+            PartitionState::Filling => self.contents.being_filled.insert((cache, partition_index)),
+            PartitionState::Owning => self.contents.being_filled.remove(&(cache, partition_index)),
         };
     }
 
-    fn note_write(&mut self, cache: CacheId, life: Life) {
+    fn note_write(&mut self, cache: CacheId, expiry: Expiry) {
         self.written.insert(cache);
         self.contents.changed.insert(cache);
         self.contents.writes += 1;
-        if life.is_timed() {
-            self.contents.latest_ms = self.contents.latest_ms.max(life.start_ms());
+        if expiry.is_timed() {
+            self.contents.latest_ms = self.contents.latest_ms.max(expiry.start_ms());
         }
     }
 

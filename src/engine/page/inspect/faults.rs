@@ -25,7 +25,7 @@ pub fn list_faults(
     progress: &Progress<'_>,
 ) -> Result<Verdict> {
     let (contents, faults) = (Contents::read(image)?, &image.faults);
-    let parts = || image.remains.parts().filter(|part| contents.keeps(part));
+    let parts = || image.offline.parts().filter(|part| contents.keeps(part));
     let all: u64 = parts().map(|part| u64::from(part.pages)).sum();
     let (mut damaged, mut passed, mut checked) = (Partitions::default(), 0, 0u64);
     for part in parts() {
@@ -37,7 +37,7 @@ pub fn list_faults(
             check_page(pages, &survey, index).err()
         });
         for fault in survey.faults.iter().cloned().chain(found) {
-            faults.note(contents.blame(CacheId(part.cache), &fault));
+            faults.note(contents.add_context(CacheId(part.cache), &fault));
             damaged.insert((part.cache, part.partition));
         }
         // The survey has checked the meta page.
@@ -85,12 +85,13 @@ fn list_faults_of(
     advance: &mut dyn FnMut(u64),
 ) {
     let (before, id) = (faults.count(), cache.id().0);
-    let note = |fault: Error| faults.note(cache.blame(&fault));
-    for (place, root, partition) in cache.partitions() {
+    let note = |fault: Error| faults.note(cache.add_context(&fault));
+    for (partition_index, root, partition) in cache.partitions() {
         if !damaged.contains(&(id, partition.heap.owner().partition)) {
             let mut audit = Audit::new(&region.memory, &partition.heap);
             audit.faults = Some(Vec::new());
-            let outcome = verify_partition(region, cache, place, root, partition, &mut audit);
+            let outcome =
+                verify_partition(region, cache, partition_index, root, partition, &mut audit);
             audit.faults.into_iter().flatten().chain(outcome.err()).for_each(note);
         }
         advance(partition.heap.stored_pages().map_or(0, |(pages, _)| pages.into()));

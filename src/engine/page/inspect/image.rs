@@ -10,44 +10,44 @@ use crate::engine::page::state::{META_PAGE, Meta};
 use crate::error::{Error, Result};
 use crate::findings::Faults;
 use crate::memory::{self, Kind, Label, Owner, PageCopy, PageRecord, damaged};
+use crate::page_store::{OfflineStore, PageKey, Part};
 use crate::rows::{self, Pages};
-use crate::store::{PageKey, Part, Remains};
 use crate::tree::{Finder, Layout, Rescue};
-use crate::wal::{LogPointer, Segments, Sight, Visitor};
+use crate::wal::{Lsn, Segments, Sight, Visitor};
 
 /// A partition's own tree begins there, whatever has become of its meta page.
 pub const ROOT_PAGE: u32 = META_PAGE + 1;
 
 pub struct Image {
     pub disk: Arc<dyn Disk>,
-    pub remains: Remains,
+    pub offline: OfflineStore,
     pub faults: Faults,
     /// The pages of a checkpoint that was cut short in place, from the log.
     repaired: FxHashMap<PageKey, Vec<u8>>,
     /// Where the records begin that the pages may lack.
-    log_start: Option<LogPointer>,
+    log_start: Option<Lsn>,
 }
 
 impl Image {
     pub fn open(disk: Arc<dyn Disk>) -> Result<Self> {
         let faults = Faults::default();
-        let remains = Remains::open(disk.clone(), Label::identify, &faults)?;
-        let checkpoint = remains.checkpoint();
+        let offline = OfflineStore::open(disk.clone(), Label::identify, &faults)?;
+        let checkpoint = offline.checkpoint();
         let log_start = match checkpoint {
-            Some((_, replay_from, _)) => Some(LogPointer(replay_from)),
+            Some((_, replay_from, _)) => Some(Lsn(replay_from)),
             None => Segments::list(&*disk)?.start(),
         };
-        let mut image = Self { disk, remains, faults, repaired: FxHashMap::default(), log_start };
+        let mut image = Self { disk, offline, faults, repaired: FxHashMap::default(), log_start };
         if let Some((number, replay_from, Some(repair_from))) = checkpoint {
-            image.repair(number, LogPointer(repair_from), LogPointer(replay_from))?;
+            image.repair(number, Lsn(repair_from), Lsn(replay_from))?;
         }
         Ok(image)
     }
 
     /// With a record missing, no page can be made again. The files then hold a mix of two
     /// checkpoints, and the log counts from the older.
-    fn repair(&mut self, number: u64, from: LogPointer, until: LogPointer) -> Result<()> {
-        let (mut pages, size) = (FxHashMap::default(), self.remains.page_size());
+    fn repair(&mut self, number: u64, from: Lsn, until: Lsn) -> Result<()> {
+        let (mut pages, size) = (FxHashMap::default(), self.offline.page_size());
         let (mut is_whole, mut last_number) = (true, None);
         Segments::list(&*self.disk)?.walk(from, &mut |at, sight| {
             match sight {
@@ -67,7 +67,7 @@ impl Image {
             }
             Ok(())
         })?;
-        match self.remains.lineage().filter(|_| is_whole && last_number == Some(number)) {
+        match self.offline.lineage().filter(|_| is_whole && last_number == Some(number)) {
             Some(lineage) => {
                 pages.values_mut().for_each(|page| memory::seal(page, &lineage.stamp(number)));
                 self.repaired = pages;
@@ -83,7 +83,7 @@ impl Image {
     }
 
     /// Shows `visit` the log that a recovery would replay.
-    pub fn walk_log(&self, visit: &mut Visitor<'_>) -> Result<()> {
+    pub fn walk_wal(&self, visit: &mut Visitor<'_>) -> Result<()> {
         let segments = Segments::list(&*self.disk)?;
         self.log_start.map_or(Ok(()), |start| segments.walk(start, visit))
     }
@@ -119,10 +119,10 @@ impl PartPages<'_> {
 
     /// A page as it is.
     pub fn read(self, index: u32) -> Result<PageCopy> {
-        let mut page = PageCopy::zeroed(self.image.remains.page_size());
+        let mut page = PageCopy::zeroed(self.image.offline.page_size());
         match self.image.repaired.get(&PageKey::new(self.part.id, index)) {
             Some(repaired) => page.bytes_mut().copy_from_slice(repaired),
-            None => self.image.remains.read(self.part, index, page.bytes_mut())?,
+            None => self.image.offline.read(self.part, index, page.bytes_mut())?,
         }
         Ok(page)
     }
@@ -131,7 +131,7 @@ impl PartPages<'_> {
     pub fn check(self, index: u32, page: &mut PageCopy) -> Result<()> {
         let label = Label::read(page.bytes_mut());
         label.check(self.owner(), index).map_err(|reason| self.fault(index, &reason))?;
-        if let Some(Err(reason)) = self.image.remains.lineage().map(|it| it.check(&label.stamp)) {
+        if let Some(Err(reason)) = self.image.offline.lineage().map(|it| it.check(&label.stamp)) {
             self.image.faults.note_doubt(format_args!("in {}: {reason}", self.owner()));
         }
         match Kind::of(page.view()) {
@@ -170,7 +170,7 @@ impl PartPages<'_> {
         let mut rescue = Rescue::<L>::new(&self, finder);
         let has_hole = rescue.walk(survey.meta.as_ref().map_or(ROOT_PAGE, |meta| meta.root))?;
         if has_hole {
-            let has_deadlines = survey.meta.as_ref().is_none_or(|meta| meta.deadlines.is_some());
+            let has_deadlines = survey.meta.as_ref().is_none_or(|meta| meta.expiry_index.is_some());
             rescue.search(self.in_use(survey), has_deadlines)?;
             if !survey.knows_free_pages && self.part.held().next().is_some() {
                 self.image.faults.doubt();
@@ -187,7 +187,7 @@ impl Pages for PartPages<'_> {
     }
 
     fn fault(&self, index: u32, reason: &str) -> Error {
-        match self.image.remains.place(self.part, index) {
+        match self.image.offline.place(self.part, index) {
             Ok((path, offset)) if !self.is_repaired(index) => damaged(
                 index,
                 self.owner(),

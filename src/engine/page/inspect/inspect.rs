@@ -5,15 +5,15 @@ use rustc_hash::FxHashMap;
 use super::contents::Contents;
 use super::image::{Image, PartPages};
 use crate::engine::page::recovery::validate_page;
-use crate::engine::page::state::record::{self, Action, Retime, Turn, Write};
+use crate::engine::page::state::record::{self, Action, SetTtl, Transition, Write};
 use crate::error::Result;
 use crate::findings::{Fact, Facts, Verdict, facts};
 use crate::memory::{Kind, Label, PageCopy, PageRecord};
-use crate::rows::{self, Life, describe_index};
+use crate::page_store::{Part, SpaceId};
+use crate::rows::{self, Expiry, describe_index};
 use crate::storage::{CacheId, PartitionState};
-use crate::store::{Part, SpaceId};
 use crate::tree::{self, HashOrder, KeyOrder};
-use crate::wal::{LogPointer, Segments, Sight};
+use crate::wal::{Lsn, Segments, Sight};
 
 /// How much of a logged value is shown, unless all bytes are asked for.
 const SHOWN_BYTES: usize = 64;
@@ -21,9 +21,9 @@ const SHOWN_BYTES: usize = 64;
 impl Image {
     /// The format, the last checkpoint, and the sizes of the files.
     pub fn describe(&self) -> Result<Facts> {
-        let (partitions, deltas) = self.remains.sizes();
+        let (partitions, deltas) = self.offline.sizes();
         let (log, archive) = Segments::list(&*self.disk)?.sizes()?;
-        Ok(self.remains.describe().and(facts! {
+        Ok(self.offline.describe().and(facts! {
             partition_files: Fact::Size(partitions),
             delta_files: Fact::Size(deltas),
             log_files: Fact::Size(log),
@@ -33,11 +33,11 @@ impl Image {
 
     /// What the manifest lists, with the caches' names.
     pub fn describe_files(&self) -> Result<Verdict> {
-        let (contents, checkpoint) = (Contents::read(self)?, self.remains.checkpoint());
+        let (contents, checkpoint) = (Contents::read(self)?, self.offline.checkpoint());
         let part = |part: &Part| {
             part.fault
                 .iter()
-                .for_each(|it| self.faults.note(contents.blame(CacheId(part.cache), it)));
+                .for_each(|it| self.faults.note(contents.add_context(CacheId(part.cache), it)));
             facts! {
                 cache_id: part.cache,
                 cache: contents.name_of(CacheId(part.cache)),
@@ -48,10 +48,10 @@ impl Image {
             }
         };
         let facts = self.describe()?.and(facts! {
-            replay_from: checkpoint.map(|(_, from, _)| LogPointer(from).describe()),
-            repair_from: checkpoint.and_then(|(_, _, from)| Some(LogPointer(from?).describe())),
-            deltas: self.remains.describe_deltas(),
-            partitions: Fact::list(self.remains.parts().map(part)),
+            replay_from: checkpoint.map(|(_, from, _)| Lsn(from).describe()),
+            repair_from: checkpoint.and_then(|(_, _, from)| Some(Lsn(from?).describe())),
+            deltas: self.offline.describe_deltas(),
+            partitions: Fact::list(self.offline.parts().map(part)),
             faults: self.faults.list(),
         });
         Ok(Verdict { facts, is_good: self.faults.count() == 0 })
@@ -63,7 +63,7 @@ impl Image {
         (cache, partition, index): (u32, u16, u32),
         with_bytes: bool,
     ) -> Result<Option<Verdict>> {
-        let part = self.remains.part(cache, partition).filter(|part| index < part.pages);
+        let part = self.offline.part(cache, partition).filter(|part| index < part.pages);
         let Some(part) = part else { return Ok(None) };
         let pages = self.pages_of(part);
         let (mut page, is_free) = (pages.read(index)?, pages.survey().free.contains(&index));
@@ -72,10 +72,11 @@ impl Image {
         let fault =
             checked.and(body.as_ref().map(drop).map_err(Clone::clone)).err().filter(|_| !is_free);
         let body = body.unwrap_or(None);
-        let place = self.remains.place(part, index).ok().filter(|_| !pages.is_repaired(index));
+        let partition_index =
+            self.offline.place(part, index).ok().filter(|_| !pages.is_repaired(index));
         let facts = facts! {
-            file: place.as_ref().map(|(path, _)| Fact::text(path.display())),
-            offset: place.map(|(_, offset)| offset),
+            file: partition_index.as_ref().map(|(path, _)| Fact::text(path.display())),
+            offset: partition_index.map(|(_, offset)| offset),
             is_from_the_log: pages.is_repaired(index),
             is_free: is_free,
             fault: fault.as_ref().map(Fact::text),
@@ -89,18 +90,18 @@ impl Image {
 
     /// Shows `visit` each thing in the log: from the last checkpoint, or `from_oldest` segment. Tells
     /// whether there was no damage.
-    pub fn describe_log(
+    pub fn describe_wal(
         &self,
         from_oldest: bool,
         with_bytes: bool,
         visit: &mut dyn FnMut(Facts) -> Result<()>,
     ) -> Result<bool> {
         let segments = Segments::list(&*self.disk)?;
-        let needed = self.remains.checkpoint().map(|(_, replay, repair)| repair.unwrap_or(replay));
-        let needed = needed.map(LogPointer);
+        let needed = self.offline.checkpoint().map(|(_, replay, repair)| repair.unwrap_or(replay));
+        let needed = needed.map(Lsn);
         let oldest = segments.start().filter(|_| from_oldest || needed.is_none());
         let Some(start) = oldest.into_iter().chain(needed).min() else { return Ok(true) };
-        let spaces = Spaces::from_iter(self.remains.parts().map(|part| (part.id, part)));
+        let spaces = Spaces::from_iter(self.offline.parts().map(|part| (part.id, part)));
         let mut is_good = true;
         segments.walk(start, &mut |at, sight| {
             let lines = match sight {
@@ -154,7 +155,7 @@ fn describe_record(record: &[u8], spaces: &Spaces<'_>, with_bytes: bool) -> Resu
 }
 
 fn describe_action(action: Action<'_>, shown_bytes: usize) -> Facts {
-    let deadline = |life: Life| life.is_timed().then_some(life.deadline_ms);
+    let deadline = |expiry: Expiry| expiry.is_timed().then_some(expiry.deadline_ms);
     match action {
         Action::Write(Write { cache, key, value: Some(value) }) => facts! {
             kind: "put",
@@ -162,26 +163,28 @@ fn describe_action(action: Action<'_>, shown_bytes: usize) -> Facts {
             key: key,
             value_len: value.bytes.len(),
             value: &value.bytes[..value.bytes.len().min(shown_bytes)],
-            deadline_ms: deadline(value.life),
+            deadline_ms: deadline(value.expiry),
         },
         Action::Write(Write { cache, key, value: None }) => {
             facts! { kind: "remove", cache_id: cache.0, key: key }
         }
-        Action::Retime(Retime { cache, key, life, is_local }) => facts! {
+        Action::SetTtl(SetTtl { cache, key, expiry, is_local }) => facts! {
             kind: if is_local { "renewal" } else { "new life" },
             cache_id: cache.0,
             key: key,
-            deadline_ms: deadline(life),
+            deadline_ms: deadline(expiry),
         },
         Action::Clear(cache) => facts! { kind: "clear", cache_id: cache.0 },
-        Action::Turn(Turn { cache, place, state, position, empties }) => facts! {
-            kind: "turn",
-            cache_id: cache.0,
-            partition: place,
-            is_being_filled: state == PartitionState::Filling,
-            empties: empties,
-            counter: position.map(|position| position.counter),
-        },
+        Action::Transition(Transition { cache, partition_index, state, position, empties }) => {
+            facts! {
+                kind: "turn",
+                cache_id: cache.0,
+                partition: partition_index,
+                is_being_filled: state == PartitionState::Filling,
+                empties: empties,
+                counter: position.map(|position| position.counter),
+            }
+        }
     }
 }
 
@@ -196,7 +199,7 @@ fn describe_body(pages: PartPages<'_>, page: &mut PageCopy) -> Result<Option<Fac
             facts! {
                 root: meta.root,
                 entries: meta.entries,
-                root_of_deadlines: meta.deadlines,
+                root_of_deadlines: meta.expiry_index,
                 free_pages: meta.heap.reuse.free_pages,
                 first_trunk: describe_index(meta.heap.reuse.first_trunk),
                 being_filled: list(&meta.heap.filling),
@@ -216,7 +219,7 @@ fn name_of_kind(kind: Kind) -> &'static str {
     match kind {
         Kind::Meta => "meta",
         Kind::Data => "data",
-        Kind::Fragment => "fragment",
+        Kind::Overflow => "fragment",
         Kind::ReuseTrunk => "trunk",
         Kind::HashNode => "hash node",
         Kind::KeyNode => "key node",

@@ -9,12 +9,12 @@ use std::sync::Arc;
 
 use super::contents::{Contents, Described};
 use super::image::{Image, ROOT_PAGE};
-use crate::engine::page::ddl::{create_index, open_cache, turn_with};
-use crate::engine::page::read::present_life;
+use crate::engine::page::ddl::{apply_transition, create_index, open_cache};
+use crate::engine::page::read::current_expiry;
 use crate::engine::page::read::read_stored;
 use crate::engine::page::recovery::resume_clock;
 use crate::engine::page::region_api::PageEngine;
-use crate::engine::page::state::record::{self, Action, Retime, Turn, Write};
+use crate::engine::page::state::record::{self, Action, SetTtl, Transition, Write};
 use crate::engine::page::state::{Cache, Mark, Note, Region, decode_notes, with_layout};
 use crate::engine::page::write::{Author, Change, apply_one, resume_expiry, with_locked_key};
 use crate::error::ErrorKind::{InvalidArgument, UniqueViolation};
@@ -22,6 +22,7 @@ use crate::error::{Error, Result};
 use crate::findings::{Fact, Facts, Progress, Verdict, facts};
 use crate::locks::Owner;
 use crate::memory::Kind;
+use crate::page_store::Part;
 use crate::rows::Pages;
 use crate::rows::{INDEX_PARTITION, Value};
 use crate::schema::Schema;
@@ -29,7 +30,6 @@ use crate::storage::{
     CacheId, CacheRequest, Engine, ExternalLog, Order, PartitionState, Position, RegionConfig,
     WalMode, Writes,
 };
-use crate::store::Part;
 use crate::tree::{Finder, Loss};
 use crate::wal::Sight;
 
@@ -40,7 +40,7 @@ pub fn salvage(
     progress: &Progress<'_>,
 ) -> Result<Verdict> {
     let contents = Contents::read(image)?;
-    target.page_size.get_or_insert(image.remains.page_size());
+    target.page_size.get_or_insert(image.offline.page_size());
     target.persistence.iter_mut().for_each(|it| it.wal_mode = WalMode::None);
     let engine = PageEngine::open(target)?;
     let parts = contents.caches.keys().flat_map(|&id| entry_parts(image, id));
@@ -80,7 +80,7 @@ pub fn salvage(
 
 /// A cache's partitions, without that of its indexes.
 fn entry_parts(image: &Image, cache: CacheId) -> impl Iterator<Item = &Part> {
-    image.remains.parts_of(cache.0).filter(|part| part.partition != INDEX_PARTITION)
+    image.offline.parts_of(cache.0).filter(|part| part.partition != INDEX_PARTITION)
 }
 
 struct Job<'a> {
@@ -100,15 +100,15 @@ impl Job<'_> {
     }
 
     fn apply_log(&self, transfers: &mut BTreeMap<CacheId, Transfer<'_>>) -> Result<()> {
-        self.image.walk_log(&mut |at, sight| {
+        self.image.walk_wal(&mut |at, sight| {
             let Sight::Record(record) = sight else { return Ok(()) };
             // Reading the contents has noted a record that is malformed.
             let mut outcome = Ok(());
             let _ = record::decode(record, |action| {
                 if let Action::Write(Write { cache, key, .. })
-                | Action::Retime(Retime { cache, key, .. }) = action
+                | Action::SetTtl(SetTtl { cache, key, .. }) = action
                     && let Some(transfer) = transfers.get_mut(&cache)
-                    && !self.contents.is_emptied_after(at, cache, transfer.place_of(key))
+                    && !self.contents.is_emptied_after(at, cache, transfer.partition_of(key))
                 {
                     outcome = transfer.apply(action);
                 }
@@ -127,7 +127,7 @@ impl Job<'_> {
                     &session.on_behalf_of(Author::Region),
                     stored,
                     probe,
-                    Change::Put(Value::endless(mark)),
+                    Change::Put(Value::without_expiry(mark)),
                 )
             })?;
         }
@@ -142,15 +142,15 @@ impl Job<'_> {
         engine: &PageEngine,
         transfers: &BTreeMap<CacheId, Transfer<'_>>,
     ) -> Result<()> {
-        decode_notes(self.image.remains.notes(), |note| match note {
+        decode_notes(self.image.offline.notes(), |note| match note {
             Note::Group(applied) => {
                 engine.commit_applied(&Writes::default(), Owner::NOBODY, applied)
             }
-            Note::Partition { cache, place, state, position } => {
+            Note::Partition { cache, partition_index, state, position } => {
                 if let Some(transfer) = transfers.get(&cache)
                     && !self.contents.changed.contains(&cache)
                 {
-                    transfer.set_state(place, state, position);
+                    transfer.set_state(partition_index, state, position);
                 }
                 Ok(())
             }
@@ -255,33 +255,34 @@ impl<'a> Transfer<'a> {
     }
 
     fn note(&self, fault: &Error) {
-        self.job.image.faults.note(self.job.contents.blame(self.id, fault));
+        self.job.image.faults.note(self.job.contents.add_context(self.id, fault));
     }
 
     /// The key's partition in the old region, if it is known how many that had.
-    fn place_of(&self, key: &[u8]) -> Option<usize> {
-        self.described.map(|_| self.cache.place_of(key))
+    fn partition_of(&self, key: &[u8]) -> Option<usize> {
+        self.described.map(|_| self.cache.partition_of(key))
     }
 
     fn being_filled(&self) -> impl Iterator<Item = usize> {
         let all = &self.job.contents.being_filled;
-        all.range((self.id, 0)..=(self.id, usize::MAX)).map(|&(_, place)| place)
+        all.range((self.id, 0)..=(self.id, usize::MAX)).map(|&(_, partition_index)| partition_index)
     }
 
     /// A partition that a stream left unfinished must not answer reads in the new region either.
     fn mark_being_filled(&self) {
-        for place in self.being_filled() {
-            self.set_state(place, PartitionState::Filling, Position::NONE);
+        for partition_index in self.being_filled() {
+            self.set_state(partition_index, PartitionState::Filling, Position::NONE);
         }
     }
 
     /// A cache whose settings are lost has other partitions than it had, and is left as it is.
-    fn set_state(&self, place: usize, state: PartitionState, position: Position) {
+    fn set_state(&self, partition_index: usize, state: PartitionState, position: Position) {
         let (region, cache) = (self.job.region, &self.cache);
-        if self.described.is_some() && place < cache.partition_count() {
+        if self.described.is_some() && partition_index < cache.partition_count() {
             let position = Some(position);
-            let turn = Turn { cache: cache.id(), place, state, position, empties: false };
-            turn_with(region, &region.lock_exclusive(), cache, turn);
+            let turn =
+                Transition { cache: cache.id(), partition_index, state, position, empties: false };
+            apply_transition(region, &region.lock_exclusive(), cache, turn);
         }
     }
 
@@ -313,22 +314,18 @@ impl<'a> Transfer<'a> {
     fn apply(&mut self, action: Action<'_>) -> Result<()> {
         match action {
             Action::Write(Write { key, value, .. }) => self.write(key, value),
-            Action::Retime(Retime { key, life, .. }) => {
+            Action::SetTtl(SetTtl { key, expiry, .. }) => {
                 let cache = &self.cache;
-                with_locked_key(
-                    self.job.region,
-                    cache,
-                    key,
-                    0,
-                    |session, probe| match present_life(session.region, cache, key)? {
+                with_locked_key(self.job.region, cache, key, 0, |session, probe| {
+                    match current_expiry(session.region, cache, key)? {
                         Some(old) if old.is_timed() => {
-                            apply_one(session, cache, probe, Change::SetTtl(life))
+                            apply_one(session, cache, probe, Change::SetTtl(expiry))
                         }
                         _ => Ok(()),
-                    },
-                )
+                    }
+                })
             }
-            Action::Clear(_) | Action::Turn(_) => Ok(()),
+            Action::Clear(_) | Action::Transition(_) => Ok(()),
         }
     }
 

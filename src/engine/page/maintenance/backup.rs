@@ -8,7 +8,7 @@ use crate::engine::page::state::Persistent;
 use crate::engine::page::state::Region;
 use crate::error::{Error, Result};
 use crate::memory::check_sealed;
-use crate::wal::create as create_log;
+use crate::wal::create as create_wal;
 
 /// `open_target` is called only if the region can have a backup.
 pub fn backup(region: &Region, open_target: impl FnOnce() -> Result<Arc<dyn Disk>>) -> Result<()> {
@@ -30,7 +30,7 @@ pub fn backup(region: &Region, open_target: impl FnOnce() -> Result<Arc<dyn Disk
         backup.finish(|target| match replayed.get() {
             // What a read-only region has recovered is in no checkpoint.
             Some(replayed) => replayed.copy_to(target).map(|start| start.0),
-            None => create_log(target).map(|start| start.0),
+            None => create_wal(target).map(|start| start.0),
         })
     };
     copy().map_err(|cause| cause.context(format_args!("the backup to {path:?} failed")))?;

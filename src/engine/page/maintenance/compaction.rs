@@ -20,11 +20,11 @@ use crate::engine::page::write::Author;
 use crate::engine::page::write::Session;
 use crate::error::Result;
 use crate::memory::{Extents, Kind};
+use crate::page_store::PageKey;
 use crate::rows::{Tenancy, UsedPages, Value};
 use crate::storage::Order;
-use crate::store::PageKey;
 use crate::tree::{Grove, KeyOrder, Layout, Probe, Tour, TreeWriter};
-use crate::wal::Log;
+use crate::wal::Wal;
 
 /// How long the gate stays shut, but for the page that is being moved. Writers then get as long.
 const SLICE: Duration = Duration::from_millis(1);
@@ -46,7 +46,7 @@ pub fn compact(region: &Region) -> Result<()> {
     let Some(Persistent { checkpointer, compactions, .. }) = &region.persistent else {
         return region.health.check_open();
     };
-    let _turn = compactions.turn.lock();
+    let _only_one = compactions.lock.lock();
     region.health.check_writable()?;
     let (began, parts) = (Instant::now(), Part::all_of(region)?);
     let pages = || parts.iter().map(|part| u64::from(part.pages().0)).sum::<u64>();
@@ -81,7 +81,7 @@ pub fn shorten_at_once(region: &Region) -> Result<()> {
 /// One generation of one partition.
 struct Part {
     cache: Arc<Cache>,
-    place: usize,
+    partition_index: usize,
     root: PageKey,
 }
 
@@ -98,19 +98,20 @@ impl Part {
         // One that is dropped meanwhile is passed over, and one that is damaged is reported.
         for cache in region.catalog.all().iter().filter(|cache| cache.check_open().is_ok()) {
             cache.check_usable().or_else(|why| cache.check_open().map_or(Ok(()), |()| Err(why)))?;
-            let part = |(place, root, _)| Self { cache: cache.clone(), place, root };
+            let part =
+                |(partition_index, root, _)| Self { cache: cache.clone(), partition_index, root };
             parts.extend(cache.partitions().map(part));
         }
         Ok(parts)
     }
 
     fn partition(&self) -> &Partition {
-        self.cache.partition(self.place)
+        self.cache.partition(self.partition_index)
     }
 
     /// Whether it was neither cleared nor dropped.
     fn is_there(&self) -> bool {
-        self.cache.slots()[self.place].root() == Some(self.root)
+        self.cache.slots()[self.partition_index].root() == Some(self.root)
     }
 
     /// Those that are allocated, and the free ones of those.
@@ -123,7 +124,7 @@ impl Part {
     }
 
     fn is_of_indexes(&self) -> bool {
-        self.place == self.cache.index_place()
+        self.partition_index == self.cache.slot_of_indexes()
     }
 
     fn order(&self) -> Order {
@@ -146,7 +147,7 @@ impl Part {
     fn root_of(&self, region: &Region, which: &Which) -> Result<Option<u32>> {
         Ok(match which {
             Which::Main => Some(self.root.index()),
-            Which::Deadlines => self.partition().deadlines.root(),
+            Which::Deadlines => self.partition().expiry_index.root(),
             Which::Index(name) => index_root(region, self.root, name)?.map(PageKey::index),
         })
     }
@@ -203,10 +204,10 @@ impl Part {
     fn set_root(&self, session: &Session<'_>, which: &Which, root: u32) -> Result<()> {
         if let Which::Index(name) = which {
             let (names, indexes) = (self.main::<KeyOrder>(session), self.cache.indexes()?);
-            names.put(Probe::by_key(name), Value::endless(&root.to_le_bytes()))?;
+            names.put(Probe::by_key(name), Value::without_expiry(&root.to_le_bytes()))?;
             indexes.note_moved_root();
         } else {
-            self.partition().deadlines.reset(Some(root));
+            self.partition().expiry_index.reset(Some(root));
         }
         Ok(())
     }
@@ -226,7 +227,7 @@ impl Compaction<'_> {
         let of_each = |work: &dyn Fn(&Part) -> Result<()>| {
             parts.iter().try_for_each(|part| match work(part) {
                 Err(_) if !part.is_there() => Ok(()),
-                outcome => outcome.map_err(|error| part.cache.blame(&error)),
+                outcome => outcome.map_err(|error| part.cache.add_context(&error)),
             })
         };
         of_each(&|part| self.pack(part).and_then(|()| self.move_to_front(part)))?;
@@ -235,11 +236,11 @@ impl Compaction<'_> {
         of_each(&|part| self.shorten(part))?;
         self.settle()?;
         self.checkpointer.store.cut_files()?;
-        self.region.log().map_or(Ok(()), |log| self.shrink_log(log))
+        self.region.wal().map_or(Ok(()), |log| self.shrink_wal(log))
     }
 
     /// A few segments of the full size can outweigh all the entries that are left.
-    fn shrink_log(&self, log: &Log) -> Result<()> {
+    fn shrink_wal(&self, log: &Wal) -> Result<()> {
         if log.shrink().inspect_err(|cause| self.region.fail_on_io(cause))? {
             self.settle()?;
             log.remove_spares();
@@ -378,13 +379,13 @@ impl Compaction<'_> {
             },
         )?;
         let used = self.used_pages(part)?;
-        let is_fragment = |index| {
+        let is_overflow_page = |index| {
             self.region
                 .memory
                 .glance(part.key(index))
-                .is_none_or(|it| Kind::Fragment.matches(it.view()))
+                .is_none_or(|it| Kind::Overflow.matches(it.view()))
         };
-        if !used.iter().rev().take_while(|&index| index >= limit).any(is_fragment) {
+        if !used.iter().rev().take_while(|&index| index >= limit).any(is_overflow_page) {
             return Ok(());
         }
         self.visit(
@@ -393,7 +394,7 @@ impl Compaction<'_> {
             |it| !it.long_rows.is_empty(),
             |session, _, tenancy| {
                 with_layout!(part, L => part.with_grove::<L>(session, |grove| {
-                    tenancy.long_rows.iter().try_for_each(|&row| grove.move_fragments(row, limit))
+                    tenancy.long_rows.iter().try_for_each(|&row| grove.move_overflow_pages(row, limit))
                 }))
             },
         )

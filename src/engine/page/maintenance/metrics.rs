@@ -14,8 +14,8 @@ use crate::engine::page::state::{Cache, Region};
 use crate::error::{Error, Result};
 use crate::memory::{Extents, Kind, View};
 use crate::metrics::{Event, Metric, Reading};
+use crate::page_store::{PageKey, SpaceId};
 use crate::rows::used_of_data_page;
-use crate::store::{PageKey, SpaceId};
 use crate::tree::{HashOrder, KeyOrder, Layout};
 
 /// How many pages of a cache its fill is worked out from.
@@ -123,7 +123,7 @@ impl<'a> Survey<'a> {
         let sum_from =
             |first| (first..self.caches().len()).filter_map(|at| self.of_cache(at, metric)).sum();
         let stored = |get: fn(&Checkpointer) -> u64| checkpointer.map_or(0, get);
-        let log = self.region.log();
+        let log = self.region.wal();
         match metric {
             Metric::Entries => sum_from(1),
             Metric::Hits => catalog.count_of(Event::Hit),
@@ -253,7 +253,7 @@ impl<'a> Survey<'a> {
 fn fill_of(page: View<'_>) -> Option<f64> {
     let (used, room) = match Kind::of(page)? {
         Kind::Data => (used_of_data_page(page), page.size()),
-        Kind::Fragment => (1, 1),
+        Kind::Overflow => (1, 1),
         Kind::HashNode => HashOrder::fill(page),
         Kind::KeyNode => KeyOrder::fill(page),
         Kind::Meta | Kind::ReuseTrunk => return None,

@@ -10,9 +10,9 @@ use crate::engine::page::read::{
 use crate::engine::page::state::{Cache, META_PAGE, Meta, Partition, Region, with_layout};
 use crate::error::{Error, Result, quoted};
 use crate::indexing::Index;
+use crate::page_store::PageKey;
 use crate::rows::Audit;
 use crate::storage::{Scan, ScanRange};
-use crate::store::PageKey;
 use crate::tree::{Census, KeyOrder};
 
 pub fn verify(region: &Region) -> Result<()> {
@@ -22,8 +22,8 @@ pub fn verify(region: &Region) -> Result<()> {
     for cache in region.catalog.all() {
         cache.check_usable()?;
         cache.indexes.iter().try_for_each(|indexes| indexes.check_usable())?;
-        pages +=
-            verify_cache(region, &cache).map_err(|fault| add_leak(region, cache.blame(&fault)))?;
+        pages += verify_cache(region, &cache)
+            .map_err(|fault| add_leak(region, cache.add_context(&fault)))?;
     }
     let in_use = u64::from(region.memory.frames_in_use());
     if region.checkpointer().is_none() && pages != in_use {
@@ -47,10 +47,10 @@ fn add_leak(region: &Region, fault: Error) -> Error {
 /// Gives the number of the cache's pages.
 fn verify_cache(region: &Region, cache: &Cache) -> Result<u64> {
     let (mut pages, mut entries) = (0, 0);
-    for (place, root, partition) in cache.partitions() {
+    for (partition_index, root, partition) in cache.partitions() {
         let audit = &mut Audit::new(&region.memory, &partition.heap);
-        pages += verify_partition(region, cache, place, root, partition, audit)?;
-        entries += if place == cache.index_place() { 0 } else { partition.entries() };
+        pages += verify_partition(region, cache, partition_index, root, partition, audit)?;
+        entries += if partition_index == cache.slot_of_indexes() { 0 } else { partition.entries() };
     }
     for index in cache.indexes.iter().flat_map(|indexes| indexes.table().indexes.clone()) {
         verify_index(region, cache, &index, entries, &Err)
@@ -65,7 +65,7 @@ fn verify_cache(region: &Region, cache: &Cache) -> Result<u64> {
 pub fn verify_partition<'a>(
     region: &'a Region,
     cache: &Cache,
-    place: usize,
+    partition_index: usize,
     root: PageKey,
     partition: &Partition,
     audit: &mut Audit<'a>,
@@ -76,8 +76,9 @@ pub fn verify_partition<'a>(
             Meta::check_stored(&checkpointer.store, root.space())?;
         }
     }
-    let placement = |key: &[u8]| (cache.place_of(key) == place).then(|| cache.probe(key).hash);
-    let Census { entries, filings } = if place == cache.index_place() {
+    let placement =
+        |key: &[u8]| (cache.partition_of(key) == partition_index).then(|| cache.probe(key).hash);
+    let Census { entries, expiry_entries } = if partition_index == cache.slot_of_indexes() {
         audit_index_trees(region, cache, root, audit)?
     } else {
         with_layout!(cache, L => region.tree::<L>(root).audit(audit, &placement))?
@@ -87,8 +88,8 @@ pub fn verify_partition<'a>(
         let fault = format_args!("its tree has {entries} entries, and {counted} are counted");
         audit.report(audit.fault(root.index(), fault))?;
     }
-    if partition.deadlines.audit(audit)? != filings && !audit.is_partial() {
-        let index = partition.deadlines.root().unwrap_or(root.index());
+    if partition.expiry_index.audit(audit)? != expiry_entries && !audit.is_partial() {
+        let index = partition.expiry_index.root().unwrap_or(root.index());
         audit.report(audit.fault(index, "the tree of deadlines differs from the rows"))?;
     }
     audit.finish()
@@ -151,8 +152,9 @@ fn verify_index_entry(
     let fits = cache.indexes()?.table().schema.check(stored.version().row);
     let entry = fits.and_then(|()| index.entry_of(key, stored.version()));
     let entry = entry.map_err(|cause| fault(&format!("is wrong: {cause}")))?;
-    let (open, place) = (opener(region, cache, index), Included(&entry.key[..]));
-    let mut walk = open(ScanRange { lower: place, upper: place, reverse: false })?;
+    let (open, partition_index) = (opener(region, cache, index), Included(&entry.key[..]));
+    let mut walk =
+        open(ScanRange { lower: partition_index, upper: partition_index, reverse: false })?;
     if walk.next()?.is_none_or(|(_, value)| value != entry.value) {
         return Err(fault("is missing"));
     }

@@ -3,7 +3,7 @@
 use crate::engine::page::read::with_root;
 use crate::engine::page::state::{Cache, Partition, Region};
 use crate::error::Result;
-use crate::store::{PageKey, SpaceId};
+use crate::page_store::{PageKey, SpaceId};
 
 /// The most that one read takes. Whoever needs one of those pages waits for it.
 const READ_BYTES: usize = 256 << 10;
@@ -11,9 +11,9 @@ const READ_BYTES: usize = 256 << 10;
 pub fn warm_up(region: &Region, cache: &Cache) -> Result<u64> {
     cache.check_usable()?;
     let mut loaded = 0;
-    for (place, _, partition) in cache.partitions() {
+    for (partition_index, _, partition) in cache.partitions() {
         let load = |root: PageKey| preload(region, partition, root.space(), &mut loaded).map(Some);
-        if with_root(region, cache, &cache.slots()[place], load)? == Some(false) {
+        if with_root(region, cache, &cache.slots()[partition_index], load)? == Some(false) {
             break;
         }
     }

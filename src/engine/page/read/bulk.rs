@@ -18,7 +18,7 @@ pub fn descend<'a, 'k, L: Layout>(
     descents: &mut [Option<Descent<'a, 'k, L>>; GROUP],
 ) {
     for (descent, key) in descents.iter_mut().zip(keys) {
-        *descent = match cache.slots()[cache.place_of(key)].root() {
+        *descent = match cache.slots()[cache.partition_of(key)].root() {
             Some(root) => Descent::begin(region.tree::<L>(root), cache.probe(key)),
             None => None,
         };

@@ -7,9 +7,9 @@ use std::ops::Range;
 
 use super::buffers::read_growing;
 use super::get::{peek, read_stored, with_root};
-use crate::engine::page::state::{Cache, PageStorage, Region, with_layout};
+use crate::engine::page::state::{Cache, CacheHandle, Region, with_layout};
 use crate::error::{self, Result};
-use crate::rows::{Life, Value};
+use crate::rows::{Expiry, Value};
 use crate::storage::{Order, Scan, ScanRange};
 use crate::tree::Batch;
 
@@ -20,7 +20,7 @@ const MERGE_BUDGET: usize = 1 << 20;
 
 /// The entries of one partition that have been copied, and not yet passed.
 struct Lane {
-    place: usize,
+    partition_index: usize,
     reverse: bool,
     batch: Batch,
     /// The entry that the lane stands at.
@@ -113,11 +113,11 @@ impl Cursor {
     pub fn for_user(cache: &Cache, range: ScanRange<'_>) -> Result<Self> {
         let ScanRange { lower, upper, reverse } = range;
         let (start, end) = if reverse { (upper, lower) } else { (lower, upper) };
-        let first_place = match (cache.order(), start) {
-            (Order::Hash, Excluded(key)) => cache.place_of(key),
+        let first_partition = match (cache.order(), start) {
+            (Order::Hash, Excluded(key)) => cache.partition_of(key),
             _ => 0,
         };
-        let unopened = first_place..cache.partition_count();
+        let unopened = first_partition..cache.partition_count();
         let (start, end) = (copy_bound(start)?, copy_bound(end)?);
         Ok(Self { start, end, reverse, unopened, is_for_user: true, ..Self::new(cache) })
     }
@@ -128,32 +128,32 @@ impl Cursor {
     }
 
     /// The same walk over one partition. It has not begun.
-    pub fn within(self, place: usize) -> Self {
+    pub fn within(self, partition_index: usize) -> Self {
         Self {
-            unopened: place.max(self.unopened.start)..place + 1,
+            unopened: partition_index.max(self.unopened.start)..partition_index + 1,
             budget: LANE_BUDGET.end,
             ..self
         }
     }
 
     /// Like [`Self::next`]. If the entry is changing, its life may be newer than its value.
-    pub fn next_with_life(
+    pub fn next_with_expiry(
         &mut self,
         region: &Region,
         cache: &Cache,
     ) -> Result<Option<(&[u8], Value<'_>)>> {
-        let life = loop {
+        let expiry = loop {
             let has_next = self.next(region, cache)?.is_some();
             let Some(lane) = self.current.as_ref().filter(|_| has_next) else { return Ok(None) };
             if lane.batch.first_deadline_ms.is_none() {
-                break Life::ENDLESS;
+                break Expiry::NONE;
             }
             if let Some(found) = read_stored(region, cache, lane.batch.get(lane.at - 1).0, &mut [])?
             {
-                break found.origin.life;
+                break found.origin.expiry;
             }
         };
-        Ok(self.last().map(|(key, bytes)| (key, Value { bytes, life })))
+        Ok(self.last().map(|(key, bytes)| (key, Value { bytes, expiry })))
     }
 
     #[inline(always)]
@@ -191,7 +191,11 @@ impl Cursor {
             }
             let peek = |buffer: &mut [u8]| {
                 let mut peek = || Ok(peek(region, cache, key, buffer)?.map(|it| it.len));
-                if self.is_for_user { cache.read_owning(lane.place, peek) } else { peek() }
+                if self.is_for_user {
+                    cache.read_owning(lane.partition_index, peek)
+                } else {
+                    peek()
+                }
             };
             let is_there = self.is_for_keys
                 || value.is_some()
@@ -220,9 +224,10 @@ impl Cursor {
             if self.current.is_some() && !self.unopened.is_empty() {
                 error::grow(|| self.waiting.try_reserve(1))?;
             }
-            let Some(place) = self.unopened.next() else { break };
+            let Some(partition_index) = self.unopened.next() else { break };
             let (reverse, batch) = (self.reverse, Batch::default());
-            let lane = Lane { place, reverse, batch, at: 0, plain_until: 0, resume_after: None };
+            let lane =
+                Lane { partition_index, reverse, batch, at: 0, plain_until: 0, resume_after: None };
             self.waiting.extend(self.current.replace(lane));
         }
         match &mut self.current {
@@ -251,7 +256,8 @@ impl Cursor {
             (Some(last), _) => Excluded(last),
             // In hash order the partitions follow each other, so the start lies in one of them.
             (None, Excluded(key))
-                if cache.order() == Order::Hash && cache.place_of(key) != lane.place =>
+                if cache.order() == Order::Hash
+                    && cache.partition_of(key) != lane.partition_index =>
             {
                 Unbounded
             }
@@ -259,16 +265,17 @@ impl Cursor {
         };
         let from = from.map(|key| cache.probe(key));
         let mut copy = || {
-            with_root(region, cache, &cache.slots()[lane.place], |root| {
+            with_root(region, cache, &cache.slots()[lane.partition_index], |root| {
                 let (reverse, budget, batch) = (self.reverse, self.budget, &mut lane.batch);
                 with_layout!(cache, L => region.tree::<L>(root).scan(from, reverse, budget, batch))
                     .map(Some)
             })
         };
-        let copied = if self.is_for_user { cache.read_owning(lane.place, copy) } else { copy() };
+        let copied =
+            if self.is_for_user { cache.read_owning(lane.partition_index, copy) } else { copy() };
         copied.inspect_err(|_| lane.batch.clear())?;
         let goes_on = lane.batch.check_goes_on(from, self.reverse, |key| cache.probe(key));
-        goes_on.map_err(|error| cache.blame(&error))?;
+        goes_on.map_err(|error| cache.add_context(&error))?;
         if lane.batch.len() == 0 {
             self.current = None;
         }
@@ -295,7 +302,7 @@ pub fn is_within(key: &[u8], end: &Bound<Vec<u8>>, reverse: bool) -> bool {
 }
 
 pub struct PageScan {
-    pub storage: PageStorage,
+    pub storage: CacheHandle,
     pub cursor: Cursor,
 }
 

@@ -4,30 +4,30 @@
 use super::buffers::copy_value;
 use crate::engine::page::state::{Cache, Region, Slot, with_layout};
 use crate::error::{Error, Result};
-use crate::rows::Life;
+use crate::page_store::PageKey;
+use crate::rows::Expiry;
 use crate::storage::Ttl;
-use crate::store::PageKey;
 use crate::tree::{Layout, Origin};
 
 /// The caller holds the key's lock, and has let an expired entry go.
-pub fn present_life(region: &Region, cache: &Cache, key: &[u8]) -> Result<Option<Life>> {
-    Ok(read_stored(region, cache, key, &mut [])?.map(|found| found.origin.life))
+pub fn current_expiry(region: &Region, cache: &Cache, key: &[u8]) -> Result<Option<Expiry>> {
+    Ok(read_stored(region, cache, key, &mut [])?.map(|found| found.origin.expiry))
 }
 
 pub fn ttl_left(region: &Region, cache: &Cache, key: &[u8]) -> Result<Option<Ttl>> {
-    let left = |life: Life| match life.is_timed() {
-        true => Ttl::from_ms(life.deadline_ms.saturating_sub(region.clock.now_ms())),
+    let left = |expiry: Expiry| match expiry.is_timed() {
+        true => Ttl::from_ms(expiry.deadline_ms.saturating_sub(region.clock.now_ms())),
         false => Ttl::NEVER,
     };
-    let found = cache.read_owning(cache.place_of(key), || peek(region, cache, key, &mut []))?;
-    Ok(found.map(|found| left(found.origin.life)))
+    let found = cache.read_owning(cache.partition_of(key), || peek(region, cache, key, &mut []))?;
+    Ok(found.map(|found| left(found.origin.expiry)))
 }
 
 /// Is told the key, the deadline and the time when a get has found an entry with a deadline. Renewing
 /// that is a write, and so not done here.
-pub trait Renew: Fn(&Region, &Cache, &[u8], Life, u64) + Copy {}
+pub trait Renew: Fn(&Region, &Cache, &[u8], Expiry, u64) + Copy {}
 
-impl<F: Fn(&Region, &Cache, &[u8], Life, u64) + Copy> Renew for F {}
+impl<F: Fn(&Region, &Cache, &[u8], Expiry, u64) + Copy> Renew for F {}
 
 /// An entry, whose value was copied if it fitted.
 #[derive(Clone, Copy)]
@@ -61,12 +61,12 @@ pub fn with_root<T>(
 fn look_up<L: Layout>(
     region: &Region,
     cache: &Cache,
-    place: usize,
+    partition_index: usize,
     key: &[u8],
     buffer: &mut [u8],
     origin: &mut Origin,
 ) -> Result<Option<usize>> {
-    let (slot, probe) = (&cache.slots()[place], cache.probe(key));
+    let (slot, probe) = (&cache.slots()[partition_index], cache.probe(key));
     with_root(
         region,
         cache,
@@ -97,12 +97,12 @@ pub fn get_in<L: Layout>(
     renew: impl Renew,
 ) -> Result<Option<usize>> {
     let mut origin = Origin::default();
-    let place = cache.place_of(key);
+    let partition_index = cache.partition_of(key);
     cache.read_owning(
-        place,
+        partition_index,
         #[inline(always)]
         || {
-            let len = look_up::<L>(region, cache, place, key, buffer, &mut origin)?;
+            let len = look_up::<L>(region, cache, partition_index, key, buffer, &mut origin)?;
             finish_read(region, cache, key, buffer, len, &origin, renew)
         },
     )
@@ -119,7 +119,7 @@ pub fn finish_read(
     renew: impl Renew,
 ) -> Result<Option<usize>> {
     match len {
-        Some(len) if origin.life.is_timed() || region.memory.accesses().is_some() => {
+        Some(len) if origin.expiry.is_timed() || region.memory.accesses().is_some() => {
             use_entry(region, cache, key, buffer, Found { len, origin: *origin }, renew)
         }
         _ => Ok(len),
@@ -135,13 +135,13 @@ fn use_entry(
     mut found: Found,
     renew: impl Renew,
 ) -> Result<Option<usize>> {
-    if found.origin.life.is_timed() {
+    if found.origin.expiry.is_timed() {
         let now_ms = region.clock.now_ms();
-        if found.origin.life.deadline_ms <= now_ms {
+        if found.origin.expiry.deadline_ms <= now_ms {
             let Some(renewed) = look_again(region, cache, key, buffer)? else { return Ok(None) };
             found = renewed;
         }
-        renew(region, cache, key, found.origin.life, now_ms);
+        renew(region, cache, key, found.origin.expiry, now_ms);
     }
     if let Some(accesses) = region.memory.accesses() {
         found.origin.pages.into_iter().for_each(|frame| accesses.note_use(frame));
@@ -158,9 +158,8 @@ pub fn read_stored(
     buffer: &mut [u8],
 ) -> Result<Option<Found>> {
     let mut origin = Origin::default();
-    let place = cache.place_of(key);
-    let len =
-        with_layout!(cache, L => look_up::<L>(region, cache, place, key, buffer, &mut origin))?;
+    let partition_index = cache.partition_of(key);
+    let len = with_layout!(cache, L => look_up::<L>(region, cache, partition_index, key, buffer, &mut origin))?;
     Ok(len.map(|len| Found { len, origin }))
 }
 
@@ -171,7 +170,8 @@ pub fn read_locked(
     key: &[u8],
     buffer: &mut [u8],
 ) -> Result<Option<Found>> {
-    Ok(read_stored(region, cache, key, buffer)?.filter(|found| !region.is_over(found.origin.life)))
+    Ok(read_stored(region, cache, key, buffer)?
+        .filter(|found| !region.is_over(found.origin.expiry)))
 }
 
 /// An entry that seems to have expired may be getting a longer life, from a writer that saw it
@@ -195,7 +195,9 @@ pub fn peek(
     buffer: &mut [u8],
 ) -> Result<Option<Found>> {
     match read_stored(region, cache, key, buffer)? {
-        Some(found) if region.is_over(found.origin.life) => look_again(region, cache, key, buffer),
+        Some(found) if region.is_over(found.origin.expiry) => {
+            look_again(region, cache, key, buffer)
+        }
         found => Ok(found),
     }
 }
@@ -206,18 +208,18 @@ pub fn copy_stored(region: &Region, cache: &Cache, key: &[u8]) -> Result<Option<
 }
 
 /// The same, with its life.
-pub fn copy_with_life(
+pub fn copy_with_expiry(
     region: &Region,
     cache: &Cache,
     key: &[u8],
-) -> Result<Option<(Vec<u8>, Life)>> {
-    let mut life = Life::ENDLESS;
+) -> Result<Option<(Vec<u8>, Expiry)>> {
+    let mut expiry = Expiry::NONE;
     let value = copy_value(|buffer| {
         let found = read_stored(region, cache, key, buffer)?;
-        life = found.map_or(life, |found| found.origin.life);
+        expiry = found.map_or(expiry, |found| found.origin.expiry);
         Ok(found.map(|found| found.len))
     })?;
-    Ok(value.map(|value| (value, life)))
+    Ok(value.map(|value| (value, expiry)))
 }
 
 /// Succeeds if a read failed only because its partition was cleared.
@@ -225,5 +227,5 @@ pub fn copy_with_life(
 fn explain(cache: &Cache, slot: &Slot, root: PageKey, error: &Error) -> Result<()> {
     let is_cleared = slot.root() != Some(root);
     cache.check_usable()?;
-    if is_cleared { Ok(()) } else { Err(cache.blame(error)) }
+    if is_cleared { Ok(()) } else { Err(cache.add_context(error)) }
 }

@@ -7,12 +7,12 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use super::cursor::{copy_bound, is_within};
-use super::get::{copy_with_life, with_root};
+use super::get::{copy_with_expiry, with_root};
 use crate::engine::page::state::{Cache, Region};
 use crate::error::{Error, Result, copy_of};
 use crate::indexing::{self, Index};
+use crate::page_store::PageKey;
 use crate::storage::{IndexScan, IndexUpdate, Scan, ScanRange, Version};
-use crate::store::PageKey;
 use crate::tree::{Batch, KeyOrder, Origin, Probe};
 
 /// The bytes that a walk copies at a time, if it may be long, and if it looks for one value.
@@ -123,7 +123,7 @@ impl<R: Deref<Target = Region>, C: Deref<Target = Cache>> IndexWalk<R, C> {
         copied.inspect_err(|_| batch.clear())?;
         batch
             .check_goes_on(from, *reverse, |key| Probe::by_key(key))
-            .map_err(|error| cache.blame(&error))?;
+            .map_err(|error| cache.add_context(&error))?;
         let is_wanted = |at: &usize| is_within(batch.get(*at).0, &self.end, *reverse);
         self.until = match batch.len().checked_sub(1).filter(is_wanted) {
             Some(_) => batch.len(),
@@ -189,8 +189,8 @@ pub fn check_unique(
 
 /// Nobody is changing the entry.
 pub fn stored_row(region: &Region, cache: &Cache, key: &[u8]) -> Result<Option<StoredRow>> {
-    let stored = copy_with_life(region, cache, key)?;
-    Ok(stored.map(|(row, life)| StoredRow { row, is_timed: life.is_timed() }))
+    let stored = copy_with_expiry(region, cache, key)?;
+    Ok(stored.map(|(row, expiry)| StoredRow { row, is_timed: expiry.is_timed() }))
 }
 
 /// The key of the entry that a walk over the equals of `claim` has found.

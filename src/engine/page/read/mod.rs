@@ -10,7 +10,7 @@ pub use buffers::{copy_value, read_growing};
 pub use bulk::{GROUP, descend, get_many};
 pub use cursor::{Cursor, PageScan};
 pub use get::{
-    copy_stored, copy_with_life, get, peek, present_life, read_locked, read_stored, ttl_left,
+    copy_stored, copy_with_expiry, current_expiry, get, peek, read_locked, read_stored, ttl_left,
     with_root,
 };
 pub use index::{

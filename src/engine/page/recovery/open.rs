@@ -6,26 +6,26 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::redo::Redo;
-use crate::checkpoint::{self, CheckpointConfig, Checkpointer, WalLimit, start_of_needed_log};
+use crate::checkpoint::{self, CheckpointConfig, Checkpointer, WalLimit, start_of_needed_wal};
 use crate::engine::page::read::{Cursor, copy_stored};
 use crate::engine::page::state::Persistent;
 use crate::engine::page::state::{Cache, Mark, Meta, Region, load_notes};
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory::{Backing, Kind, Memory, MemoryConfig, Ranking, View};
+use crate::page_store::{DEFAULT_PAGE_SIZE, PageKey, PageStore, Space, SpaceId};
 use crate::rows::{self, INDEX_PARTITION};
 use crate::storage::{CacheId, CheckpointMode, Eviction, Persistence, RegionConfig, WalMode};
-use crate::store::{DEFAULT_PAGE_SIZE, PageKey, Space, SpaceId, Store};
 use crate::sync::Stripe;
 use crate::tree::{HashOrder, KeyOrder, Layout};
-use crate::wal::{self, LogConfig, LogPointer, Replay};
+use crate::wal::{self, Lsn, Replay, WalConfig};
 
 /// Sets the clock of a recovered region, whose log has shown that it is `earliest_ms` at least.
 pub fn resume_clock(region: &Region, earliest_ms: u64) -> Result<()> {
     let stored = &region.catalog.stored;
     let mark = copy_stored(region, stored, Mark::KEY)?.map(|bytes| Mark::decode(&bytes));
-    let mark = mark.transpose().map_err(|error| stored.blame(&error))?;
+    let mark = mark.transpose().map_err(|error| stored.add_context(&error))?;
     region.clock.resume(mark, earliest_ms);
-    *region.expiry.last_mark.lock() = mark;
+    *region.expirer.last_mark.lock() = mark;
     Ok(())
 }
 
@@ -41,10 +41,10 @@ pub fn validate_page(view: View<'_>) -> Result<(), &'static str> {
     }
 }
 
-fn log_config(persistence: &Persistence) -> LogConfig {
+fn wal_config(persistence: &Persistence) -> WalConfig {
     let is_log_only = persistence.wal_mode == WalMode::LogOnly;
     let limit = WalLimit::fixed(persistence.wal_size);
-    LogConfig {
+    WalConfig {
         segment_size: limit.segment_bytes as usize,
         mapped: is_log_only,
         sync_interval: is_log_only.then_some(persistence.wal_sync_interval),
@@ -79,13 +79,13 @@ pub fn open_region(config: &RegionConfig) -> Result<Region> {
         let memory = Memory::new(memory_config(config, page_size), None)?;
         return Ok(Region::new(config, memory, None));
     };
-    let create_log = &mut || wal::create(&**disk).map(|start| start.0);
+    let create_wal = &mut || wal::create(&**disk).map(|start| start.0);
     loop {
-        let store = Arc::new(Store::open(disk.clone(), config.page_size, create_log)?);
+        let store = Arc::new(PageStore::open(disk.clone(), config.page_size, create_wal)?);
         match open_stored(config, persistence, &store) {
             Err(full)
                 if full.kind() == ErrorKind::DiskFull
-                    && wal::give_up_room(&**disk, start_of_needed_log(&store))? => {}
+                    && wal::give_up_room(&**disk, start_of_needed_wal(&store))? => {}
             outcome => return outcome,
         }
     }
@@ -94,11 +94,11 @@ pub fn open_region(config: &RegionConfig) -> Result<Region> {
 fn open_stored(
     config: &RegionConfig,
     persistence: &Persistence,
-    store: &Arc<Store>,
+    store: &Arc<PageStore>,
 ) -> Result<Region> {
     let &Persistence { ref disk, checkpoint_buffer_size, .. } = persistence;
-    let (checkpoints, log) = (checkpoint_config(persistence), log_config(persistence));
-    let replay_from = |position| Replay::open(disk.clone(), LogPointer(position), log);
+    let (checkpoints, log) = (checkpoint_config(persistence), wal_config(persistence));
+    let replay_from = |position| Replay::open(disk.clone(), Lsn(position), log);
     let repair_bytes = match store.is_read_only() {
         true => (config.max_size / 2) as usize,
         false => (config.max_size / 4).min(MAX_REPAIR_BYTES) as usize,
@@ -114,7 +114,7 @@ fn open_stored(
     load_caches(&region, store, &unrepaired.unwrap_or_default())?;
     load_notes(&region, &store.notes())?;
     if let Some(persistent @ Persistent { checkpointer, .. }) = &region.persistent {
-        let needed = start_of_needed_log(store);
+        let needed = start_of_needed_wal(store);
         let records = recover(&region, persistent, replay_from(store.replay_from())?)?;
         persistent.records_replayed.get_or_init(|| records);
         if store.is_read_only() {
@@ -122,9 +122,9 @@ fn open_stored(
             return Ok(region);
         }
         // The spare segments that a crash has left may hold the room that a checkpoint needs.
-        checkpointer.release_log(needed);
+        checkpointer.release_wal(needed);
         if checkpoints.is_physical
-            && let Some((dirty, log)) = region.memory.dirty().zip(region.log())
+            && let Some((dirty, log)) = region.memory.dirty().zip(region.wal())
         {
             // A replay cannot log its changes to pages, so they go through a delta.
             dirty.start_journal(log.clone(), records == 0);
@@ -137,7 +137,7 @@ fn open_stored(
 
 /// Reads the catalog and the meta pages. A damaged file or meta page bars its cache alone, or
 /// only the cache's indexes.
-fn load_caches(region: &Region, store: &Store, unrepaired: &BTreeSet<SpaceId>) -> Result<()> {
+fn load_caches(region: &Region, store: &PageStore, unrepaired: &BTreeSet<SpaceId>) -> Result<()> {
     let stored = &region.catalog.stored;
     let (own, others): (Vec<_>, Vec<_>) =
         store.spaces().into_iter().partition(|space| space.cache() == stored.id().0);
@@ -155,14 +155,16 @@ fn load_caches(region: &Region, store: &Store, unrepaired: &BTreeSet<SpaceId>) -
             && (store.has_unmerged_of(space.id()) || unrepaired.contains(&space.id()))
         {
             match indexes {
-                Some(indexes) => region.strand_indexes(&cache, indexes, cache.blame(&damage)),
-                None => region.strand(&cache, cache.blame(&damage)),
+                Some(indexes) => {
+                    region.quarantine_indexes(&cache, indexes, cache.add_context(&damage))
+                }
+                None => region.quarantine(&cache, cache.add_context(&damage)),
             }
         }
         match attach(&cache, store, space) {
             Err(damage) if damage.kind() == ErrorKind::Corrupted => match indexes {
-                Some(indexes) => indexes.bar(Some(damage)),
-                None => cache.bar(Some(damage)),
+                Some(indexes) => indexes.fence(Some(damage)),
+                None => cache.fence(Some(damage)),
             },
             outcome => outcome?,
         }
@@ -204,9 +206,9 @@ fn recover(region: &Region, persistent: &Persistent, mut replay: Replay) -> Resu
     }
     resume_clock(region, redo.latest_ms)?;
     if !region.is_read_only() {
-        let _ = checkpointer.log.set(replay.finish()?);
+        let _ = checkpointer.wal.set(replay.finish()?);
     } else if records > 0 {
-        let _ = persistent.replayed.set(replay.leave(LogPointer(checkpointer.store.replay_from())));
+        let _ = persistent.replayed.set(replay.leave(Lsn(checkpointer.store.replay_from())));
     }
     Ok(records)
 }
@@ -219,18 +221,19 @@ fn explain_replay(error: Error) -> Error {
 }
 
 /// Makes a stored partition a part of its cache.
-fn attach(cache: &Cache, store: &Store, space: Arc<Space>) -> Result<()> {
-    let place = cache.place_of_partition(space.partition());
-    let place = place.filter(|&place| cache.slots()[place].root().is_none());
+fn attach(cache: &Cache, store: &PageStore, space: Arc<Space>) -> Result<()> {
+    let partition_index = cache.slot_of_partition(space.partition());
+    let partition_index =
+        partition_index.filter(|&partition_index| cache.slots()[partition_index].root().is_none());
     let unexpected = || Error::corrupted(format_args!("the manifest should not list {space}"));
-    let load = |place| Ok((place, Meta::load(store, space.id())?));
-    let loaded = place.ok_or_else(unexpected).and_then(load);
+    let load = |partition_index| Ok((partition_index, Meta::load(store, space.id())?));
+    let loaded = partition_index.ok_or_else(unexpected).and_then(load);
     let loaded = loaded.and_then(|loaded| space.check_file().map(|()| loaded));
-    let (place, meta) = loaded.map_err(|error| cache.blame(&error))?;
-    if place != cache.index_place() {
+    let (partition_index, meta) = loaded.map_err(|error| cache.add_context(&error))?;
+    if partition_index != cache.slot_of_indexes() {
         cache.entries.add(Stripe::current(), meta.entries as i64);
     }
-    cache.slots()[place].set_root(Some(PageKey::new(space.id(), meta.root)));
-    cache.partition(place).reset(space.id(), Some(space), meta);
+    cache.slots()[partition_index].set_root(Some(PageKey::new(space.id(), meta.root)));
+    cache.partition(partition_index).reset(space.id(), Some(space), meta);
     Ok(())
 }

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use crate::checkpoint::Exclusive;
-use crate::engine::page::ddl::{adopt_table, clear_with, drop_with, turn_with};
+use crate::engine::page::ddl::{adopt_table, apply_transition, clear_with, drop_with};
 use crate::engine::page::read::Cursor;
-use crate::engine::page::state::record::{self, Action, Retime, Turn, Write};
+use crate::engine::page::state::record::{self, Action, SetTtl, Transition, Write};
 use crate::engine::page::state::{Cache, Mark, Region, Settings, Update};
 use crate::engine::page::write::{Change, Session, apply_one};
 use crate::error::{Error, ErrorKind, Result};
@@ -27,7 +27,7 @@ impl<'a> Redo<'a> {
 
     pub fn record(&mut self, exclusive: &Exclusive<'_>, record: &[u8]) -> Result<()> {
         record::decode(record, |action| self.act(exclusive, action))?;
-        self.settle_count();
+        self.advance_position();
         Ok(())
     }
 
@@ -36,20 +36,20 @@ impl<'a> Redo<'a> {
         let stored = &region.catalog.stored;
         match action {
             Action::Write(Write { cache, key, value }) if cache != Settings::CATALOG.id => {
-                if let Some(value) = value.filter(|value| value.life.is_timed()) {
-                    self.latest_ms = self.latest_ms.max(value.life.start_ms());
+                if let Some(value) = value.filter(|value| value.expiry.is_timed()) {
+                    self.latest_ms = self.latest_ms.max(value.expiry.start_ms());
                 }
                 self.count(cache, key, Update::of_write(key, value))?;
                 return self
                     .change(cache, |it| apply_one(session, it, it.probe(key), value.into()));
             }
-            Action::Retime(Retime { cache, key, life, is_local }) => {
-                self.latest_ms = self.latest_ms.max(life.start_ms());
+            Action::SetTtl(SetTtl { cache, key, expiry, is_local }) => {
+                self.latest_ms = self.latest_ms.max(expiry.start_ms());
                 if !is_local {
-                    self.count(cache, key, Update::of_retime(key, life))?;
+                    self.count(cache, key, Update::of_set_ttl(key, expiry))?;
                 }
                 return self.change(cache, |it| {
-                    apply_one(session, it, it.probe(key), Change::SetTtl(life))
+                    apply_one(session, it, it.probe(key), Change::SetTtl(expiry))
                 });
             }
             Action::Write(Write { key: Mark::KEY, value, .. }) => {
@@ -65,9 +65,9 @@ impl<'a> Redo<'a> {
                 stored.partition(0).replica.advance(Update::of_write(key, None));
             }
             Action::Clear(id) => clear_with(region, exclusive, &*region.known_cache(id)?),
-            Action::Turn(turn) => self.turn(exclusive, turn)?,
+            Action::Transition(transition) => self.transition(exclusive, transition)?,
         }
-        self.settle_count();
+        self.advance_position();
         self.last_cache = None;
         Ok(())
     }
@@ -75,31 +75,33 @@ impl<'a> Redo<'a> {
     /// The writes of a batch to one partition are neighbours, and move its position together.
     #[inline]
     fn count(&mut self, id: CacheId, key: &[u8], update: Update) -> Result<()> {
-        let place = self.cache(id)?.place_of(key);
-        if self.uncounted.is_some_and(|(other, _)| other != place) {
-            self.settle_count();
+        let partition_index = self.cache(id)?.partition_of(key);
+        if self.uncounted.is_some_and(|(other, _)| other != partition_index) {
+            self.advance_position();
         }
-        self.uncounted = Some((place, self.uncounted.map_or(update, |(_, sum)| sum.and(update))));
+        self.uncounted =
+            Some((partition_index, self.uncounted.map_or(update, |(_, sum)| sum.and(update))));
         Ok(())
     }
 
     #[inline]
-    fn settle_count(&mut self) {
-        if let Some((cache, (place, update))) = self.last_cache.as_ref().zip(self.uncounted.take())
+    fn advance_position(&mut self) {
+        if let Some((cache, (partition_index, update))) =
+            self.last_cache.as_ref().zip(self.uncounted.take())
         {
-            cache.partition(place).replica.advance(update);
+            cache.partition(partition_index).replica.advance(update);
         }
     }
 
-    fn turn(&mut self, exclusive: &Exclusive<'_>, turn: Turn) -> Result<()> {
-        let (region, cache) = (self.region, self.region.known_cache(turn.cache)?);
-        if turn.place >= cache.partition_count() {
+    fn transition(&mut self, exclusive: &Exclusive<'_>, transition: Transition) -> Result<()> {
+        let (region, cache) = (self.region, self.region.known_cache(transition.cache)?);
+        if transition.partition_index >= cache.partition_count() {
             return Err(Error::corrupted("the log names a partition that its cache lacks"));
         }
         // Expiry is not logged, so the replay may have entries that were gone by then.
-        if turn.empties && cache.shares_indexes() {
-            self.change(turn.cache, |cache| {
-                let mut keys = Cursor::over_stored_keys(cache).within(turn.place);
+        if transition.empties && cache.shares_indexes() {
+            self.change(transition.cache, |cache| {
+                let mut keys = Cursor::over_stored_keys(cache).within(transition.partition_index);
                 while let Some((key, _)) = keys.next(region, cache)? {
                     apply_one(
                         &Session::replaying(region, exclusive),
@@ -111,14 +113,15 @@ impl<'a> Redo<'a> {
                 Ok(())
             })?;
         }
-        turn_with(region, exclusive, &cache, turn);
+        apply_transition(region, exclusive, &cache, transition);
         Ok(())
     }
 
     /// Creates a cache, or changes its table.
     fn define(&self, exclusive: &Exclusive<'_>, name: &[u8], entry: &[u8]) -> Result<()> {
         let catalog = &self.region.catalog;
-        let (settings, table) = Settings::decode(entry).map_err(|it| catalog.stored.blame(&it))?;
+        let (settings, table) =
+            Settings::decode(entry).map_err(|it| catalog.stored.add_context(&it))?;
         let is_same = |cache: &Arc<Cache>| cache.name.as_bytes() == name && cache.indexes.is_some();
         match catalog.by_id(settings.id).filter(is_same).zip(table) {
             Some((cache, table)) => adopt_table(&self.region, exclusive, &cache, table),
@@ -129,7 +132,7 @@ impl<'a> Redo<'a> {
     #[inline]
     fn cache(&mut self, id: CacheId) -> Result<&Cache> {
         if self.last_cache.as_ref().is_some_and(|cache| cache.id() != id) {
-            self.settle_count();
+            self.advance_position();
             self.last_cache = None;
         }
         match &mut self.last_cache {
@@ -144,7 +147,7 @@ impl<'a> Redo<'a> {
         let (region, cache) = (self.region, self.cache(id)?);
         match cache.check_usable().and_then(|()| change(cache)) {
             Err(damage) if damage.kind() == ErrorKind::Corrupted => {
-                region.strand(cache, damage);
+                region.quarantine(cache, damage);
                 Ok(())
             }
             outcome => outcome,

@@ -8,35 +8,35 @@ use std::ops::Range;
 use std::vec;
 
 use super::stream::Item;
-use crate::engine::page::state::record::{self, Action, Retime, Write};
-use crate::engine::page::state::{Cache, PageStorage, Sighting, Update};
+use crate::engine::page::state::record::{self, Action, SetTtl, Write};
+use crate::engine::page::state::{Cache, CacheHandle, IndexedRecord, Update};
 use crate::error::{Error, ErrorKind, Result};
 use crate::storage::{Position, TtlFrom};
-use crate::wal::{History, LogPointer};
+use crate::wal::{History, Lsn};
 
 /// One partition's records in a part of the log.
 pub struct Changes {
-    storage: PageStorage,
-    place: usize,
+    storage: CacheHandle,
+    partition_index: usize,
     history: History,
     /// The records that are next, and a place in their segment.
-    next: (vec::IntoIter<Sighting>, LogPointer),
+    next: (vec::IntoIter<IndexedRecord>, Lsn),
     /// Where those after them begin.
-    rest: Range<LogPointer>,
+    rest: Range<Lsn>,
 }
 
 impl Changes {
     /// Finds the records that lead `from` one position `to` the one at the log's `end`. There are
     /// none if the log no longer has them all, or the partition was never at `from`.
     pub fn find(
-        storage: &PageStorage,
-        place: usize,
+        storage: &CacheHandle,
+        partition_index: usize,
         history: History,
         positions: Range<Position>,
-        end: LogPointer,
+        end: Lsn,
     ) -> Result<Option<Self>> {
         let (storage, next) = (storage.clone(), Default::default());
-        let mut changes = Self { storage, place, history, next, rest: end..end };
+        let mut changes = Self { storage, partition_index, history, next, rest: end..end };
         match changes.search(positions, end) {
             Ok(is_found) => Ok(is_found.then_some(changes)),
             Err(gone) if gone.kind() == ErrorKind::Corrupted => {
@@ -47,7 +47,7 @@ impl Changes {
         }
     }
 
-    fn search(&mut self, positions: Range<Position>, end: LogPointer) -> Result<bool> {
+    fn search(&mut self, positions: Range<Position>, end: Lsn) -> Result<bool> {
         let Range { start: from, end: to } = positions;
         let Some(updates) = to.counter.checked_sub(from.counter) else { return Ok(false) };
         let needs_renewals = has_renewals(&self.storage.cache, from);
@@ -64,21 +64,21 @@ impl Changes {
         &mut self,
         mut updates: u64,
         with_renewals: bool,
-        end: LogPointer,
-    ) -> Result<Option<LogPointer>> {
+        end: Lsn,
+    ) -> Result<Option<Lsn>> {
         let (mut start, mut span) = (end, end..end);
         while updates > 0 || with_renewals {
             span = span.start.segment_before()..span.start;
             if span.is_empty() {
                 return Ok(None);
             }
-            for sighting in self.sightings(&span)?.into_iter().rev() {
-                if updates == 0 && !(with_renewals && sighting.updates() == Some(0)) {
+            for indexed in self.indexed_records(&span)?.into_iter().rev() {
+                if updates == 0 && !(with_renewals && indexed.updates() == Some(0)) {
                     return Ok(Some(start));
                 }
-                let left = sighting.updates().and_then(|count| updates.checked_sub(count));
+                let left = indexed.updates().and_then(|count| updates.checked_sub(count));
                 let Some(left) = left else { return Ok(None) };
-                (updates, start) = (left, sighting.start(span.start));
+                (updates, start) = (left, indexed.start(span.start));
             }
         }
         Ok(Some(start))
@@ -90,8 +90,8 @@ impl Changes {
         while self.visit(|item| {
             let update = match item {
                 Item::Write { key, value, .. } => Update::of_write(key, value),
-                Item::Retime { is_renewal: true, .. } => return Ok(()),
-                Item::Retime { key, life, .. } => Update::of_retime(key, life),
+                Item::SetTtl { is_renewal: true, .. } => return Ok(()),
+                Item::SetTtl { key, expiry, .. } => Update::of_set_ttl(key, expiry),
             };
             sum = Some(update.and(sum.unwrap_or_default()));
             Ok(())
@@ -101,34 +101,41 @@ impl Changes {
         Ok(at)
     }
 
-    fn sightings(&mut self, span: &Range<LogPointer>) -> Result<Vec<Sighting>> {
-        let PageStorage { region, cache } = &self.storage;
-        region.surveys.sightings(&mut self.history, &region.catalog, cache, self.place, span)
+    fn indexed_records(&mut self, span: &Range<Lsn>) -> Result<Vec<IndexedRecord>> {
+        let CacheHandle { region, cache } = &self.storage;
+        region.segment_indexes.indexed_records(
+            &mut self.history,
+            &region.catalog,
+            cache,
+            self.partition_index,
+            span,
+        )
     }
 
-    fn next_start(&mut self) -> Result<Option<LogPointer>> {
+    fn next_start(&mut self) -> Result<Option<Lsn>> {
         while self.next.0.len() == 0 && !self.rest.is_empty() {
             let span = self.rest.start..self.rest.start.segment().end.min(self.rest.end);
-            let sightings = self.sightings(&span)?;
-            if let Some((first, last)) = sightings.first().zip(sightings.last()) {
+            let indexed_records = self.indexed_records(&span)?;
+            if let Some((first, last)) = indexed_records.first().zip(indexed_records.last()) {
                 let starts = first.start(span.start)..=last.start(span.start);
-                self.history.expect(sightings.len(), starts);
+                self.history.expect(indexed_records.len(), starts);
             }
-            (self.next, self.rest.start) = ((sightings.into_iter(), span.start), span.end);
+            (self.next, self.rest.start) = ((indexed_records.into_iter(), span.start), span.end);
         }
-        Ok(self.next.0.next().map(|sighting| sighting.start(self.next.1)))
+        Ok(self.next.0.next().map(|indexed| indexed.start(self.next.1)))
     }
 
     fn visit(&mut self, mut take: impl FnMut(Item<'_>) -> Result<()>) -> Result<bool> {
         let Some(start) = self.next_start()? else { return Ok(false) };
         let (cache, mut joins_batch) = (&self.storage.cache, false);
-        let is_ours = |id, key: &[u8]| id == cache.id() && cache.place_of(key) == self.place;
+        let is_ours =
+            |id, key: &[u8]| id == cache.id() && cache.partition_of(key) == self.partition_index;
         record::decode(self.history.record_at(start)?, |action| match action {
             Action::Write(Write { cache, key, value }) if is_ours(cache, key) => {
                 take(Item::Write { key, value, joins_batch }).map(|()| joins_batch = true)
             }
-            Action::Retime(Retime { cache, key, life, is_local }) if is_ours(cache, key) => {
-                take(Item::Retime { key, life, is_renewal: is_local })
+            Action::SetTtl(SetTtl { cache, key, expiry, is_local }) if is_ours(cache, key) => {
+                take(Item::SetTtl { key, expiry, is_renewal: is_local })
             }
             _ => Ok(()),
         })?;

@@ -4,17 +4,17 @@ use std::fmt::Display;
 
 use super::stream::{Block, Decoder, Header, Item};
 use crate::disk::codec::Reader;
-use crate::engine::page::ddl::{Right, change_state, empty_partition};
-use crate::engine::page::read::present_life;
+use crate::engine::page::ddl::{Authority, change_state, empty_partition};
+use crate::engine::page::read::current_expiry;
 use crate::engine::page::state::MAX_DRIFT_MS;
-use crate::engine::page::state::{Epoch, PageStorage};
+use crate::engine::page::state::{CacheHandle, Epoch};
 use crate::engine::page::write::{
     Author, Change, apply_one, commit_supplied, prepare_for, with_locked_key,
 };
 use crate::error::ErrorKind;
 use crate::error::{Error, Quoted, Result, reserve};
 use crate::locks::Owner;
-use crate::rows::{Life, Value};
+use crate::rows::{Expiry, Value};
 use crate::storage::PartitionState::Filling;
 use crate::storage::PartitionState::Owning;
 use crate::storage::Ttl;
@@ -24,8 +24,8 @@ use crate::storage::{Demander, PartitionStatus, Position, StreamKind};
 const BLOCK_SLACK_BYTES: usize = 1 << 20;
 
 pub struct Demand {
-    storage: PageStorage,
-    place: usize,
+    storage: CacheHandle,
+    partition_index: usize,
     decoder: Decoder,
     /// It is there once the header has been accepted.
     fill: Option<Fill>,
@@ -33,8 +33,8 @@ pub struct Demand {
 
 /// A partition that is being filled.
 struct Fill {
-    storage: PageStorage,
-    place: usize,
+    storage: CacheHandle,
+    partition_index: usize,
     header: Header,
     epoch: Epoch,
     /// What turns the supplier's time into this region's.
@@ -42,27 +42,32 @@ struct Fill {
 }
 
 impl Demand {
-    pub fn new(storage: PageStorage, partition: u16) -> Self {
-        Self { storage, place: partition.into(), decoder: Decoder::default(), fill: None }
+    pub fn new(storage: CacheHandle, partition: u16) -> Self {
+        Self { storage, partition_index: partition.into(), decoder: Decoder::default(), fill: None }
     }
 
     fn begin(&self, header: Header, owner: Owner) -> Result<Fill> {
-        let (PageStorage { region, cache }, place) = (&self.storage, self.place);
+        let (CacheHandle { region, cache }, partition_index) =
+            (&self.storage, self.partition_index);
         let Header { partition, partitions, .. } = header;
-        if (usize::from(partition), usize::from(partitions)) != (place, cache.partition_count()) {
+        if (usize::from(partition), usize::from(partitions))
+            != (partition_index, cache.partition_count())
+        {
             return Err(Error::invalid_argument(format_args!(
                 "the stream is of partition {partition} of {partitions}, \
-                 and this is partition {place} of {} in cache {}",
+                 and this is partition {partition_index} of {} in cache {}",
                 cache.partition_count(),
                 Quoted(&cache.name)
             )));
         }
         let epoch = match header.kind {
-            StreamKind::Whole => empty_partition(region, cache, place, owner, Filling, |status| {
-                self.check_is_not_ahead(status, header.to).map(|()| Position::NONE)
-            })?,
+            StreamKind::Whole => {
+                empty_partition(region, cache, partition_index, owner, Filling, |status| {
+                    self.check_is_not_ahead(status, header.to).map(|()| Position::NONE)
+                })?
+            }
             StreamKind::Changes => {
-                change_state(region, cache, place, Right::Of(owner), Filling, |at| {
+                change_state(region, cache, partition_index, Authority::Of(owner), Filling, |at| {
                     if at.position == header.from && at.position != Position::NONE {
                         return Ok(None);
                     }
@@ -74,7 +79,7 @@ impl Demand {
         };
         let shift_ms = region.clock.lead_over_wall_ms().saturating_sub(header.clock_lead_ms);
         let clock_shift_ms = if shift_ms.unsigned_abs() > MAX_DRIFT_MS { shift_ms } else { 0 };
-        Ok(Fill { storage: self.storage.clone(), place, header, epoch, clock_shift_ms })
+        Ok(Fill { storage: self.storage.clone(), partition_index, header, epoch, clock_shift_ms })
     }
 
     /// A supplier that has lost its data, or that is merely behind, must not wipe out this copy.
@@ -85,7 +90,7 @@ impl Demand {
         Err(Error::invalid_argument(format_args!(
             "the stream would take partition {} of cache {}, which has {} entries, from update {} \
              back to update {}; to replace this copy all the same, clear the partition first",
-            self.place,
+            self.partition_index,
             Quoted(&self.storage.cache.name),
             own.entries,
             own.position.counter,
@@ -132,11 +137,11 @@ impl Fill {
     }
 
     fn apply_block(&self, mut items: Reader<'_>) -> Result<()> {
-        let (PageStorage { region, cache }, mut batch) = (&self.storage, Vec::new());
+        let (CacheHandle { region, cache }, mut batch) = (&self.storage, Vec::new());
         while !items.rest().is_empty() {
             let item = Item::decode(&mut items).map_err(malformed)?;
-            let (Item::Write { key, .. } | Item::Retime { key, .. }) = item;
-            if cache.place_of(key) != self.place {
+            let (Item::Write { key, .. } | Item::SetTtl { key, .. }) = item;
+            if cache.partition_of(key) != self.partition_index {
                 return Err(malformed("a key belongs to another partition"));
             }
             if !matches!(item, Item::Write { joins_batch: true, .. }) {
@@ -151,11 +156,13 @@ impl Fill {
                 }
                 Item::Write { value, .. } => {
                     reserve(&mut batch, 1)?;
-                    batch
-                        .push((key, value.map(|it| Value { life: self.life_here(it.life), ..it })));
+                    batch.push((
+                        key,
+                        value.map(|it| Value { expiry: self.expiry_here(it.expiry), ..it }),
+                    ));
                 }
-                Item::Retime { life, is_renewal, .. } => {
-                    self.retime(key, self.life_here(life), is_renewal)?;
+                Item::SetTtl { expiry, is_renewal, .. } => {
+                    self.set_ttl(key, self.expiry_here(expiry), is_renewal)?;
                 }
             }
         }
@@ -163,32 +170,32 @@ impl Fill {
     }
 
     /// No life begins in the future, where a replay would take the region's clock.
-    fn life_here(&self, life: Life) -> Life {
-        if !life.is_timed() {
-            return life;
+    fn expiry_here(&self, expiry: Expiry) -> Expiry {
+        if !expiry.is_timed() {
+            return expiry;
         }
         let region = &self.storage.region;
         let now_ms = region.clock.now_ms();
-        region.expiry.note_deadline(now_ms);
-        let latest_ms = Life::starting(now_ms, life.span_ms).deadline_ms;
-        let deadline_ms = life.deadline_ms.saturating_add_signed(self.clock_shift_ms);
-        Life { deadline_ms: deadline_ms.min(latest_ms), ..life }
+        region.expirer.note_deadline(now_ms);
+        let latest_ms = Expiry::starting(now_ms, expiry.ttl_ms).deadline_ms;
+        let deadline_ms = expiry.deadline_ms.saturating_add_signed(self.clock_shift_ms);
+        Expiry { deadline_ms: deadline_ms.min(latest_ms), ..expiry }
     }
 
     /// The item has no value, and this copy may have let its entry expire.
-    fn retime(&self, key: &[u8], life: Life, is_renewal: bool) -> Result<()> {
-        let PageStorage { region, cache } = &self.storage;
-        prepare_for(region, cache, Some(Ttl::from_ms(life.span_ms)))?;
+    fn set_ttl(&self, key: &[u8], expiry: Expiry, is_renewal: bool) -> Result<()> {
+        let CacheHandle { region, cache } = &self.storage;
+        prepare_for(region, cache, Some(Ttl::from_ms(expiry.ttl_ms)))?;
         let is_lost = with_locked_key(region, cache, key, 0, |session, probe| {
-            cache.partition(self.place).replica.check_epoch(self.epoch)?;
+            cache.partition(self.partition_index).replica.check_epoch(self.epoch)?;
             let session =
                 session.on_behalf_of(if is_renewal { Author::Region } else { Author::Stream });
-            let may_be_absent = region.is_over(life) || region.memory.accesses().is_some();
-            match present_life(region, cache, key)?.filter(|own| own.is_timed()) {
-                Some(own) if is_renewal && own.deadline_ms >= life.deadline_ms => {}
+            let may_be_absent = region.is_over(expiry) || region.memory.accesses().is_some();
+            match current_expiry(region, cache, key)?.filter(|own| own.is_timed()) {
+                Some(own) if is_renewal && own.deadline_ms >= expiry.deadline_ms => {}
                 None if !may_be_absent => return Ok(true),
                 None if is_renewal => {}
-                _ => apply_one(&session, cache, probe, Change::SetTtl(life))?,
+                _ => apply_one(&session, cache, probe, Change::SetTtl(expiry))?,
             }
             Ok(false)
         })?;
@@ -212,20 +219,29 @@ impl Fill {
 
     /// Gives up the position, because the changes since then cannot complete this copy.
     fn ask_for_all(&self, cause: &str) -> Error {
-        let (PageStorage { region, cache }, right) = (&self.storage, Right::By(self.epoch));
-        let turned =
-            change_state(region, cache, self.place, right, Filling, |_| Ok(Some(Position::NONE)));
+        let (CacheHandle { region, cache }, authority) = (&self.storage, Authority::By(self.epoch));
+        let turned = change_state(region, cache, self.partition_index, authority, Filling, |_| {
+            Ok(Some(Position::NONE))
+        });
         let message = format_args!("the partition must be supplied whole: {cause}");
         turned.err().unwrap_or_else(|| Error::new(ErrorKind::StartAgain, message))
     }
 
     fn finish(&self) -> Result<()> {
-        let (PageStorage { region, cache }, Header { kind, to, .. }) = (&self.storage, self.header);
+        let (CacheHandle { region, cache }, Header { kind, to, .. }) = (&self.storage, self.header);
         let position = |at: PartitionStatus| match kind {
             StreamKind::Whole => Ok(Some(to)),
             StreamKind::Changes if at.position == to => Ok(None),
             StreamKind::Changes => Err(malformed("its changes do not lead to its position")),
         };
-        change_state(region, cache, self.place, Right::By(self.epoch), Owning, position).map(drop)
+        change_state(
+            region,
+            cache,
+            self.partition_index,
+            Authority::By(self.epoch),
+            Owning,
+            position,
+        )
+        .map(drop)
     }
 }

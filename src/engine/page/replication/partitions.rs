@@ -4,7 +4,7 @@ use super::demand::Demand;
 use super::supply::Supply;
 use crate::engine::page::ddl::empty_partition;
 use crate::engine::page::read::{Cursor, PageScan};
-use crate::engine::page::state::PageStorage;
+use crate::engine::page::state::CacheHandle;
 use crate::engine::page::state::Update;
 use crate::error::{Result, boxed};
 use crate::locks::Owner;
@@ -12,7 +12,7 @@ use crate::storage::{
     Demander, PartitionState, PartitionStatus, Partitions, Position, Scan, ScanRange, Supplier,
 };
 
-impl Partitions for PageStorage {
+impl Partitions for CacheHandle {
     fn status(&self, partition: u16) -> Result<PartitionStatus> {
         self.cache.create_partition(partition.into())?;
         let status = self.cache.status(partition.into());
@@ -36,13 +36,13 @@ impl Partitions for PageStorage {
     }
 
     fn digest(&self, partition: u16) -> Result<u64> {
-        let (Self { region, cache }, place) = (self, partition.into());
-        cache.check_owning(place)?;
-        let (mut cursor, mut sum) = (Cursor::new(cache).within(place), 0u64);
-        while let Some((key, value)) = cursor.next_with_life(region, cache)? {
+        let (Self { region, cache }, partition_index) = (self, partition.into());
+        cache.check_owning(partition_index)?;
+        let (mut cursor, mut sum) = (Cursor::new(cache).within(partition_index), 0u64);
+        while let Some((key, value)) = cursor.next_with_expiry(region, cache)? {
             sum = sum.wrapping_add(Update::of_write(key, Some(value)).hash());
         }
-        cache.check_owning(place).map(|()| sum)
+        cache.check_owning(partition_index).map(|()| sum)
     }
 
     fn supply(&self, partition: u16, from: Position) -> Result<Box<dyn Supplier>> {

@@ -23,12 +23,12 @@ impl Snapshot {
         region: &Region,
         exclusive: &Exclusive<'_>,
         cache: &Cache,
-        place: usize,
+        partition_index: usize,
     ) -> Result<Self> {
         let before_images = error::shared(BeforeImages::new(region.snapshots.clone()))?;
-        let partition = cache.partition(place);
+        let partition = cache.partition(partition_index);
         partition.replica.add_before_images(exclusive, before_images.clone())?;
-        let cursor = Cursor::new(cache).within(place);
+        let cursor = Cursor::new(cache).within(partition_index);
         Ok(Self {
             partition: partition.clone(),
             before_images,
@@ -48,11 +48,11 @@ impl Snapshot {
         // What writers have kept goes first, since that takes memory.
         if mem::take(&mut self.has_kept) || self.has_passed_all {
             let entry = self.before_images.take_one()?;
-            let Some(Entry { key, value, life }) = entry else { return Ok(!self.has_passed_all) };
+            let Some(Entry { key, value, expiry }) = entry else { return Ok(!self.has_passed_all) };
             self.has_kept = true;
-            return take(&key, Value { bytes: &value, life }).map(|()| true);
+            return take(&key, Value { bytes: &value, expiry }).map(|()| true);
         }
-        let Some((key, value)) = self.cursor.next_with_life(region, cache)? else {
+        let Some((key, value)) = self.cursor.next_with_expiry(region, cache)? else {
             self.has_passed_all = true;
             return self.before_images.pass_all().map(|()| true);
         };

@@ -13,7 +13,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 use crate::disk::codec::{Reader, Writer};
 use crate::disk::header::Format;
 use crate::error::{Error, Result, reserve, with_capacity};
-use crate::rows::{Life, Value};
+use crate::rows::{Expiry, Value};
 use crate::storage::{Position, StreamKind, Ttl};
 
 const FORMAT: Format = Format { name: "partition stream", magic: *b"PGMEMSTR", version: 1 };
@@ -31,7 +31,7 @@ const TIMED_PUT: u8 = 2;
 
 const REMOVE: u8 = 3;
 
-const NEW_LIFE: u8 = 4;
+const SET_TTL: u8 = 4;
 
 const RENEWAL: u8 = 5;
 
@@ -83,9 +83,9 @@ pub enum Item<'a> {
         value: Option<Value<'a>>,
         joins_batch: bool,
     },
-    Retime {
+    SetTtl {
         key: &'a [u8],
-        life: Life,
+        expiry: Expiry,
         is_renewal: bool,
     },
 }
@@ -95,21 +95,21 @@ impl<'a> Item<'a> {
     pub fn decode(items: &mut Reader<'a>) -> Result<Self> {
         let (tag, key_len, value_len) = (items.u8()?, items.u16()?, items.u32()?);
         let (kind, joins_batch) = (tag & !JOINS, tag & JOINS != 0);
-        let life = match kind {
-            TIMED_PUT | NEW_LIFE | RENEWAL => Life::from_bytes(items.array()?),
-            _ => Life::ENDLESS,
+        let expiry = match kind {
+            TIMED_PUT | SET_TTL | RENEWAL => Expiry::from_bytes(items.array()?),
+            _ => Expiry::NONE,
         };
-        if Ttl::from_ms(life.span_ms) == Ttl::NEVER {
+        if Ttl::from_ms(expiry.ttl_ms) == Ttl::NEVER {
             return Err(Error::corrupted("a time to live is out of range"));
         }
         let (key, bytes) = (items.bytes(key_len.into())?, items.bytes(value_len as usize)?);
         match (kind, joins_batch, value_len) {
             (PUT | TIMED_PUT, ..) => {
-                Ok(Self::Write { key, value: Some(Value { bytes, life }), joins_batch })
+                Ok(Self::Write { key, value: Some(Value { bytes, expiry }), joins_batch })
             }
             (REMOVE, _, 0) => Ok(Self::Write { key, value: None, joins_batch }),
-            (NEW_LIFE | RENEWAL, false, 0) => {
-                Ok(Self::Retime { key, life, is_renewal: kind == RENEWAL })
+            (SET_TTL | RENEWAL, false, 0) => {
+                Ok(Self::SetTtl { key, expiry, is_renewal: kind == RENEWAL })
             }
             _ => Err(Error::corrupted(format_args!("an item of kind {tag} is malformed"))),
         }
@@ -149,25 +149,25 @@ impl Encoder {
     }
 
     pub fn add(&mut self, item: Item<'_>) -> Result<()> {
-        let (tag, key, Value { bytes, life }) = match item {
+        let (tag, key, Value { bytes, expiry }) = match item {
             Item::Write { key, value, joins_batch } => {
                 let kind =
-                    value.map_or(REMOVE, |it| if it.life.is_timed() { TIMED_PUT } else { PUT });
+                    value.map_or(REMOVE, |it| if it.expiry.is_timed() { TIMED_PUT } else { PUT });
                 (
                     kind | if joins_batch { JOINS } else { 0 },
                     key,
-                    value.unwrap_or(Value::endless(&[])),
+                    value.unwrap_or(Value::without_expiry(&[])),
                 )
             }
-            Item::Retime { key, life, is_renewal } => {
-                (if is_renewal { RENEWAL } else { NEW_LIFE }, key, Value { bytes: &[], life })
+            Item::SetTtl { key, expiry, is_renewal } => {
+                (if is_renewal { RENEWAL } else { SET_TTL }, key, Value { bytes: &[], expiry })
             }
         };
-        reserve(&mut self.bytes, ITEM_HEAD_LEN + Life::LEN + key.len() + bytes.len())?;
+        reserve(&mut self.bytes, ITEM_HEAD_LEN + Expiry::LEN + key.len() + bytes.len())?;
         let mut writer = Writer::new(&mut self.bytes);
         writer.u8(tag).u16(key.len() as u16).u32(bytes.len() as u32);
-        if life.is_timed() {
-            writer.bytes(&life.to_bytes());
+        if expiry.is_timed() {
+            writer.bytes(&expiry.to_bytes());
         }
         writer.bytes(key).bytes(bytes);
         Ok(())

@@ -4,7 +4,7 @@ use super::changes::{Changes, has_renewals};
 use super::snapshot::Snapshot;
 use super::stream::{Encoder, Header, Item};
 use crate::checkpoint::Exclusive;
-use crate::engine::page::state::PageStorage;
+use crate::engine::page::state::CacheHandle;
 use crate::error::Result;
 use crate::storage::{Position, StreamKind, Supplier};
 
@@ -21,7 +21,7 @@ enum Feed {
 }
 
 pub struct Supply {
-    storage: PageStorage,
+    storage: CacheHandle,
     header: Header,
     feed: Feed,
     encoder: Encoder,
@@ -30,8 +30,8 @@ pub struct Supply {
 }
 
 /// Gives a partition's position, and keeps it there for as long as the gate stays shut.
-fn hold_still(storage: &PageStorage, place: usize) -> Result<(Exclusive<'_>, Position)> {
-    let PageStorage { region, cache } = storage;
+fn hold_still(storage: &CacheHandle, partition_index: usize) -> Result<(Exclusive<'_>, Position)> {
+    let CacheHandle { region, cache } = storage;
     let exclusive = region.lock_exclusive();
     // A write that has failed halfway may be in the position, and not in the entries.
     if region.is_read_only() {
@@ -39,39 +39,39 @@ fn hold_still(storage: &PageStorage, place: usize) -> Result<(Exclusive<'_>, Pos
     } else {
         region.health.check_not_failed()
     }?;
-    cache.check_usable().and_then(|()| cache.check_owning(place))?;
-    Ok((exclusive, cache.status(place).position))
+    cache.check_usable().and_then(|()| cache.check_owning(partition_index))?;
+    Ok((exclusive, cache.status(partition_index).position))
 }
 
 fn changes_since(
-    storage: &PageStorage,
-    place: usize,
+    storage: &CacheHandle,
+    partition_index: usize,
     from: Position,
 ) -> Result<Option<(Feed, Position)>> {
-    let PageStorage { region, cache } = storage;
-    let (exclusive, to) = hold_still(storage, place)?;
+    let CacheHandle { region, cache } = storage;
+    let (exclusive, to) = hold_still(storage, partition_index)?;
     if from == to && !has_renewals(cache, from) {
         return Ok(Some((Feed::Drained, to)));
     }
     let is_logged = region.has_wal() && from != Position::NONE;
-    let Some(log) = region.log().filter(|_| is_logged) else { return Ok(None) };
+    let Some(log) = region.wal().filter(|_| is_logged) else { return Ok(None) };
     let end = log.end();
     drop(exclusive);
     let history = log.history().inspect_err(|cause| region.fail_on_io(cause))?;
-    let changes = Changes::find(storage, place, history, from..to, end)?;
+    let changes = Changes::find(storage, partition_index, history, from..to, end)?;
     Ok(changes.map(|changes| (Feed::Changes(changes), to)))
 }
 
 impl Supply {
-    pub fn open(storage: PageStorage, partition: u16, from: Position) -> Result<Self> {
-        let (PageStorage { region, cache }, place) = (&storage, partition.into());
-        let (kind, (feed, to)) = match changes_since(&storage, place, from)? {
+    pub fn open(storage: CacheHandle, partition: u16, from: Position) -> Result<Self> {
+        let (CacheHandle { region, cache }, partition_index) = (&storage, partition.into());
+        let (kind, (feed, to)) = match changes_since(&storage, partition_index, from)? {
             Some(changes) => (StreamKind::Changes, changes),
             None => {
-                let (exclusive, to) = hold_still(&storage, place)?;
+                let (exclusive, to) = hold_still(&storage, partition_index)?;
                 (
                     StreamKind::Whole,
-                    (Feed::Whole(Snapshot::take(region, &exclusive, cache, place)?), to),
+                    (Feed::Whole(Snapshot::take(region, &exclusive, cache, partition_index)?), to),
                 )
             }
         };
@@ -82,7 +82,7 @@ impl Supply {
     }
 
     fn make_block(&mut self) -> Result<()> {
-        let Self { storage: PageStorage { region, cache }, feed, encoder, .. } = self;
+        let Self { storage: CacheHandle { region, cache }, feed, encoder, .. } = self;
         encoder.begin_block();
         while encoder.items_len() < BLOCK_LEN {
             let goes_on = match feed {

@@ -15,7 +15,7 @@ use xxhash_rust::xxh3::xxh3_128_with_seed;
 
 use super::cache::Cache;
 use crate::error::{self, Error, ErrorKind, Result};
-use crate::rows::Life;
+use crate::rows::Expiry;
 use crate::sync::Mutex;
 use crate::tree::Probe;
 
@@ -82,7 +82,7 @@ impl Place {
 pub struct Entry {
     pub key: Vec<u8>,
     pub value: Vec<u8>,
-    pub life: Life,
+    pub expiry: Expiry,
 }
 
 impl Entry {
@@ -121,8 +121,8 @@ impl Charged<Kept> {
         }
         changed.push(Reverse(Place { hash: probe.hash, key: error::copy_of(probe.key)? }));
         self.charge(probe.key.len() + OVERHEAD_BYTES)?;
-        let Some((value, life)) = copy()? else { return Ok(()) };
-        let entry = Entry { key: error::copy_of(probe.key)?, value, life };
+        let Some((value, expiry)) = copy()? else { return Ok(()) };
+        let entry = Entry { key: error::copy_of(probe.key)?, value, expiry };
         self.charge(entry.bytes())?;
         error::push(&mut self.item.entries, entry)
     }
@@ -147,7 +147,7 @@ impl Charged<Kept> {
 }
 
 /// Reads an entry's value and deadline, whether it has expired or not.
-pub type CopyEntry<'a> = dyn Fn() -> Result<Option<(Vec<u8>, Life)>> + 'a;
+pub type CopyEntry<'a> = dyn Fn() -> Result<Option<(Vec<u8>, Expiry)>> + 'a;
 
 /// The before-images of one whole stream. A failure ends the stream, and never the write.
 pub struct BeforeImages(Mutex<Result<Charged<Kept>>>);

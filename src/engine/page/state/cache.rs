@@ -16,11 +16,11 @@ use crate::indexing::Table;
 use crate::listeners::Listeners;
 use crate::locks::LockTable;
 use crate::metrics::{Counter, Events};
+use crate::page_store::PageKey;
 use crate::rows::{INDEX_PARTITION, MAX_STRIPES};
 use crate::storage::{
     CacheConfig, CacheId, Order, PartitionState, PartitionStatus, Position, Ttl, TtlFrom,
 };
-use crate::store::PageKey;
 use crate::sync::{Mutex, Padded};
 use crate::tree::Probe;
 
@@ -55,8 +55,8 @@ pub struct Cache {
     hash_mask: u32,
     /// With a schema, the index partition's comes last.
     slots: Box<[Slot]>,
-    is_barred: AtomicBool,
-    barred_by: Mutex<Option<Error>>,
+    is_fenced: AtomicBool,
+    fenced_by: Mutex<Option<Error>>,
     pub fills: Fills,
     is_damaged: AtomicBool,
     pub entries: Counter,
@@ -77,8 +77,8 @@ impl Cache {
             settings,
             hash_mask: (u64::MAX << 32 >> settings.hash_bits) as u32,
             slots: (0..slots).map(|_| Slot::default()).collect(),
-            is_barred: AtomicBool::new(false),
-            barred_by: Mutex::new(None),
+            is_fenced: AtomicBool::new(false),
+            fenced_by: Mutex::new(None),
             fills: Fills::default(),
             is_damaged: AtomicBool::new(false),
             entries: Counter::default(),
@@ -122,17 +122,17 @@ impl Cache {
     /// Fails if the cache is dropped or damaged, or its region is closed.
     #[inline(always)]
     pub fn check_usable(&self) -> Result<()> {
-        if self.is_barred.load(Acquire) { self.why_barred() } else { Ok(()) }
+        if self.is_fenced.load(Acquire) { self.why_fenced() } else { Ok(()) }
     }
 
     #[cold]
-    fn why_barred(&self) -> Result<()> {
-        self.barred_by.lock().clone().map_or(Ok(()), Err)
+    fn why_fenced(&self) -> Result<()> {
+        self.fenced_by.lock().clone().map_or(Ok(()), Err)
     }
 
     /// Adds the cache's name to an error about damage, which knows only its id.
     #[cold]
-    pub fn blame(&self, error: &Error) -> Error {
+    pub fn add_context(&self, error: &Error) -> Error {
         match error.kind() {
             ErrorKind::Corrupted if self.id() == Settings::CATALOG.id => {
                 error.context("in the catalog")
@@ -143,13 +143,13 @@ impl Cache {
     }
 
     /// Makes every use fail with `cause`, or with none lifts that.
-    pub fn bar(&self, cause: Option<Error>) {
-        let mut barred_by = self.barred_by.lock();
-        self.is_barred.store(cause.is_some(), Release);
+    pub fn fence(&self, cause: Option<Error>) {
+        let mut fenced_by = self.fenced_by.lock();
+        self.is_fenced.store(cause.is_some(), Release);
         if cause.as_ref().is_none_or(|cause| cause.kind() != ErrorKind::Closed) {
             self.is_damaged.store(cause.is_some(), Release);
         }
-        *barred_by = cause;
+        *fenced_by = cause;
     }
 
     /// Whether damage keeps the cache or its indexes from being used, or did when it was dropped.
@@ -179,7 +179,7 @@ impl Cache {
 
     /// The slot of a key's partition. This function is part of the format.
     #[inline(always)]
-    pub fn place_of(&self, key: &[u8]) -> usize {
+    pub fn partition_of(&self, key: &[u8]) -> usize {
         match self.partition_count() as u64 {
             1 => 0,
             partitions => (((xxh3_64(key) >> 32) * partitions) >> 32) as usize,
@@ -199,56 +199,60 @@ impl Cache {
 
     /// The slot of the index partition, if there is one.
     #[inline]
-    pub fn index_place(&self) -> usize {
+    pub fn slot_of_indexes(&self) -> usize {
         self.partition_count()
     }
 
     /// The cache must have a schema.
     pub fn index_slot(&self) -> &Slot {
-        &self.slots[self.index_place()]
+        &self.slots[self.slot_of_indexes()]
     }
 
     /// The slot of the partition with this number.
-    pub fn place_of_partition(&self, number: u16) -> Option<usize> {
-        let place = if number == INDEX_PARTITION { self.slots.len() - 1 } else { number.into() };
-        (place < self.slots.len() && self.number_of(place) == number).then_some(place)
+    pub fn slot_of_partition(&self, number: u16) -> Option<usize> {
+        let partition_index =
+            if number == INDEX_PARTITION { self.slots.len() - 1 } else { number.into() };
+        (partition_index < self.slots.len() && self.number_of(partition_index) == number)
+            .then_some(partition_index)
     }
 
-    fn number_of(&self, place: usize) -> u16 {
-        let is_index = self.id() == Settings::CATALOG.id || place == self.index_place();
-        if is_index { INDEX_PARTITION } else { place as u16 }
+    fn number_of(&self, partition_index: usize) -> u16 {
+        let is_index =
+            self.id() == Settings::CATALOG.id || partition_index == self.slot_of_indexes();
+        if is_index { INDEX_PARTITION } else { partition_index as u16 }
     }
 
     #[inline(always)]
-    pub fn partition(&self, place: usize) -> &Shared<Partition> {
-        match self.slots[place].partition() {
+    pub fn partition(&self, partition_index: usize) -> &Shared<Partition> {
+        match self.slots[partition_index].partition() {
             Some(partition) => partition,
-            None => self.first_use_of(place),
+            None => self.first_use_of(partition_index),
         }
     }
 
     #[cold]
-    fn first_use_of(&self, place: usize) -> &Shared<Partition> {
-        self.slots[place].partition.get_or_init(|| {
+    fn first_use_of(&self, partition_index: usize) -> &Shared<Partition> {
+        self.slots[partition_index].partition.get_or_init(|| {
             let tallies = (0..self.stripes()).map(|_| Padded::default()).collect();
-            Shared::new(Partition::new(self.id().0, self.number_of(place), tallies))
+            Shared::new(Partition::new(self.id().0, self.number_of(partition_index), tallies))
         })
     }
 
     /// Like [`Self::partition`], for a call that may be the first to use it, and can be refused.
     #[inline(always)]
-    pub fn create_partition(&self, place: usize) -> Result<&Shared<Partition>> {
-        match self.slots[place].partition() {
+    pub fn create_partition(&self, partition_index: usize) -> Result<&Shared<Partition>> {
+        match self.slots[partition_index].partition() {
             Some(partition) => Ok(partition),
-            None => self.allocate_partition(place),
+            None => self.allocate_partition(partition_index),
         }
     }
 
     #[cold]
-    fn allocate_partition(&self, place: usize) -> Result<&Shared<Partition>> {
-        let slot = &self.slots[place].partition;
+    fn allocate_partition(&self, partition_index: usize) -> Result<&Shared<Partition>> {
+        let slot = &self.slots[partition_index].partition;
         let tallies = error::collect((0..self.stripes()).map(|_| Ok(Padded::default())))?;
-        let fresh = error::shared(Partition::new(self.id().0, self.number_of(place), tallies))?;
+        let fresh =
+            error::shared(Partition::new(self.id().0, self.number_of(partition_index), tallies))?;
         Ok(slot.get_or_init(|| fresh))
     }
 
@@ -265,22 +269,24 @@ impl Cache {
     /// The partitions that have pages, each with its slot's number and its root.
     pub fn partitions(&self) -> impl Iterator<Item = (usize, PageKey, &Shared<Partition>)> {
         let slots = self.slots.iter().enumerate();
-        slots.filter_map(|(place, slot)| Some((place, slot.root()?, slot.partition.get()?)))
+        slots.filter_map(|(partition_index, slot)| {
+            Some((partition_index, slot.root()?, slot.partition.get()?))
+        })
     }
 
-    pub fn status(&self, place: usize) -> PartitionStatus {
+    pub fn status(&self, partition_index: usize) -> PartitionStatus {
         let unused = PartitionStatus {
             state: PartitionState::Owning,
             position: Position::START,
             entries: 0,
         };
-        self.slots()[place].partition().map_or(unused, |partition| partition.status())
+        self.slots()[partition_index].partition().map_or(unused, |partition| partition.status())
     }
 
     /// Tells readers a partition's state: before a fill changes any entry, and after the last change.
-    pub fn publish_state(&self, place: usize) {
-        let fills = [&self.slots()[place].fills, &self.fills];
-        match (fills[0].is_under_way(), self.status(place).state) {
+    pub fn publish_state(&self, partition_index: usize) {
+        let fills = [&self.slots()[partition_index].fills, &self.fills];
+        match (fills[0].is_under_way(), self.status(partition_index).state) {
             (false, PartitionState::Filling) => fills.into_iter().for_each(Fills::note_begin),
             (true, PartitionState::Owning) => fills.into_iter().for_each(Fills::note_end),
             _ => {}
@@ -288,19 +294,23 @@ impl Cache {
     }
 
     #[inline]
-    pub fn check_owning(&self, place: usize) -> Result<()> {
-        match self.slots()[place].fills.is_under_way() {
-            true => Err(self.being_filled(place)),
+    pub fn check_owning(&self, partition_index: usize) -> Result<()> {
+        match self.slots()[partition_index].fills.is_under_way() {
+            true => Err(self.being_filled(partition_index)),
             false => Ok(()),
         }
     }
 
     /// Gives the answer of a user's `read` of a partition, unless that was being filled meanwhile.
     #[inline(always)]
-    pub fn read_owning<T>(&self, place: usize, read: impl FnOnce() -> Result<T>) -> Result<T> {
-        let fills = self.slots()[place].fills.watch();
+    pub fn read_owning<T>(
+        &self,
+        partition_index: usize,
+        read: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        let fills = self.slots()[partition_index].fills.watch();
         let answer = read()?;
-        if fills.saw_none() { Ok(answer) } else { Err(self.being_filled(place)) }
+        if fills.saw_none() { Ok(answer) } else { Err(self.being_filled(partition_index)) }
     }
 
     /// Gives the answer of a user's `read` of the whole cache, unless any partition was being filled
@@ -315,7 +325,7 @@ impl Cache {
     #[cold]
     fn any_being_filled(&self) -> Error {
         match self.slots().iter().position(|slot| slot.fills.is_under_way()) {
-            Some(place) => self.being_filled(place),
+            Some(partition_index) => self.being_filled(partition_index),
             None => {
                 let name = Quoted(&self.name);
                 let message =
@@ -326,9 +336,9 @@ impl Cache {
     }
 
     #[cold]
-    fn being_filled(&self, place: usize) -> Error {
+    fn being_filled(&self, partition_index: usize) -> Error {
         let name = Quoted(&self.name);
-        let message = format_args!("partition {place} of cache {name} is being filled");
+        let message = format_args!("partition {partition_index} of cache {name} is being filled");
         Error::new(ErrorKind::BeingFilled, message)
     }
 
@@ -364,14 +374,14 @@ mod tests {
     /// The expected numbers follow from the hashes that the reference implementation gives.
     #[test]
     fn a_key_keeps_its_partition_for_ever() {
-        let place = |partitions, key: &[u8]| {
+        let partition_index = |partitions, key: &[u8]| {
             let config = CacheConfig::new(Order::Hash, partitions);
             let settings = Settings { id: CacheId(1), config, hash_bits: 32, seed: 7 };
-            Cache::new(String::new(), settings, None).place_of(key)
+            Cache::new(String::new(), settings, None).partition_of(key)
         };
         let long = [b'x'; 300];
         let keys: [&[u8]; 4] = [b"", b"a", b"a key of twenty bytes", &long];
-        assert_eq!(keys.map(|key| place(1024, key)), [180, 923, 906, 663]);
-        assert_eq!(keys.map(|key| place(65_500, key)), [11520, 59045, 57956, 42426]);
+        assert_eq!(keys.map(|key| partition_index(1024, key)), [180, 923, 906, 663]);
+        assert_eq!(keys.map(|key| partition_index(65_500, key)), [11520, 59045, 57956, 42426]);
     }
 }

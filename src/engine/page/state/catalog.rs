@@ -78,7 +78,7 @@ impl Catalog {
     /// Makes a cache from its entry in the catalog.
     pub fn register(&self, name: &[u8], settings: &[u8]) -> Result<Arc<Cache>> {
         let (settings, table) =
-            Settings::decode(settings).map_err(|error| self.stored.blame(&error))?;
+            Settings::decode(settings).map_err(|error| self.stored.add_context(&error))?;
         let mut caches = self.caches.write();
         let name = str::from_utf8(name)
             .ok()

@@ -15,7 +15,7 @@ use crate::error::{self, Result};
 use crate::storage::CacheId;
 use crate::sync::{Mutex, MutexGuard, Parker};
 use crate::sys::thread::JoinHandle;
-use crate::tree::Filing;
+use crate::tree::ExpiryEntry;
 
 /// Expiry is behind when the last finished pass began longer ago than this.
 const MAX_LAG_MS: u64 = 500;
@@ -23,11 +23,11 @@ const MAX_LAG_MS: u64 = 500;
 const DEBT_PER_DEADLINE: usize = 2;
 
 #[derive(Default)]
-pub struct Expiry {
+pub struct Expirer {
     pub is_started: AtomicBool,
     pub is_stopping: AtomicBool,
     /// A deadline was set since the last mark.
-    pub has_news: AtomicBool,
+    pub has_new_deadline: AtomicBool,
     /// What was due at this time has been removed, or waits for a listener.
     pub caught_up_ms: AtomicU64,
     /// How many removals writers owe.
@@ -41,7 +41,7 @@ pub struct Expiry {
     pub last_mark: Mutex<Option<Mark>>,
 }
 
-impl Expiry {
+impl Expirer {
     /// Whether any entry may have a deadline.
     #[inline]
     pub fn is_started(&self) -> bool {
@@ -51,8 +51,8 @@ impl Expiry {
     /// Comes with each deadline that is set at `now_ms`.
     #[inline]
     pub fn note_deadline(&self, now_ms: u64) {
-        if !self.has_news.load(Relaxed) {
-            self.has_news.store(true, Relaxed);
+        if !self.has_new_deadline.load(Relaxed) {
+            self.has_new_deadline.store(true, Relaxed);
         }
         if now_ms.saturating_sub(self.caught_up_ms.load(Relaxed)) > MAX_LAG_MS {
             self.debt.fetch_add(DEBT_PER_DEADLINE, Relaxed);
@@ -115,12 +115,17 @@ impl Pass {
         self.now_ms = region.clock.now_ms();
         for cache in region.catalog.users_caches()? {
             let urgency = self.urgency_on_disk(region, &cache);
-            for (place, _, partition) in cache.partitions() {
-                if partition.deadlines.is_due(self.now_ms) {
+            for (partition_index, _, partition) in cache.partitions() {
+                if partition.expiry_index.is_due(self.now_ms) {
                     error::grow(|| self.due.try_reserve(1))?;
                     error::reserve(&mut self.waiting, self.due.len() + 1)?;
-                    partition.deadlines.begin_round();
-                    self.due.push_back(Sweep { cache: cache.clone(), place, urgency, last: None });
+                    partition.expiry_index.begin_round();
+                    self.due.push_back(Sweep {
+                        cache: cache.clone(),
+                        partition_index,
+                        urgency,
+                        last: None,
+                    });
                 }
             }
         }
@@ -139,7 +144,7 @@ impl Pass {
 
     /// There is none once the region is closing.
     pub fn take_next(&mut self, region: &Region) -> Option<Sweep> {
-        if region.expiry.is_stopping() {
+        if region.expirer.is_stopping() {
             self.due.clear();
         }
         self.due.pop_front()
@@ -166,7 +171,7 @@ fn stored_pages(cache: &Cache) -> u64 {
 /// A pass's way through one partition.
 pub struct Sweep {
     pub cache: Arc<Cache>,
-    pub place: usize,
+    pub partition_index: usize,
     pub urgency: Urgency,
-    pub last: Option<Filing>,
+    pub last: Option<ExpiryEntry>,
 }

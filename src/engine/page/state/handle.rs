@@ -6,7 +6,7 @@ use super::cache::Cache;
 use super::region::Region;
 
 #[derive(Clone)]
-pub struct PageStorage {
+pub struct CacheHandle {
     pub region: Arc<Region>,
     pub cache: Arc<Cache>,
 }

@@ -18,11 +18,11 @@ pub struct Indexes {
     /// Held throughout each change of the table, and while a partition is emptied.
     pub altering: Mutex<()>,
     /// Users' writes share it, and a build has it to itself.
-    pub turn: RwLock<()>,
+    pub build_lock: RwLock<()>,
     /// Held to change the tree of names.
     pub naming: Mutex<()>,
     /// The damage that the opening has found in their partition, until that is discarded.
-    barred_by: Mutex<Option<Error>>,
+    fenced_by: Mutex<Option<Error>>,
     moved_roots: AtomicU64,
 }
 
@@ -32,9 +32,9 @@ impl Indexes {
             table: RwLock::new(Arc::new(table)),
             building: Mutex::default(),
             altering: Mutex::default(),
-            turn: RwLock::default(),
+            build_lock: RwLock::default(),
             naming: Mutex::default(),
-            barred_by: Mutex::default(),
+            fenced_by: Mutex::default(),
             moved_roots: AtomicU64::new(0),
         }
     }
@@ -78,11 +78,11 @@ impl Indexes {
     }
 
     /// Makes every use of the trees fail with `damage`, or with none lifts that.
-    pub fn bar(&self, damage: Option<Error>) {
-        *self.barred_by.lock() = damage;
+    pub fn fence(&self, damage: Option<Error>) {
+        *self.fenced_by.lock() = damage;
     }
 
     pub fn check_usable(&self) -> Result<()> {
-        self.barred_by.lock().clone().map_or(Ok(()), Err)
+        self.fenced_by.lock().clone().map_or(Ok(()), Err)
     }
 }

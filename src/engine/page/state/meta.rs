@@ -8,8 +8,8 @@
 use crate::disk::codec::{Reader, Writer};
 use crate::error::{Error, Result};
 use crate::memory::{self, Fields, HEADER_LEN, Kind, Owner, PageId};
+use crate::page_store::{PageKey, PageStore, Space, SpaceId};
 use crate::rows::{HeapRoots, NO_PAGE, ReuseRoot};
-use crate::store::{PageKey, Space, SpaceId, Store};
 
 /// The index of a persistent partition's meta page.
 pub const META_PAGE: u32 = 0;
@@ -21,12 +21,12 @@ pub struct Meta {
     pub entries: u64,
     pub heap: HeapRoots,
     /// The root of the tree of deadlines.
-    pub deadlines: Option<u32>,
+    pub expiry_index: Option<u32>,
 }
 
 impl Default for Meta {
     fn default() -> Self {
-        Self { root: NO_PAGE, entries: 0, heap: HeapRoots::default(), deadlines: None }
+        Self { root: NO_PAGE, entries: 0, heap: HeapRoots::default(), expiry_index: None }
     }
 }
 
@@ -40,7 +40,7 @@ impl Meta {
         for &index in self.heap.filling.iter().chain(&self.heap.buckets.0) {
             writer.u32(index);
         }
-        writer.u32(self.deadlines.unwrap_or(NO_PAGE));
+        writer.u32(self.expiry_index.unwrap_or(NO_PAGE));
         page.set(HEADER_LEN, &bytes);
     }
 
@@ -57,9 +57,9 @@ impl Meta {
         for index in heap.filling.iter_mut().chain(&mut heap.buckets.0) {
             *index = reader.u32()?;
         }
-        let deadlines = reader.u32()?;
+        let expiry_index = reader.u32()?;
         let lists =
-            heap.filling.iter().chain(&heap.buckets.0).chain([&reuse.first_trunk, &deadlines]);
+            heap.filling.iter().chain(&heap.buckets.0).chain([&reuse.first_trunk, &expiry_index]);
         let is_page = |index: &u32| (1..pages).contains(index);
         if !is_page(&root)
             || reuse.free_pages >= pages
@@ -67,20 +67,25 @@ impl Meta {
         {
             return Err(Error::corrupted("it names a page that the partition lacks"));
         }
-        Ok(Self { root, entries, heap, deadlines: (deadlines != NO_PAGE).then_some(deadlines) })
+        Ok(Self {
+            root,
+            entries,
+            heap,
+            expiry_index: (expiry_index != NO_PAGE).then_some(expiry_index),
+        })
     }
 
     /// Checks the stored meta page of a partition in use. Its links are as old as the last checkpoint,
     /// and may lead past the end that a compaction has set since.
-    pub fn check_stored(store: &Store, id: SpaceId) -> Result<()> {
+    pub fn check_stored(store: &PageStore, id: SpaceId) -> Result<()> {
         Self::read(store, id, |_| NO_PAGE).map(drop)
     }
 
-    pub fn load(store: &Store, id: SpaceId) -> Result<Self> {
+    pub fn load(store: &PageStore, id: SpaceId) -> Result<Self> {
         Self::read(store, id, Space::pages)
     }
 
-    fn read(store: &Store, id: SpaceId, pages: fn(&Space) -> u32) -> Result<Self> {
+    fn read(store: &PageStore, id: SpaceId, pages: fn(&Space) -> u32) -> Result<Self> {
         let (key, mut meta) = (PageKey::new(id, META_PAGE), Self::default());
         store.read(key, &mut vec![0; store.page_size()], &mut |space, page| {
             memory::check_sealed(store, key, space, page)?;

@@ -31,16 +31,16 @@ pub fn load_notes(region: &Region, notes: &[u8]) -> Result<()> {
     let exclusive = region.lock_exclusive();
     decode_notes(notes, |note| match note {
         Note::Group(applied) => region.groups.restore(applied),
-        Note::Partition { cache, place, state, position } => {
+        Note::Partition { cache, partition_index, state, position } => {
             let cache = match cache == Settings::CATALOG.id {
                 true => region.catalog.stored.clone(),
                 false => region.known_cache(cache)?,
             };
-            if place >= cache.partition_count() {
+            if partition_index >= cache.partition_count() {
                 return Err(Error::corrupted("a partition's number is out of range"));
             }
-            cache.partition(place).transition(&exclusive, state, Some(position));
-            cache.publish_state(place);
+            cache.partition(partition_index).transition(&exclusive, state, Some(position));
+            cache.publish_state(partition_index);
             Ok(())
         }
     })
@@ -48,21 +48,22 @@ pub fn load_notes(region: &Region, notes: &[u8]) -> Result<()> {
 
 /// Partitions that are as new are left out.
 fn write_cache(writer: &mut Writer<'_>, cache: &Cache) {
-    let all = (0..cache.partition_count()).map(|place| (place, cache.status(place)));
+    let all = (0..cache.partition_count())
+        .map(|partition_index| (partition_index, cache.status(partition_index)));
     let used =
         Vec::from_iter(all.filter(|(_, it)| (it.state, it.position) != (Owning, Position::START)));
     if !used.is_empty() {
         writer.u32(cache.id().0).u16(used.len() as u16);
     }
-    for (place, PartitionStatus { state, position, .. }) in used {
-        writer.u16(place as u16).u8((state == Filling).into());
+    for (partition_index, PartitionStatus { state, position, .. }) in used {
+        writer.u16(partition_index as u16).u8((state == Filling).into());
         writer.u64(position.counter).u64(position.history);
     }
 }
 
 pub enum Note {
     Group(Applied),
-    Partition { cache: CacheId, place: usize, state: PartitionState, position: Position },
+    Partition { cache: CacheId, partition_index: usize, state: PartitionState, position: Position },
 }
 
 /// A region that has taken no checkpoint has no notes.
@@ -81,11 +82,11 @@ fn read_notes(mut reader: Reader<'_>, mut take: impl FnMut(Note) -> Result<()>) 
     while !reader.rest().is_empty() {
         let cache = CacheId(reader.u32()?);
         for _ in 0..reader.u16()? {
-            let (place, state) =
+            let (partition_index, state) =
                 (usize::from(reader.u16()?), [Owning, Filling].get(usize::from(reader.u8()?)));
             let position = Position { counter: reader.u64()?, history: reader.u64()? };
             let &state = state.ok_or_else(|| Error::corrupted("a partition's state is unknown"))?;
-            take(Note::Partition { cache, place, state, position })?;
+            take(Note::Partition { cache, partition_index, state, position })?;
         }
     }
     Ok(())

@@ -10,11 +10,11 @@ use crate::allocator::Shared;
 use crate::checkpoint::Exclusive;
 use crate::checkpoint::MetaPage;
 use crate::memory::Owner;
+use crate::page_store::{PageKey, Space, SpaceId};
 use crate::rows::{Heap, NO_PAGE};
 use crate::storage::{PartitionState, PartitionStatus, Position};
-use crate::store::{PageKey, Space, SpaceId};
 use crate::sync::{Padded, Stripe};
-use crate::tree::Deadlines;
+use crate::tree::ExpiryIndex;
 
 #[derive(Default)]
 pub struct Tally {
@@ -26,7 +26,7 @@ pub struct Tally {
 /// What the writers of a partition share. It outlives a clear, which gives it a new space.
 pub struct Partition {
     pub heap: Heap,
-    pub deadlines: Deadlines,
+    pub expiry_index: ExpiryIndex,
     pub replica: Replica,
     root: AtomicU32,
     /// One for each stripe of writers.
@@ -41,7 +41,7 @@ impl Partition {
     pub fn new(cache: u32, number: u16, tallies: Vec<Padded<Tally>>) -> Self {
         Self {
             heap: Heap::new(cache, number, tallies.len()),
-            deadlines: Deadlines::default(),
+            expiry_index: ExpiryIndex::default(),
             replica: Replica::default(),
             root: AtomicU32::new(NO_PAGE),
             tallies: tallies.into_boxed_slice(),
@@ -53,7 +53,7 @@ impl Partition {
     /// Starts over from `meta`, which comes from the store if it has a root. Nobody is writing.
     pub fn reset(&self, id: SpaceId, stored: Option<Arc<Space>>, meta: Meta) {
         self.heap.reset(id, stored, meta.heap);
-        self.deadlines.reset(meta.deadlines);
+        self.expiry_index.reset(meta.expiry_index);
         self.root.store(meta.root, Relaxed);
         for (stripe, tally) in self.tallies.iter().enumerate() {
             tally.entries.store(if stripe == 0 { meta.entries } else { 0 }, Relaxed);
@@ -134,7 +134,7 @@ impl Partition {
             root: self.root.load(Relaxed),
             entries: self.entries(),
             heap: self.heap.roots(),
-            deadlines: self.deadlines.root(),
+            expiry_index: self.expiry_index.root(),
         }
     }
 

@@ -6,7 +6,7 @@
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::rows::{Life, Value};
+use crate::rows::{Expiry, Value};
 use crate::storage::Position;
 
 const PUT: u64 = 1;
@@ -15,7 +15,7 @@ const TIMED_PUT: u64 = 2;
 
 const REMOVE: u64 = 3;
 
-const NEW_LIFE: u64 = 4;
+const SET_TTL: u64 = 4;
 
 const TERM: u64 = 5;
 
@@ -37,18 +37,23 @@ pub struct Update {
 
 impl Update {
     #[inline(always)]
-    fn of(kind: u64, span_ms: u64, key: &[u8], value_hash: u64) -> Self {
-        Self { count: 1, hash: mix([kind | span_ms << 8, xxh3_64(key), value_hash]) }
+    fn of(kind: u64, ttl_ms: u64, key: &[u8], value_hash: u64) -> Self {
+        Self { count: 1, hash: mix([kind | ttl_ms << 8, xxh3_64(key), value_hash]) }
     }
 
     #[inline]
     pub fn of_write(key: &[u8], value: Option<Value<'_>>) -> Self {
-        let Some(Value { bytes, life }) = value else { return Self::of(REMOVE, 0, key, 0) };
-        Self::of(if life.is_timed() { TIMED_PUT } else { PUT }, life.span_ms, key, xxh3_64(bytes))
+        let Some(Value { bytes, expiry }) = value else { return Self::of(REMOVE, 0, key, 0) };
+        Self::of(
+            if expiry.is_timed() { TIMED_PUT } else { PUT },
+            expiry.ttl_ms,
+            key,
+            xxh3_64(bytes),
+        )
     }
 
-    pub fn of_retime(key: &[u8], life: Life) -> Self {
-        Self::of(NEW_LIFE, life.span_ms, key, 0)
+    pub fn of_set_ttl(key: &[u8], expiry: Expiry) -> Self {
+        Self::of(SET_TTL, expiry.ttl_ms, key, 0)
     }
 
     /// Both, as writes of one batch.

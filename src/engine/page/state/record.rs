@@ -17,7 +17,7 @@ use std::ops::Range;
 use crate::disk::codec::{Reader, Writer};
 use crate::error::{Error, Result, with_capacity};
 use crate::memory::PageRecord;
-use crate::rows::{Life, Value};
+use crate::rows::{Expiry, Value};
 use crate::storage::{CacheId, PartitionState, Position};
 
 const PUT: u8 = 1;
@@ -30,11 +30,11 @@ const BATCH: u8 = 4;
 
 const TIMED_PUT: u8 = 5;
 
-const NEW_LIFE: u8 = 6;
+const SET_TTL: u8 = 6;
 
 const RENEWAL: u8 = 7;
 
-const TURN: u8 = 8;
+const TRANSITION: u8 = 8;
 
 /// The flags of a turn.
 const FILLING: u8 = 1;
@@ -53,19 +53,19 @@ pub struct Write<'a> {
 
 /// Another life for an entry that has a deadline.
 #[derive(Clone, Copy, Debug)]
-pub struct Retime<'a> {
+pub struct SetTtl<'a> {
     pub cache: CacheId,
     pub key: &'a [u8],
-    pub life: Life,
+    pub expiry: Expiry,
     /// It comes from a get, and is no update.
     pub is_local: bool,
 }
 
 /// A change to a partition as a whole.
 #[derive(Clone, Copy, Debug)]
-pub struct Turn {
+pub struct Transition {
     pub cache: CacheId,
-    pub place: usize,
+    pub partition_index: usize,
     pub state: PartitionState,
     /// Without one it keeps its own.
     pub position: Option<Position>,
@@ -73,13 +73,13 @@ pub struct Turn {
     pub empties: bool,
 }
 
-impl Turn {
+impl Transition {
     pub fn encode(&self) -> Result<Vec<u8>> {
         let is_filling = self.state == PartitionState::Filling;
         let flags = (u8::from(is_filling) * FILLING) | (u8::from(self.empties) * EMPTIES);
         let mut bytes = with_capacity(32)?;
         let mut writer = Writer::new(&mut bytes);
-        writer.u8(TURN).u32(self.cache.0).u16(self.place as u16).u8(flags);
+        writer.u8(TRANSITION).u32(self.cache.0).u16(self.partition_index as u16).u8(flags);
         if let Some(Position { counter, history }) = self.position {
             writer.u64(counter).u64(history);
         }
@@ -88,7 +88,7 @@ impl Turn {
 
     #[cold]
     fn decode(cache: CacheId, mut reader: Reader<'_>) -> Result<Self> {
-        let (place, flags) = (reader.u16()?.into(), reader.u8()?);
+        let (partition_index, flags) = (reader.u16()?.into(), reader.u8()?);
         if flags & !(FILLING | EMPTIES) != 0 {
             return Err(Error::corrupted(format_args!("its flags are {flags}")));
         }
@@ -100,7 +100,7 @@ impl Turn {
         };
         reader.finish().map(|()| Self {
             cache,
-            place,
+            partition_index,
             state,
             position,
             empties: flags & EMPTIES != 0,
@@ -121,8 +121,8 @@ impl Write<'_> {
     pub fn encode<T>(&self, take: impl FnOnce(&[&[u8]]) -> T) -> T {
         let Self { cache, key, value } = *self;
         match value {
-            Some(Value { bytes, life }) if life.is_timed() => {
-                take(&[&header(TIMED_PUT, cache, key), &life.to_bytes(), key, bytes])
+            Some(Value { bytes, expiry }) if expiry.is_timed() => {
+                take(&[&header(TIMED_PUT, cache, key), &expiry.to_bytes(), key, bytes])
             }
             _ => {
                 let (tag, bytes) = value.map_or((REMOVE, &[][..]), |value| (PUT, value.bytes));
@@ -136,11 +136,11 @@ impl Write<'_> {
     }
 }
 
-impl Retime<'_> {
+impl SetTtl<'_> {
     /// Shows `take` the parts of its record.
     pub fn encode<T>(&self, take: impl FnOnce(&[&[u8]]) -> T) -> T {
-        let tag = if self.is_local { RENEWAL } else { NEW_LIFE };
-        take(&[&header(tag, self.cache, self.key), &self.life.to_bytes(), self.key])
+        let tag = if self.is_local { RENEWAL } else { SET_TTL };
+        take(&[&header(tag, self.cache, self.key), &self.expiry.to_bytes(), self.key])
     }
 }
 
@@ -192,9 +192,9 @@ impl<'a, F: Fn(usize) -> Write<'a>> Batch<F> {
 #[derive(Debug)]
 pub enum Action<'a> {
     Write(Write<'a>),
-    Retime(Retime<'a>),
+    SetTtl(SetTtl<'a>),
     Clear(CacheId),
-    Turn(Turn),
+    Transition(Transition),
 }
 
 /// Hands `redo` each action of a record. A physical record has none.
@@ -219,22 +219,22 @@ fn action(record: &[u8]) -> Result<Action<'_>> {
     let (tag, cache) = (reader.u8()?, CacheId(reader.u32()?));
     match tag {
         CLEAR => return reader.finish().map(|()| Action::Clear(cache)),
-        TURN => return Turn::decode(cache, reader).map(Action::Turn),
+        TRANSITION => return Transition::decode(cache, reader).map(Action::Transition),
         _ => {}
     }
     let key_len = reader.u16()?;
-    let life = match tag {
-        PUT | REMOVE => Life::ENDLESS,
-        TIMED_PUT | NEW_LIFE | RENEWAL if cache.0 != 0 => Life::from_bytes(reader.array()?),
+    let expiry = match tag {
+        PUT | REMOVE => Expiry::NONE,
+        TIMED_PUT | SET_TTL | RENEWAL if cache.0 != 0 => Expiry::from_bytes(reader.array()?),
         _ => return Err(Error::corrupted(format_args!("its type is {tag}"))),
     };
     let key = reader.bytes(key_len.into())?;
     let write = |value| Action::Write(Write { cache, key, value });
     match tag {
-        PUT | TIMED_PUT => Ok(write(Some(Value { bytes: reader.rest(), life }))),
+        PUT | TIMED_PUT => Ok(write(Some(Value { bytes: reader.rest(), expiry }))),
         REMOVE => reader.finish().map(|()| write(None)),
         _ => reader
             .finish()
-            .map(|()| Action::Retime(Retime { cache, key, life, is_local: tag == RENEWAL })),
+            .map(|()| Action::SetTtl(SetTtl { cache, key, expiry, is_local: tag == RENEWAL })),
     }
 }

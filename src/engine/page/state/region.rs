@@ -8,13 +8,13 @@ use super::before_images::Budget;
 use super::cache::Cache;
 use super::catalog::Catalog;
 use super::clock::Clock;
-use super::expiry::Expiry;
+use super::expiry::Expirer;
 use super::groups::Groups;
 use super::indexes::Indexes;
 use super::key_locks::KeyLocks;
 use super::notes::encode_notes;
 use super::partition::Partition;
-use super::segment_index::Surveys;
+use super::segment_index::SegmentIndexes;
 use super::spaces::Spaces;
 use crate::checkpoint::{
     CheckpointLock, Checkpointer, Exclusive, Health, MetaPage, SharedGuard, Subject,
@@ -22,13 +22,13 @@ use crate::checkpoint::{
 use crate::error::{Error, ErrorKind, Result};
 use crate::locks::Owner;
 use crate::memory::Memory;
-use crate::rows::{Life, Reader};
+use crate::page_store::PageKey;
+use crate::rows::{Expiry, Reader};
 use crate::storage::{CacheId, RegionConfig, WalMode};
-use crate::store::PageKey;
 use crate::sync::Stripe;
 use crate::sync::{Mutex, MutexGuard};
 use crate::tree::{Layout, Probe, Tree};
-use crate::wal::{Log, Replayed};
+use crate::wal::{Replayed, Wal};
 
 /// `docs/architecture.md` has the order in which locks are taken.
 pub struct Region {
@@ -45,12 +45,12 @@ pub struct Region {
     /// The last damage that kept pages from being freed.
     pub leaked_by: Mutex<Option<Error>>,
     pub clock: Clock,
-    pub expiry: Expiry,
+    pub expirer: Expirer,
     /// How often a partition of an evicting region was left with its roots alone.
     pub emptied_partitions: AtomicUsize,
     pub groups: Groups,
     pub snapshots: Arc<Budget>,
-    pub surveys: Surveys,
+    pub segment_indexes: SegmentIndexes,
     pub max_value_len: usize,
 }
 
@@ -70,7 +70,7 @@ pub struct Persistent {
 #[derive(Default)]
 pub struct Compactions {
     /// One runs at a time.
-    pub turn: Mutex<()>,
+    pub lock: Mutex<()>,
     pub pages_left: AtomicU64,
 }
 
@@ -136,34 +136,34 @@ impl Region {
             memory,
             persistent,
             clock: Clock::new(config.clocks.clone()),
-            expiry: Default::default(),
+            expirer: Default::default(),
             emptied_partitions: Default::default(),
             groups: Default::default(),
             snapshots: Budget::new(config.max_value_len()),
-            surveys: Surveys::new(config.max_value_len() / 2),
+            segment_indexes: SegmentIndexes::new(config.max_value_len() / 2),
             max_value_len: config.max_value_len(),
         }
     }
 
     /// Bars a cache whose last writes are in the log or in a delta, and cannot get to its file.
     /// Checkpoints would let those go, so they wait until the cache is given up.
-    pub fn strand(&self, cache: &Cache, damage: Error) {
+    pub fn quarantine(&self, cache: &Cache, damage: Error) {
         let meaning = format_args!(
             "the region takes no writes until cache {:?} is cleared, dropped or restored",
             cache.name
         );
         self.health.hold(cache.id().0, damage.context(meaning));
-        cache.bar(Some(damage));
+        cache.fence(Some(damage));
     }
 
     /// The same for its indexes alone. A replay goes on with its entries.
-    pub fn strand_indexes(&self, cache: &Cache, indexes: &Indexes, damage: Error) {
+    pub fn quarantine_indexes(&self, cache: &Cache, indexes: &Indexes, damage: Error) {
         let meaning = format_args!(
             "the region takes no writes until all indexes of cache {:?} are dropped or restored",
             cache.name
         );
         self.health.hold(cache.id().0, damage.context(meaning));
-        indexes.bar(Some(damage));
+        indexes.fence(Some(damage));
     }
 
     pub fn known_cache(&self, id: CacheId) -> Result<Arc<Cache>> {
@@ -177,8 +177,8 @@ impl Region {
     }
 
     #[inline]
-    pub fn is_over(&self, life: Life) -> bool {
-        life.is_timed() && life.deadline_ms <= self.clock.now_ms()
+    pub fn is_over(&self, expiry: Expiry) -> bool {
+        expiry.is_timed() && expiry.deadline_ms <= self.clock.now_ms()
     }
 
     /// Takes the checkpoint lock for a write, unless the region takes none.
@@ -205,8 +205,8 @@ impl Region {
 
     /// The log of a persistent region that has been replayed.
     #[inline]
-    pub fn log(&self) -> Option<&Log> {
-        self.checkpointer()?.log.get()
+    pub fn wal(&self) -> Option<&Wal> {
+        self.checkpointer()?.wal.get()
     }
 
     /// Whether writes are logged.
@@ -221,7 +221,7 @@ impl Region {
     }
 
     pub fn is_replaying(&self) -> bool {
-        self.persistent.is_some() && self.log().is_none()
+        self.persistent.is_some() && self.wal().is_none()
     }
 
     /// Holds back a writer of `bytes` for as long as the disk needs.
@@ -246,7 +246,7 @@ impl Region {
 
     pub fn sync(&self) -> Result<()> {
         self.health.check_open()?;
-        match self.log() {
+        match self.wal() {
             Some(log) if self.has_wal() => {
                 self.health.check_sound()?;
                 log.sync(log.end()).inspect_err(|cause| self.fail_on_io(cause))
@@ -300,7 +300,7 @@ impl Subject for Region {
     fn note_commit(&self) {
         self.groups.note_commit();
         self.memory.unload_free_pages();
-        self.surveys.forget_if_idle();
+        self.segment_indexes.forget_if_idle();
     }
 
     fn has_changed(&self) -> bool {

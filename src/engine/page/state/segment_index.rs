@@ -13,30 +13,30 @@ use rustc_hash::FxHashMap;
 
 use super::cache::Cache;
 use super::catalog::Catalog;
-use super::record::{self, Action, Retime, Turn, Write};
+use super::record::{self, Action, SetTtl, Transition, Write};
 use crate::error::{Result, grow, reserve};
 use crate::storage::CacheId;
 use crate::sync::Mutex;
-use crate::wal::{History, LogPointer};
+use crate::wal::{History, Lsn};
 
 /// Stands for all partitions, in a record that clears the cache.
-const EVERY_PLACE: usize = usize::MAX;
+const EVERY_PARTITION: usize = usize::MAX;
 
 /// About what a survey takes beside its lists, and a list beside its sightings.
 const OVERHEAD_BYTES: usize = 96;
 
 /// A record that concerns a partition.
 #[derive(Clone, Copy)]
-pub struct Sighting {
+pub struct IndexedRecord {
     offset: u32,
     updates: u32,
 }
 
-impl Sighting {
+impl IndexedRecord {
     const LEAP: u32 = u32::MAX;
 
     /// Where it begins, given any place in its segment.
-    pub fn start(self, segment: LogPointer) -> LogPointer {
+    pub fn start(self, segment: Lsn) -> Lsn {
         segment.with_offset(self.offset as usize)
     }
 
@@ -47,33 +47,28 @@ impl Sighting {
 }
 
 /// The records in one segment.
-struct Survey {
+struct SegmentIndex {
     /// The one cache whose records it has, unless it has those of all.
     only: Option<CacheId>,
     /// It has those that begin before this.
-    until: LogPointer,
-    by_place: FxHashMap<(CacheId, usize), Vec<Sighting>>,
+    until: Lsn,
+    by_partition: FxHashMap<(CacheId, usize), Vec<IndexedRecord>>,
     bytes: usize,
 }
 
-impl Survey {
-    fn new(only: Option<CacheId>, start: LogPointer) -> Self {
-        Self { only, until: start, by_place: FxHashMap::default(), bytes: OVERHEAD_BYTES }
+impl SegmentIndex {
+    fn new(only: Option<CacheId>, start: Lsn) -> Self {
+        Self { only, until: start, by_partition: FxHashMap::default(), bytes: OVERHEAD_BYTES }
     }
 
-    fn extend(
-        &mut self,
-        history: &mut History,
-        catalog: &Catalog,
-        until: LogPointer,
-    ) -> Result<()> {
+    fn extend(&mut self, history: &mut History, catalog: &Catalog, until: Lsn) -> Result<()> {
         history.seek(self.until..until);
         let mut last_cache: Option<Arc<Cache>> = None;
         while let Some((start, record)) = history.next()? {
             record::decode(record, |action| {
                 let (Action::Write(Write { cache: id, .. })
-                | Action::Retime(Retime { cache: id, .. })
-                | Action::Turn(Turn { cache: id, .. })
+                | Action::SetTtl(SetTtl { cache: id, .. })
+                | Action::Transition(Transition { cache: id, .. })
                 | Action::Clear(id)) = action;
                 if self.only.is_some_and(|only| only != id) {
                     return Ok(());
@@ -82,127 +77,134 @@ impl Survey {
                     last_cache = catalog.by_id(id);
                 }
                 let Some(cache) = &last_cache else { return Ok(()) };
-                let (place, updates) = match action {
-                    Action::Write(Write { key, .. }) => (cache.place_of(key), 1),
-                    Action::Retime(Retime { key, is_local, .. }) => {
-                        (cache.place_of(key), (!is_local).into())
+                let (partition_index, updates) = match action {
+                    Action::Write(Write { key, .. }) => (cache.partition_of(key), 1),
+                    Action::SetTtl(SetTtl { key, is_local, .. }) => {
+                        (cache.partition_of(key), (!is_local).into())
                     }
-                    Action::Turn(Turn { position: None, .. }) => return Ok(()),
-                    Action::Turn(Turn { place, .. }) => (place, Sighting::LEAP),
-                    Action::Clear(_) => (EVERY_PLACE, Sighting::LEAP),
+                    Action::Transition(Transition { position: None, .. }) => return Ok(()),
+                    Action::Transition(Transition { partition_index, .. }) => {
+                        (partition_index, IndexedRecord::LEAP)
+                    }
+                    Action::Clear(_) => (EVERY_PARTITION, IndexedRecord::LEAP),
                 };
-                self.add((id, place), Sighting { offset: start.offset() as u32, updates })
+                self.add(
+                    (id, partition_index),
+                    IndexedRecord { offset: start.offset() as u32, updates },
+                )
             })?;
         }
         self.until = self.until.max(until);
         Ok(())
     }
 
-    fn add(&mut self, place: (CacheId, usize), sighting: Sighting) -> Result<()> {
-        grow(|| self.by_place.try_reserve(1))?;
-        let list = self.by_place.entry(place).or_insert_with(|| {
+    fn add(&mut self, partition_index: (CacheId, usize), indexed: IndexedRecord) -> Result<()> {
+        grow(|| self.by_partition.try_reserve(1))?;
+        let list = self.by_partition.entry(partition_index).or_insert_with(|| {
             self.bytes += OVERHEAD_BYTES;
             Vec::new()
         });
-        if let Some(batch) = list.last_mut().filter(|last| last.offset == sighting.offset) {
-            batch.updates = batch.updates.saturating_add(sighting.updates);
+        if let Some(batch) = list.last_mut().filter(|last| last.offset == indexed.offset) {
+            batch.updates = batch.updates.saturating_add(indexed.updates);
             return Ok(());
         }
         let capacity = list.capacity();
         reserve(list, 1)?;
-        list.push(sighting);
-        self.bytes += (list.capacity() - capacity) * size_of::<Sighting>();
+        list.push(indexed);
+        self.bytes += (list.capacity() - capacity) * size_of::<IndexedRecord>();
         Ok(())
     }
 
-    fn sightings(
+    fn indexed_records(
         &self,
         id: CacheId,
-        place: usize,
-        span: &Range<LogPointer>,
-    ) -> Result<Vec<Sighting>> {
-        let within = |list: &'_ Vec<Sighting>| {
+        partition_index: usize,
+        span: &Range<Lsn>,
+    ) -> Result<Vec<IndexedRecord>> {
+        let within = |list: &'_ Vec<IndexedRecord>| {
             let count_before = |at| list.partition_point(|it| it.start(span.start) < at);
             count_before(span.start)..count_before(span.end)
         };
         let mut found = Vec::new();
-        for list in [place, EVERY_PLACE].iter().filter_map(|&place| self.by_place.get(&(id, place)))
+        for list in [partition_index, EVERY_PARTITION]
+            .iter()
+            .filter_map(|&partition_index| self.by_partition.get(&(id, partition_index)))
         {
             reserve(&mut found, within(list).len())?;
             found.extend_from_slice(&list[within(list)]);
         }
-        found.sort_unstable_by_key(|sighting| sighting.offset);
+        found.sort_unstable_by_key(|indexed| indexed.offset);
         Ok(found)
     }
 }
 
 #[derive(Default)]
-struct Shelf {
+struct IndexCache {
     /// By the start of their segment, so the oldest are first.
-    surveys: BTreeMap<LogPointer, Survey>,
+    segment_indexes: BTreeMap<Lsn, SegmentIndex>,
     bytes: usize,
     /// Whether any was asked for since the last checkpoint.
     is_in_use: bool,
 }
 
 /// The surveys of a region. The oldest make way for newer ones.
-pub struct Surveys {
+pub struct SegmentIndexes {
     max_bytes: usize,
     /// Held while a survey is off the shelf, so that no two suppliers read a segment for it.
-    surveying: Mutex<()>,
-    shelf: Mutex<Shelf>,
+    building: Mutex<()>,
+    cached: Mutex<IndexCache>,
 }
 
-impl Surveys {
+impl SegmentIndexes {
     pub fn new(max_bytes: usize) -> Self {
-        Self { max_bytes, surveying: Mutex::default(), shelf: Mutex::default() }
+        Self { max_bytes, building: Mutex::default(), cached: Mutex::default() }
     }
 
     /// A partition's records that begin in `span`, in their order. That is part of one segment.
-    pub fn sightings(
+    pub fn indexed_records(
         &self,
         history: &mut History,
         catalog: &Catalog,
         cache: &Cache,
-        place: usize,
-        span: &Range<LogPointer>,
-    ) -> Result<Vec<Sighting>> {
-        let _surveying = self.surveying.lock();
+        partition_index: usize,
+        span: &Range<Lsn>,
+    ) -> Result<Vec<IndexedRecord>> {
+        let _building = self.building.lock();
         let (start, id) = (span.start.segment().start, cache.id());
-        let mut survey = match self.take(start) {
-            Some(survey) if survey.only.is_none_or(|only| only == id) => survey,
-            Some(_) => Survey::new(None, start),
-            None => Survey::new(Some(id), start),
+        let mut index = match self.take(start) {
+            Some(index) if index.only.is_none_or(|only| only == id) => index,
+            Some(_) => SegmentIndex::new(None, start),
+            None => SegmentIndex::new(Some(id), start),
         };
-        survey.extend(history, catalog, span.end)?;
+        index.extend(history, catalog, span.end)?;
         // The survey has passed over the records of a cache that was dropped meanwhile.
         cache.check_open()?;
-        let sightings = survey.sightings(id, place, span);
-        self.put(start, survey);
-        sightings
+        let indexed_records = index.indexed_records(id, partition_index, span);
+        self.put(start, index);
+        indexed_records
     }
 
-    fn take(&self, segment: LogPointer) -> Option<Survey> {
-        let mut shelf = self.shelf.lock();
-        shelf.surveys.remove(&segment).inspect(|survey| shelf.bytes -= survey.bytes)
+    fn take(&self, segment: Lsn) -> Option<SegmentIndex> {
+        let mut cached = self.cached.lock();
+        cached.segment_indexes.remove(&segment).inspect(|index| cached.bytes -= index.bytes)
     }
 
-    fn put(&self, segment: LogPointer, survey: Survey) {
-        let mut shelf = self.shelf.lock();
-        (shelf.bytes, shelf.is_in_use) = (shelf.bytes + survey.bytes, true);
-        shelf.surveys.insert(segment, survey);
-        while shelf.bytes > self.max_bytes
-            && let Some((_, oldest)) = shelf.surveys.pop_first()
+    fn put(&self, segment: Lsn, index: SegmentIndex) {
+        let mut cached = self.cached.lock();
+        (cached.bytes, cached.is_in_use) = (cached.bytes + index.bytes, true);
+        cached.segment_indexes.insert(segment, index);
+        while cached.bytes > self.max_bytes
+            && let Some((_, oldest)) = cached.segment_indexes.pop_first()
         {
-            shelf.bytes -= oldest.bytes;
+            cached.bytes -= oldest.bytes;
         }
     }
 
     /// Gives their memory back, unless one was asked for since the last call.
     pub fn forget_if_idle(&self) {
-        let mut shelf = self.shelf.lock();
-        if !mem::take(&mut shelf.is_in_use) {
-            *shelf = Shelf::default();
+        let mut cached = self.cached.lock();
+        if !mem::take(&mut cached.is_in_use) {
+            *cached = IndexCache::default();
         }
     }
 }

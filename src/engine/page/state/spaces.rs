@@ -9,11 +9,11 @@ use super::region::Region;
 use crate::checkpoint::Exclusive;
 use crate::error::{self, Result};
 use crate::memory::Extents;
-use crate::store::{Space, SpaceId, Store};
+use crate::page_store::{PageStore, Space, SpaceId};
 
 /// Gives each generation of each partition an id of its own.
 pub enum Spaces {
-    Stored(Arc<Store>),
+    Stored(Arc<PageStore>),
     InMemory { last: u32, live: FxHashSet<SpaceId> },
 }
 
@@ -56,8 +56,8 @@ pub fn drop_spaces(region: &Region, _: &Exclusive<'_>, dropped: &Extents) {
 
 /// Takes its space from a partition, if it has one, and adds the space to `dropped`. Readers find
 /// the root gone before anything else is.
-pub fn detach(cache: &Cache, place: usize, dropped: &mut Extents) {
-    let slot = &cache.slots()[place];
+pub fn detach(cache: &Cache, partition_index: usize, dropped: &mut Extents) {
+    let slot = &cache.slots()[partition_index];
     let Some((root, partition)) = slot.root().zip(slot.partition()) else { return };
     dropped.add(root.space(), partition.heap.space().map(|space| space.pages()));
     slot.set_root(None);

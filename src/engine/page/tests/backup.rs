@@ -9,8 +9,8 @@ use super::*;
 use crate::disk::sim::SyncSite;
 use crate::engine::page::maintenance::backup;
 use crate::memory::check_sealed;
+use crate::page_store::PageStore;
 use crate::storage::Engine;
-use crate::store::Store;
 
 const LOG_ONLY: WalMode = WalMode::LogOnly;
 
@@ -154,7 +154,10 @@ fn without_either_of_its_own_syncs_a_backup_fails_the_sweep() {
     back_up(&engine, &target).unwrap();
     let mut sites = target.sync_sites();
     sites.retain(|site| site.file().ends_with("backup.rs"));
-    assert_eq!(sites.len(), include_str!("../../../store/backup.rs").matches(".sync()").count());
+    assert_eq!(
+        sites.len(),
+        include_str!("../../../page_store/backup.rs").matches(".sync()").count()
+    );
     for site in sites {
         let sweep = || sweep_target(&engine, &model, Fault::PowerCut, Some(site));
         assert!(panic::catch_unwind(AssertUnwindSafe(sweep)).is_err(), "nothing needs {site}");
@@ -206,12 +209,12 @@ fn a_read_only_region_is_backed_up_with_what_it_has_recovered() {
 
 #[test]
 fn a_backup_passes_over_a_checkpoint_that_a_full_disk_has_taken_spaces_from() {
-    let store = Store::open(SimDisk::new(0), Some(PAGE_SIZE), &mut || Ok(0)).unwrap();
+    let store = PageStore::open(SimDisk::new(0), Some(PAGE_SIZE), &mut || Ok(0)).unwrap();
     let space = store.create_space(1, 0).unwrap();
     let backup = store.begin_backup(SimDisk::new(0), check_sealed).unwrap();
     let mut snapshot = store.snapshot(0);
     store.drop_space(space.id());
-    store.forsake(&store.dropped(), &mut snapshot);
+    store.delete_early(&store.dropped(), &mut snapshot);
     store.commit(&snapshot).unwrap();
     assert!(!backup.has_checkpoint());
     store.commit(&store.snapshot(0)).unwrap();

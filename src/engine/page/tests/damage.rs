@@ -69,10 +69,10 @@ fn read_all(engine: &PageEngine, model: &Model) -> Vec<(usize, Error)> {
 }
 
 /// Gives `file` other contents, which can harm `victim` alone, or else the whole region. Tells
-/// whether that was reported, which must be with the file's name and that of `place`.
+/// whether that was reported, which must be with the file's name and that of `partition_index`.
 fn is_noticed(
     sample: &(Image, Model),
-    (file, place): (&str, &str),
+    (file, partition_index): (&str, &str),
     bytes: Option<Vec<u8>>,
     victim: usize,
 ) -> bool {
@@ -93,7 +93,10 @@ fn is_noticed(
         // A merge may have moved a delta's page by now.
         let file = if file.starts_with("delta-") { "\"/simulated/" } else { file };
         assert_fails(Err::<(), _>(error.clone()), Corrupted, file);
-        assert!(error.to_string().contains(place), "{place:?} is not in: {error}");
+        assert!(
+            error.to_string().contains(partition_index),
+            "{partition_index:?} is not in: {error}"
+        );
     }
     assert!(errors.is_empty() || engine.verify().is_err());
     let Some(victim) = victim.checked_sub(1).map(|number| CACHES[number]) else { return false };
@@ -127,8 +130,13 @@ fn assert_pages_are_checked(harm: impl Fn(&mut Rng, &mut [u8], usize)) {
                 harm(&mut rng, &mut harmed, at);
                 let victim = owner.unwrap_or(bytes[at + 16].into());
                 let index = u32::from_le_bytes(*bytes[at + 8..].first_chunk().unwrap());
-                let place = format!("page {index} of partition");
-                noticed += usize::from(is_noticed(&sample, (file, &place), Some(harmed), victim));
+                let partition_index = format!("page {index} of partition");
+                noticed += usize::from(is_noticed(
+                    &sample,
+                    (file, &partition_index),
+                    Some(harmed),
+                    victim,
+                ));
                 tried += 1;
             }
         }
@@ -279,7 +287,7 @@ fn damage_that_keeps_a_row_from_being_freed_stops_no_write_and_verify_names_its_
     let mut damaged = image(&disk);
     let (file, bytes) = damaged.iter_mut().find(|(name, _)| name.starts_with("part-1-")).unwrap();
     let mut pages = bytes.chunks_exact_mut(PAGE_SIZE);
-    pages.find(|page| page[0] == crate::memory::Kind::Fragment as u8).unwrap()[100] ^= 1;
+    pages.find(|page| page[0] == crate::memory::Kind::Overflow as u8).unwrap()[100] ^= 1;
     let (file, mut disk) = (file.clone(), disk_with(&damaged));
 
     // The second opening replays the first one's put.

@@ -77,7 +77,7 @@ fn a_load_of_new_data_takes_no_checkpoint_for_the_size_of_its_wal() {
     let (engine, _) = opened(setup, &SimDisk::new(0));
     let (cache, value) = (open_cache(&engine, "hash2").unwrap(), noise(0, 60_000));
     (0..700u32).for_each(|key| cache.write(&key.to_be_bytes(), &value, Owner::NOBODY).unwrap());
-    assert!(engine.region.log().unwrap().live_bytes() > 32 * MIB);
+    assert!(engine.region.wal().unwrap().live_bytes() > 32 * MIB);
     assert_eq!(engine.metric(Metric::Checkpoints).unwrap(), 0);
 }
 
@@ -129,7 +129,7 @@ fn full_of_wal(setup: Setup, keys: u32, free: u64) -> (Arc<SimDisk>, Client) {
     let disk = disk.restart();
     // A full volume has no spare segments.
     let needed =
-        crate::checkpoint::start_of_needed_log(&engine.region.checkpointer().unwrap().store);
+        crate::checkpoint::start_of_needed_wal(&engine.region.checkpointer().unwrap().store);
     while crate::wal::give_up_room(&*disk, needed).unwrap() {}
     disk.set_capacity(disk.used_bytes() + free);
     (disk, Client::new(setup.wal_mode, model))

@@ -4,7 +4,7 @@ use super::client::{Author, Client, Crash};
 use super::model::Model;
 use super::*;
 use crate::engine::page::inspect;
-use crate::store::Remains;
+use crate::page_store::OfflineStore;
 
 #[test]
 fn after_a_power_cut_at_any_operation_no_fault_is_listed_and_a_salvage_equals_a_recovery() {
@@ -22,7 +22,7 @@ fn after_a_power_cut_at_any_operation_no_fault_is_listed_and_a_salvage_equals_a_
 
             let crashed = crashed.restart();
             crashed.declare_read_only(true);
-            assert!(Remains::exist(&*crashed).unwrap());
+            assert!(OfflineStore::exist(&*crashed).unwrap());
             let files = inspect::Image::open(crashed.clone()).unwrap();
             let listed = inspect::list_faults(&files, roomy.config(Some(&crashed)), &|_, _| {});
             let salvaged = inspect::salvage(&files, roomy.config(Some(&target)), &|_, _| {});

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::ops::Bound::Unbounded;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use super::lives::{HOUR_MS, SetClocks, visible};
 use super::model::{get, noise, open_cache};
+use super::ttl::{HOUR_MS, SetClocks, visible};
 use super::*;
 use crate::engine::page::write::reclaim_some;
 use crate::listeners::Queue;
@@ -262,7 +262,7 @@ fn gets_keep_an_entry_alive_and_few_of_them_are_logged() {
     let engine = clocks.open(roomy(), Some(&disk)).unwrap();
     let cache = renewing(&engine);
     put(&*cache, 0, 10_000).unwrap();
-    let logged = || engine.region.log().unwrap().end().0;
+    let logged = || engine.region.wal().unwrap().end().0;
     let (before, gets) = (logged(), 30_000);
     for _ in 0..gets {
         clocks.pass(1);

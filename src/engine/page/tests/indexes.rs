@@ -3,8 +3,8 @@
 use fastrand::Rng;
 
 use super::client::{Client, Crash};
-use super::lives::SetClocks;
 use super::model::{Bytes, Change, Model, Step, open_cache};
+use super::ttl::SetClocks;
 use super::*;
 use crate::checkpoint::Subject;
 use crate::engine::page::read::tree_names;
@@ -184,7 +184,7 @@ fn a_write_that_leaves_the_indexed_columns_alone_changes_no_page_of_the_index() 
     let is_changed_by = |id, group| {
         engine.checkpoint().unwrap();
         cache.write(&key(1), &row(id, group), Owner::NOBODY).unwrap();
-        inner.partition(inner.index_place()).is_changed()
+        inner.partition(inner.slot_of_indexes()).is_changed()
     };
     assert_eq!([is_changed_by(1, 2), is_changed_by(1000, 2)], [false, true]);
 }
@@ -233,7 +233,7 @@ fn verify_names_an_index_that_differs_from_the_rows() {
         let (tree, probe) =
             (index_tree(&session, &cache, root.unwrap().unwrap()), Probe::by_key(&planted));
         match value {
-            Some(value) => tree.put(probe, Value::endless(value)).unwrap(),
+            Some(value) => tree.put(probe, Value::without_expiry(value)).unwrap(),
             None => tree.remove(&tree.find(probe).unwrap(), probe).unwrap(),
         }
         drop(session);

@@ -7,9 +7,9 @@ use super::model::{Change, Model, Step, get, noise, open_cache};
 use super::*;
 use crate::error::ErrorKind::{Closed, Io};
 use crate::metrics::Metric;
+use crate::page_store::PageStore;
 use crate::storage::Engine;
-use crate::store::Store;
-use crate::wal::{LogConfig, LogPointer, Replay};
+use crate::wal::{Lsn, Replay, WalConfig};
 
 /// A new region with some entries in each cache.
 fn begin(setup: Setup, disk: &Arc<SimDisk>) -> (PageEngine, Model) {
@@ -68,15 +68,15 @@ fn after_a_failed_sync_in_the_background_nothing_is_acknowledged_and_reads_go_on
     client.reopen(setup, &disk.power_cut(), Crash::PowerCut);
 }
 
-fn stored_position(disk: &Arc<SimDisk>) -> LogPointer {
-    LogPointer(Store::open(disk.clone(), None, &mut || unreachable!()).unwrap().replay_from())
+fn stored_position(disk: &Arc<SimDisk>) -> Lsn {
+    Lsn(PageStore::open(disk.clone(), None, &mut || unreachable!()).unwrap().replay_from())
 }
 
 /// Cuts the power, and asserts that the log leads from `from` to the manifest's position.
-fn assert_log_reaches_checkpoint(disk: &SimDisk, from: LogPointer) {
+fn assert_log_reaches_checkpoint(disk: &SimDisk, from: Lsn) {
     for _ in 0..4 {
         let disk = disk.power_cut();
-        let config = LogConfig {
+        let config = WalConfig {
             segment_size: 0,
             mapped: false,
             sync_interval: None,
@@ -97,7 +97,7 @@ fn the_log_is_durable_through_a_checkpoint_before_that_is_committed() {
         let disk = SimDisk::new(seed);
         let (engine, mut model) = begin(Setup::roomy(WalMode::LogOnly), &disk);
         engine.checkpoint().unwrap();
-        let from = LogPointer(engine.region.checkpointer().unwrap().store.replay_from());
+        let from = Lsn(engine.region.checkpointer().unwrap().store.replay_from());
         Author::new(1).writes(writes).iter().for_each(|step| model.run(&engine, step));
         (disk, engine, from)
     };

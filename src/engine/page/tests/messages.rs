@@ -76,7 +76,7 @@ fn a_replay_that_ends_at_a_broken_record_says_where() {
     let (setup, disk) = (Setup::roomy(WalMode::LogOnly), SimDisk::new(0));
     let engine = setup.open(&disk).unwrap();
     put("key1", 0, 900).run(&engine).unwrap();
-    let (end, mut files) = (engine.region.log().unwrap().end(), image(&disk));
+    let (end, mut files) = (engine.region.wal().unwrap().end(), image(&disk));
     let name = format!("log-{:016x}", end.index());
     files.get_mut(&name).unwrap()[end.offset() - 100] ^= 1;
     listen();

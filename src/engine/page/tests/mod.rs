@@ -11,7 +11,6 @@ mod examine;
 mod expiry;
 mod indexes;
 mod invariants;
-mod lives;
 mod messages;
 mod metrics;
 mod model;
@@ -23,6 +22,7 @@ mod replication;
 mod schedules;
 mod shortages;
 mod sweeps;
+mod ttl;
 mod verify;
 mod warm_up;
 

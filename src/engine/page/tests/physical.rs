@@ -6,16 +6,16 @@ use super::*;
 use crate::error::ErrorKind::{Corrupted, DiskFull, Io};
 use crate::memory::{self, PageRecord};
 use crate::metrics::Metric;
+use crate::page_store::{PageKey, PageStore};
 use crate::storage::Engine;
-use crate::store::{PageKey, Store};
-use crate::wal::{LogConfig, LogPointer, Replay};
+use crate::wal::{Lsn, Replay, WalConfig};
 
 fn roomy() -> Setup {
     Setup::roomy(WalMode::LogOnly).physical()
 }
 
-fn store_of(image: &Image) -> Store {
-    Store::open(disk_with(image), None, &mut || unreachable!()).unwrap()
+fn store_of(image: &Image) -> PageStore {
+    PageStore::open(disk_with(image), None, &mut || unreachable!()).unwrap()
 }
 
 fn is_started(image: &Image) -> bool {
@@ -39,15 +39,14 @@ fn pages_of(image: &Image) -> BTreeMap<PageKey, Vec<u8>> {
 fn records_of(image: &Image, from: u64) -> Vec<Vec<u8>> {
     let unarchived =
         image.iter().map(|(name, bytes)| (name.replace("archive-", ""), bytes.clone()));
-    let config = LogConfig {
+    let config = WalConfig {
         segment_size: 0,
         mapped: false,
         sync_interval: None,
         keep_bytes: 0,
         archive_bytes: 0,
     };
-    let mut replay =
-        Replay::open(disk_with(&unarchived.collect()), LogPointer(from), config).unwrap();
+    let mut replay = Replay::open(disk_with(&unarchived.collect()), Lsn(from), config).unwrap();
     std::iter::from_fn(|| replay.next().unwrap().map(<[u8]>::to_vec)).collect()
 }
 

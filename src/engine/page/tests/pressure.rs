@@ -5,8 +5,8 @@ use super::model::{Change, Model, Step, noise, open_cache, put, scan};
 use super::*;
 use crate::error::ErrorKind::DiskFull;
 use crate::metrics::Metric;
+use crate::page_store::INDEX_ENTRY_BYTES;
 use crate::storage::Engine;
-use crate::store::INDEX_ENTRY_BYTES;
 
 const WAL_MODES: [WalMode; 3] = [WalMode::Fsync, WalMode::LogOnly, WalMode::None];
 
@@ -119,7 +119,8 @@ fn a_drop_or_a_clear_gives_room_back_on_a_disk_without_one_free_byte() {
 #[test]
 fn a_second_try_has_the_room_of_the_reserve_whatever_others_do_with_it() {
     let disk = SimDisk::new(0);
-    let store = crate::store::Store::open(disk.clone(), Some(PAGE_SIZE), &mut || Ok(0)).unwrap();
+    let store =
+        crate::page_store::PageStore::open(disk.clone(), Some(PAGE_SIZE), &mut || Ok(0)).unwrap();
     let need_room = || match disk.contents("manifest.reserve") {
         Some(_) => Err(crate::error::Error::new(DiskFull, "the reserve has the room")),
         None => Ok(()),
@@ -266,7 +267,7 @@ fn what_a_crash_leaves_of_a_record_longer_than_the_log_holds_up_no_writer() {
     let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
     model.run(&engine, &Step::Create("key1"));
     engine.region.checkpointer().unwrap().stop();
-    let log = engine.region.log().unwrap();
+    let log = engine.region.wal().unwrap();
     log.append(&[&noise(0, 2 * setup.wal_size as usize)]).unwrap();
     let mut image = image(&disk.restart());
     // The last fragment is torn.
@@ -280,7 +281,7 @@ fn what_a_crash_leaves_of_a_record_longer_than_the_log_holds_up_no_writer() {
         let _release = Closing(&engine);
         eventually(|| writer.is_finished());
         engine.checkpoint().unwrap();
-        assert!(engine.region.log().unwrap().live_bytes() < setup.wal_size / 2);
+        assert!(engine.region.wal().unwrap().live_bytes() < setup.wal_size / 2);
     });
 }
 
@@ -374,9 +375,9 @@ fn new_pages_that_bypass_the_delta_bring_on_a_checkpoint_before_their_receipts_o
     for number in 0..1000 {
         put("hash1", number, 100_000).run(&engine).unwrap();
         dirty.unwrap().write_ahead().unwrap();
-        let receipts = checkpointer.store.receipt_entries();
-        assert_eq!(checkpointer.is_due(region), receipts >= half);
-        if receipts >= half {
+        let fingerprints = checkpointer.store.fingerprint_entries();
+        assert_eq!(checkpointer.is_due(region), fingerprints >= half);
+        if fingerprints >= half {
             break;
         }
     }

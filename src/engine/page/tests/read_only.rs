@@ -122,7 +122,7 @@ fn every_kind_of_write_is_refused_by_name() {
         for step in writes {
             assert_fails(step.run(&engine), ErrorKind::InvalidArgument, "read_only=true");
         }
-        open_cache(&engine, "hash1").unwrap().settle(b"key").unwrap();
+        open_cache(&engine, "hash1").unwrap().drain_writers(b"key").unwrap();
         engine.sync().unwrap();
         model.assert_is_in(&engine);
         engine.close().unwrap();

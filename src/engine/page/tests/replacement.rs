@@ -3,8 +3,8 @@
 use super::model::{Model, Step, get, noise, open_cache, put};
 use super::*;
 use crate::metrics::Metric;
+use crate::page_store::PageKey;
 use crate::storage::Engine;
-use crate::store::PageKey;
 
 #[test]
 fn pages_in_steady_use_outlast_a_stream_of_others() {

@@ -231,7 +231,7 @@ fn a_system_call_that_lacks_memory_ends_writing_only_if_it_was_a_write_to_the_wa
             if !disk.has_struck() {
                 return;
             }
-            if engine.region.log().unwrap().check().is_ok() {
+            if engine.region.wal().unwrap().check().is_ok() {
                 assert!(
                     client.errors.iter().all(|it| it.kind() == OutOfMemory),
                     "{:?}",

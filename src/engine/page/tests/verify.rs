@@ -10,9 +10,9 @@ use crate::engine::page::state::Partition;
 use crate::engine::page::write::with_session;
 use crate::error::ErrorKind::Corrupted;
 use crate::memory::{Fields, Kind};
+use crate::page_store::PageKey;
 use crate::rows::{NO_PAGE, Value, Writer};
 use crate::storage::{Engine, ScanRange};
-use crate::store::PageKey;
 use crate::sync::Stripe;
 
 /// The caches of the sample, by their numbers.
@@ -104,7 +104,7 @@ const LISTED_DATA: Target =
     (HASH, |page| is(page, Kind::Data) && page[LIST + 1] == 0 && page[LIST] > 0);
 const INDIRECT_DATA: Target = (HASH, |page| is(page, Kind::Data) && page[43] > 0);
 const KEY_DATA: Target = (KEY, |page| is(page, Kind::Data));
-const FRAGMENT: Target = (HASH, |page| is(page, Kind::Fragment) && word(page, NEXT) != NO_PAGE);
+const OVERFLOW: Target = (HASH, |page| is(page, Kind::Overflow) && word(page, NEXT) != NO_PAGE);
 const TRUNK: Target = (HASH, |page| is(page, Kind::ReuseTrunk));
 
 /// What `verify` must say, of which page, after which edit.
@@ -150,7 +150,7 @@ fn use_up_room(page: &mut [u8]) {
 const DAMAGE: &[Damage] = &[
     ("another page lies in its place", HASH_LEAF, |page| page[ID] ^= 0x40),
     ("another page lies in its place", FULL_DATA, |page| page[16] ^= 1),
-    ("it should be of type Data", FULL_DATA, |page| page[0] = Kind::Fragment as u8),
+    ("it should be of type Data", FULL_DATA, |page| page[0] = Kind::Overflow as u8),
     ("its count of items is wrong", HASH_LEAF, |page| add(page, COUNT, -1)),
     ("its hashes are out of order", HASH_LEAF, |page| page.set_u32(BODY + 4, u32::MAX)),
     ("a link is wrong", HASH_LEAF, |page| page.copy_within(ID..ID + 4, first_link(page))),
@@ -189,8 +189,8 @@ const DAMAGE: &[Damage] = &[
         page.set_short(FREE, PAGE_SIZE - ITEMS)
     }),
     ("a link leads to no row in it", HASH_LEAF, |page| page[first_link(page) + 7] = 200),
-    ("it leads to itself", FRAGMENT, |page| page.copy_within(ID..ID + 4, NEXT)),
-    ("fragments don't add up", FRAGMENT, |page| page.set_u32(NEXT, NO_PAGE)),
+    ("it leads to itself", OVERFLOW, |page| page.copy_within(ID..ID + 4, NEXT)),
+    ("fragments don't add up", OVERFLOW, |page| page.set_u32(NEXT, NO_PAGE)),
     ("a free list has it, but it says otherwise", LISTED_DATA, |page| add(page, LIST, 1)),
     ("the free list that it names lacks it", FULL_DATA, |page| page.set_short(LIST, 5)),
     ("its link back in the free list is wrong", LISTED_DATA, |page| page.set_u32(PREVIOUS, 1)),
@@ -303,9 +303,9 @@ fn verify_names_wrong_counts_and_what_nothing_leads_to() {
             .unwrap();
             engine.verify()
         };
-        let row = leak(|rows| _ = rows.insert(b"key", Value::endless(b"value")).unwrap());
+        let row = leak(|rows| _ = rows.insert(b"key", Value::without_expiry(b"value")).unwrap());
         assert_fails(row, Corrupted, "nothing links to a row in it");
-        let page = leak(|rows| _ = rows.allocate(Kind::Fragment).unwrap());
+        let page = leak(|rows| _ = rows.allocate(Kind::Overflow).unwrap());
         assert_fails(page, Corrupted, if is_persistent { "has no owner" } else { "have an owner" });
     }
 }

@@ -91,6 +91,6 @@ pub fn drain_writers(region: &Region, cache: &Cache, key: &[u8]) -> Result<()> {
         return cache.check_usable();
     }
     let _shared = region.lock_shared(Stripe::current())?;
-    cache.check_usable().and_then(|()| cache.check_owning(cache.place_of(key)))?;
+    cache.check_usable().and_then(|()| cache.check_owning(cache.partition_of(key)))?;
     region.lock_key_of(cache, key).map(drop)
 }

@@ -15,7 +15,7 @@ use super::logging::{count_unlogged, log_batch, log_single};
 use super::reserve::{ReservedRows, reserve_room};
 use super::session::{Author, Session};
 use super::steps::{Change, Step, Steps, Target};
-use crate::engine::page::read::{copy_stored, copy_with_life, read_stored};
+use crate::engine::page::read::{copy_stored, copy_with_expiry, read_stored};
 use crate::engine::page::state::with_layout;
 use crate::error::{self, Error, ErrorKind, Result};
 use crate::listeners::{Cause, Notice};
@@ -78,18 +78,18 @@ pub fn apply<'a, S: Steps<'a>>(
 #[inline(always)]
 fn admit_and_keep_before_image(session: &Session<'_>, step: &Step<'_>) -> Result<()> {
     let Step { cache, probe, .. } = *step;
-    let partition = cache.create_partition(step.place())?;
+    let partition = cache.create_partition(step.partition_index())?;
     if session.is_in_wal || !session.author.makes_updates() {
         return Ok(());
     }
     if session.author == Author::User {
-        cache.check_owning(step.place())?;
+        cache.check_owning(step.partition_index())?;
     }
     if partition.replica.has_before_images() {
         let region = session.region;
         partition
             .replica
-            .keep_before_image(cache, probe, &move || copy_with_life(region, cache, probe.key));
+            .keep_before_image(cache, probe, &move || copy_with_expiry(region, cache, probe.key));
     }
     Ok(())
 }
@@ -133,7 +133,7 @@ impl<L: Layout> Location for Found<'_, '_, L> {
     ) -> Result<bool> {
         let cache = step.cache;
         session.make_room_for(0)?;
-        change_tree(session, step, self, None, log).map_err(|error| cache.blame(&error))
+        change_tree(session, step, self, None, log).map_err(|error| cache.add_context(&error))
     }
 }
 
@@ -163,7 +163,7 @@ fn find_and_change(
         session.make_room_for(0)?;
         change_tree(session, step, Found(&tree, &tree.find(step.probe)?), reserved, log)
     }))
-    .map_err(|error| step.cache.blame(&error))
+    .map_err(|error| step.cache.add_context(&error))
 }
 
 /// Changes one key of one tree, and the count of entries. `log` runs once nothing else can refuse
@@ -198,16 +198,16 @@ fn change_tree<L: Layout>(
             tree.remove(spot, probe)?;
             -1
         }
-        Change::SetTtl(life) if spot.filing().is_some() => {
-            tree.retime(spot, life, log)?;
+        Change::SetTtl(expiry) if spot.expiry_entry().is_some() => {
+            tree.set_ttl(spot, expiry, log)?;
             0
         }
         Change::Remove | Change::SetTtl(_) => return change_absent(step, log),
     };
-    if let Target::Entries { place } = step.target
+    if let Target::Entries { partition_index } = step.target
         && growth != 0
     {
-        session.count_entries(step.cache, place, growth);
+        session.count_entries(step.cache, partition_index, growth);
     }
     Ok(true)
 }
@@ -216,7 +216,7 @@ fn change_tree<L: Layout>(
 #[inline(always)]
 fn change_absent(step: &Step<'_>, log: impl FnOnce() -> Result<()>) -> Result<bool> {
     let Change::SetTtl(_) = step.change else { return Ok(false) };
-    step.cache.partition(step.place()).touch();
+    step.cache.partition(step.partition_index()).touch();
     log().map(|()| true)
 }
 
@@ -237,7 +237,7 @@ fn change_many<'a>(session: &Session<'_>, entries: &impl Steps<'a>) -> Result<()
     changed.map_err(|cause| fence_caches(session, entries, cause))?;
     for run in entries.by_partition() {
         let first = entries.step(run.start);
-        first.cache.partition(first.place()).touch();
+        first.cache.partition(first.partition_index()).touch();
     }
     Ok(())
 }
@@ -257,7 +257,7 @@ fn fence_caches<'a>(session: &Session<'_>, entries: &impl Steps<'a>, cause: Erro
     let error = Error::new(ErrorKind::Io, failure.unwrap_or_else(|| session.unfinished(cause)));
     let fence = error.context("the cache holds part of a batch");
     for (cache, _) in entries.by_cache() {
-        cache.bar(Some(fence.clone()));
+        cache.fence(Some(fence.clone()));
     }
     error
 }
@@ -281,7 +281,7 @@ fn redo_with_indexes<'a>(
     let indexes = entry.cache.indexes()?;
     match indexes.check_usable().and_then(|()| steps.walk(session, change_index)) {
         Err(damage) if damage.kind() == ErrorKind::Corrupted => {
-            session.region.strand_indexes(entry.cache, indexes, damage);
+            session.region.quarantine_indexes(entry.cache, indexes, damage);
             Ok(())
         }
         outcome => outcome,

@@ -53,7 +53,7 @@ pub fn commit_batch(
             remove_if_expired(session, cache, probe)?;
             if let Some(value) = step.value() {
                 let stored = value_for(region, cache, probe.key, value.bytes, ttl.into())?;
-                steps.set_life(at, stored.life)?;
+                steps.set_expiry(at, stored.expiry)?;
             }
         }
         apply(session, &steps, Unknown).map(|()| then())
@@ -81,8 +81,8 @@ pub fn commit_supplied(
     writes: &[(&[u8], Option<Value<'_>>)],
 ) -> Result<()> {
     let Some(&(first, _)) = writes.first() else { return Ok(()) };
-    let ttl = |Value { life, .. }| {
-        if life.is_timed() { Ttl::from_ms(life.span_ms) } else { Ttl::NEVER }
+    let ttl = |Value { expiry, .. }| {
+        if expiry.is_timed() { Ttl::from_ms(expiry.ttl_ms) } else { Ttl::NEVER }
     };
     let write_at = |offset| {
         let (key, value) = writes[offset as usize];
@@ -92,11 +92,11 @@ pub fn commit_supplied(
     let steps = SortedSteps::new([cache].into_iter(), &region.key_locks, offsets, write_at)?;
     for at in 0..steps.count() {
         if let (_, Some(value)) = writes[steps.offset(at) as usize] {
-            steps.set_life(at, value.life)?;
+            steps.set_expiry(at, value.expiry)?;
         }
     }
     with_locked_keys(region, &steps, |session| {
-        cache.partition(cache.place_of(first)).replica.check_epoch(epoch)?;
+        cache.partition(cache.partition_of(first)).replica.check_epoch(epoch)?;
         apply(&session.on_behalf_of(Author::Stream), &steps, Unknown)
     })
 }
@@ -119,7 +119,7 @@ fn with_locked_keys<'a>(
             put_bytes += room_of(&step);
             bytes += step.bytes();
         }
-        let is_new = put_bytes > 0 && first.cache.slots()[first.place()].root().is_none();
+        let is_new = put_bytes > 0 && first.cache.slots()[first.partition_index()].root().is_none();
         room +=
             put_bytes.max(usize::from(is_new) * PAGES_PER_PARTITION * region.memory.page_size());
     }

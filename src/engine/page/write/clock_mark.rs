@@ -14,7 +14,7 @@ use crate::storage::WalMode;
 pub fn try_to_mark(region: &Region, is_needed: bool) {
     if let Err(cause) = keep_mark(region, is_needed) {
         log::debug!("the time could not be stored: {cause}");
-        region.expiry.has_news.store(true, Relaxed);
+        region.expirer.has_new_deadline.store(true, Relaxed);
     }
 }
 
@@ -24,8 +24,8 @@ pub fn keep_mark(region: &Region, is_needed: bool) -> Result<()> {
     if region.checkpointer().is_none() {
         return Ok(());
     }
-    let mut last = region.expiry.last_mark.lock();
-    let is_needed = region.expiry.has_news.swap(false, Relaxed) || is_needed;
+    let mut last = region.expirer.last_mark.lock();
+    let is_needed = region.expirer.has_new_deadline.swap(false, Relaxed) || is_needed;
     let mark = region.clock.mark();
     let misleads = last.is_some_and(|last| last.disagrees_with(mark));
     if !is_needed && !misleads && last.is_some() {
@@ -39,7 +39,7 @@ pub fn keep_mark(region: &Region, is_needed: bool) -> Result<()> {
             &session.on_behalf_of(Author::Region),
             stored,
             probe,
-            Change::Put(Value::endless(&bytes)),
+            Change::Put(Value::without_expiry(&bytes)),
         )
     })?;
     *last = Some(mark);

@@ -25,8 +25,8 @@ use crate::tree::Layout;
 fn free_empty_partitions(region: &Region, exclusive: &Exclusive<'_>) {
     let mut dropped = Extents::default();
     for cache in region.catalog.all() {
-        for (place, ..) in cache.partitions().filter(|it| it.2.entries() == 0) {
-            detach(&cache, place, &mut dropped);
+        for (partition_index, ..) in cache.partitions().filter(|it| it.2.entries() == 0) {
+            detach(&cache, partition_index, &mut dropped);
         }
     }
     drop_spaces(region, exclusive, &dropped);
@@ -180,8 +180,9 @@ impl<'a> Evictor<'a> {
         let memory = &self.region.memory;
         let Some((owner, mut rows)) = rows::occupants(memory, frame)? else { return Ok(false) };
         // The heads of many long rows can share a page, so they go one by one, the coldest first.
-        let coldness = |row: &Occupant| row.fragment.map(|frame| self.accesses.coldness(frame));
-        if rows.iter().any(|row| row.fragment.is_some()) {
+        let coldness =
+            |row: &Occupant| row.overflow_page.map(|frame| self.accesses.coldness(frame));
+        if rows.iter().any(|row| row.overflow_page.is_some()) {
             // Pages are in use meanwhile, so each row's coldness is read once.
             let rank = |(at, row): (usize, &Occupant)| Ok((Reverse(coldness(row)), at, *row));
             let mut ranked = error::collect(rows.iter().enumerate().map(rank))?;
@@ -191,12 +192,12 @@ impl<'a> Evictor<'a> {
         // The rows of indexes and of the catalog are no entries.
         let cache = self.region.catalog.by_id(CacheId(owner.cache));
         let cache = cache.filter(|_| owner.partition != INDEX_PARTITION);
-        let place = cache.as_ref().and_then(|cache| cache.place_of_partition(owner.partition));
+        let partition_index =
+            cache.as_ref().and_then(|cache| cache.slot_of_partition(owner.partition));
         let mut evicted = 0;
-        if let Some((cache, place)) = cache.zip(place) {
+        if let Some((cache, partition_index)) = cache.zip(partition_index) {
             let reader = Reader { memory, space: owner.space };
-            evicted =
-                with_layout!(cache, L => self.evict::<L>(session, &cache, place, reader, &rows))?;
+            evicted = with_layout!(cache, L => self.evict::<L>(session, &cache, partition_index, reader, &rows))?;
         }
         if evicted == 0 {
             self.accesses.pass_over(frame);
@@ -209,20 +210,23 @@ impl<'a> Evictor<'a> {
         &self,
         session: &Session<'_>,
         cache: &Cache,
-        place: usize,
+        partition_index: usize,
         reader: Reader<'_>,
         rows: &[Occupant],
     ) -> Result<usize> {
         let (region, mut bytes, mut evicted) = (self.region, error::with_capacity(GROUP * 32)?, 0);
-        let Some(tree) = session.tree::<L>(cache, place, false)? else { return Ok(0) };
+        let Some(tree) = session.tree::<L>(cache, partition_index, false)? else { return Ok(0) };
         for rows in rows.chunks(GROUP) {
             bytes.clear();
             let mut places = [None; GROUP];
-            for (row, place) in rows.iter().zip(&mut places) {
+            for (row, partition_index) in rows.iter().zip(&mut places) {
                 let start = bytes.len();
-                *place = row.append_key(reader, &mut bytes)?.then_some((start, bytes.len()));
+                *partition_index =
+                    row.append_key(reader, &mut bytes)?.then_some((start, bytes.len()));
             }
-            let keys = places.map(|place| place.map_or(&[][..], |(start, end)| &bytes[start..end]));
+            let keys = places.map(|partition_index| {
+                partition_index.map_or(&[][..], |(start, end)| &bytes[start..end])
+            });
             descend::<L>(region, cache, &keys[..rows.len()], &mut [None; GROUP]);
             for (row, key) in rows.iter().zip(keys) {
                 let (probe, _key) = region.lock_key_of(cache, key)?;
@@ -233,10 +237,10 @@ impl<'a> Evictor<'a> {
                     continue;
                 }
                 let cause =
-                    if region.is_over(spot.life()) { Cause::Expired } else { Cause::Evicted };
+                    if region.is_over(spot.expiry()) { Cause::Expired } else { Cause::Evicted };
                 reclaim(session, cache, probe, Found(&tree, &spot), cause)?;
                 evicted += 1;
-                if row.fragment.is_some() && self.is_done() {
+                if row.overflow_page.is_some() && self.is_done() {
                     return Ok(evicted);
                 }
             }

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use super::clock_mark::{keep_mark, try_to_mark};
 use super::expiry_step::{STEP_LEN, take_next_step};
-use crate::engine::page::state::{Cache, Expiry, Pass, Region, Urgency};
+use crate::engine::page::state::{Cache, Expirer, Pass, Region, Urgency};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sys;
 
@@ -28,7 +28,7 @@ const STAND_BACK: Duration = Duration::from_micros(200);
 /// Starts the thread if the opening has found deadlines.
 pub fn resume_expiry(region: &Arc<Region>) -> Result<()> {
     let has_deadlines = |cache: &Arc<Cache>| {
-        cache.partitions().any(|(_, _, partition)| partition.deadlines.root().is_some())
+        cache.partitions().any(|(_, _, partition)| partition.expiry_index.root().is_some())
     };
     if region.catalog.all().iter().any(has_deadlines) { spawn_expiry(region) } else { Ok(()) }
 }
@@ -36,10 +36,10 @@ pub fn resume_expiry(region: &Arc<Region>) -> Result<()> {
 /// Comes before each write of a deadline, outside the gate. A deadline means nothing without a mark.
 #[inline]
 pub fn start_expiry(region: &Arc<Region>) -> Result<()> {
-    if !region.expiry.is_started() {
+    if !region.expirer.is_started() {
         return keep_mark(region, false).and_then(|()| spawn_expiry(region));
     }
-    if region.expiry.debt.load(Relaxed) >= STEP_LEN {
+    if region.expirer.debt.load(Relaxed) >= STEP_LEN {
         pay_expiry_debt(region);
     }
     Ok(())
@@ -47,16 +47,16 @@ pub fn start_expiry(region: &Arc<Region>) -> Result<()> {
 
 #[cold]
 fn spawn_expiry(region: &Arc<Region>) -> Result<()> {
-    let mut worker = region.expiry.worker.lock();
-    if region.expiry.is_stopping() {
+    let mut worker = region.expirer.worker.lock();
+    if region.expirer.is_stopping() {
         return Err(Error::region_closed());
     }
     if worker.is_none() {
         let owned = region.clone();
-        region.expiry.caught_up_ms.store(region.clock.now_ms(), Relaxed);
+        region.expirer.caught_up_ms.store(region.clock.now_ms(), Relaxed);
         let spawned = sys::thread::spawn("pagemem-ttl", move || run_expiry(&owned))?;
         *worker = Some(spawned);
-        region.expiry.is_started.store(true, Release);
+        region.expirer.is_started.store(true, Release);
     }
     Ok(())
 }
@@ -64,12 +64,12 @@ fn spawn_expiry(region: &Arc<Region>) -> Result<()> {
 /// Ends the thread, and leaves a last mark. The gate is still open.
 pub fn stop_expiry(region: &Region) {
     let worker = {
-        let mut worker = region.expiry.worker.lock();
-        region.expiry.is_stopping.store(true, Relaxed);
+        let mut worker = region.expirer.worker.lock();
+        region.expirer.is_stopping.store(true, Relaxed);
         worker.take()
     };
     if let Some(worker) = worker {
-        region.expiry.parker.unpark();
+        region.expirer.parker.unpark();
         worker.join();
         try_to_mark(region, true);
     }
@@ -78,11 +78,11 @@ pub fn stop_expiry(region: &Region) {
 fn run_expiry(region: &Region) {
     let work = AssertUnwindSafe(|| {
         let mut next_tick = Instant::now() + TICK;
-        while !region.expiry.is_stopping() {
-            if region.expiry.waiting_writers.load(Relaxed) > 0 {
+        while !region.expirer.is_stopping() {
+            if region.expirer.waiting_writers.load(Relaxed) > 0 {
                 thread::sleep(STAND_BACK);
             }
-            let mut pass = region.expiry.pass.lock();
+            let mut pass = region.expirer.pass.lock();
             if Instant::now() >= next_tick {
                 next_tick = Instant::now() + TICK;
                 tick(region, &mut pass);
@@ -91,9 +91,9 @@ fn run_expiry(region: &Region) {
             if pass.is_over() {
                 drop(pass);
                 // A listener that has caught up unparks the thread.
-                region.expiry.parker.park_for(next_tick.saturating_duration_since(Instant::now()));
+                region.expirer.parker.park_for(next_tick.saturating_duration_since(Instant::now()));
                 if Instant::now() < next_tick {
-                    region.expiry.pass.lock().retry_waiting();
+                    region.expirer.pass.lock().retry_waiting();
                 }
             }
         }
@@ -114,7 +114,7 @@ fn tick(region: &Region, pass: &mut Pass) {
 
 /// Gives the number of entries that it has dealt with.
 fn step_pass(region: &Region, pass: &mut Pass, urgency: Urgency) -> usize {
-    let Expiry { debt, caught_up_ms, .. } = &region.expiry;
+    let Expirer { debt, caught_up_ms, .. } = &region.expirer;
     let done = take_next_step(pass, region, urgency);
     let _ = debt.fetch_update(Relaxed, Relaxed, |debt| Some(debt.saturating_sub(done)));
     if pass.is_over() {
@@ -130,12 +130,12 @@ fn expire_until(
     urgency: Urgency,
     mut is_enough: impl FnMut(usize) -> bool,
 ) -> bool {
-    let (mut pass, mut has_begun_one) = (region.expiry.lock_pass_as_writer(), false);
+    let (mut pass, mut has_begun_one) = (region.expirer.lock_pass_as_writer(), false);
     let mut done = 0;
     while !is_enough(done) {
         if pass.is_over() {
             if has_begun_one {
-                region.expiry.debt.store(0, Relaxed);
+                region.expirer.debt.store(0, Relaxed);
                 return false;
             }
             tick(region, &mut pass);
@@ -148,7 +148,7 @@ fn expire_until(
 
 #[cold]
 fn pay_expiry_debt(region: &Region) {
-    expire_until(region, Urgency::Routine, |_| region.expiry.debt.load(Relaxed) < STEP_LEN);
+    expire_until(region, Urgency::Routine, |_| region.expirer.debt.load(Relaxed) < STEP_LEN);
 }
 
 /// Removes a few expired entries for a write that lacks room. Tells whether there may be more.
@@ -169,7 +169,7 @@ pub fn reclaim_some(region: &Region) -> bool {
 pub fn advance_clock(region: &Region, ms: u64) -> Result<()> {
     region.health.check_open()?;
     region.clock.advance(ms)?;
-    if region.expiry.is_started() {
+    if region.expirer.is_started() {
         try_to_mark(region, true);
     }
     // A fuzz target's region does not live until the thread's next look.

@@ -9,7 +9,7 @@ use crate::engine::page::state::{Pass, Region, Sweep, Urgency, with_layout};
 use crate::error::{Error, ErrorKind, Result};
 use crate::listeners::Cause;
 use crate::rows::Reader;
-use crate::tree::{Filing, Layout};
+use crate::tree::{ExpiryEntry, Layout};
 
 /// A step deals with this many entries of one partition, and then the next partition has its turn.
 pub const STEP_LEN: usize = 256;
@@ -72,32 +72,36 @@ impl SweepStep<'_> {
     }
 
     fn put_off(&self, cause: &Error) {
-        let Sweep { cache, place, .. } = &*self.sweep;
-        log::debug!("expired entries are left for later: {}", cache.blame(cause));
-        cache.partition(*place).deadlines.expect(self.now_ms + RETRY_AFTER_MS);
+        let Sweep { cache, partition_index, .. } = &*self.sweep;
+        log::debug!("expired entries are left for later: {}", cache.add_context(cause));
+        cache.partition(*partition_index).expiry_index.expect(self.now_ms + RETRY_AFTER_MS);
     }
 
     fn take_next_few(&mut self, session: &Session<'_>) -> Result<Option<Stop>> {
-        let (cache, place) = (self.sweep.cache.clone(), self.sweep.place);
+        let (cache, partition_index) = (self.sweep.cache.clone(), self.sweep.partition_index);
         cache.check_usable()?;
-        let Some(root) = cache.slots()[place].root() else { return Ok(Some(Stop::Finished)) };
+        let Some(root) = cache.slots()[partition_index].root() else {
+            return Ok(Some(Stop::Finished));
+        };
         let reader = Reader { memory: &session.region.memory, space: root.space() };
-        let deadlines = &cache.partition(place).deadlines;
-        let filings = deadlines.after(reader, self.sweep.last)?;
-        for &filing in &filings {
-            if filing.due_ms > self.now_ms {
-                deadlines.expect(filing.due_ms);
+        let expiry_index = &cache.partition(partition_index).expiry_index;
+        let expiry_entries = expiry_index.after(reader, self.sweep.last)?;
+        for &expiry_entry in &expiry_entries {
+            if expiry_entry.due_ms > self.now_ms {
+                expiry_index.expect(expiry_entry.due_ms);
                 return Ok(Some(Stop::Finished));
             }
-            let mut deal = || match deadlines.read_key(reader, filing, &mut self.key)? {
-                true => with_layout!(cache, L => self.remove_or_reschedule::<L>(session, filing)),
+            let mut deal = || match expiry_index.read_key(reader, expiry_entry, &mut self.key)? {
+                true => {
+                    with_layout!(cache, L => self.remove_or_reschedule::<L>(session, expiry_entry))
+                }
                 false => Ok(Fate::Gone),
             };
             match evicting_if_full(session, &mut deal) {
                 Ok(Fate::DealtWith) => self.done += 1,
                 Ok(Fate::Gone) => {}
                 Ok(Fate::ListenerIsBehind) => {
-                    deadlines.expect(filing.due_ms);
+                    expiry_index.expect(expiry_entry.due_ms);
                     return Ok(Some(Stop::ListenerIsBehind));
                 }
                 // The filings behind this one may fare better.
@@ -108,34 +112,37 @@ impl SweepStep<'_> {
                 }
                 Err(cause) => return Err(cause),
             }
-            self.sweep.last = Some(filing);
+            self.sweep.last = Some(expiry_entry);
         }
-        Ok(filings.is_empty().then_some(Stop::Finished))
+        Ok(expiry_entries.is_empty().then_some(Stop::Finished))
     }
 
     /// Removes the entry of a filing, or files it again if its deadline has moved on.
     fn remove_or_reschedule<L: Layout>(
         &self,
         session: &Session<'_>,
-        filing: Filing,
+        expiry_entry: ExpiryEntry,
     ) -> Result<Fate> {
-        let (region, cache, place) = (session.region, &*self.sweep.cache, self.sweep.place);
+        let (region, cache, partition_index) =
+            (session.region, &*self.sweep.cache, self.sweep.partition_index);
         let (probe, _key) = region.lock_key_of(cache, &self.key)?;
-        let Some(tree) = session.tree::<L>(cache, place, false)? else { return Ok(Fate::Gone) };
+        let Some(tree) = session.tree::<L>(cache, partition_index, false)? else {
+            return Ok(Fate::Gone);
+        };
         session.make_room_for(0)?;
         let spot = tree.find(probe)?;
-        if spot.filing() != Some(filing) {
+        if spot.expiry_entry() != Some(expiry_entry) {
             return Ok(Fate::Gone);
         }
-        if spot.life().deadline_ms > self.now_ms {
-            tree.refile(&spot).inspect_err(|_| {
-                cache.partition(place).deadlines.expect(spot.life().deadline_ms);
+        if spot.expiry().deadline_ms > self.now_ms {
+            tree.reschedule(&spot).inspect_err(|_| {
+                cache.partition(partition_index).expiry_index.expect(spot.expiry().deadline_ms);
             })?;
             return Ok(Fate::DealtWith);
         }
         if self.may_wait && cache.listeners.are_there() {
             let value_len = read_stored(region, cache, &self.key, &mut [])?.map_or(0, |it| it.len);
-            if cache.listeners.are_behind(self.key.len() + value_len, &region.expiry.parker) {
+            if cache.listeners.are_behind(self.key.len() + value_len, &region.expirer.parker) {
                 return Ok(Fate::ListenerIsBehind);
             }
         }

@@ -23,7 +23,7 @@ pub fn find_room<T>(
 
 /// Where nothing is evicted, entries that have just expired may still hold the room.
 fn after_expiry<T>(region: &Region, work: &mut Work<'_, T>, full: Error) -> Result<T> {
-    if !region.expiry.is_started() {
+    if !region.expirer.is_started() {
         return Err(full);
     }
     loop {

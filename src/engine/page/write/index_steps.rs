@@ -75,7 +75,7 @@ pub struct AllSteps<'s, 'a, S> {
 }
 
 fn version(value: Value<'_>) -> Version<'_> {
-    Version { row: value.bytes, is_timed: value.life.is_timed() }
+    Version { row: value.bytes, is_timed: value.expiry.is_timed() }
 }
 
 impl<'s, 'a, S: Steps<'a>> AllSteps<'s, 'a, S> {
@@ -205,7 +205,7 @@ impl<'s, 'a, S: Steps<'a>> AllSteps<'s, 'a, S> {
         let mut is_timed = false;
         let old_len = read_growing(&mut self.old_row, |buffer| {
             let found = read_stored(&self.region, cache, probe.key, buffer)?;
-            is_timed = found.is_some_and(|found| found.origin.life.is_timed());
+            is_timed = found.is_some_and(|found| found.origin.expiry.is_timed());
             Ok(found.map(|found| found.len))
         })?;
         let old = old_len.map(|len| Version { row: &self.old_row[..len], is_timed });

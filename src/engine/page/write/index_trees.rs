@@ -5,8 +5,8 @@ use crate::engine::page::read::index_root;
 use crate::engine::page::state::Cache;
 use crate::error::Result;
 use crate::indexing::Index;
+use crate::page_store::PageKey;
 use crate::rows::Value;
-use crate::store::PageKey;
 use crate::tree::{KeyOrder, Probe, TreeWriter};
 
 pub fn index_tree<'s>(
@@ -14,7 +14,7 @@ pub fn index_tree<'s>(
     cache: &'s Cache,
     root: u32,
 ) -> TreeWriter<'s, KeyOrder> {
-    session.tree_at(cache.partition(cache.index_place()), root)
+    session.tree_at(cache.partition(cache.slot_of_indexes()), root)
 }
 
 pub fn known_root(session: &Session<'_>, cache: &Cache, name: &[u8]) -> Result<Option<u32>> {
@@ -36,18 +36,18 @@ pub fn root_of(
         Ok(None) if is_put => create_index_tree(session, cache, index.name.as_bytes()),
         root => root,
     };
-    root.map_err(|error| cache.blame(&error))
+    root.map_err(|error| cache.add_context(&error))
 }
 
 #[cold]
 fn create_index_tree(session: &Session<'_>, cache: &Cache, name: &[u8]) -> Result<Option<u32>> {
     let _naming = cache.indexes()?.naming.lock();
-    let (place, known) = (cache.index_place(), known_root(session, cache, name)?);
-    let names = session.tree::<KeyOrder>(cache, place, true)?.filter(|_| known.is_none());
+    let (partition_index, known) = (cache.slot_of_indexes(), known_root(session, cache, name)?);
+    let names = session.tree::<KeyOrder>(cache, partition_index, true)?.filter(|_| known.is_none());
     let Some(names) = names else { return Ok(known) };
     session.make_room_for(0)?;
-    let root = TreeWriter::<KeyOrder>::create(session.rows(cache.partition(place)))?;
-    let named = names.put(Probe::by_key(name), Value::endless(&root.to_le_bytes()));
+    let root = TreeWriter::<KeyOrder>::create(session.rows(cache.partition(partition_index)))?;
+    let named = names.put(Probe::by_key(name), Value::without_expiry(&root.to_le_bytes()));
     named.inspect_err(|_| index_tree(session, cache, root).free_empty())?;
     session.count_names(cache, 1);
     Ok(Some(root))

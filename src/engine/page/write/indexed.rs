@@ -26,10 +26,10 @@ pub fn writing_rows<'a, T>(
         let table = indexes.table();
         let mut rows = steps.within(run).filter_map(|step| step.value());
         rows.try_for_each(|row| table.schema.check(row.bytes))?;
-        error::push(&mut turns, indexes.turn.read())?;
+        error::push(&mut turns, indexes.build_lock.read())?;
     }
     match attempt() {
-        Err(error) if error.kind() == ErrorKind::UniqueViolation && region.expiry.is_started() => {
+        Err(error) if error.kind() == ErrorKind::UniqueViolation && region.expirer.is_started() => {
             steps.all().try_for_each(|step| remove_expired_rivals(region, &step))?;
             attempt()
         }

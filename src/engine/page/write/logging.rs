@@ -13,7 +13,7 @@ use crate::error::{self, Result};
 #[inline(always)]
 fn update_of(step: &Step<'_>) -> Update {
     match step.change {
-        Change::SetTtl(life) => Update::of_retime(step.probe.key, life),
+        Change::SetTtl(expiry) => Update::of_set_ttl(step.probe.key, expiry),
         Change::Put(_) | Change::Remove => Update::of_write(step.probe.key, step.value()),
     }
 }
@@ -34,7 +34,7 @@ pub fn log_single(session: &Session<'_>, step: &Step<'_>) -> Result<()> {
         return Ok(());
     }
     let (cache, key) = (step.cache, step.probe.key);
-    let replica = &cache.partition(step.place()).replica;
+    let replica = &cache.partition(step.partition_index()).replica;
     replica.prefetch();
     let (update, is_update) = (update_of(step), session.author.makes_updates());
     let advance = move || {
@@ -44,8 +44,8 @@ pub fn log_single(session: &Session<'_>, step: &Step<'_>) -> Result<()> {
     };
     let append = |parts: &[&[u8]]| session.log_and(parts, &advance);
     match step.change {
-        Change::SetTtl(life) => {
-            record::Retime { cache: cache.id(), key, life, is_local: !is_update }.encode(append)
+        Change::SetTtl(expiry) => {
+            record::SetTtl { cache: cache.id(), key, expiry, is_local: !is_update }.encode(append)
         }
         Change::Put(_) | Change::Remove => step.as_write().encode(append),
     }
@@ -62,7 +62,7 @@ pub fn log_batch<'a>(session: &Session<'_>, entries: &impl Steps<'a>) -> Result<
     let mut updates = error::with_capacity(entries.by_partition().count())?;
     for run in entries.by_partition() {
         let first = entries.step(run.start);
-        updates.push((first.cache.partition(first.place()), update_of_all(entries, run)));
+        updates.push((first.cache.partition(first.partition_index()), update_of_all(entries, run)));
     }
     let advance = || updates.iter().for_each(|(it, update)| it.replica.advance(*update));
     session.log_with(|wal| {
@@ -80,7 +80,7 @@ pub fn count_unlogged<'a>(session: &Session<'_>, entries: &impl Steps<'a>) {
     while run.end < entries.count() {
         run = run.end..entries.end_of_partition(run.end);
         let first = entries.step(run.start);
-        let partition = first.cache.partition(first.place());
+        let partition = first.cache.partition(first.partition_index());
         match session.author {
             Author::User => partition.count_unlogged_updates(session.stripe, run.len() as u64),
             Author::Stream => partition.replica.advance(update_of_all(entries, run.clone())),

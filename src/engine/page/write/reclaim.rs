@@ -27,10 +27,10 @@ pub fn reclaim<L: Layout>(
 /// The caller has just taken the key's lock. An entry that has not expired stays valid until the caller
 /// releases that lock.
 pub fn remove_if_expired(session: &Session<'_>, cache: &Cache, probe: Probe<'_>) -> Result<()> {
-    if !session.region.expiry.is_started() {
+    if !session.region.expirer.is_started() {
         return Ok(());
     }
-    with_layout!(cache, L => match session.tree::<L>(cache, cache.place_of(probe.key), false)? {
+    with_layout!(cache, L => match session.tree::<L>(cache, cache.partition_of(probe.key), false)? {
         Some(tree) => find_live(session, cache, &tree, probe).map(drop),
         None => Ok(()),
     })
@@ -44,9 +44,9 @@ pub fn find_live<'s, L: Layout>(
     tree: &TreeWriter<'s, L>,
     probe: Probe<'_>,
 ) -> Result<Spot<'s>> {
-    let find = || tree.find(probe).map_err(|error| cache.blame(&error));
+    let find = || tree.find(probe).map_err(|error| cache.add_context(&error));
     let spot = find()?;
-    if !session.region.is_over(spot.life()) {
+    if !session.region.is_over(spot.expiry()) {
         return Ok(spot);
     }
     reclaim(session, cache, probe, Found(tree, &spot), Cause::Expired)?;

@@ -47,7 +47,7 @@ fn try_out<'a>(session: &Session<'_>, steps: &mut AllSteps<'_, 'a, impl Steps<'a
             Ok(Some(tree)) => tree.find(step.probe).map(drop),
             outcome => outcome.map(drop),
         });
-        found.map(Continue).map_err(|error| step.cache.blame(&error))
+        found.map(Continue).map_err(|error| step.cache.add_context(&error))
     })?;
     session.make_room_for(pages_for(session.region, count, bytes))
 }

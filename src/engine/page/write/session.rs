@@ -9,13 +9,13 @@ use crate::engine::page::state::{Cache, META_PAGE, Partition, Region};
 use crate::error::{Error, ErrorKind, Result};
 use crate::listeners::Cause;
 use crate::memory::DirtyPages;
+use crate::page_store::{PageKey, SpaceId};
 use crate::rows::{Guard, Writer};
 use crate::shortage::{Obligation, outlast};
 use crate::storage::WalMode;
-use crate::store::{PageKey, SpaceId};
 use crate::sync::Stripe;
 use crate::tree::{Layout, TreeWriter};
-use crate::wal::{Log, LogPointer};
+use crate::wal::{Lsn, Wal};
 
 /// Runs `work` under the shared checkpoint lock, once the disk has time for its `bytes`.
 #[inline(always)]
@@ -135,7 +135,7 @@ impl<'a> Session<'a> {
     fn answer_failed_spill(&self, dirty: &DirtyPages, pages: usize, cause: Error) -> Result<()> {
         let can_go_on = || self.is_committed.get() && !dirty.is_exhausted();
         let outcome = match (cause.kind(), self.region.checkpointer()) {
-            (ErrorKind::DiskFull, Some(it)) => it.with_room_of_log(|| dirty.make_room(pages)),
+            (ErrorKind::DiskFull, Some(it)) => it.with_room_of_wal(|| dirty.make_room(pages)),
             (ErrorKind::OutOfMemory, _) if !can_go_on() => outlast(|| dirty.make_room(pages)),
             (ErrorKind::RegionFull, _) => return Err(cause),
             _ => Err(cause),
@@ -173,8 +173,8 @@ impl<'a> Session<'a> {
     /// Has `append` add a record, if the region has a WAL. In `fsync` mode a user's write then waits
     /// until the record is durable.
     #[inline(always)]
-    pub fn log_with(&self, append: impl FnOnce(&Log) -> Result<LogPointer>) -> Result<()> {
-        if let Some(wal) = self.region.log().filter(|_| self.region.has_wal()) {
+    pub fn log_with(&self, append: impl FnOnce(&Wal) -> Result<Lsn>) -> Result<()> {
+        if let Some(wal) = self.region.wal().filter(|_| self.region.has_wal()) {
             let logged = append(wal).and_then(|end| match self.region.wal_mode() {
                 WalMode::Fsync if self.author == Author::User => wal.sync(end),
                 _ => Ok(()),
@@ -215,24 +215,26 @@ impl<'a> Session<'a> {
     pub fn tree<'s, L: Layout>(
         &'s self,
         cache: &'s Cache,
-        place: usize,
+        partition_index: usize,
         is_put: bool,
     ) -> Result<Option<TreeWriter<'s, L>>> {
-        let root = match cache.slots()[place].root() {
+        let root = match cache.slots()[partition_index].root() {
             Some(root) => root,
-            None if is_put => self.create_tree::<L>(cache, place)?,
+            None if is_put => self.create_tree::<L>(cache, partition_index)?,
             None => return Ok(None),
         };
-        Ok(Some(self.tree_at(cache.partition(place), root.index())))
+        Ok(Some(self.tree_at(cache.partition(partition_index), root.index())))
     }
 
     /// The tree that a step goes to. A put makes it, if there is none.
     #[inline(always)]
     pub fn tree_of<'s, L: Layout>(&'s self, step: &Step<'s>) -> Result<Option<TreeWriter<'s, L>>> {
         match step.target {
-            Target::Entries { place } => self.tree(step.cache, place, step.value().is_some()),
+            Target::Entries { partition_index } => {
+                self.tree(step.cache, partition_index, step.value().is_some())
+            }
             Target::Index { root } => {
-                Ok(Some(self.tree_at(step.cache.partition(step.place()), root)))
+                Ok(Some(self.tree_at(step.cache.partition(step.partition_index()), root)))
             }
         }
     }
@@ -244,12 +246,13 @@ impl<'a> Session<'a> {
         root: u32,
     ) -> TreeWriter<'s, L> {
         partition.touch();
-        TreeWriter::new(self.rows(partition), root, &partition.deadlines)
+        TreeWriter::new(self.rows(partition), root, &partition.expiry_index)
     }
 
     #[cold]
-    fn create_tree<L: Layout>(&self, cache: &Cache, place: usize) -> Result<PageKey> {
-        let (slot, partition) = (&cache.slots()[place], cache.create_partition(place)?);
+    fn create_tree<L: Layout>(&self, cache: &Cache, partition_index: usize) -> Result<PageKey> {
+        let (slot, partition) =
+            (&cache.slots()[partition_index], cache.create_partition(partition_index)?);
         let mut spaces = self.region.spaces.lock();
         if let Some(root) = slot.root() {
             return Ok(root);
@@ -270,17 +273,17 @@ impl<'a> Session<'a> {
     }
 
     #[inline]
-    pub fn count_entries(&self, cache: &Cache, place: usize, growth: i64) {
-        cache.partition(place).count_entries(self.stripe, growth);
+    pub fn count_entries(&self, cache: &Cache, partition_index: usize, growth: i64) {
+        cache.partition(partition_index).count_entries(self.stripe, growth);
         cache.entries.add(self.stripe, growth);
         let is_evicting = self.region.memory.accesses().is_some();
-        if growth < 0 && is_evicting && cache.partition(place).entries() == 0 {
+        if growth < 0 && is_evicting && cache.partition(partition_index).entries() == 0 {
             self.region.emptied_partitions.fetch_add(1, Relaxed);
         }
     }
 
     /// The entries of an index partition are its names.
     pub fn count_names(&self, cache: &Cache, growth: i64) {
-        cache.partition(cache.index_place()).count_entries(self.stripe, growth);
+        cache.partition(cache.slot_of_indexes()).count_entries(self.stripe, growth);
     }
 }

@@ -47,10 +47,10 @@ fn find_lock_and_apply<L: Layout>(
     lock: usize,
     owner: Owner,
 ) -> Result<bool> {
-    let step = Step::new(cache, probe, value.map(Value::endless).into());
-    let in_cache = |error| cache.blame(&error);
+    let step = Step::new(cache, probe, value.map(Value::without_expiry).into());
+    let in_cache = |error| cache.add_context(&error);
     let Some(tree) = session.tree_of::<L>(&step).map_err(in_cache)? else {
-        cache.check_owning(step.place())?;
+        cache.check_owning(step.partition_index())?;
         return cache.locks.check(probe.key, owner).map(|()| false);
     };
     let mut spot = tree.find(probe).map_err(in_cache)?;
@@ -94,7 +94,7 @@ pub fn write_if(
     }
     write_key(region, cache, key, value, owner, |session, probe| {
         // What the condition sees may be about to change.
-        cache.check_owning(cache.place_of(key))?;
+        cache.check_owning(cache.partition_of(key))?;
         let found = copy_stored(region, cache, key)?;
         let is_written = condition(found.as_deref());
         if is_written && (value.is_some() || found.is_some()) {
@@ -129,7 +129,7 @@ pub fn with_schema<T>(
     if cache.indexes.is_none() {
         return write();
     }
-    let step = Step::new(cache, cache.probe(key), value.map(Value::endless).into());
+    let step = Step::new(cache, cache.probe(key), value.map(Value::without_expiry).into());
     writing_rows(region, &[step], write)
 }
 

@@ -6,7 +6,7 @@ use std::{array, iter};
 
 use crate::engine::page::state::{Cache, KeyLocks, LockSet, record};
 use crate::error::{self, Error, ErrorKind, Result};
-use crate::rows::{Life, Value};
+use crate::rows::{Expiry, Value};
 use crate::storage::{CacheId, Order, Ttl, Write};
 use crate::tree::Probe;
 
@@ -28,7 +28,7 @@ pub enum Change<'a> {
     Put(Value<'a>),
     Remove,
     /// Gives an entry that has a deadline another. It is never part of a batch.
-    SetTtl(Life),
+    SetTtl(Expiry),
 }
 
 impl<'a> From<Option<Value<'a>>> for Change<'a> {
@@ -40,19 +40,19 @@ impl<'a> From<Option<Value<'a>>> for Change<'a> {
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Target {
-    Entries { place: usize },
+    Entries { partition_index: usize },
     Index { root: u32 },
 }
 
 impl<'a> Step<'a> {
     #[inline(always)]
     pub fn new(cache: &'a Cache, probe: Probe<'a>, change: Change<'a>) -> Self {
-        let target = Target::Entries { place: cache.place_of(probe.key) };
+        let target = Target::Entries { partition_index: cache.partition_of(probe.key) };
         Self { cache, target, probe, change, ttl: None }
     }
 
     pub fn in_index(cache: &'a Cache, root: u32, key: &'a [u8], value: Option<&'a [u8]>) -> Self {
-        let (probe, change) = (Probe::by_key(key), value.map(Value::endless).into());
+        let (probe, change) = (Probe::by_key(key), value.map(Value::without_expiry).into());
         Self { cache, target: Target::Index { root }, probe, change, ttl: None }
     }
 
@@ -79,10 +79,10 @@ impl<'a> Step<'a> {
     }
 
     /// The index of its partition among the cache's.
-    pub fn place(&self) -> usize {
+    pub fn partition_index(&self) -> usize {
         match self.target {
-            Target::Entries { place } => place,
-            Target::Index { .. } => self.cache.index_place(),
+            Target::Entries { partition_index } => partition_index,
+            Target::Index { .. } => self.cache.slot_of_indexes(),
         }
     }
 
@@ -210,7 +210,7 @@ pub struct SortedSteps<'a, F> {
     /// Sorted by id, each with the number of its first partition.
     caches: Vec<(&'a Cache, u32)>,
     slots: Vec<Slot>,
-    lives: OnceCell<Vec<Cell<Option<[u8; Life::LEN]>>>>,
+    expiries: OnceCell<Vec<Cell<Option<[u8; Expiry::LEN]>>>>,
     pub locks: LockSet,
 }
 
@@ -234,7 +234,7 @@ impl<'a, F: Fn(u32) -> Write<'a>> SortedSteps<'a, F> {
         for offset in offsets {
             let Write { cache: id, key, .. } = write_at(offset);
             let (cache, first) = caches[caches.partition_point(|(cache, _)| cache.id() < id)];
-            let (hash, partition) = (cache.hash(key), first + cache.place_of(key) as u32);
+            let (hash, partition) = (cache.hash(key), first + cache.partition_of(key) as u32);
             locks.insert(key_locks.number_of(hash));
             let head = match cache.order() {
                 Order::Hash => cache.probe_with(key, hash).hash,
@@ -248,7 +248,7 @@ impl<'a, F: Fn(u32) -> Write<'a>> SortedSteps<'a, F> {
             left.rank().cmp(&right.rank()).then_with(by_key)
         });
         slots.dedup_by(|left, right| left.rank() == right.rank() && key_of(left) == key_of(right));
-        Ok(Self { write_at, caches, slots, lives: OnceCell::new(), locks })
+        Ok(Self { write_at, caches, slots, expiries: OnceCell::new(), locks })
     }
 
     /// The offset of the write behind a step.
@@ -256,13 +256,13 @@ impl<'a, F: Fn(u32) -> Write<'a>> SortedSteps<'a, F> {
         self.slots[at].offset
     }
 
-    pub fn set_life(&self, at: usize, life: Life) -> Result<()> {
-        if life.is_timed() && self.lives.get().is_none() {
-            let lives = error::zeroed(self.slots.len())?;
-            self.lives.get_or_init(|| lives);
+    pub fn set_expiry(&self, at: usize, expiry: Expiry) -> Result<()> {
+        if expiry.is_timed() && self.expiries.get().is_none() {
+            let expiries = error::zeroed(self.slots.len())?;
+            self.expiries.get_or_init(|| expiries);
         }
-        if let Some(lives) = self.lives.get() {
-            lives[at].set(life.is_timed().then(|| life.to_bytes()));
+        if let Some(expiries) = self.expiries.get() {
+            expiries[at].set(expiry.is_timed().then(|| expiry.to_bytes()));
         }
         Ok(())
     }
@@ -289,13 +289,13 @@ impl<'a, F: Fn(u32) -> Write<'a>> Steps<'a> for SortedSteps<'a, F> {
         let Slot { partition, head, offset } = self.slots[at];
         let (cache, first) = self.caches[self.cache_of(partition)];
         let Write { key, value, ttl, .. } = (self.write_at)(offset);
-        let life = self.lives.get().and_then(|lives| lives[at].get());
-        let life = life.map_or(Life::ENDLESS, Life::from_bytes);
+        let expiry = self.expiries.get().and_then(|expiries| expiries[at].get());
+        let expiry = expiry.map_or(Expiry::NONE, Expiry::from_bytes);
         Step {
             cache,
-            target: Target::Entries { place: (partition - first) as usize },
+            target: Target::Entries { partition_index: (partition - first) as usize },
             probe: cache.probe_with(key, head.into()),
-            change: value.map(|bytes| Value { bytes, life }).into(),
+            change: value.map(|bytes| Value { bytes, expiry }).into(),
             ttl,
         }
     }

@@ -10,23 +10,23 @@ use super::session::Author;
 use super::session::Session;
 use super::single::{apply_one, with_schema};
 use super::steps::Change;
-use crate::engine::page::read::{copy_stored, peek, present_life};
+use crate::engine::page::read::{copy_stored, current_expiry, peek};
 use crate::engine::page::state::{Cache, Region};
 use crate::error::Result;
 use crate::locks::Owner;
-use crate::rows::{Life, Value};
+use crate::rows::{Expiry, Value};
 use crate::storage::{CacheConfig, Ttl, TtlFrom, TtlRule};
 use crate::tree::Probe;
 
 /// A get renews a life only if that gains more than this part of it. So an entry's gets are logged
 /// at most this often in one time to live.
-const RENEWALS_PER_SPAN: u64 = 32;
+const RENEWALS_PER_TTL: u64 = 32;
 
-fn life_from_now(region: &Region, ttl: Ttl) -> Life {
-    ttl.ms().map_or(Life::ENDLESS, |span_ms| {
+fn expiry_from_now(region: &Region, ttl: Ttl) -> Expiry {
+    ttl.ms().map_or(Expiry::NONE, |ttl_ms| {
         let now_ms = region.clock.now_ms();
-        region.expiry.note_deadline(now_ms);
-        Life::starting(now_ms, span_ms)
+        region.expirer.note_deadline(now_ms);
+        Expiry::starting(now_ms, ttl_ms)
     })
 }
 
@@ -42,19 +42,19 @@ pub fn value_for<'v>(
     let old = match rule {
         TtlRule::Named(_) => None,
         TtlRule::OfCache if ttl_from != TtlFrom::Create => None,
-        TtlRule::OfCache | TtlRule::OfEntry => present_life(region, cache, key)?,
+        TtlRule::OfCache | TtlRule::OfEntry => current_expiry(region, cache, key)?,
     };
     let renews = match ttl_from {
         TtlFrom::Create => false,
         TtlFrom::Update => cache_ttl != Ttl::NEVER,
         TtlFrom::Access => true,
     };
-    let life = match old {
-        Some(old) if renews && old.is_timed() => life_from_now(region, Ttl::from_ms(old.span_ms)),
+    let expiry = match old {
+        Some(old) if renews && old.is_timed() => expiry_from_now(region, Ttl::from_ms(old.ttl_ms)),
         Some(old) => old,
-        None => life_from_now(region, rule.named().unwrap_or(cache_ttl)),
+        None => expiry_from_now(region, rule.named().unwrap_or(cache_ttl)),
     };
-    Ok(Value { bytes, life })
+    Ok(Value { bytes, expiry })
 }
 
 /// Comes before a put that names `ttl`, outside the gate.
@@ -76,16 +76,16 @@ pub fn set_ttl(
     let is_timed = ttl != Ttl::NEVER;
     // A row that gains or loses its timing is written anew.
     let rewritten =
-        peek(region, cache, key, &mut [])?.filter(|it| it.origin.life.is_timed() != is_timed);
+        peek(region, cache, key, &mut [])?.filter(|it| it.origin.expiry.is_timed() != is_timed);
     let set = |session: &Session<'_>, probe: Probe<'_>| {
-        cache.check_owning(cache.place_of(key))?;
-        let Some(old) = present_life(region, cache, key)? else { return Ok(false) };
-        let life = life_from_now(region, ttl);
+        cache.check_owning(cache.partition_of(key))?;
+        let Some(old) = current_expiry(region, cache, key)? else { return Ok(false) };
+        let expiry = expiry_from_now(region, ttl);
         if old.is_timed() != is_timed {
             let bytes = copy_stored(region, cache, key)?.unwrap_or_default();
-            apply_one(session, cache, probe, Change::Put(Value { bytes: &bytes, life }))?;
+            apply_one(session, cache, probe, Change::Put(Value { bytes: &bytes, expiry }))?;
         } else if is_timed {
-            apply_one(session, cache, probe, Change::SetTtl(life))?;
+            apply_one(session, cache, probe, Change::SetTtl(expiry))?;
         }
         Ok(true)
     };
@@ -95,13 +95,13 @@ pub fn set_ttl(
     })
 }
 
-/// Follows a get that found `life` at `now_ms`. It does not wait for users' locks, and the get
+/// Follows a get that found `expiry` at `now_ms`. It does not wait for users' locks, and the get
 /// succeeds even if this cannot be written.
-pub fn renew(region: &Region, cache: &Cache, key: &[u8], life: Life, now_ms: u64) {
-    let is_worthwhile = |life: Life, now_ms: u64| {
-        now_ms.saturating_sub(life.start_ms()) > life.span_ms / RENEWALS_PER_SPAN
+pub fn renew(region: &Region, cache: &Cache, key: &[u8], expiry: Expiry, now_ms: u64) {
+    let is_worthwhile = |expiry: Expiry, now_ms: u64| {
+        now_ms.saturating_sub(expiry.start_ms()) > expiry.ttl_ms / RENEWALS_PER_TTL
     };
-    if cache.settings.config.ttl_from != TtlFrom::Access || !is_worthwhile(life, now_ms) {
+    if cache.settings.config.ttl_from != TtlFrom::Access || !is_worthwhile(expiry, now_ms) {
         return;
     }
     // Each get would wait for another checkpoint to fail.
@@ -110,9 +110,9 @@ pub fn renew(region: &Region, cache: &Cache, key: &[u8], life: Life, now_ms: u64
     }
     let renewal = with_locked_key(region, cache, key, 0, |session, probe| {
         remove_if_expired(session, cache, probe)?;
-        match present_life(region, cache, key)? {
+        match current_expiry(region, cache, key)? {
             Some(old) if old.is_timed() && is_worthwhile(old, now_ms) => {
-                let renewed = Change::SetTtl(life_from_now(region, Ttl::from_ms(old.span_ms)));
+                let renewed = Change::SetTtl(expiry_from_now(region, Ttl::from_ms(old.ttl_ms)));
                 apply_one(&session.on_behalf_of(Author::Region), cache, probe, renewed)
             }
             _ => Ok(()),

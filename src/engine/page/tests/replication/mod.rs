@@ -11,8 +11,8 @@ mod streams;
 
 use fastrand::Rng;
 
-use super::lives::SetClocks;
 use super::model::{SCHEMA, noise};
+use super::ttl::SetClocks;
 use super::*;
 use crate::api::limits::WriteLimit;
 use crate::engine::page::read::Cursor;
@@ -113,8 +113,8 @@ impl Node {
         let cache = region.catalog.by_name("copy").unwrap();
         let mut cursor = Cursor::new(&cache).within(number as usize);
         let mut contents = Contents::new();
-        while let Some((key, value)) = cursor.next_with_life(region, &cache).unwrap() {
-            let left = Ttl::from_ms(value.life.deadline_ms - region.clock.now_ms());
+        while let Some((key, value)) = cursor.next_with_expiry(region, &cache).unwrap() {
+            let left = Ttl::from_ms(value.expiry.deadline_ms - region.clock.now_ms());
             contents.insert(key.to_vec(), (value.bytes.to_vec(), left.into()));
         }
         contents

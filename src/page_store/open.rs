@@ -16,14 +16,14 @@ use super::names::{
     is_log,
 };
 use super::space::Identity;
-use super::{InPlace, Interval, Lineage, Space, SpaceId, State, Store};
+use super::{InPlace, Interval, Lineage, PageStore, Space, SpaceId, State};
 use crate::disk::{Disk, is_incidental};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::{self, Mutex, RwLock};
 
 pub const DEFAULT_PAGE_SIZE: usize = 4096;
 
-impl Store {
+impl PageStore {
     /// Opens the store at its last committed checkpoint, and discards what later ones wrote. It
     /// needs no room on the disk, and reads only headers and the indexes of unmerged deltas.
     ///
@@ -91,7 +91,7 @@ impl Store {
         };
         Self {
             files,
-            receipt_entries: AtomicUsize::new(0),
+            fingerprint_entries: AtomicUsize::new(0),
             indexed_pages: AtomicUsize::new(committed.iter().map(|delta| delta.pages()).sum()),
             state: RwLock::new(State {
                 spaces,

@@ -14,7 +14,7 @@ use super::history::History;
 use super::segment::MAX_SIZE;
 use super::supply::{FIRST_SIZE, Supply};
 use super::writer::SegmentWriter;
-use super::{LogPointer, MAX_RECORD_LEN};
+use super::{Lsn, MAX_RECORD_LEN};
 use crate::disk::File;
 use crate::error::{Error, Result, with_capacity};
 use crate::metrics::Timer;
@@ -40,10 +40,10 @@ const MAX_UNSYNCED: usize = if IS_MODEL { 1 } else { 32 };
 
 /// The log of an open region. It touches no file and has no thread until the first append.
 ///
-/// Clones share it. Dropping the last without [`Log::close`] leaves the files as a killed process
+/// Clones share it. Dropping the last without [`Wal::close`] leaves the files as a killed process
 /// does.
 #[derive(Clone)]
-pub struct Log {
+pub struct Wal {
     shared: Arc<Shared>,
     threads: Arc<Threads>,
 }
@@ -82,11 +82,11 @@ struct TailState {
     is_closed: bool,
 }
 
-impl Log {
+impl Wal {
     /// All that comes before `writer` is durable, and its last record ends at `end`.
     pub(super) fn new(
         writer: SegmentWriter,
-        end: LogPointer,
+        end: Lsn,
         supply: Supply,
         health: Arc<Health>,
         sync_interval: Option<Duration>,
@@ -109,24 +109,24 @@ impl Log {
     /// Logs the parts as one record, and gives its end. After `Io` the record may or may not be in
     /// the log; after any other error it is not.
     #[inline]
-    pub fn append(&self, parts: &[&[u8]]) -> Result<LogPointer> {
+    pub fn append(&self, parts: &[&[u8]]) -> Result<Lsn> {
         self.append_and(parts, &|| ())
     }
 
-    /// The same, and once the record has its place `in_turn` runs, before any other can get one.
+    /// The same, and once the record has its place `on_append` runs, before any other can get one.
     #[inline]
-    pub fn append_and(&self, parts: &[&[u8]], in_turn: &dyn Fn()) -> Result<LogPointer> {
+    pub fn append_and(&self, parts: &[&[u8]], on_append: &dyn Fn()) -> Result<Lsn> {
         let len = parts.iter().fold(0, |len: usize, part| len.saturating_add(part.len()));
         if len > MAX_SIZE {
             return self.append_in_fragments(
                 &mut self.shared.tail.state.lock(),
                 &|_, take| take(0, parts),
                 len,
-                in_turn,
+                on_append,
             );
         }
         if len > SHORT_LEN || parts.len() == 1 {
-            return self.append_digested(parts, Digest::of(parts), in_turn);
+            return self.append_digested(parts, Digest::of(parts), on_append);
         }
         let mut joined = [0; SHORT_LEN];
         let mut filled = 0;
@@ -134,7 +134,7 @@ impl Log {
             joined[filled..filled + part.len()].copy_from_slice(part);
             filled += part.len();
         }
-        self.append_digested(&[&joined[..len]], Digest::of(&[&joined[..len]]), in_turn)
+        self.append_digested(&[&joined[..len]], Digest::of(&[&joined[..len]]), on_append)
     }
 
     /// Like [`Self::append_and`], for a record of `len` bytes in many pieces. A long one is not copied.
@@ -142,21 +142,21 @@ impl Log {
         &self,
         len: usize,
         pieces: &Pieces<'_>,
-        in_turn: &dyn Fn(),
-    ) -> Result<LogPointer> {
+        on_append: &dyn Fn(),
+    ) -> Result<Lsn> {
         if len > MAX_JOINED_LEN {
             return self.append_in_fragments(
                 &mut self.shared.tail.state.lock(),
                 pieces,
                 len,
-                in_turn,
+                on_append,
             );
         }
         let mut joined = with_capacity(len)?;
         pieces(0..len, &mut |_, parts| {
             parts.iter().for_each(|part| joined.extend_from_slice(part))
         });
-        self.append_and(&[&joined], in_turn)
+        self.append_and(&[&joined], on_append)
     }
 
     #[inline]
@@ -164,8 +164,8 @@ impl Log {
         &self,
         parts: &[&[u8]],
         digest: Digest,
-        in_turn: &dyn Fn(),
-    ) -> Result<LogPointer> {
+        on_append: &dyn Fn(),
+    ) -> Result<Lsn> {
         let shared = &*self.shared;
         let mut tail = shared.tail.state.lock();
         if !tail.writer.fits(digest.payload_len()) || tail.is_closed {
@@ -173,12 +173,12 @@ impl Log {
                 &mut tail,
                 &|_, take| take(0, parts),
                 digest.payload_len(),
-                in_turn,
+                on_append,
             );
         }
         shared.health.check()?;
         shared.health.watch(tail.writer.put(Kind::Whole, digest, parts))?;
-        in_turn();
+        on_append();
         Ok(shared.publish(&tail))
     }
 
@@ -190,8 +190,8 @@ impl Log {
         tail: &mut TailState,
         pieces: &Pieces<'_>,
         len: usize,
-        in_turn: &dyn Fn(),
-    ) -> Result<LogPointer> {
+        on_append: &dyn Fn(),
+    ) -> Result<Lsn> {
         let shared = &*self.shared;
         if tail.is_closed {
             return Err(Error::region_closed());
@@ -218,7 +218,7 @@ impl Log {
                 tail.writer.put_pieces(kind, &|take| show_within(pieces, done..stop, take)),
             )?;
             if stop == len {
-                in_turn();
+                on_append();
                 return Ok(shared.publish(tail));
             }
             done = stop;
@@ -226,7 +226,7 @@ impl Log {
     }
 
     /// Makes the log durable through a pointer that it gave out. Callers share syncs.
-    pub fn sync(&self, through: LogPointer) -> Result<()> {
+    pub fn sync(&self, through: Lsn) -> Result<()> {
         self.shared.sync(through)
     }
 
@@ -246,12 +246,12 @@ impl Log {
 
     /// The end of the last record.
     #[inline]
-    pub fn end(&self) -> LogPointer {
+    pub fn end(&self) -> Lsn {
         self.shared.end()
     }
 
     /// How far the log is known to be durable.
-    pub fn synced(&self) -> LogPointer {
+    pub fn synced(&self) -> Lsn {
         self.shared.commit.synced()
     }
 
@@ -276,7 +276,7 @@ impl Log {
         self.kept_bytes() + self.shared.supply.idle_bytes()
     }
 
-    /// Changes [`LogConfig::segment_size`](super::LogConfig::segment_size) and `keep_bytes`, and
+    /// Changes [`WalConfig::segment_size`](super::LogConfig::segment_size) and `keep_bytes`, and
     /// removes the unused segments that no longer fit them.
     pub fn resize(&self, segment_size: usize, keep_bytes: u64) {
         let shared = &*self.shared;
@@ -292,7 +292,7 @@ impl Log {
 
     /// Gives up what lies before the pointer of a durable checkpoint. A file that cannot be removed
     /// is reported, and left to the next opening.
-    pub fn release(&self, before: LogPointer) -> Result<()> {
+    pub fn release(&self, before: Lsn) -> Result<()> {
         self.shared.supply.release(before.min(self.shared.commit.synced()))
     }
 
@@ -422,12 +422,12 @@ impl Drop for Threads {
 
 impl Shared {
     #[inline]
-    fn end(&self) -> LogPointer {
-        LogPointer(self.tail.end.load(Ordering::Acquire))
+    fn end(&self) -> Lsn {
+        Lsn(self.tail.end.load(Ordering::Acquire))
     }
 
     #[inline]
-    fn publish(&self, tail: &TailState) -> LogPointer {
+    fn publish(&self, tail: &TailState) -> Lsn {
         let end = tail.writer.position();
         self.tail.end.store(end.0, Ordering::Release);
         end
@@ -447,13 +447,13 @@ impl Shared {
         Ok(())
     }
 
-    fn sync(&self, through: LogPointer) -> Result<()> {
+    fn sync(&self, through: Lsn) -> Result<()> {
         self.health.check()?;
         self.commit.wait(through.min(self.end()), || self.sync_all())
     }
 
     /// Syncs what has been appended, while appends go on, and gives its end.
-    fn sync_all(&self) -> Result<LogPointer> {
+    fn sync_all(&self) -> Result<Lsn> {
         let mut tail = self.tail.state.lock();
         self.health.check()?;
         self.health.watch(tail.writer.flush())?;

@@ -22,7 +22,7 @@ impl Topic {
 }
 
 #[derive(Default)]
-pub struct News {
+pub struct Warnings {
     throttling: Topic,
     full_disk: Topic,
 }
@@ -30,7 +30,7 @@ pub struct News {
 impl Checkpointer {
     /// `option` names what sets the limit that the writers are near.
     pub(super) fn report_throttling(&self, option: &str) {
-        if self.news.throttling.is_due() {
+        if self.warnings.throttling.is_due() {
             log::warn!(
                 "{:?}: writes come faster than checkpoints end, and are held back; \
                  raise {option} to take longer bursts",
@@ -40,7 +40,7 @@ impl Checkpointer {
     }
 
     pub fn report_full_disk(&self, cause: &Error) {
-        if self.news.full_disk.is_due() {
+        if self.warnings.full_disk.is_due() {
             let path = self.store.path();
             log::warn!("{path:?}: the disk is full, and writes fail until there is room: {cause}");
         }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::files::Output;
-use super::{Interval, PageKey, Space, SpaceId, Store, misuse};
+use super::{Interval, PageKey, PageStore, Space, SpaceId, misuse};
 use crate::error::{Result, reserve};
 
 /// Pages below this index always go to the delta, so that a small partition costs a commit no sync.
@@ -46,7 +46,7 @@ impl Target {
     }
 }
 
-impl Store {
+impl PageStore {
     /// Writes `pages`, which lie one after the other, for `checkpoint`: the one after the last
     /// committed, or the one after that while a snapshot is outstanding. No key may occur twice,
     /// and keys in ascending order save a copy. Pages of a space that was dropped before the
@@ -110,12 +110,13 @@ impl Store {
     }
 
     fn note_in_main(&self, interval: &Interval, keys: &[PageKey], pages: &[u8]) {
-        let receipts = &mut interval.delta.index.write().receipts;
-        let before = receipts.as_index_entries();
+        let fingerprints = &mut interval.delta.index.write().fingerprints;
+        let before = fingerprints.as_index_entries();
         for (&key, page) in keys.iter().zip(pages.chunks(self.page_size())) {
-            receipts.note_in_main_file(key, page);
+            fingerprints.note_in_main_file(key, page);
         }
-        self.receipt_entries.fetch_add(receipts.as_index_entries() - before, Ordering::Relaxed);
+        self.fingerprint_entries
+            .fetch_add(fingerprints.as_index_entries() - before, Ordering::Relaxed);
     }
 
     fn interval(&self, checkpoint: u64) -> Result<Interval> {

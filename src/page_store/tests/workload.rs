@@ -9,7 +9,7 @@ use fastrand::Rng;
 use super::{LOG, allocate, names, open, page, read};
 use crate::disk::sim::SimDisk;
 use crate::error::{Error, ErrorKind, Result};
-use crate::store::{PageKey, Snapshot, SpaceId, Store};
+use crate::page_store::{PageKey, PageStore, Snapshot, SpaceId};
 
 /// All that a checkpoint stands for.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -23,7 +23,7 @@ pub struct Model {
 
 impl Model {
     /// Reads a whole store.
-    pub fn of(store: &Store) -> Result<Self> {
+    pub fn of(store: &PageStore) -> Result<Self> {
         let (checkpoint, replay_from) = (store.last_checkpoint(), store.replay_from());
         let mut model = Self { checkpoint, replay_from, ..Self::default() };
         for space in store.spaces() {
@@ -66,7 +66,7 @@ struct Pending {
 
 impl Pending {
     /// Writes a random `share` of the unwritten pages, in random order.
-    fn write(&mut self, store: &Store, rng: &mut Rng, share: f32) -> Result<()> {
+    fn write(&mut self, store: &PageStore, rng: &mut Rng, share: f32) -> Result<()> {
         let mut keys: Vec<_> =
             self.unwritten.iter().copied().filter(|_| rng.f32() < share).collect();
         rng.shuffle(&mut keys);
@@ -80,7 +80,7 @@ impl Pending {
 }
 
 pub struct Workload {
-    pub store: Store,
+    pub store: PageStore,
     disk: Arc<SimDisk>,
     rng: Rng,
     current: Pending,

@@ -20,14 +20,14 @@ use super::main_file::MainFile;
 use super::manifest::Manifest;
 use super::merge::{BUFFER_BYTES, FILES_AT_ONCE};
 use super::names::{BACKUP_MANIFEST, MANIFEST, PageFileName, is_log};
-use super::{PageKey, SealCheck, Space, SpaceId, Store, misuse};
+use super::{PageKey, PageStore, SealCheck, Space, SpaceId, misuse};
 use crate::disk::{Disk, File, is_incidental};
 use crate::error::{Error, Result};
 use crate::sync::{self, Mutex, MutexGuard};
 
 /// A backup under way. Dropping it unfinished removes what it has written, but for the draft.
 pub struct Backup<'a> {
-    store: &'a Store,
+    store: &'a PageStore,
     job: Arc<Job>,
     draft: Arc<dyn File>,
 }
@@ -71,7 +71,7 @@ impl Part {
     }
 }
 
-impl Store {
+impl PageStore {
     /// Begins a backup into an empty directory, or over one that was interrupted. It will be of the
     /// next checkpoint to begin, or in a read-only store of the last.
     pub fn begin_backup(&self, target: Arc<dyn Disk>, check: SealCheck) -> Result<Backup<'_>> {
@@ -180,7 +180,7 @@ impl Job {
     }
 
     /// Copies those of `keys` that the backup lacks. A failure is kept for its own thread.
-    fn copy(&self, store: &Store, progress: &mut Progress, keys: &[PageKey]) {
+    fn copy(&self, store: &PageStore, progress: &mut Progress, keys: &[PageKey]) {
         let is_lacking = |key: &PageKey| {
             progress.parts.get(&key.space()).is_some_and(|part| part.lacks(key.index()))
         };
@@ -197,7 +197,7 @@ impl Job {
 
     fn copy_run(
         &self,
-        store: &Store,
+        store: &PageStore,
         progress: &mut Progress,
         run: &[PageKey],
         pages: &mut [u8],

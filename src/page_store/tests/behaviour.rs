@@ -9,7 +9,7 @@ use crate::disk::RealDisk;
 use crate::disk::sim::Fault;
 use crate::error::ErrorKind::{Closed, Corrupted, Internal, InvalidArgument, RegionFull};
 
-fn new_store() -> (Arc<SimDisk>, Store) {
+fn new_store() -> (Arc<SimDisk>, PageStore) {
     let disk = SimDisk::new(0);
     let store = open(&disk).unwrap();
     (disk, store)
@@ -26,7 +26,7 @@ fn every_page_size_is_stored_and_reopens_on_a_real_disk() {
     for size in [1024, 2048, 4096, 8192, 16384] {
         let directory = tempfile::tempdir().unwrap();
         let disk = Arc::new(RealDisk::open(directory.path()).unwrap());
-        let store = Store::open(disk.clone(), Some(size), &mut || Ok(5)).unwrap();
+        let store = PageStore::open(disk.clone(), Some(size), &mut || Ok(5)).unwrap();
         assert_eq!((store.last_checkpoint(), store.replay_from()), (0, 5));
         let keys = allocate(&store, store.create_space(1, 2).unwrap().id(), 40);
         let pages: Vec<u8> = (0..40).flat_map(|index| vec![index; size]).collect();
@@ -34,7 +34,7 @@ fn every_page_size_is_stored_and_reopens_on_a_real_disk() {
         store.commit(&store.snapshot(9)).unwrap();
         store.close();
 
-        let store = Store::open(disk, None, &mut || panic!("the region is not new")).unwrap();
+        let store = PageStore::open(disk, None, &mut || panic!("the region is not new")).unwrap();
         assert_eq!((store.page_size(), store.replay_from()), (size, 9));
         store.merge().unwrap();
         let mut found = vec![0; pages.len()];
@@ -48,7 +48,7 @@ fn every_page_size_is_stored_and_reopens_on_a_real_disk() {
 #[test]
 fn an_impossible_or_changed_page_size_is_refused() {
     let (disk, _) = new_store();
-    let open = |size| Store::open(disk.clone(), Some(size), &mut || Ok(0)).map(drop);
+    let open = |size| PageStore::open(disk.clone(), Some(size), &mut || Ok(0)).map(drop);
     for size in [0, 512, 3000, 32768] {
         assert_fails(open(size), InvalidArgument, "not a power of two from 1024 to 16384");
     }
@@ -91,9 +91,9 @@ fn new_pages_past_the_first_sixteen_bypass_the_delta() {
     assert_eq!(names(&disk), ["delta-1", LOG, "manifest"]);
     write(&store, 1, &allocate(&store, space, 100), 1).unwrap();
     // The others have receipts until the commit, in 13 groups.
-    assert_eq!((store.indexed_pages(), store.receipt_entries()), (16, 13 * 5));
+    assert_eq!((store.indexed_pages(), store.fingerprint_entries()), (16, 13 * 5));
     checkpoint(&store);
-    assert_eq!(store.receipt_entries(), 0);
+    assert_eq!(store.fingerprint_entries(), 0);
     write(&store, 2, &keys(space, 115..116), 2).unwrap();
     assert_eq!(store.indexed_pages(), 17);
 }
@@ -326,11 +326,11 @@ fn reads_and_writes_go_on_at_every_step_of_a_commit_and_a_merge() {
         let snapshot = store.snapshot(0);
         (disk, store, space, snapshot)
     };
-    let finish = |store: &Store, snapshot| store.commit(&snapshot).and_then(|()| store.merge());
+    let finish = |store: &PageStore, snapshot| store.commit(&snapshot).and_then(|()| store.merge());
     let (disk, store, _, snapshot) = prepare();
     for at in 0..operations_of(&disk, || finish(&store, snapshot).unwrap()) {
         let (disk, store, space, snapshot) = prepare();
-        let versions = |store: &Store| Model::of(store).unwrap().versions.into_values();
+        let versions = |store: &PageStore| Model::of(store).unwrap().versions.into_values();
         let expected = [[2; 10], [1; 10], [2; 10]].concat();
         let meanwhile = || {
             write(&store, 2, &keys(space, 0..10), 2).unwrap();

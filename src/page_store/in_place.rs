@@ -14,7 +14,7 @@ use super::main_file::write_merge_begun;
 use super::manifest::Manifest;
 use super::merge::FILES_AT_ONCE;
 use super::names::RESERVE;
-use super::{PageKey, Snapshot, Space, SpaceId, Store, misuse};
+use super::{PageKey, PageStore, Snapshot, Space, SpaceId, misuse};
 use crate::error::{Error, ErrorKind, Result};
 
 /// A checkpoint between its two markers.
@@ -37,7 +37,7 @@ impl InPlace {
     }
 }
 
-impl Store {
+impl PageStore {
     /// Installs the start marker of the one outstanding snapshot, whose pages then go straight to
     /// the main files. None of them is written yet, all deltas are merged, and the log has them all,
     /// durably. After `DiskFull` the snapshot can still go to a delta.

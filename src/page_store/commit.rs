@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 
 use super::delta::Delta;
 use super::manifest::{Manifest, SpaceRecord, find_space};
-use super::{Interval, Lineage, Space, SpaceId, Store, misuse};
+use super::{Interval, Lineage, PageStore, Space, SpaceId, misuse};
 use crate::disk::File;
 use crate::error::Result;
 
@@ -18,7 +18,7 @@ pub struct Snapshot {
     next_space: SpaceId,
     /// By id. The revisions are left to the commit.
     pub(super) spaces: Arc<[SpaceRecord]>,
-    /// Bytes of the caller's, which [`Store::notes`] gives back once this is committed.
+    /// Bytes of the caller's, which [`PageStore::notes`] gives back once this is committed.
     pub notes: Arc<[u8]>,
     /// No space was taken out of it, so it stands without the log.
     pub(super) is_whole: bool,
@@ -38,7 +38,7 @@ pub struct Revised {
     pub file: Arc<dyn File>,
 }
 
-impl Store {
+impl PageStore {
     /// Ends the current checkpoint's interval, without I/O. Nobody may allocate, create or drop
     /// meanwhile. A snapshot cannot be abandoned: it must be committed before any later one.
     pub fn snapshot(&self, replay_from: u64) -> Snapshot {
@@ -125,8 +125,8 @@ impl Store {
     fn publish(&self, snapshot: &Snapshot, delta: Arc<Delta>) {
         let number = snapshot.number;
         delta.end_writing();
-        let receipts = mem::take(&mut delta.index.write().receipts);
-        self.receipt_entries.fetch_sub(receipts.as_index_entries(), Ordering::Relaxed);
+        let fingerprints = mem::take(&mut delta.index.write().fingerprints);
+        self.fingerprint_entries.fetch_sub(fingerprints.as_index_entries(), Ordering::Relaxed);
         self.direct_files.lock().retain(|direct| direct.checkpoint != number);
         *self.in_place.lock() = None;
 

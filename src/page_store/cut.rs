@@ -4,7 +4,7 @@
 //! 2. The file keeps those pages as they are, until a checkpoint without them is committed and no
 //!    backup is under way. If the space grows again meanwhile, its new pages go through deltas.
 
-use super::{Space, SpaceId, Store};
+use super::{PageStore, Space, SpaceId};
 use crate::error::Result;
 
 /// A space whose file is yet to be cut.
@@ -15,7 +15,7 @@ pub struct Shortened {
     pages_before: u32,
 }
 
-impl Store {
+impl PageStore {
     /// The index after the last page of a space that any delta has.
     pub fn end_in_deltas(&self, id: SpaceId) -> u32 {
         let deltas: Vec<_> = self.state.read().deltas().cloned().collect();

@@ -17,9 +17,9 @@ const INDEX_ENTRIES_PER_GROUP: usize = 5;
 
 /// Stands for one version of a page.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Receipt(NonZeroU32);
+pub struct WriteFingerprint(NonZeroU32);
 
-impl Receipt {
+impl WriteFingerprint {
     /// The first bytes of a page differ between its versions, as they have its checksum.
     pub fn of(page: &[u8]) -> Self {
         Self(NonZeroU32::MIN | xxh3_64(&page[..16]) as u32)
@@ -28,29 +28,29 @@ impl Receipt {
 
 /// Those of the pages that a checkpoint has written, until its commit.
 #[derive(Default)]
-pub struct Receipts {
-    by_slot: Vec<Option<Receipt>>,
-    in_main_files: FxHashMap<u64, [Option<Receipt>; GROUP as usize]>,
+pub struct Fingerprints {
+    by_slot: Vec<Option<WriteFingerprint>>,
+    in_main_files: FxHashMap<u64, [Option<WriteFingerprint>; GROUP as usize]>,
 }
 
-impl Receipts {
-    pub fn of_slot(&self, slot: u32) -> Option<Receipt> {
+impl Fingerprints {
+    pub fn of_slot(&self, slot: u32) -> Option<WriteFingerprint> {
         self.by_slot.get(slot as usize).copied().flatten()
     }
 
-    pub fn in_main_file(&self, key: PageKey) -> Option<Receipt> {
+    pub fn in_main_file(&self, key: PageKey) -> Option<WriteFingerprint> {
         self.in_main_files.get(&(key.0 / GROUP))?[(key.0 % GROUP) as usize]
     }
 
     pub fn note_slot(&mut self, slot: u32, page: &[u8]) {
         let slot = slot as usize;
         self.by_slot.resize(self.by_slot.len().max(slot + 1), None);
-        self.by_slot[slot] = Some(Receipt::of(page));
+        self.by_slot[slot] = Some(WriteFingerprint::of(page));
     }
 
     pub fn note_in_main_file(&mut self, key: PageKey, page: &[u8]) {
         let group = self.in_main_files.entry(key.0 / GROUP).or_default();
-        group[(key.0 % GROUP) as usize] = Some(Receipt::of(page));
+        group[(key.0 % GROUP) as usize] = Some(WriteFingerprint::of(page));
     }
 
     /// What those of the main files count towards the bound of the deltas' indexes.

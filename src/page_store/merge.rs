@@ -8,7 +8,7 @@ use super::delta::Delta;
 use super::files::Output;
 use super::main_file::write_merge_begun;
 use super::manifest::Manifest;
-use super::{PageKey, Space, SpaceId, Store};
+use super::{PageKey, PageStore, Space, SpaceId};
 use crate::error::Result;
 
 /// How many main files are written before they are synced, so that their writeback overlaps.
@@ -23,7 +23,7 @@ struct Source<'a> {
     slot: u32,
 }
 
-impl Store {
+impl PageStore {
     /// Moves the pages of all committed deltas to the main files, and removes the deltas. Reads and
     /// writes go on meanwhile. Unless a sync failed, a merge that fails can be tried again.
     pub fn merge(&self) -> Result<()> {

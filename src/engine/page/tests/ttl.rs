@@ -82,7 +82,7 @@ pub fn visible(cache: &Arc<dyn Storage>) -> Entries {
 struct Entry {
     value: Bytes,
     /// When its life began, and how long it is.
-    life: Option<(u64, u64)>,
+    expiry: Option<(u64, u64)>,
 }
 
 /// A region with one cache, and what the cache should hold.
@@ -109,13 +109,13 @@ impl Pair {
         Ttl::from_ms([0, 1, 50, 400, self.rng.u64(..3000), 3000, u64::MAX][self.rng.usize(..7)])
     }
 
-    fn life_from_now(&self, ttl: Ttl) -> Option<(u64, u64)> {
-        ttl.ms().map(|span_ms| (self.now_ms(), span_ms))
+    fn expiry_from_now(&self, ttl: Ttl) -> Option<(u64, u64)> {
+        ttl.ms().map(|ttl_ms| (self.now_ms(), ttl_ms))
     }
 
     fn forget_expired(&mut self) {
         let now_ms = self.now_ms();
-        self.entries.retain(|_, it| it.life.is_none_or(|(start, span)| now_ms < start + span));
+        self.entries.retain(|_, it| it.expiry.is_none_or(|(start, span)| now_ms < start + span));
     }
 
     fn value(&self, key: &Bytes) -> Option<Bytes> {
@@ -124,11 +124,11 @@ impl Pair {
 
     fn note_write(&mut self, key: Bytes, value: Option<Bytes>, ttl: Option<Ttl>) {
         let config = self.request.or_defaults();
-        let life = match self.entries.remove(&key) {
-            Some(old) if ttl.is_none() && config.ttl_from == TtlFrom::Create => old.life,
-            _ => self.life_from_now(ttl.unwrap_or(config.ttl)),
+        let expiry = match self.entries.remove(&key) {
+            Some(old) if ttl.is_none() && config.ttl_from == TtlFrom::Create => old.expiry,
+            _ => self.expiry_from_now(ttl.unwrap_or(config.ttl)),
         };
-        self.entries.extend(value.map(|value| (key, Entry { value, life })));
+        self.entries.extend(value.map(|value| (key, Entry { value, expiry })));
     }
 
     fn note_modification(&mut self, key: &Bytes, value: Bytes) {
@@ -137,13 +137,13 @@ impl Pair {
         entry.value = value;
         match (config.ttl_from, config.ttl) {
             (TtlFrom::Create, _) | (TtlFrom::Update, Ttl::NEVER) => {}
-            _ => entry.life = entry.life.map(|(_, span)| (now_ms, span)),
+            _ => entry.expiry = entry.expiry.map(|(_, span)| (now_ms, span)),
         }
     }
 
     fn note_get(&mut self, key: &Bytes) {
         let (now_ms, renews) = (self.now_ms(), self.request.ttl_from == Some(TtlFrom::Access));
-        if let Some(Entry { life: Some((start, span)), .. }) = self.entries.get_mut(key)
+        if let Some(Entry { expiry: Some((start, span)), .. }) = self.entries.get_mut(key)
             && renews
             && now_ms - *start > *span / 32
         {
@@ -207,8 +207,8 @@ impl Pair {
             }
             (35..40, _) => {
                 assert_eq!(cache.set_ttl(&key, ttl, owner).unwrap(), self.value(&key).is_some());
-                let life = self.life_from_now(ttl);
-                self.entries.entry(key).and_modify(|entry| entry.life = life);
+                let expiry = self.expiry_from_now(ttl);
+                self.entries.entry(key).and_modify(|entry| entry.expiry = expiry);
             }
             (40..48, value) => {
                 let rules = [TtlRule::OfCache, TtlRule::OfEntry, TtlRule::Named(ttl)];
@@ -238,7 +238,7 @@ impl Pair {
             }
             (70..85, _) => {
                 let left = |(start, span)| Ttl::from_ms(start + span - self.now_ms());
-                let expected = self.entries.get(&key).map(|it| it.life.map_or(Ttl::NEVER, left));
+                let expected = self.entries.get(&key).map(|it| it.expiry.map_or(Ttl::NEVER, left));
                 assert_eq!(cache.ttl(&key).unwrap(), expected);
             }
             (85..97, _) => self.clocks.pass([1, 1, 49, 100][self.rng.usize(..4)]),

@@ -43,7 +43,7 @@ pub struct Part {
     past_main: BTreeSet<u32>,
 }
 
-pub struct Remains {
+pub struct OfflineStore {
     files: Files,
     manifest: Option<Manifest>,
     lineage: Option<Lineage>,
@@ -53,7 +53,7 @@ pub struct Remains {
     parts: BTreeMap<(u32, u16), Part>,
 }
 
-impl Remains {
+impl OfflineStore {
     /// Whether the directory holds a region, in whatever state.
     pub fn exist(disk: &dyn Disk) -> Result<bool> {
         let names = disk.list()?;
@@ -79,12 +79,12 @@ impl Remains {
         };
         let lineage = manifest.as_ref().map(|it| Lineage::new(&it.openings, it.checkpoint));
         let (deltas, parts) = Default::default();
-        let mut remains = Self { files, manifest: None, lineage, deltas, parts };
+        let mut offline = Self { files, manifest: None, lineage, deltas, parts };
         match &manifest {
-            Some(manifest) => remains.follow(manifest, identify, faults),
-            None => remains.gather(&found, identify),
+            Some(manifest) => offline.follow(manifest, identify, faults),
+            None => offline.gather(&found, identify),
         }
-        Ok(Self { manifest, ..remains })
+        Ok(Self { manifest, ..offline })
     }
 
     fn follow(&mut self, manifest: &Manifest, identify: Identify, faults: &Faults) {

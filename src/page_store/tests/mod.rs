@@ -11,7 +11,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::manifest::Manifest;
-use super::{PageKey, SpaceId, Store};
+use super::{PageKey, PageStore, SpaceId};
 use crate::disk::Disk;
 use crate::disk::sim::SimDisk;
 use crate::error::{ErrorKind, Result};
@@ -29,7 +29,7 @@ fn page(key: PageKey, version: u64) -> Vec<u8> {
 }
 
 /// Gives the version of a page. Any intact version passes the check, as it would pass a checksum.
-fn read(store: &Store, key: PageKey) -> Result<u64> {
+fn read(store: &PageStore, key: PageKey) -> Result<u64> {
     let version = |bytes: &[u8]| u64::from_le_bytes(bytes[8..16].try_into().unwrap());
     let mut buffer = [0; PAGE_SIZE];
     store.read(key, &mut buffer, &mut |_, bytes| {
@@ -38,7 +38,7 @@ fn read(store: &Store, key: PageKey) -> Result<u64> {
     Ok(version(&buffer))
 }
 
-fn write(store: &Store, checkpoint: u64, keys: &[PageKey], version: u64) -> Result<()> {
+fn write(store: &PageStore, checkpoint: u64, keys: &[PageKey], version: u64) -> Result<()> {
     let pages: Vec<_> = keys.iter().map(|key| page(*key, version)).collect();
     store.write(checkpoint, keys, &pages.concat())
 }
@@ -47,23 +47,23 @@ fn keys(space: SpaceId, indexes: Range<u32>) -> Vec<PageKey> {
     indexes.map(|index| PageKey::new(space, index)).collect()
 }
 
-fn open(disk: &Arc<SimDisk>) -> Result<Store> {
-    Store::open(disk.clone(), Some(PAGE_SIZE), &mut || disk.create(LOG).map(|_| 0))
+fn open(disk: &Arc<SimDisk>) -> Result<PageStore> {
+    PageStore::open(disk.clone(), Some(PAGE_SIZE), &mut || disk.create(LOG).map(|_| 0))
 }
 
-fn allocate(store: &Store, space: SpaceId, count: u32) -> Vec<PageKey> {
+fn allocate(store: &PageStore, space: SpaceId, count: u32) -> Vec<PageKey> {
     let space = store.space(space).unwrap();
     (0..count).map(|_| PageKey::new(space.id(), space.allocate().unwrap())).collect()
 }
 
 /// Makes partition 0 of cache 7 anew, and writes its pages for the next checkpoint.
-fn fill_space(store: &Store, pages: u32, version: u64) -> SpaceId {
+fn fill_space(store: &PageStore, pages: u32, version: u64) -> SpaceId {
     let space = store.create_space(7, 0).unwrap().id();
     write(store, store.last_checkpoint() + 1, &allocate(store, space, pages), version).unwrap();
     space
 }
 
-fn checkpoint(store: &Store) {
+fn checkpoint(store: &PageStore) {
     store.commit(&store.snapshot(0)).unwrap();
 }
 

@@ -18,22 +18,22 @@ use super::write::{Plan, Spot};
 use super::{Batch, KeyOrder, Layout, Probe, Tree, TreeWriter};
 use crate::error::{self, Error, Result};
 use crate::memory::retry;
-use crate::rows::{Audit, Life, Link, NO_PAGE, Reader, Timing, Value};
+use crate::rows::{Audit, Expiry, Link, NO_PAGE, Reader, Timing, Value};
 use crate::sync::Mutex;
 
 const KEY_LEN: usize = 11;
 /// How many filings are listed at a time.
-const FILINGS_AT_ONCE: usize = 64;
+const ENTRIES_AT_ONCE: usize = 64;
 
 /// When to look at a row, and where it is. It sorts as its key does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Filing {
+pub struct ExpiryEntry {
     pub due_ms: u64,
     index: u32,
     item: u8,
 }
 
-impl Filing {
+impl ExpiryEntry {
     pub(super) fn new(due_ms: u64, row: Link) -> Self {
         Self { due_ms, index: row.index(), item: row.item() }
     }
@@ -62,21 +62,21 @@ impl Filing {
 }
 
 /// Where the tree is. It is made with the first timed row.
-pub struct Deadlines {
+pub struct ExpiryIndex {
     root: AtomicU32,
     /// No filing is due before this, but for those that somebody is going through.
     next_due_ms: AtomicU64,
     creating: Mutex<()>,
 }
 
-impl Default for Deadlines {
+impl Default for ExpiryIndex {
     fn default() -> Self {
         let (root, next_due_ms) = (AtomicU32::new(NO_PAGE), AtomicU64::new(u64::MAX));
         Self { root, next_due_ms, creating: Mutex::default() }
     }
 }
 
-impl Deadlines {
+impl ExpiryIndex {
     /// Nobody is writing.
     pub fn reset(&self, root: Option<u32>) {
         self.root.store(root.unwrap_or(NO_PAGE), Release);
@@ -106,28 +106,35 @@ impl Deadlines {
     }
 
     /// The next few filings, in order. There are none only at the end.
-    pub fn after(&self, reader: Reader<'_>, last: Option<Filing>) -> Result<Vec<Filing>> {
-        let (mut batch, key) = (Batch::default(), last.map(Filing::key));
+    pub fn after(&self, reader: Reader<'_>, last: Option<ExpiryEntry>) -> Result<Vec<ExpiryEntry>> {
+        let (mut batch, key) = (Batch::default(), last.map(ExpiryEntry::key));
         if let Some(tree) = self.tree(reader) {
             let from = key.as_ref().map_or(Unbounded, |key| Excluded(Probe::by_key(key)));
-            tree.scan(from, false, FILINGS_AT_ONCE * KEY_LEN, &mut batch)?;
+            tree.scan(from, false, ENTRIES_AT_ONCE * KEY_LEN, &mut batch)?;
         }
         // Only filings that go on make a round end.
-        let read = |index| Filing::from_key(batch.get(index).0).filter(|&it| Some(it) > last);
+        let read = |index| ExpiryEntry::from_key(batch.get(index).0).filter(|&it| Some(it) > last);
         let wrong = || Error::corrupted("the tree of deadlines has a wrong key");
         error::collect((0..batch.len()).map(|index| read(index).ok_or_else(wrong)))
     }
 
     /// Sets `key` to that of a filing's row. Tells whether the filing is still there.
-    pub fn read_key(&self, reader: Reader<'_>, filing: Filing, key: &mut Vec<u8>) -> Result<bool> {
+    pub fn read_key(
+        &self,
+        reader: Reader<'_>,
+        expiry_entry: ExpiryEntry,
+        key: &mut Vec<u8>,
+    ) -> Result<bool> {
         let Some(tree) = self.tree(reader) else { return Ok(false) };
-        let filed_as = filing.key();
+        let filed_as = expiry_entry.key();
         retry(|_| {
             key.clear();
             let leaf = tree.leaf_of(Probe::by_key(&filed_as))?;
             let is_filed = KeyOrder::search(reader, &leaf, Probe::by_key(&filed_as))?.is_found;
             if is_filed {
-                reader.row(&leaf, Link::bare(filing.index, filing.item))?.append(false, key)?;
+                reader
+                    .row(&leaf, Link::bare(expiry_entry.index, expiry_entry.item))?
+                    .append(false, key)?;
             }
             leaf.check().map(|()| is_filed)
         })
@@ -137,7 +144,7 @@ impl Deadlines {
     pub fn audit(&self, audit: &mut Audit<'_>) -> Result<u64> {
         let sum = Cell::new(0u64);
         let add = |key: &[u8]| {
-            sum.set(sum.get().wrapping_add(Filing::from_key(key)?.fingerprint()));
+            sum.set(sum.get().wrapping_add(ExpiryEntry::from_key(key)?.fingerprint()));
             Some(0)
         };
         self.tree(audit.reader).map(|tree| tree.audit(audit, &add)).transpose()?;
@@ -146,76 +153,79 @@ impl Deadlines {
 }
 
 impl<'a, L: Layout> TreeWriter<'a, L> {
-    fn filings(&self, root: u32) -> TreeWriter<'a, KeyOrder> {
-        TreeWriter::new(self.rows, root, self.deadlines)
+    fn expiry_entries(&self, root: u32) -> TreeWriter<'a, KeyOrder> {
+        TreeWriter::new(self.rows, root, self.expiry_index)
     }
 
     #[cold]
-    fn create_filings(&self) -> Result<u32> {
-        let _creating = self.deadlines.creating.lock();
-        let root = self.deadlines.root();
+    fn create_expiry_index(&self) -> Result<u32> {
+        let _creating = self.expiry_index.creating.lock();
+        let root = self.expiry_index.root();
         let root = root.map_or_else(|| TreeWriter::<KeyOrder>::create(self.rows), Ok)?;
-        self.deadlines.root.store(root, Release);
+        self.expiry_index.root.store(root, Release);
         Ok(root)
     }
 
     /// A failure changes nothing.
     #[inline(never)]
-    pub(super) fn file(&self, filing: Filing) -> Result<()> {
+    pub(super) fn schedule(&self, expiry_entry: ExpiryEntry) -> Result<()> {
         self.rows.make_room()?;
-        let tree = self.filings(self.deadlines.root().map_or_else(|| self.create_filings(), Ok)?);
-        let key = filing.key();
+        let tree = self.expiry_entries(
+            self.expiry_index.root().map_or_else(|| self.create_expiry_index(), Ok)?,
+        );
+        let key = expiry_entry.key();
         tree.apply(
             &tree.find(Probe::by_key(&key))?,
             Probe::by_key(&key),
-            Value::endless(&[]),
+            Value::without_expiry(&[]),
             Plan::Inline,
         )?;
-        self.deadlines.expect(filing.due_ms);
+        self.expiry_index.expect(expiry_entry.due_ms);
         Ok(())
     }
 
     /// It takes no new page.
     #[inline(never)]
-    pub(super) fn unfile(&self, filing: Filing) -> Result<()> {
-        let Some(tree) = self.deadlines.root().map(|root| self.filings(root)) else {
+    pub(super) fn unschedule(&self, expiry_entry: ExpiryEntry) -> Result<()> {
+        let Some(tree) = self.expiry_index.root().map(|root| self.expiry_entries(root)) else {
             return Ok(());
         };
-        let key = filing.key();
+        let key = expiry_entry.key();
         tree.remove(&tree.find(Probe::by_key(&key))?, Probe::by_key(&key))
     }
 
     /// Gives a timed entry another timed life, once `log` has succeeded. Up to there a failure
     /// changes nothing. It takes no new page unless the life is shorter.
-    pub fn retime(
+    pub fn set_ttl(
         &self,
         spot: &Spot<'_>,
-        life: Life,
+        expiry: Expiry,
         log: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        let Some(old) = spot.filing() else { return Ok(()) };
-        self.set_timing(old, Timing { life, due_ms: old.due_ms.min(life.deadline_ms) }, log)
+        let Some(old) = spot.expiry_entry() else { return Ok(()) };
+        self.set_timing(old, Timing { expiry, due_ms: old.due_ms.min(expiry.deadline_ms) }, log)
     }
 
     /// Files a timed entry under its present deadline.
-    pub fn refile(&self, spot: &Spot<'_>) -> Result<()> {
-        spot.filing()
-            .map_or(Ok(()), |old| self.set_timing(old, Timing::new(spot.life()), || Ok(())))
+    pub fn reschedule(&self, spot: &Spot<'_>) -> Result<()> {
+        spot.expiry_entry()
+            .map_or(Ok(()), |old| self.set_timing(old, Timing::new(spot.expiry()), || Ok(())))
     }
 
     fn set_timing(
         &self,
-        old: Filing,
+        old: ExpiryEntry,
         timing: Timing,
         log: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        let (row, new) = (Link::bare(old.index, old.item), Filing { due_ms: timing.due_ms, ..old });
+        let (row, new) =
+            (Link::bare(old.index, old.item), ExpiryEntry { due_ms: timing.due_ms, ..old });
         if new != old {
-            self.file(new)?;
+            self.schedule(new)?;
         }
         let outcome = log().and_then(|()| self.rows.set_timing(row, timing));
         if new != old {
-            self.rows.or_leak(|| self.unfile(if outcome.is_ok() { old } else { new }));
+            self.rows.or_leak(|| self.unschedule(if outcome.is_ok() { old } else { new }));
         }
         outcome
     }

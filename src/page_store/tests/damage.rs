@@ -244,8 +244,8 @@ fn other_files_beside_a_region_are_left_alone() {
 
 #[test]
 fn an_unfinished_creation_starts_again_from_nothing() {
-    let remains = ["manifest.new", "log-9"].map(|name| (name.to_owned(), vec![7; 999]));
-    let disk = disk_with(&remains.into());
+    let offline = ["manifest.new", "log-9"].map(|name| (name.to_owned(), vec![7; 999]));
+    let disk = disk_with(&offline.into());
     open(&disk).unwrap();
     assert_eq!(names(&disk), [LOG, "manifest"]);
     assert!(disk.used_bytes() < 100);

@@ -11,19 +11,19 @@ const TIME_LEN: usize = 6;
 const TIME_BITS: u64 = (1 << 48) - 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Life {
+pub struct Expiry {
     /// The first moment at which the entry is gone.
     pub deadline_ms: u64,
     /// The time to live that the deadline came from, which a renewal starts again.
-    pub span_ms: u64,
+    pub ttl_ms: u64,
 }
 
-impl Life {
-    pub const ENDLESS: Self = Self { deadline_ms: u64::MAX, span_ms: 0 };
+impl Expiry {
+    pub const NONE: Self = Self { deadline_ms: u64::MAX, ttl_ms: 0 };
     pub const LEN: usize = 2 * TIME_LEN;
 
-    pub fn starting(now_ms: u64, span_ms: u64) -> Self {
-        Self { deadline_ms: (now_ms + span_ms).min(TIME_BITS), span_ms }
+    pub fn starting(now_ms: u64, ttl_ms: u64) -> Self {
+        Self { deadline_ms: (now_ms + ttl_ms).min(TIME_BITS), ttl_ms }
     }
 
     #[inline(always)]
@@ -33,47 +33,47 @@ impl Life {
 
     /// When it began, or was last renewed.
     pub fn start_ms(self) -> u64 {
-        self.deadline_ms.saturating_sub(self.span_ms)
+        self.deadline_ms.saturating_sub(self.ttl_ms)
     }
 
     /// It must be timed.
     pub fn to_bytes(self) -> [u8; Self::LEN] {
         let [bytes @ .., _, _, _, _] =
-            (u128::from(self.span_ms) << 48 | u128::from(self.deadline_ms)).to_le_bytes();
+            (u128::from(self.ttl_ms) << 48 | u128::from(self.deadline_ms)).to_le_bytes();
         bytes
     }
 
     pub fn from_bytes(bytes: [u8; Self::LEN]) -> Self {
         let both = bytes.iter().rev().fold(0u128, |both, &byte| both << 8 | u128::from(byte));
-        Self { deadline_ms: both as u64 & TIME_BITS, span_ms: (both >> 48) as u64 }
+        Self { deadline_ms: both as u64 & TIME_BITS, ttl_ms: (both >> 48) as u64 }
     }
 }
 
 /// What a timed row has after its lengths.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Timing {
-    pub life: Life,
+    pub expiry: Expiry,
     /// The time that the row is filed under in the tree of deadlines. It is never after the
     /// deadline, and stays when that moves on, so that a longer life changes the row alone.
     pub due_ms: u64,
 }
 
 impl Timing {
-    pub const LEN: usize = Life::LEN + TIME_LEN;
+    pub const LEN: usize = Expiry::LEN + TIME_LEN;
 
     #[inline(always)]
-    pub const fn new(life: Life) -> Self {
-        Self { life, due_ms: life.deadline_ms }
+    pub const fn new(expiry: Expiry) -> Self {
+        Self { expiry, due_ms: expiry.deadline_ms }
     }
 
     pub(super) fn read(view: View<'_>, at: usize) -> Self {
         let time = |number: usize| view.u64(at + number * TIME_LEN) & TIME_BITS;
-        Self { life: Life { deadline_ms: time(0), span_ms: time(1) }, due_ms: time(2) }
+        Self { expiry: Expiry { deadline_ms: time(0), ttl_ms: time(1) }, due_ms: time(2) }
     }
 
     pub(super) fn write(self, out: &mut [u8]) {
-        out.set(0, &self.life.to_bytes());
-        out.set(Life::LEN, &self.due_ms.to_le_bytes()[..TIME_LEN]);
+        out.set(0, &self.expiry.to_bytes());
+        out.set(Expiry::LEN, &self.due_ms.to_le_bytes()[..TIME_LEN]);
     }
 }
 
@@ -81,12 +81,12 @@ impl Timing {
 #[derive(Clone, Copy, Debug)]
 pub struct Value<'a> {
     pub bytes: &'a [u8],
-    pub life: Life,
+    pub expiry: Expiry,
 }
 
 impl<'a> Value<'a> {
     #[inline(always)]
-    pub fn endless(bytes: &'a [u8]) -> Self {
-        Self { bytes, life: Life::ENDLESS }
+    pub fn without_expiry(bytes: &'a [u8]) -> Self {
+        Self { bytes, expiry: Expiry::NONE }
     }
 }

@@ -8,7 +8,7 @@
 //! 2. A page of a main file that the manifest counts is overwritten only while the manifest lists a
 //!    delta with a newer copy of it, or is the start marker of a checkpoint that has it in the log.
 //! 3. A file is removed only after a manifest that does not list it is durable, or by
-//!    [`Store::forsake`].
+//!    [`PageStore::delete_early`].
 //! 4. A descriptor with writes that a manifest will rely on stays open until their sync. After a
 //!    failed sync nothing more is written.
 //! 5. A space's id is not given out while a file or a delta's index still knows it.
@@ -22,6 +22,7 @@ mod commit;
 mod cut;
 mod delta;
 mod files;
+mod fingerprints;
 mod in_place;
 mod index;
 mod lineage;
@@ -29,10 +30,9 @@ mod main_file;
 mod manifest;
 mod merge;
 mod names;
-mod open;
-mod receipts;
 #[cfg(feature = "cli")]
-mod remains;
+mod offline;
+mod open;
 mod reserve;
 mod space;
 #[cfg(test)]
@@ -50,17 +50,17 @@ pub use lineage::{Lineage, Stamp};
 #[cfg(feature = "rocksdb")]
 pub use names::foreign_file;
 pub use names::{FIRST_MANIFEST, MANIFEST};
-pub use open::DEFAULT_PAGE_SIZE;
 #[cfg(feature = "cli")]
-pub use remains::{Part, Remains};
+pub use offline::{OfflineStore, Part};
+pub use open::DEFAULT_PAGE_SIZE;
 pub use space::{PageKey, Space, SpaceId};
 
 use self::delta::Delta;
 use self::files::{Files, PageFile};
+use self::fingerprints::WriteFingerprint;
 use self::in_place::InPlace;
 use self::main_file::MainFile;
 use self::manifest::{MAX_SPACES, Manifest, SpaceRecord, find_space};
-use self::receipts::Receipt;
 use self::space::Identity;
 use self::write::DirectFile;
 use crate::disk::Disk;
@@ -71,10 +71,10 @@ use crate::sync::{Mutex, RwLock};
 pub type PageCheck<'a> = dyn FnMut(&Space, &[u8]) -> Result<(), String> + 'a;
 
 /// The same, for any page of any store.
-pub type SealCheck = fn(&Store, PageKey, &Space, &[u8]) -> Result<(), String>;
+pub type SealCheck = fn(&PageStore, PageKey, &Space, &[u8]) -> Result<(), String>;
 
 /// The pages of one region. It keeps at most 48 descriptors, and one for each read under way.
-pub struct Store {
+pub struct PageStore {
     files: Files,
     /// Never held during I/O.
     state: RwLock<State>,
@@ -94,7 +94,7 @@ pub struct Store {
     last_checkpoint: AtomicU64,
     replay_from: AtomicU64,
     indexed_pages: AtomicUsize,
-    receipt_entries: AtomicUsize,
+    fingerprint_entries: AtomicUsize,
     pages_written: AtomicU64,
 }
 
@@ -164,7 +164,7 @@ struct Location {
     /// The delta's file and slot, or `None` for the main file.
     in_delta: Option<(Arc<PageFile>, u32)>,
     /// Absent if that copy is committed.
-    receipt: Option<Receipt>,
+    fingerprint: Option<WriteFingerprint>,
 }
 
 impl Location {
@@ -173,11 +173,11 @@ impl Location {
     }
 
     fn may_hold(&self, page: &[u8]) -> bool {
-        self.receipt.is_none_or(|receipt| receipt == Receipt::of(page))
+        self.fingerprint.is_none_or(|fingerprint| fingerprint == WriteFingerprint::of(page))
     }
 }
 
-impl Store {
+impl PageStore {
     pub fn page_size(&self) -> usize {
         self.files.page_size
     }
@@ -219,8 +219,8 @@ impl Store {
     }
 
     /// How many such entries would take the memory that the receipts of writes to main files do.
-    pub fn receipt_entries(&self) -> usize {
-        self.receipt_entries.load(Ordering::Relaxed)
+    pub fn fingerprint_entries(&self) -> usize {
+        self.fingerprint_entries.load(Ordering::Relaxed)
     }
 
     pub fn pages_written(&self) -> u64 {
@@ -291,11 +291,11 @@ impl Store {
     /// that `check` refuses, is `Corrupted`. If it is not committed it is `Io`, and nothing more is
     /// written or committed. A page of a dropped space is `Closed`.
     pub fn read(&self, key: PageKey, page: &mut [u8], check: &mut PageCheck) -> Result<()> {
-        let Some((Location { space, receipt, .. }, error)) = self.try_read(key, page, check)?
+        let Some((Location { space, fingerprint, .. }, error)) = self.try_read(key, page, check)?
         else {
             return Ok(());
         };
-        let is_lost = receipt.is_some()
+        let is_lost = fingerprint.is_some()
             && error.kind() == ErrorKind::Corrupted
             && key.index() < space.pages();
         let error = if is_lost { self.files.note_lost_write(&error) } else { error };
@@ -319,7 +319,7 @@ impl Store {
             let Err(error) = self.read_from(&location, key, page, check) else { return Ok(None) };
             // A merge or a drop may have removed the file since the page was located.
             let now = self.locate(key)?;
-            if Arc::ptr_eq(now.file(), location.file()) && now.receipt == location.receipt {
+            if Arc::ptr_eq(now.file(), location.file()) && now.fingerprint == location.fingerprint {
                 return Ok(Some((location, error)));
             }
             location = now;
@@ -348,16 +348,20 @@ impl Store {
         state.check_open()?;
         let dropped = || Error::new(ErrorKind::Closed, "the cache was dropped or cleared");
         let space = state.spaces.get(&key.space()).ok_or_else(dropped)?.clone();
-        let mut receipt = None;
+        let mut fingerprint = None;
         for delta in state.deltas().rev() {
             let index = delta.index.read();
             if let Some(slot) = index.slot(key) {
                 let in_delta = Some((delta.file.clone(), slot));
-                return Ok(Location { space, in_delta, receipt: index.receipts.of_slot(slot) });
+                return Ok(Location {
+                    space,
+                    in_delta,
+                    fingerprint: index.fingerprints.of_slot(slot),
+                });
             }
-            receipt = receipt.or_else(|| index.receipts.in_main_file(key));
+            fingerprint = fingerprint.or_else(|| index.fingerprints.in_main_file(key));
         }
-        Ok(Location { space, in_delta: None, receipt })
+        Ok(Location { space, in_delta: None, fingerprint })
     }
 
     fn read_from(

@@ -72,9 +72,9 @@ impl Delta {
             }
         };
         output.write(files.offset(slot), pages)?;
-        let receipts = &mut self.index.write().receipts;
+        let fingerprints = &mut self.index.write().fingerprints;
         let pages = (slot..).zip(pages.chunks(files.page_size));
-        pages.for_each(|(slot, page)| receipts.note_slot(slot, page));
+        pages.for_each(|(slot, page)| fingerprints.note_slot(slot, page));
         Ok(())
     }
 

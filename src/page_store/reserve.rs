@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::names::RESERVE;
-use super::{Snapshot, Space, SpaceId, Store};
+use super::{PageStore, Snapshot, Space, SpaceId};
 use crate::error::{ErrorKind, Result};
 
 /// The first log segment of an opening, and as much to spare.
@@ -17,7 +17,7 @@ const PAGES: u64 = 32;
 /// A region with this many log segments' worth of pages keeps room for one of full size too.
 const LARGE_IN_SEGMENTS: u64 = 8;
 
-impl Store {
+impl PageStore {
     /// The free bytes of the volume, if it tells.
     pub fn available(&self) -> Option<u64> {
         self.files.disk.available()
@@ -39,13 +39,13 @@ impl Store {
     /// Sets the reserve aside, if it is not there, nobody is using its room, and the disk has that.
     /// It shrinks only on a volume that has as much free as it gives back, so that no write on a
     /// full one takes that room.
-    pub fn keep_reserve(&self, log_segment_bytes: u64) {
+    pub fn keep_reserve(&self, wal_segment_bytes: u64) {
         let (manifest, page_size) = (self.manifest.lock(), self.page_size() as u64);
         let mut wanted =
             LOG_BYTES + PAGES * page_size + manifest.max_len().next_multiple_of(16 << 10);
         let pages: u64 = manifest.spaces.iter().map(|space| u64::from(space.pages)).sum();
-        if pages >= LARGE_IN_SEGMENTS * log_segment_bytes / page_size {
-            wanted += log_segment_bytes;
+        if pages >= LARGE_IN_SEGMENTS * wal_segment_bytes / page_size {
+            wanted += wal_segment_bytes;
         }
         let mut reserved = self.reserved_bytes.lock();
         if *reserved != wanted
@@ -112,18 +112,22 @@ impl Store {
     ///
     /// No checkpoint has these spaces whole any more. The caller has made their drop durable in
     /// the log, so that every recovery ends without them.
-    pub fn forsake(&self, dropped: &[Arc<Space>], snapshot: &mut Snapshot) {
-        let is_forsaken = |id| dropped.binary_search_by_key(&id, |space| space.id()).is_ok();
-        snapshot.is_whole &= !snapshot.spaces.iter().any(|it| is_forsaken(it.identity.id));
-        snapshot.spaces =
-            snapshot.spaces.iter().filter(|it| !is_forsaken(it.identity.id)).copied().collect();
+    pub fn delete_early(&self, dropped: &[Arc<Space>], snapshot: &mut Snapshot) {
+        let is_deleted_early = |id| dropped.binary_search_by_key(&id, |space| space.id()).is_ok();
+        snapshot.is_whole &= !snapshot.spaces.iter().any(|it| is_deleted_early(it.identity.id));
+        snapshot.spaces = snapshot
+            .spaces
+            .iter()
+            .filter(|it| !is_deleted_early(it.identity.id))
+            .copied()
+            .collect();
         for (id, (lacked_by, _)) in &mut self.state.write().dropped {
-            if is_forsaken(*id) {
+            if is_deleted_early(*id) {
                 *lacked_by = snapshot.number;
             }
         }
-        self.direct_files.lock().retain(|direct| !is_forsaken(direct.space.id()));
-        self.in_place.lock().iter_mut().for_each(|in_place| in_place.forget(is_forsaken));
+        self.direct_files.lock().retain(|direct| !is_deleted_early(direct.space.id()));
+        self.in_place.lock().iter_mut().for_each(|in_place| in_place.forget(is_deleted_early));
         dropped.iter().for_each(|space| self.remove_main_file(space));
     }
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use rustc_hash::FxSeededState;
 
-use super::receipts::Receipts;
+use super::fingerprints::Fingerprints;
 use super::space::{PageKey, SpaceId};
 
 /// The most memory that one entry takes. A bucket has 9 bytes, a table that has just grown is 7/16
@@ -16,7 +16,7 @@ pub const INDEX_ENTRY_BYTES: usize = 32;
 pub struct Index {
     spaces: BTreeMap<SpaceId, HashMap<u32, u32, FxSeededState>>,
     len: usize,
-    pub receipts: Receipts,
+    pub fingerprints: Fingerprints,
 }
 
 impl Index {
