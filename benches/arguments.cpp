@@ -86,7 +86,7 @@ std::vector<Suite> select(std::vector<Suite> suites, const Filters &filters) {
     }
     retain(suite.contests, [&](const Contest &contest) {
       const auto measured = [&](const Column &column) {
-        return contest.targets.count(column.name);
+        return contest.columns.count(column.name);
       };
       return passes("--class", contest.field.name) && !contest.field.entrants.empty() &&
              std::any_of(suite.columns.begin(), suite.columns.end(), measured);

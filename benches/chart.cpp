@@ -17,7 +17,7 @@ constexpr double least_width = 720;
 
 constexpr std::string_view style =
     "text{font:12px sans-serif;fill:#222}.title{font-weight:bold;font-size:14px}"
-    ".note{fill:#666}.met{fill:#0b62a4;font-weight:bold}.missed{fill:#b3261e;font-weight:bold}"
+    ".note{fill:#666}.lead{fill:#0b62a4;font-weight:bold}"
     ".subject{fill:#0b62a4}.peer{fill:#a0a8b0}.limit{fill:none;stroke:#a0a8b0}";
 
 void write_text(std::ostream &out, double x, double y, const char *kind, const std::string &text) {
@@ -58,10 +58,7 @@ void write_panel(std::ostream &out, double x, double y, const Contest &contest,
       write_text(out, x + length + 4, y, "figure", rounded(*figure));
     }
   }
-  const Verdict verdict = results.verdict(contest, column);
-  const std::string lead = verdict.lead ? rounded(*verdict.lead) + "× " : "";
-  const bool met = verdict.met.value_or(true);
-  write_text(out, x, y + line_height, met ? "met" : "missed", met ? lead : lead + "missed");
+  write_text(out, x, y + line_height, "lead", lead_text(contest, column, results));
 }
 
 /// Returns where the next band begins.

@@ -28,39 +28,18 @@ void write_header(std::ostream &out, const Suite &suite, const std::string &head
   write_row(out, suite, "---", [](const Column &) { return "---:"; });
 }
 
-std::string target_text(const Contest &contest, const Column &column) {
-  const auto found = contest.targets.find(column.name);
-  if (found == contest.targets.end() || found->second.kind == Target::Kind::none) {
-    return "";
-  }
-  const std::string value = rounded(found->second.value);
-  if (found->second.kind == Target::Kind::lead) {
-    return value + "×";
-  }
-  return (column.better == Better::higher ? "≥ " : "≤ ") + value;
-}
-
-std::string marked(const std::string &text, const Verdict &verdict) {
-  return verdict.met.value_or(true) ? text : "**" + text + " missed**";
-}
-
-/// One row for each class, with pagemem's lead and the target. Empty if no target is a lead.
+/// One row for each class, with pagemem's leads. Empty if no class has a peer.
 std::string summary(const Suite &suite, const Results &results) {
   std::ostringstream rows;
   for (const Contest &contest : suite.contests) {
-    write_row(rows, suite, contest.field.title, [&](const Column &column) -> std::string {
-      const Verdict verdict = results.verdict(contest, column);
-      if (!verdict.lead || contest.targets.at(column.name).kind != Target::Kind::lead) {
-        return "";
-      }
-      return marked(rounded(*verdict.lead) + "× (" + target_text(contest, column) + ")", verdict);
-    });
+    write_row(rows, suite, contest.field.title,
+              [&](const Column &column) { return lead_text(contest, column, results); });
   }
   if (rows.str().empty()) {
     return "";
   }
   std::ostringstream out;
-  write_header(out, suite, "lead over the best peer (target)",
+  write_header(out, suite, "lead over the best peer",
                [](const Column &column) { return column.name; });
   return out.str() + rows.str();
 }
@@ -75,26 +54,16 @@ void write_contest(std::ostream &out, const Suite &suite, const Contest &contest
       return figure ? rounded(*figure) : "";
     });
   }
-  write_row(out, suite, "lead over the best peer", [&](const Column &column) {
-    const auto lead = results.verdict(contest, column).lead;
-    return lead ? rounded(*lead) + "×" : "";
-  });
-  write_row(out, suite, "target", [&](const Column &column) {
-    const Verdict verdict = results.verdict(contest, column);
-    return verdict.met ? marked(target_text(contest, column), verdict) : "";
-  });
-}
-
-/// The last three fields of a line: lead, target and verdict.
-std::string verdict_fields(const Contest &contest, const Column &column, const Verdict &verdict) {
-  const std::string lead = verdict.lead ? rounded(*verdict.lead) : "";
-  if (!verdict.met) {
-    return lead + "\t\t";
-  }
-  return lead + '\t' + target_text(contest, column) + (*verdict.met ? "\tmet" : "\tmissed");
+  write_row(out, suite, "lead over the best peer",
+            [&](const Column &column) { return lead_text(contest, column, results); });
 }
 
 } // namespace
+
+std::string lead_text(const Contest &contest, const Column &column, const Results &results) {
+  const auto lead = results.lead(contest, column);
+  return lead ? rounded(*lead) + "×" : "";
+}
 
 std::string conditions(const Suite &suite) {
   std::ostringstream line;
@@ -120,7 +89,7 @@ std::string markdown(const Suite &suite, const Results &results) {
 
 std::string tsv(const Suite &suite, const Results &results) {
   std::ostringstream out;
-  out << "suite\tentries\tclass\tstore\tcolumn\tunit\tmedian\trounds\tlead\ttarget\tverdict\n";
+  out << "suite\tentries\tclass\tstore\tcolumn\tunit\tmedian\trounds\tlead\n";
   for (const Contest &contest : suite.contests) {
     for (const Entrant &entrant : contest.field.entrants) {
       for (const Column &column : suite.columns) {
@@ -135,10 +104,8 @@ std::string tsv(const Suite &suite, const Results &results) {
         for (const double sample : results.samples(contest, entrant, column)) {
           out << std::exchange(separator, ' ') << sample;
         }
-        const bool ours = entrant.role == Role::subject;
-        out << '\t'
-            << verdict_fields(contest, column, ours ? results.verdict(contest, column) : Verdict{})
-            << '\n';
+        const auto lead = results.lead(contest, column);
+        out << '\t' << (lead && entrant.role == Role::subject ? rounded(*lead) : "") << '\n';
       }
     }
   }

@@ -5,6 +5,9 @@
 
 namespace bench {
 
+/// pagemem's lead over the best peer, as in "1.5×". Empty unless both were measured.
+std::string lead_text(const Contest &contest, const Column &column, const Results &results);
+
 /// The entries, the rounds and the machine, in a line.
 std::string conditions(const Suite &suite);
 

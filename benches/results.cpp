@@ -16,7 +16,7 @@ void Results::add(const Entrant &entrant, const Figures &figures) {
 std::vector<double> Results::samples(const Contest &contest, const Entrant &entrant,
                                      const Column &column) const {
   const auto found = samples_.find({label(entrant), column.name});
-  if (found == samples_.end() || contest.targets.count(column.name) == 0) {
+  if (found == samples_.end() || contest.columns.count(column.name) == 0) {
     return {};
   }
   return found->second;
@@ -28,7 +28,7 @@ std::optional<double> Results::figure(const Contest &contest, const Entrant &ent
   return all.empty() ? std::nullopt : std::optional(median(all));
 }
 
-Verdict Results::verdict(const Contest &contest, const Column &column) const {
+std::optional<double> Results::lead(const Contest &contest, const Column &column) const {
   const bool higher = column.better == Better::higher;
   std::optional<double> ours;
   std::vector<double> peers;
@@ -40,20 +40,10 @@ Verdict Results::verdict(const Contest &contest, const Column &column) const {
       peers.push_back(*value);
     }
   }
-  Verdict verdict;
-  if (!ours) {
-    return verdict;
+  if (!ours || peers.empty()) {
+    return std::nullopt;
   }
-  if (!peers.empty()) {
-    verdict.lead = higher ? *ours / quantile(peers, 1) : quantile(peers, 0) / *ours;
-  }
-  const Target target = contest.targets.at(column.name);
-  if (target.kind == Target::Kind::bound) {
-    verdict.met = higher ? *ours >= target.value : *ours <= target.value;
-  } else if (target.kind == Target::Kind::lead && verdict.lead) {
-    verdict.met = *verdict.lead >= target.value;
-  }
-  return verdict;
+  return higher ? *ours / quantile(peers, 1) : quantile(peers, 0) / *ours;
 }
 
 std::string label(const Entrant &entrant) {

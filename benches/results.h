@@ -1,14 +1,9 @@
-// A suite's samples, and how pagemem's compare with its targets.
+// A suite's samples, and how pagemem's compare with its peers'.
 #pragma once
 
 #include "suites.h"
 
 namespace bench {
-
-struct Verdict {
-  std::optional<double> lead; // how many times as good as the best peer pagemem is
-  std::optional<bool> met;    // empty without a target, or without the figures to judge it by
-};
 
 class Results {
 public:
@@ -20,7 +15,8 @@ public:
   /// The median of the samples.
   [[nodiscard]] std::optional<double> figure(const Contest &contest, const Entrant &entrant,
                                              const Column &column) const;
-  [[nodiscard]] Verdict verdict(const Contest &contest, const Column &column) const;
+  /// How many times as good as the best peer pagemem is. Empty unless both were measured.
+  [[nodiscard]] std::optional<double> lead(const Contest &contest, const Column &column) const;
 
 private:
   std::map<std::pair<std::string, std::string>, std::vector<double>> samples_;

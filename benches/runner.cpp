@@ -62,7 +62,7 @@ std::vector<std::string> columns_for(const Suite &suite, const Entrant &entrant)
   for (const Column &column : suite.columns) {
     const auto needs_it = [&](const Contest &contest) {
       const auto &entrants = contest.field.entrants;
-      return contest.targets.count(column.name) > 0 &&
+      return contest.columns.count(column.name) > 0 &&
              std::any_of(entrants.begin(), entrants.end(), same);
     };
     if (std::any_of(suite.contests.begin(), suite.contests.end(), needs_it)) {

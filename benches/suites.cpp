@@ -12,14 +12,6 @@ constexpr Setup synced_key{Durability::fsync, Order::key};
 
 constexpr Shape standard{Keys::random, 2'000'000, 100};
 
-constexpr Target reported{};
-constexpr Target lead(double times) {
-  return {Target::Kind::lead, times};
-}
-constexpr Target bound(double figure) {
-  return {Target::Kind::bound, figure};
-}
-
 Class class_of(std::string name, std::string title, Setup setup, std::vector<Entrant> others) {
   others.insert(others.begin(), {pagemem_product(), setup, Role::subject});
   return {std::move(name), std::move(title), std::move(others)};
@@ -71,22 +63,21 @@ std::vector<Column> rates(const std::vector<std::string> &workloads) {
   return columns;
 }
 
-/// Adds a class with a target for each column in turn. An empty one leaves its column out.
-void enter(Suite &suite, Class field, const std::vector<std::optional<Target>> &targets) {
+/// Adds a class, which is measured in all of the suite's columns but the `skipped` ones.
+void enter(Suite &suite, Class field, const std::set<std::string> &skipped = {}) {
   Contest contest{std::move(field), {}};
-  for (size_t i = 0; i < suite.columns.size(); ++i) {
-    if (const auto &target = targets.at(i)) {
-      contest.targets[suite.columns[i].name] = *target;
+  for (const Column &column : suite.columns) {
+    if (skipped.count(column.name) == 0) {
+      contest.columns.insert(column.name);
     }
   }
   suite.contests.push_back(std::move(contest));
 }
 
-/// Adds the two log-only classes, with the same peers and targets.
-void enter_both_orders(Suite &suite, const std::vector<Entrant> &peers,
-                       const std::vector<std::optional<Target>> &targets) {
-  enter(suite, hash_class(peers), targets);
-  enter(suite, key_class(peers), targets);
+/// Adds the two log-only classes, with the same peers.
+void enter_both_orders(Suite &suite, const std::vector<Entrant> &peers) {
+  enter(suite, hash_class(peers));
+  enter(suite, key_class(peers));
 }
 
 Suite suite_of(std::string name, std::string title, Procedure procedure, Shape shape,
@@ -99,21 +90,17 @@ Suite main_table() {
                          rates({"load", "get", "get-2", "get-many", "scan", "update", "mixed"}));
   std::vector<Entrant> unlogged = tiny_peer();
   unlogged.push_back({flat_table_product(), in_memory, Role::limit});
-  constexpr auto skip = std::nullopt;
-  enter(suite, memory_class(unlogged),
-        {lead(1), lead(1.3), lead(1.3), lead(3), skip, lead(1), lead(1)});
-  enter(suite, hash_class(persistent_peers()),
-        {lead(1), lead(1.5), lead(1.5), lead(3), skip, lead(1), lead(1.5)});
-  enter(suite, key_class(ordered_peers(logged_key)),
-        {lead(2.5), lead(1.8), lead(1.8), lead(4), lead(1.2), lead(2.5), lead(5)});
-  enter(suite, quarter_class(), {lead(1), lead(2), lead(2), skip, lead(1.5), lead(1), lead(1.5)});
+  enter(suite, memory_class(unlogged), {"scan"});
+  enter(suite, hash_class(persistent_peers()), {"scan"});
+  enter(suite, key_class(ordered_peers(logged_key)));
+  enter(suite, quarter_class(), {"get-many"});
   return suite;
 }
 
 Suite beside_lmdb() {
   Suite suite = suite_of("lmdb", "Gets and single puts beside LMDB", measure_throughput, standard,
                          rates({"load", "get", "update"}));
-  enter_both_orders(suite, {{lmdb_product(), logged_key}}, {lead(2), lead(1.5), lead(2)});
+  enter_both_orders(suite, {{lmdb_product(), logged_key}});
   return suite;
 }
 
@@ -121,8 +108,8 @@ Suite synced_writes() {
   Suite suite = suite_of("fsync", "Writes that survive a power cut", measure_throughput,
                          {Keys::random, 2000, 100}, rates({"update", "update-16"}));
   const std::vector<Entrant> peers = ordered_peers(synced_key);
-  enter(suite, class_of("hash", "fsync, hash order", synced_hash, peers), {lead(1), lead(1.5)});
-  enter(suite, class_of("key", "fsync, key order", synced_key, peers), {lead(1), lead(1.5)});
+  enter(suite, class_of("hash", "fsync, hash order", synced_hash, peers));
+  enter(suite, class_of("key", "fsync, key order", synced_key, peers));
   return suite;
 }
 
@@ -130,9 +117,9 @@ Suite memory_use() {
   Suite suite = suite_of("memory", "Memory for each entry", measure_memory, standard,
                          {{"memory", "bytes", Better::lower}});
   suite.rounds = 1;
-  enter(suite, memory_class(tiny_peer()), {bound(150)});
-  enter(suite, hash_class({}), {bound(150)});
-  enter(suite, key_class({}), {reported});
+  enter(suite, memory_class(tiny_peer()));
+  enter(suite, hash_class({}));
+  enter(suite, key_class({}));
   return suite;
 }
 
@@ -142,7 +129,7 @@ Suite latency() {
                           {"put-p99.9", "µs", Better::lower},
                           {"put-worst", "µs", Better::lower},
                           {"written", "bytes/byte", Better::lower}});
-  enter_both_orders(suite, logging_peers(logged_key), {reported, lead(1), reported, reported});
+  enter_both_orders(suite, logging_peers(logged_key));
   return suite;
 }
 
@@ -152,10 +139,8 @@ Suite crowding() {
                    {"update-2", "k/s"}, {"update-16", "k/s"}, {"update-kept", "%"},
                    {"mixed", "k/s"},    {"mixed-16", "k/s"},  {"mixed-kept", "%"}};
   suite.seconds = 0.3;
-  const std::vector<std::optional<Target>> targets{
-      reported, reported, bound(70), reported, reported, bound(70), reported, reported, bound(70)};
-  enter(suite, memory_class({}), targets);
-  enter_both_orders(suite, {}, targets);
+  enter(suite, memory_class({}));
+  enter_both_orders(suite, {});
   return suite;
 }
 
@@ -166,45 +151,38 @@ Suite opening() {
                           {"open-100%", "ms", Better::lower},
                           {"open-growth", "times", Better::lower}});
   suite.rounds = 1; // A round opens five times at each size.
-  // The same time at any size, with room for the noise in a few milliseconds of disk syncs.
-  enter_both_orders(suite, {}, {reported, reported, reported, bound(1.5)});
+  enter_both_orders(suite, {});
   return suite;
 }
 
 Suite replay() {
-  Suite suite = suite_of("replay", "Replaying the log after a crash", measure_replay,
+  Suite suite = suite_of("replay", "Replaying the WAL after a crash", measure_replay,
                          {Keys::random, 300'000, 100},
                          {{"write", "ms", Better::lower},
                           {"replay", "ms", Better::lower},
                           {"replay/write", "times", Better::lower},
                           {"checkpoints", "before the crash", Better::lower}});
-  enter_both_orders(suite, logging_peers(logged_key), {reported, reported, bound(1), reported});
+  enter_both_orders(suite, logging_peers(logged_key));
   return suite;
 }
 
-/// A suite whose target is to stay ahead of every peer, in each class.
-Suite keeping_the_lead(std::string name, std::string title, Shape shape,
-                       const std::vector<std::string> &workloads) {
+/// A suite that measures throughput in all four classes. Hash order skips the scans.
+Suite every_class(std::string name, std::string title, Shape shape,
+                  const std::vector<std::string> &workloads) {
   Suite suite =
       suite_of(std::move(name), std::move(title), measure_throughput, shape, rates(workloads));
   suite.seconds = 0.3;
-  std::vector<std::optional<Target>> ordered;
-  std::vector<std::optional<Target>> unordered;
-  for (const std::string &workload : workloads) {
-    const bool scans = workload == "scan" || workload == "ycsb-e";
-    ordered.emplace_back(lead(1));
-    unordered.push_back(scans ? std::nullopt : ordered.back());
-  }
-  enter(suite, memory_class(tiny_peer()), unordered);
-  enter(suite, hash_class(persistent_peers()), unordered);
-  enter(suite, key_class(ordered_peers(logged_key)), ordered);
-  enter(suite, quarter_class(), ordered);
+  const std::set<std::string> scans{"scan", "ycsb-e"};
+  enter(suite, memory_class(tiny_peer()), scans);
+  enter(suite, hash_class(persistent_peers()), scans);
+  enter(suite, key_class(ordered_peers(logged_key)));
+  enter(suite, quarter_class());
   return suite;
 }
 
 Suite large_table() {
-  Suite suite = keeping_the_lead("large", "Ten times the entries", {Keys::random, 20'000'000, 100},
-                                 {"load", "get", "get-2", "get-many", "scan", "update", "mixed"});
+  Suite suite = every_class("large", "Ten times the entries", {Keys::random, 20'000'000, 100},
+                            {"load", "get", "get-2", "get-many", "scan", "update", "mixed"});
   suite.rounds = 1; // The slower peers take minutes to load.
   suite.seconds = 2;
   return suite;
@@ -223,13 +201,12 @@ std::vector<Suite> all_suites() {
       crowding(),
       opening(),
       replay(),
-      keeping_the_lead("ascending", "Ascending integer keys", {Keys::ascending, 1'000'000, 100},
-                       basics),
-      keeping_the_lead("paths", "Path-like keys", {Keys::paths, 1'000'000, 100}, basics),
-      keeping_the_lead("1kb", "1 KB values", {Keys::random, 200'000, 1000}, basics),
-      keeping_the_lead("100kb", "100 KB values", {Keys::random, 2000, 100'000}, basics),
-      keeping_the_lead("ycsb", "Absent keys, and YCSB", {Keys::random, 1'000'000, 100},
-                       {"absent", "ycsb-c", "ycsb-b", "ycsb-a", "ycsb-f", "ycsb-d", "ycsb-e"}),
+      every_class("ascending", "Ascending integer keys", {Keys::ascending, 1'000'000, 100}, basics),
+      every_class("paths", "Path-like keys", {Keys::paths, 1'000'000, 100}, basics),
+      every_class("1kb", "1 KB values", {Keys::random, 200'000, 1000}, basics),
+      every_class("100kb", "100 KB values", {Keys::random, 2000, 100'000}, basics),
+      every_class("ycsb", "Absent keys, and YCSB", {Keys::random, 1'000'000, 100},
+                  {"absent", "ycsb-c", "ycsb-b", "ycsb-a", "ycsb-f", "ycsb-d", "ycsb-e"}),
       large_table(),
   };
 }

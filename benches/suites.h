@@ -1,5 +1,7 @@
-// What is measured, against whom, and with which targets.
+// What is measured, and against which peers.
 #pragma once
+
+#include <set>
 
 #include "procedures.h"
 
@@ -28,19 +30,9 @@ struct Class {
   std::vector<Entrant> entrants;
 };
 
-struct Target {
-  enum class Kind {
-    none,
-    lead,  // pagemem is at least `value` times as good as the best peer
-    bound, // pagemem's own figure is `value` or better
-  };
-  Kind kind = Kind::none;
-  double value = 0;
-};
-
 struct Contest {
   Class field;
-  std::map<std::string, Target> targets; // by column; a column that is missing is not measured
+  std::set<std::string> columns; // the suite's columns that are measured for this class
 };
 
 struct Suite {

@@ -28,7 +28,7 @@ const USAGE: &str = "\
 --batch N             entries in a write (4)
 --writers N           threads that append, if there are that many groups (8)";
 
-/// Each with its name, and those of its figures.
+/// Each workload, with its name and the names of its figures.
 const WORKLOADS: [(&str, Workload, &[&str]); 5] = [
     ("append-synced", Workload::Append { syncs: true }, &["append, synced"]),
     ("append-unsynced", Workload::Append { syncs: false }, &["append, unsynced"]),
@@ -38,9 +38,6 @@ const WORKLOADS: [(&str, Workload, &[&str]); 5] = [
 ];
 
 const SHAPES: [(u64, usize); 4] = [(1, 256), (1, 4096), (1000, 256), (1000, 4096)];
-
-/// The least that pagemem's rate should be, as a multiple of raft-engine's and of RocksDB's.
-const TARGETS: [f64; 2] = [1.0, 2.0];
 
 fn main() -> ExitCode {
     run(Arguments::from_env()).map(|()| ExitCode::SUCCESS).unwrap_or_else(|error| {
@@ -115,10 +112,9 @@ fn columns(workload: Workload, figures: [f64; 3]) -> String {
         true => format!("{:.1} ms", figure * 1e3),
         false => format!("{:.1} k/s", figure / 1e3),
     });
-    let ratios = [0, 1].map(|peer| match figures[0] / figures[peer + 1] {
-        ratio if is_time => format!("{:.2}", ratio.recip()),
-        ratio if ratio < TARGETS[peer] => format!("{ratio:.2} (missed)"),
-        ratio => format!("{ratio:.2}"),
+    let ratios = [figures[1], figures[2]].map(|peer| {
+        let ratio = if is_time { peer / figures[0] } else { figures[0] / peer };
+        format!("{ratio:.2}")
     });
     [&shown[..], &ratios].concat().join(" | ")
 }
