@@ -27,7 +27,7 @@ pub use occupants::{Occupant, occupants};
 pub use reuse::ReuseRoot;
 pub use row::{Link, Reader};
 #[cfg(feature = "cli")]
-pub use stored::{Pages, StoredRow, describe, describe_index, find_free_pages};
+pub use stored::*;
 pub use writer::{Guard, Writer};
 
 use self::reuse::ReuseList;

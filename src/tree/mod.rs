@@ -33,7 +33,7 @@ pub use key_node::KeyOrder;
 pub use node::{Layout, Probe};
 pub use read::{Descent, Origin};
 #[cfg(feature = "cli")]
-pub use rescue::{Finder, Loss, Rescue, describe};
+pub use rescue::*;
 pub use scan::Batch;
 pub use write::{Spot, TreeWriter};
 
