@@ -225,6 +225,11 @@ impl<T> Mutex<T> {
         Ok(self.guard(self.turn.get_or_init(Default::default).lock().unwrap()))
     }
 
+    /// Serves assertions only. It bypasses loom's lock, so that an assertion adds no schedules.
+    pub fn try_lock(&self) -> sync::TryLockResult<sync::MutexGuard<'_, T>> {
+        self.value.try_lock()
+    }
+
     fn guard<'a>(&'a self, turn: loom::sync::MutexGuard<'a, ()>) -> MutexGuard<'a, T> {
         MutexGuard { value: self.value.lock().unwrap(), turn, mutex: self }
     }

@@ -33,7 +33,9 @@ fn groups_that_write_during_a_sync_share_the_next() {
         disk.resume();
         before
     });
-    assert_eq!(disk.operations() - before, 2, "one write and one sync");
+    // Each sync is followed by a write of its mark. The stalled sync's mark takes the 16 buffered
+    // batches to the file with it. Then come the one shared sync, and its mark.
+    assert_eq!(disk.operations() - before, 3, "one write, one sync, and that sync's mark");
     let store = open(&disk.power_cut());
     (1..=16).for_each(|group| assert_holds(&store, group, [0]));
 }
