@@ -14,7 +14,7 @@ use crate::raft_log::{Config, Store};
 use crate::storage::{CheckpointMode, Clocks, Eviction, Persistence, RegionConfig, WalMode};
 
 /// The settings of a region. They may go below what users can ask for, so that a little data brings
-/// on replacement, checkpoints and new log segments.
+/// on replacement, checkpoints and new WAL segments.
 #[derive(Clone, Copy, Debug)]
 pub struct Setup {
     pub max_size: u64,

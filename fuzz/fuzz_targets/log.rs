@@ -1,4 +1,4 @@
-//! The log of a killed region: segments, frames, logical records, and the physical ones of a repair.
+//! The WAL of a killed region: segments, frames, logical records, and the physical ones of a repair.
 
 #![no_main]
 
@@ -55,14 +55,14 @@ enum Write {
         cache: u8,
         key: u8,
     },
-    /// A timed put, a new life or a renewal.
+    /// A timed put, a set-TTL record or a renewal.
     Timed {
         tag: u8,
         cache: u8,
         key: u8,
         value: Option<u8>,
         from_now_s: i16,
-        span_ms: u32,
+        ttl_ms: u32,
     },
     Create {
         name: u8,
@@ -86,14 +86,14 @@ impl Write {
         match *self {
             Self::Put { cache, key: k, value: v } => write(1, cache, &key(k), &value(v)),
             Self::Remove { cache, key: k } => write(2, cache, &key(k), &[]),
-            Self::Timed { tag, cache, key: k, value: v, from_now_s, span_ms } => {
-                let mut life = [0; 12];
+            Self::Timed { tag, cache, key: k, value: v, from_now_s, ttl_ms } => {
+                let mut expiry = [0; 12];
                 let deadline_ms = fuzzing::NOW_MS.wrapping_add_signed(1000 * i64::from(from_now_s));
-                format::set::<6>(&mut life, 0, deadline_ms);
-                format::set::<6>(&mut life, 6, span_ms.into());
+                format::set::<6>(&mut expiry, 0, deadline_ms);
+                format::set::<6>(&mut expiry, 6, ttl_ms.into());
                 let mut record =
                     write(5 + tag % 3, cache, &key(k), &v.map(value).unwrap_or_default());
-                record.splice(7..7, life);
+                record.splice(7..7, expiry);
                 record
             }
             Self::Create { name, id, is_key_order, hash_bits, partitions, ttl_ms } => {
@@ -142,7 +142,7 @@ struct Frame {
     ends_repair: bool,
 }
 
-/// The frames that an opening reads.
+/// The frames that an open reads.
 #[derive(Clone)]
 struct Log {
     /// The name of each segment, and its bytes before the first of the frames.

@@ -12,7 +12,7 @@ use pagemem_fuzz::{Edit, Few, Visit, pick};
 
 static SAMPLES: [&LazyLock<Sample>; 4] = [&CLOSED, &LOGGED, &UNMERGED, &STARTED];
 
-/// Where a main file's three stamps begin.
+/// Where a main file's three checked fields begin.
 const STAMPS: usize = 512;
 
 #[derive(Arbitrary, Debug)]

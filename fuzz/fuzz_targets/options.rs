@@ -151,8 +151,8 @@ fuzz_target!(|input: Input| {
     // The settings go to the region and to its cache in turn.
     let mut options = [Options::new().max_size(4 << 20), Options::new()];
     let mut is_any_set = false;
-    for (turn, (name, value)) in input.settings.0.iter().enumerate() {
-        let (options, name) = (&mut options[turn % 2], name.spell());
+    for (number, (name, value)) in input.settings.0.iter().enumerate() {
+        let (options, name) = (&mut options[number % 2], name.spell());
         let before = format!("{options:?}");
         if judge(options.set(&name, &value.spell())).is_some() {
             is_any_set = true;

@@ -1,5 +1,5 @@
-//! The pages of a closed region: meta pages, nodes of both orders, rows, fragments, free lists,
-//! deadlines and an index.
+//! The pages of a closed region: meta pages, nodes of both orders, rows, overflow pages, free lists,
+//! an expiry index and a sorted index.
 
 #![no_main]
 
@@ -39,10 +39,10 @@ enum Change {
 }
 
 /// A page's file, and its offset there.
-type Place = (&'static str, usize);
+type Location = (&'static str, usize);
 
 /// The pages of each cache, by their type and a node's level.
-static PAGES: LazyLock<Vec<Vec<Vec<Place>>>> = LazyLock::new(|| {
+static PAGES: LazyLock<Vec<Vec<Vec<Location>>>> = LazyLock::new(|| {
     let mut caches = vec![BTreeMap::<_, Vec<_>>::new(); CACHES.len() + 1];
     for (name, file) in CLOSED.files.iter().filter(|(name, _)| name.starts_with("part-")) {
         for (slot, page) in file.chunks(PAGE_SIZE).enumerate().skip(1) {

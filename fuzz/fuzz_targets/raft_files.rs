@@ -11,7 +11,7 @@ use pagemem_fuzz::raft::{Forged, INDEX_PREFIX, SAMPLE, Visit};
 use pagemem_fuzz::{Edit, Few, pick};
 
 const ANCHOR_PREFIX: &str = "raft-start-";
-/// An index file's salt and two pointers, which its rows follow.
+/// An index file's salt and two LSNs, which its rows follow.
 const FIELDS_LEN: usize = 24;
 const ROW_LEN: usize = 29;
 
@@ -27,7 +27,7 @@ enum Change {
     // These get the right checksums.
     Index(IndexChange),
     Header(Edit),
-    /// Changes the pointer in the anchor's name.
+    /// Changes the LSN in the anchor's name.
     Start(Edit),
     // These do not.
     Scratch(Edit),
@@ -40,7 +40,7 @@ enum Change {
 enum IndexChange {
     Fields(Edit),
     Kind(u8, u8),
-    /// Of a row's place, group, number or length.
+    /// Of a row's LSN, group, number or length.
     Field(u8, u8, Edit),
     RemoveRow(u8),
     RepeatRow(u8),

@@ -26,13 +26,13 @@ pub fn pick<T>(items: &[T], number: impl Into<usize>) -> &T {
 
 #[derive(Arbitrary, Clone, Copy, Debug)]
 pub struct Edit {
-    place: Place,
+    offset: Offset,
     change: Change,
 }
 
 /// Most fields lie near the start, and are aligned.
 #[derive(Arbitrary, Clone, Copy, Debug)]
-enum Place {
+enum Offset {
     Early(u8),
     Word(u8),
     Any(u16),
@@ -45,8 +45,8 @@ enum Change {
     /// Sets a number that may well be a count or a page index.
     Small(Width, i8),
     Add(Width, i8),
-    CopyFrom(Width, Place),
-    SwapWith(Width, Place),
+    CopyFrom(Width, Offset),
+    SwapWith(Width, Offset),
 }
 
 #[derive(Arbitrary, Clone, Copy, Debug)]
@@ -57,7 +57,7 @@ enum Width {
     U64 = 8,
 }
 
-impl Place {
+impl Offset {
     fn within(self, len: usize) -> usize {
         let offset = match self {
             Self::Early(offset) => usize::from(offset % 64),
@@ -85,7 +85,7 @@ impl Edit {
         if bytes.is_empty() {
             return;
         }
-        let old = self.place.read(bytes);
+        let old = self.offset.read(bytes);
         let (width, new) = match self.change {
             Change::Flip(bit) => (Width::U8, old ^ 1 << (bit % 8)),
             Change::Set(width, value) => (width, value),
@@ -98,6 +98,6 @@ impl Edit {
                 (width, new)
             }
         };
-        self.place.write(bytes, width, new);
+        self.offset.write(bytes, width, new);
     }
 }

@@ -75,7 +75,7 @@ pub fn change_header(file: &mut [u8], edit: Edit) {
     seal_header(file);
 }
 
-/// Where a sound start marker has the position that the repair begins at. Other manifests have none.
+/// Where a sound start marker has the LSN that the repair begins at. Other manifests have none.
 pub fn repair_from(manifest: &[u8]) -> Option<usize> {
     let skip_list = |at, item_len| at + 4 + item_len * get::<4>(manifest, at) as usize;
     let end = [20, 22, 12, 1].into_iter().fold(BODY + 32, skip_list);
@@ -93,8 +93,8 @@ pub fn next_frame(segment: &[u8], at: &mut usize) -> Option<(u8, Vec<u8>)> {
 pub fn append_frame(segment: &mut Vec<u8>, kind: u8, payload: &[u8]) {
     const K: u64 = 0x9e37_79b9_7f4a_7c15;
     let tag = (payload.len() as u64) << 8 | u64::from(kind);
-    let place = ((segment.len() as u64) << 32 | tag).wrapping_mul(K);
-    let sum = (xxh3_64(payload) ^ get::<8>(segment, SEGMENT_SALT)).wrapping_add(place);
+    let position = ((segment.len() as u64) << 32 | tag).wrapping_mul(K);
+    let sum = (xxh3_64(payload) ^ get::<8>(segment, SEGMENT_SALT)).wrapping_add(position);
     let checksum = (sum ^ sum >> 32).wrapping_mul(K) >> 32;
     segment.extend((checksum << 32 | tag).to_le_bytes());
     segment.extend(payload);

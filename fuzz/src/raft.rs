@@ -163,9 +163,9 @@ pub static SAMPLE: LazyLock<Sample> = LazyLock::new(|| {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Forged {
     Nothing,
-    /// And no index file describes them.
+    /// Records are forged, and no index file describes them.
     Records,
-    /// Or any header.
+    /// Index files are forged, or any file's header.
     IndexFiles,
     Everything,
 }
@@ -196,7 +196,7 @@ impl Visit {
         if let Some(found) = found.as_ref().filter(|_| forged == Forged::Nothing) {
             assert!(SAMPLE.states.contains(found), "the log is in a state that it never had");
         }
-        // Damage in a record that an index file covers shows if a later opening has to scan it.
+        // Damage in a record that an index file covers shows if a later open has to scan it.
         let is_sound = found.is_some()
             && (forged == Forged::Records || forged == Forged::Nothing && is_intact(files));
         let judge = |outcome: Result<()>| match is_sound {

@@ -41,8 +41,8 @@ pub struct Sample {
     pub states: Vec<Model>,
 }
 
-/// Closed, with pages of every kind: trees of up to three levels, long rows, free lists,
-/// deadlines and an index.
+/// Closed, with pages of every kind: trees of up to three levels, long rows, free lists, an expiry
+/// index and a sorted index.
 pub static CLOSED: LazyLock<Sample> = LazyLock::new(|| {
     let mut author = Author::new(&empty_caches(), Setup { wal_mode: WalMode::None, ..ROOMY });
     for ((name, ..), count) in CACHES.into_iter().zip([100, 120, 80, 21]) {
@@ -55,7 +55,7 @@ pub static CLOSED: LazyLock<Sample> = LazyLock::new(|| {
     author.kill()
 });
 
-/// Killed with each kind of logical record in the log, which has several segments.
+/// Killed with each kind of logical record in the WAL, which has several segments.
 pub static LOGGED: LazyLock<Sample> = LazyLock::new(|| {
     let mut author = Author::new(&CLOSED, Setup { wal_size: 128 << 10, ..ROOMY });
     author.work();
@@ -153,7 +153,7 @@ struct Author {
 
 impl Author {
     fn new(from: &Sample, setup: Setup) -> Self {
-        // The ids of the region and of its openings are drawn from this.
+        // The ids of the region and of its incarnations are drawn from this.
         fastrand::seed(from.files.len() as u64);
         let disk = disk_with(&from.files);
         Self { region: setup.open(&disk).unwrap(), disk, states: from.states.clone() }
@@ -173,7 +173,7 @@ impl Author {
         self.note(|model| change(model.entry(name.to_owned()).or_default()));
     }
 
-    /// In two of the caches, most entries have a time to live.
+    /// In two of the caches, most entries have a TTL.
     fn put(&mut self, name: &str, number: u8, filling: u8) {
         let is_timed = matches!(name, "hash" | "parted") && !number.is_multiple_of(5);
         let ttl = if is_timed { ttl(number) } else { Duration::MAX };
@@ -234,7 +234,8 @@ mod tests {
     use super::*;
     use crate::Visit;
 
-    /// A sample that a change of format has spoilt would keep every input at the door.
+    /// A sample that a change of format has spoilt would make every input fail before it reaches a
+    /// parser.
     #[test]
     fn each_sample_is_sound_and_holds_what_was_written() {
         for sample in [&*CLOSED, &*LOGGED, &*UNMERGED, &*STARTED] {

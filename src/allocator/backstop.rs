@@ -2,7 +2,7 @@
 //! whose failure would abort the host. A Rust program chooses its own allocator, and so lacks this.
 
 use std::alloc::{GlobalAlloc, Layout, System};
-use std::ptr::{self, NonNull};
+use std::ptr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::IS_FALLIBLE;
@@ -32,9 +32,9 @@ pub fn is_reserve_low() -> bool {
 #[cold]
 fn take_from_reserve(layout: Layout) -> *mut u8 {
     let block = if IS_FALLIBLE.get() { None } else { RESERVE.take(layout) };
-    block
-        .inspect(|_| _ = USED_BYTES.fetch_add(layout.size(), Relaxed))
-        .map_or(ptr::null_mut(), NonNull::as_ptr)
+    let Some(block) = block else { return ptr::null_mut() };
+    USED_BYTES.fetch_add(layout.size(), Relaxed);
+    block.as_ptr()
 }
 
 // SAFETY: each block is the system's or the reserve's, and goes back to where it came from.

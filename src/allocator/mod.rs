@@ -42,10 +42,10 @@ pub fn try_box<T>(value: T) -> Option<Box<T>> {
         return Some(Box::new(value));
     }
     // SAFETY: the layout is not empty.
-    let place = fallibly(|| unsafe { alloc::alloc(layout) }).cast::<T>();
-    // SAFETY: `place` is from the global allocator with the layout of `T`, as a box's memory is.
-    (!place.is_null()).then(|| unsafe {
-        place.write(value);
-        Box::from_raw(place)
+    let block = fallibly(|| unsafe { alloc::alloc(layout) }).cast::<T>();
+    // SAFETY: `block` is from the global allocator with the layout of `T`, as a box's memory is.
+    (!block.is_null()).then(|| unsafe {
+        block.write(value);
+        Box::from_raw(block)
     })
 }

@@ -107,7 +107,9 @@ fn take_from_reserve(layout: Layout) -> Option<NonNull<u8>> {
     if user.blocks > 0 && user.thread != thread {
         return None;
     }
-    RESERVE.take(layout).inspect(|_| *user = User { thread, blocks: user.blocks + 1 })
+    let block = RESERVE.take(layout)?;
+    *user = User { thread, blocks: user.blocks + 1 };
+    Some(block)
 }
 
 impl<T: Copy> Drop for Scratch<T> {

@@ -29,7 +29,7 @@ const STICKY: u32 = 0o1000;
 pub struct Access {
     owner: u32,
     group: u32,
-    /// What a file is created with, before its group is settled.
+    /// What a file is created with, before its group is set.
     mode: u32,
     /// What `group` gets in addition.
     group_mode: u32,

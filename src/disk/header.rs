@@ -74,7 +74,7 @@ impl Format {
     }
 }
 
-/// `rest` stands at the body's length.
+/// Checks a header's CRC, and gives its body. `rest` stands at the body's length.
 fn checked_body<'a>(header: &[u8], mut rest: Reader<'a>) -> Result<Reader<'a>> {
     let len = rest.u32()? as usize;
     let body = rest.bytes(len)?;

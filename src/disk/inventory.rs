@@ -1,7 +1,7 @@
 //! Noticing that somebody else has removed or replaced a file.
 //!
-//! Writes and syncs succeed on a file that has lost its name, and the next opening finds none of
-//! them. So the inventory knows each file that this opening has created or opened, and looks whether
+//! Writes and syncs succeed on a file that has lost its name, and the next open finds none of them.
+//! So the inventory knows each file that this incarnation has created or opened, and looks whether
 //! its name still leads to it. The first loss is final.
 
 use std::collections::HashMap;

@@ -1,11 +1,11 @@
 //! One writer or many readers in a directory, among all the machines that share its volume.
 //!
-//! 1. Every opening locks the directory itself. That is the only lock which pagemem 0.1 takes, and
-//!    NFS and FUSE keep it on one machine.
-//! 2. Every opening locks the lock file, if there is one. Locks on files reach the server.
-//! 3. Where there is none, the lock on the [root file](root_file) stands in for it. So an opening
-//!    creates nothing, and works without write access and on a full disk. An opening that finds a
-//!    lock file tries the root file too, whose holder may be just about to lock the new lock file.
+//! 1. Every open locks the directory itself. That is the only lock which pagemem 0.1 takes, and NFS
+//!    and FUSE keep it on one machine.
+//! 2. Every open locks the lock file, if there is one. Locks on files reach the server.
+//! 3. Where there is none, the lock on the [root file](root_file) stands in for it. So an open
+//!    creates nothing, and works without write access and on a full disk. An open that finds a lock
+//!    file tries the root file too, whose holder may be just about to lock the new lock file.
 //! 4. A writer creates and locks the lock file before any other file, and thus before it can replace
 //!    the root file. The lock file is never removed.
 

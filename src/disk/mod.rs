@@ -120,7 +120,7 @@ pub trait Mapping: Send {
     fn write(&mut self, offset: usize, parts: &[&[u8]]) -> bool;
 }
 
-/// Stands in for a file that its owner has let go of.
+/// Stands in for a file that its owner has closed.
 pub struct ClosedFile;
 
 impl File for ClosedFile {

@@ -23,7 +23,7 @@ pub struct RealDisk {
     /// Absent once it is unlocked.
     shared: Mutex<Option<Arc<Shared>>>,
     lock: Mutex<Option<DirectoryLock>>,
-    /// Who owned the region or the Raft log that the opening found.
+    /// Who owned the region or the Raft log that the open found.
     root_file_owner: Option<u32>,
     /// What the source grants, if the directory is to hold a copy.
     source: Option<Access>,
@@ -122,8 +122,8 @@ impl RealDisk {
         Arc::new(RealFile { path, name: name.to_owned(), file, disk })
     }
 
-    /// Moves a closed region up from a subdirectory, which it then removes. The file `last` is
-    /// moved once all others are durable in their new place.
+    /// Moves a closed region up from a subdirectory, which it then removes. The file `last` is moved
+    /// once all others are durable in their new directory.
     #[cfg(feature = "cli")]
     pub fn move_up(&self, subdirectory: &str, last: &str) -> Result<()> {
         let shared = self.shared_to_change()?;
@@ -174,8 +174,8 @@ fn absolute(path: &Path) -> Result<PathBuf> {
     path::absolute(path).map_err(|cause| failure("find", path, &cause))
 }
 
-/// Makes the names that lead to a directory durable, as far as this process may read them. Any on
-/// its file system may be new: from this opening, from one that was killed, or from the host.
+/// Makes the names that lead to a directory durable, as far as this process may read them. Any on its
+/// file system may be new: from this open, from an open that was killed, or from the host.
 fn sync_ancestors(path: &Path) -> Result<()> {
     let path = path.canonicalize().map_err(|cause| failure("find", path, &cause))?;
     let device = |path: &Path| path.metadata().map(|facts| facts.dev()).ok();

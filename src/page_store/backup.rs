@@ -19,7 +19,7 @@ use super::files::{Files, Output};
 use super::main_file::MainFile;
 use super::manifest::Manifest;
 use super::merge::{BUFFER_BYTES, FILES_AT_ONCE};
-use super::names::{BACKUP_MANIFEST, MANIFEST, PageFileName, is_log};
+use super::names::{BACKUP_MANIFEST, MANIFEST, PageFileName, is_wal_file};
 use super::{PageKey, PageStore, SealCheck, Space, SpaceId, misuse};
 use crate::disk::{Disk, File, is_incidental};
 use crate::error::{Error, Result};
@@ -34,13 +34,14 @@ pub struct Backup<'a> {
 
 /// What a backup shares with the threads that write checkpoints.
 pub struct Job {
-    /// It copies the first whole checkpoint from this one on.
+    /// The backup copies the first whole checkpoint from this one on.
     earliest: u64,
     manifest: OnceLock<Manifest>,
     target: Files,
     check: SealCheck,
     pages_left: AtomicU64,
-    /// Held while waiting for `progress`, so that the backup's own thread cannot keep that from others.
+    /// Held while waiting for `progress`, so that the backup's own thread cannot starve other threads
+    /// of that lock.
     turnstile: Mutex<()>,
     progress: Mutex<Progress>,
 }
@@ -50,14 +51,24 @@ struct Progress {
     /// The checkpoint's deltas, until they are merged.
     deltas: Vec<Arc<Delta>>,
     /// The spaces that are not finished.
-    parts: BTreeMap<SpaceId, Part>,
-    /// Those of them with writes that are not synced. There are few, as each holds a descriptor.
+    copies: BTreeMap<SpaceId, SpaceCopy>,
+    /// The unfinished spaces with writes that are not synced. There are few, as each holds a
+    /// descriptor.
     unsynced: BTreeMap<SpaceId, Output>,
     failure: Option<Error>,
 }
 
+impl Progress {
+    fn check(&self) -> Result<()> {
+        match &self.failure {
+            Some(failure) => Err(failure.clone()),
+            None => Ok(()),
+        }
+    }
+}
+
 /// One space, and its copy.
-struct Part {
+struct SpaceCopy {
     source: Arc<Space>,
     target: MainFile,
     pages: u32,
@@ -65,15 +76,15 @@ struct Part {
     copied: Vec<u64>,
 }
 
-impl Part {
+impl SpaceCopy {
     fn lacks(&self, index: u32) -> bool {
         index < self.pages && self.copied[index as usize / 64] >> (index % 64) & 1 == 0
     }
 }
 
 impl PageStore {
-    /// Begins a backup into an empty directory, or over one that was interrupted. It will be of the
-    /// next checkpoint to begin, or in a read-only store of the last.
+    /// Begins a backup into an empty directory, or over one that was interrupted. It copies the next
+    /// checkpoint to begin, or in a read-only store the last checkpoint.
     pub fn begin_backup(&self, target: Arc<dyn Disk>, check: SealCheck) -> Result<Backup<'_>> {
         clear(&*target)?;
         let draft =
@@ -108,12 +119,13 @@ impl PageStore {
         self.state.read().backups.clone()
     }
 
-    /// Gives the last checkpoint to the backups that wait for it. The caller holds its manifest.
-    pub(super) fn offer_to_backups(&self, manifest: &Manifest) {
+    /// Gives the last checkpoint to the backups that wait for it.
+    pub(super) fn offer_to_backups(&self, manifest: &MutexGuard<'_, Manifest>) {
         let is_waiting =
             |job: &&Arc<Job>| job.earliest <= manifest.checkpoint && job.manifest.get().is_none();
         for job in self.backups().iter().filter(is_waiting) {
-            let (mut progress, state) = (job.lock(), self.state.read());
+            let mut progress = job.lock();
+            let state = self.state.read();
             progress.deltas = state.committed.clone();
             for record in &manifest.spaces {
                 let (id, pages) = (record.identity.id, record.pages);
@@ -121,24 +133,26 @@ impl PageStore {
                     progress.failure = Some(misuse("a manifest lists a space that is gone"));
                     break;
                 };
-                let (target, copied) =
-                    (MainFile::absent(record.identity), vec![0; pages.div_ceil(64) as usize]);
-                progress.parts.insert(id, Part { source, target, pages, copied });
+                let target = MainFile::absent(record.identity);
+                let copied = vec![0; pages.div_ceil(64) as usize];
+                progress.copies.insert(id, SpaceCopy { source, target, pages, copied });
                 job.pages_left.fetch_add(pages.into(), Relaxed);
             }
-            job.manifest.get_or_init(|| manifest.clone());
+            job.manifest.get_or_init(|| Manifest::clone(manifest));
         }
     }
 
-    /// Comes before these pages are overwritten. `keys` are sorted.
+    /// Copies these pages to the backups that lack them, before they are overwritten.
     pub(super) fn preserve(&self, keys: &[PageKey]) {
+        debug_assert!(keys.is_sorted());
         for job in self.backups() {
             job.copy(self, &mut job.lock(), keys);
         }
     }
 
-    /// Comes before all committed deltas are merged.
+    /// Copies the pages of all committed deltas to the backups that lack them, before a merge.
     pub(super) fn preserve_merged(&self, deltas: &[Arc<Delta>]) {
+        debug_assert!(self.manifest.is_locked());
         for job in self.backups() {
             let mut progress = job.lock();
             for delta in deltas {
@@ -179,10 +193,11 @@ impl Job {
         self.progress.lock()
     }
 
-    /// Copies those of `keys` that the backup lacks. A failure is kept for its own thread.
+    /// Copies those of `keys` that the backup lacks. A failure is kept for the backup's own thread to
+    /// report.
     fn copy(&self, store: &PageStore, progress: &mut Progress, keys: &[PageKey]) {
         let is_lacking = |key: &PageKey| {
-            progress.parts.get(&key.space()).is_some_and(|part| part.lacks(key.index()))
+            progress.copies.get(&key.space()).is_some_and(|copy| copy.lacks(key.index()))
         };
         let lacking: Vec<_> = keys.iter().copied().filter(is_lacking).collect();
         let runs = lacking.chunk_by(|a, b| a.0 + 1 == b.0);
@@ -203,7 +218,7 @@ impl Job {
         pages: &mut [u8],
     ) -> Result<()> {
         let (id, first) = (run[0].space(), run[0].index());
-        let source = progress.parts[&id].source.clone();
+        let source = progress.copies[&id].source.clone();
         store.read_as_of(&progress.deltas, &source, first, pages)?;
         for (&key, page) in run.iter().zip(pages.chunks(store.page_size())) {
             (self.check)(store, key, &source, page).map_err(|reason| {
@@ -212,9 +227,11 @@ impl Job {
             })?;
         }
         self.output_of(progress, id)?.write(self.target.offset(first), pages)?;
-        progress.parts.entry(id).and_modify(|part| {
-            run.iter().for_each(|key| part.copied[key.index() as usize / 64] |= 1 << (key.0 % 64));
-        });
+        if let Some(copy) = progress.copies.get_mut(&id) {
+            for key in run {
+                copy.copied[key.index() as usize / 64] |= 1 << (key.0 % 64);
+            }
+        }
         self.pages_left.fetch_sub(run.len() as u64, Relaxed);
         Ok(())
     }
@@ -226,7 +243,7 @@ impl Job {
         Ok(match progress.unsynced.entry(id) {
             Entry::Occupied(open) => open.into_mut(),
             Entry::Vacant(vacant) => {
-                vacant.insert(progress.parts[&id].target.output(&self.target)?)
+                vacant.insert(progress.copies[&id].target.output(&self.target)?)
             }
         })
     }
@@ -242,9 +259,9 @@ impl Backup<'_> {
         self.job.manifest.get().is_some()
     }
 
-    /// Copies the pages, and commits the copy. `write_log` makes its log durable, and gives the
-    /// position to replay from.
-    pub fn finish(self, write_log: impl FnOnce(&dyn Disk) -> Result<u64>) -> Result<()> {
+    /// Copies the pages, and commits the copy. `write_wal` makes its WAL durable, and gives the LSN
+    /// to replay from.
+    pub fn finish(self, write_wal: impl FnOnce(&dyn Disk) -> Result<u64>) -> Result<()> {
         let target = &self.job.target;
         let source = self.job.manifest.get().ok_or_else(|| misuse("a backup has no checkpoint"))?;
         let mut manifest = Manifest {
@@ -261,7 +278,7 @@ impl Backup<'_> {
             }
             sync_all(outputs)?;
         }
-        manifest.replay_from = write_log(&*target.disk)?;
+        manifest.replay_from = write_wal(&*target.disk)?;
         manifest.install_from(target, BACKUP_MANIFEST, &*self.draft)
     }
 
@@ -274,13 +291,13 @@ impl Backup<'_> {
                 (first..pages.end).take(step).map(|at| PageKey::new(id, at)).collect();
             let mut progress = job.lock();
             job.copy(store, &mut progress, &keys);
-            progress.failure.clone().map_or(Ok(()), Err)?;
+            progress.check()?;
         }
         let mut progress = job.lock();
-        progress.failure.clone().map_or(Ok(()), Err)?;
-        let (part, open) = (progress.parts.remove(&id), progress.unsynced.remove(&id));
+        progress.check()?;
+        let (copy, open) = (progress.copies.remove(&id), progress.unsynced.remove(&id));
         drop(progress);
-        let target = part.ok_or_else(|| misuse("a backup lacks a space"))?.target;
+        let target = copy.ok_or_else(|| misuse("a backup lacks a space"))?.target;
         let mut output = open.map_or_else(|| target.output(&job.target), Ok)?;
         target.write_revision(&job.target, &*output.file, 1)?;
         output.start_writeback();
@@ -295,7 +312,7 @@ impl Drop for Backup<'_> {
         *self.job.lock() =
             Progress { failure: Some(Error::region_closed()), ..Progress::default() };
         self.job.target.close();
-        // It refuses a backup that is complete.
+        // `clear` refuses a complete backup, and so removes nothing from it.
         let _ = clear(&*self.job.target.disk);
         self.job.target.disk.unlock();
         self.store.cut_files().unwrap_or_else(|error| log::warn!("a file stays too long: {error}"));
@@ -309,7 +326,7 @@ fn clear(target: &dyn Disk) -> Result<()> {
     let has = |wanted| names.iter().any(|name| name == wanted);
     let is_interrupted = has(BACKUP_MANIFEST) && !has(MANIFEST);
     let is_own =
-        |name: &str| is_interrupted && (is_log(name) || PageFileName::parse(name).is_some());
+        |name: &str| is_interrupted && (is_wal_file(name) || PageFileName::parse(name).is_some());
     let others = names.iter().filter(|name| *name != BACKUP_MANIFEST && !is_incidental(name));
     match others.clone().find(|name| !is_own(name)) {
         Some(name) => Err(Error::invalid_argument(format_args!(

@@ -1,4 +1,4 @@
-//! Fixing what a checkpoint covers, and making it durable.
+//! Taking the snapshot of what a checkpoint covers, and making it durable.
 
 use std::mem;
 use std::sync::Arc;
@@ -16,11 +16,11 @@ pub struct Snapshot {
     pub(super) number: u64,
     replay_from: u64,
     next_space: SpaceId,
-    /// By id. The revisions are left to the commit.
+    /// Sorted by id. The revisions are left to the commit.
     pub(super) spaces: Arc<[SpaceRecord]>,
     /// Bytes of the caller's, which [`PageStore::notes`] gives back once this is committed.
     pub notes: Arc<[u8]>,
-    /// No space was taken out of it, so it stands without the log.
+    /// No space was taken out of it, so it is complete without the WAL.
     pub(super) is_whole: bool,
 }
 
@@ -75,7 +75,7 @@ impl PageStore {
         let number = snapshot.number;
         let delta = self.state.read().running.first().map(|interval| interval.delta.clone());
         let Some(delta) = delta.filter(|delta| delta.checkpoint == number) else {
-            return Err(misuse(format_args!("checkpoint {number} is committed out of turn")));
+            return Err(misuse(format_args!("checkpoint {number} is committed out of order")));
         };
 
         let mut next = snapshot.manifest_after(&manifest, &self.lineage);
@@ -105,6 +105,7 @@ impl PageStore {
     /// Gives each file its next revision, durably, and enters that in `next`. The file of a space
     /// that `next` lacks is about to be removed, and is skipped.
     pub(super) fn sync_main_files(&self, revised: &[Revised], next: &mut Manifest) -> Result<()> {
+        debug_assert!(self.manifest.is_locked());
         let mut unsynced = Vec::new();
         for Revised { space, file } in revised {
             if let Some(position) = find_space(&next.spaces, space.id()) {
@@ -123,6 +124,7 @@ impl PageStore {
 
     /// Brings memory in line with a durable commit, and removes the files that it made useless.
     fn publish(&self, snapshot: &Snapshot, delta: Arc<Delta>) {
+        debug_assert!(self.manifest.is_locked());
         let number = snapshot.number;
         delta.end_writing();
         let fingerprints = mem::take(&mut delta.index.write().fingerprints);
@@ -154,7 +156,7 @@ impl PageStore {
 }
 
 impl Snapshot {
-    /// This checkpoint's manifest, but for what its own writes will add.
+    /// This checkpoint's manifest, without what its own writes will add.
     pub(super) fn manifest_after(&self, last: &Manifest, lineage: &Lineage) -> Manifest {
         let revision = |id| last.space(id).map_or(0, |space| space.revision);
         let record = |it: &SpaceRecord| SpaceRecord { revision: revision(it.identity.id), ..*it };

@@ -33,7 +33,7 @@ pub struct Delta {
     pub file: Arc<PageFile>,
     /// The slot of each page. Slots are given out from 0, with no gaps.
     pub index: RwLock<Index>,
-    /// From the first write until the commit.
+    /// The open file, from the first write until the commit.
     output: Mutex<Option<Output>>,
 }
 
@@ -64,6 +64,7 @@ impl Delta {
 
     /// Writes to consecutive slots. Readers find a new slot once the caller adds it to the index.
     pub fn write(&self, files: &Files, slot: u32, pages: &[u8]) -> Result<()> {
+        debug_assert!(pages.len().is_multiple_of(files.page_size));
         let mut output = self.output.lock();
         let output = match &mut *output {
             Some(output) => output,
@@ -84,7 +85,8 @@ impl Delta {
         let mut output = self.output.lock();
         let index = self.index.read();
         let Some(output) = output.as_mut().filter(|_| index.len() > 0) else { return Ok(None) };
-        let (pages, seal) = (index.len() as u32, sync::rng().u64(1..));
+        let pages = index.len() as u32;
+        let seal = sync::rng().u64(1..);
         let mut offset = files.offset(pages);
         let mut crc = crc32fast::Hasher::new();
         let mut chunk = Vec::new();
@@ -102,7 +104,7 @@ impl Delta {
         Ok(Some(DeltaRecord { checkpoint: self.checkpoint, pages, seal }))
     }
 
-    /// Gives up the descriptor that the writes went through.
+    /// Closes the descriptor that the writes went through.
     pub fn end_writing(&self) {
         *self.output.lock() = None;
     }
@@ -110,7 +112,8 @@ impl Delta {
     /// Whether a checkpoint's file says that its commit was never begun.
     #[cfg(feature = "cli")]
     pub fn is_unsealed(files: &Files, checkpoint: u64) -> bool {
-        let (delta, mut found) = (Self::new(checkpoint), [0; HEADER_LEN]);
+        let delta = Self::new(checkpoint);
+        let mut found = [0; HEADER_LEN];
         let read = files.open(&delta.file).and_then(|file| file.read_at(0, &mut found));
         let seal = FORMAT.decode(&files.path(&delta.file), &found, |body| {
             let (_region, _checkpoint, seal) = (body.u64()?, body.u64()?, body.u64()?);

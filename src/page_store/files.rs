@@ -18,7 +18,7 @@ const CACHED_DESCRIPTORS: usize = 22;
 /// How far a file grows before its new bytes are started on their way to the disk.
 const WRITEBACK_BYTES: u64 = 1 << 20;
 
-/// A file of pages, open or not. A later file of the same name is another one.
+/// A file of pages, open or not. A later file of the same name is another `PageFile`.
 pub struct PageFile {
     name: String,
     is_removed: AtomicBool,
@@ -30,7 +30,7 @@ impl PageFile {
     }
 }
 
-/// The most recently used comes last.
+/// The cached descriptors, with the most recently used last.
 type Cache = Vec<(Arc<PageFile>, Arc<dyn File>)>;
 
 /// A region's directory, and what all its files have in common.
@@ -54,7 +54,7 @@ impl Files {
         self.disk.path(&file.name)
     }
 
-    /// Where a file keeps a page. The header takes the room of the first.
+    /// Where a file keeps a page. The header takes up the file's first page.
     pub fn offset(&self, slot: u32) -> u64 {
         (u64::from(slot) + 1) * self.page_size as u64
     }
@@ -158,7 +158,10 @@ impl Files {
         if self.cache.lock().is_none() {
             return Err(Error::region_closed());
         }
-        self.failure.get().cloned().map_or(Ok(()), Err)
+        match self.failure.get() {
+            Some(failure) => Err(failure.clone()),
+            None => Ok(()),
+        }
     }
 
     pub fn close(&self) {

@@ -12,10 +12,10 @@ use super::space::PageKey;
 
 /// How many neighbouring pages of a main file share an entry.
 const GROUP: u64 = 8;
-/// Such an entry takes as much memory as this many of a delta's index, at most.
+/// A group's entry takes at most as much memory as this many entries of a delta's index.
 const INDEX_ENTRIES_PER_GROUP: usize = 5;
 
-/// Stands for one version of a page.
+/// Identifies one version of a page.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct WriteFingerprint(NonZeroU32);
 
@@ -26,7 +26,7 @@ impl WriteFingerprint {
     }
 }
 
-/// Those of the pages that a checkpoint has written, until its commit.
+/// The fingerprints of the pages that a checkpoint has written, until its commit.
 #[derive(Default)]
 pub struct Fingerprints {
     by_slot: Vec<Option<WriteFingerprint>>,
@@ -53,7 +53,7 @@ impl Fingerprints {
         group[(key.0 % GROUP) as usize] = Some(WriteFingerprint::of(page));
     }
 
-    /// What those of the main files count towards the bound of the deltas' indexes.
+    /// How much the fingerprints of main files count towards the bound of the deltas' indexes.
     pub fn as_index_entries(&self) -> usize {
         self.in_main_files.len() * INDEX_ENTRIES_PER_GROUP
     }

@@ -1,8 +1,9 @@
 //! Writing a checkpoint over the pages of the one before.
 //!
-//! Its *start marker* is its manifest with the log position of the checkpoint before. Under that
-//! manifest the main files may be torn, and the log from there has what mends them. Its *end marker*
-//! is the same manifest without that position, installed after all its pages are synced.
+//! The checkpoint's *start marker* is its manifest, plus the LSN of the previous checkpoint. Under
+//! that manifest the main files may be torn, and the WAL from that LSN on has the records that repair
+//! them. The *end marker* is the same manifest without that LSN, installed after all the pages are
+//! synced.
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
@@ -22,7 +23,7 @@ pub struct InPlace {
     pub checkpoint: u64,
     /// The spaces that it has written to.
     written: BTreeMap<SpaceId, Arc<Space>>,
-    /// Those of them with writes that are not synced. There are few, as each holds a descriptor.
+    /// The written spaces with writes that are not synced. There are few, as each holds a descriptor.
     unsynced: BTreeMap<SpaceId, Output>,
 }
 
@@ -38,9 +39,9 @@ impl InPlace {
 }
 
 impl PageStore {
-    /// Installs the start marker of the one outstanding snapshot, whose pages then go straight to
-    /// the main files. None of them is written yet, all deltas are merged, and the log has them all,
-    /// durably. After `DiskFull` the snapshot can still go to a delta.
+    /// Installs the start marker of the one outstanding snapshot, whose pages then go straight to the
+    /// main files. None of those pages may be written yet, the WAL must have them all durably, and
+    /// all deltas must be merged. After `DiskFull` the snapshot can still go to a delta.
     pub fn start_in_place(&self, snapshot: &Snapshot) -> Result<()> {
         let mut manifest = self.manifest.lock();
         self.files.check_writable()?;
@@ -64,13 +65,13 @@ impl PageStore {
         Ok(())
     }
 
-    /// If the store was opened at a start marker: where the log's records of that checkpoint begin.
+    /// If the store was opened at a start marker: where the WAL's records of that checkpoint begin.
     /// Its pages must be written again, and then [`Self::end_repair`] called.
     pub fn repair_from(&self) -> Option<u64> {
         self.manifest.lock().repair_from
     }
 
-    /// Makes a repair durable. Unless it `is_whole`, the next opening does it again.
+    /// Makes a repair durable. Unless it `is_whole`, the next open does it again.
     pub fn end_repair(&self, is_whole: bool) -> Result<()> {
         let mut manifest = self.manifest.lock();
         let mut next = manifest.clone();
@@ -113,13 +114,14 @@ impl PageStore {
         Error::new(ErrorKind::RegionFull, cause)
     }
 
-    /// `keys` are sorted.
+    /// Overwrites pages in their main files.
     pub(super) fn write_in_place(
         &self,
         in_place: &mut InPlace,
         keys: &[PageKey],
         mut pages: &[u8],
     ) -> Result<()> {
+        debug_assert!(keys.is_sorted());
         let checkpoint = in_place.checkpoint;
         self.preserve(keys);
         for run in keys.chunk_by(|a, b| a.0 + 1 == b.0) {
@@ -179,7 +181,8 @@ impl PageStore {
         let Some(in_place) = in_place.as_mut() else { return Ok(()) };
         let open: BTreeSet<_> = in_place.unsynced.keys().copied().collect();
         self.sync_outputs(in_place, |revised| self.sync_main_files(revised, next))?;
-        // The others have their pages, and lack only the revision, which must follow the last.
+        // The other files have synced their pages. They lack only the revision, which must be written
+        // after a file's last page.
         let others: Vec<_> =
             in_place.written.values().filter(|it| !open.contains(&it.id())).collect();
         for spaces in others.chunks(FILES_AT_ONCE) {

@@ -5,12 +5,13 @@
 //! | header | even revision | odd revision | merge begun | page 0 | page 1 | ...
 //!
 //! header's body: | region 8 | page size 4 | space 4 | cache 4 | partition 2 |
-//! each stamp:    | value 8 | its complement 8 |
+//! checked field: | value 8 | its complement 8 |
 //! ```
 //!
-//! The stamps tie the file to a manifest, so that an older copy of either is noticed. A revision is
-//! written after the pages that it covers, and never over the revision that the manifest names, so
-//! a power cut cannot tear that one. "Merge begun" is a checkpoint, written before its pages.
+//! The three checked fields tie the file to a manifest, so that an older copy of either is noticed. A
+//! revision is written after the pages that it covers, and never over the revision that the manifest
+//! names, so a power cut cannot tear the named revision. "Merge begun" is a checkpoint's number,
+//! which is written before that checkpoint's pages.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -62,7 +63,10 @@ impl MainFile {
     }
 
     pub fn check_undamaged(&self) -> Result<()> {
-        self.damage.clone().map_or(Ok(()), Err)
+        match &self.damage {
+            Some(damage) => Err(damage.clone()),
+            None => Ok(()),
+        }
     }
 
     pub fn read(&self, files: &Files, index: u32, page: &mut [u8]) -> Result<()> {
@@ -75,12 +79,13 @@ impl MainFile {
     }
 
     /// Removes what lies beyond so many pages.
-    pub fn cut(&self, files: &Files, pages: u32) -> Result<()> {
+    pub fn truncate(&self, files: &Files, pages: u32) -> Result<()> {
         files.check_writable()?;
         if !self.exists.load(Ordering::Acquire) || self.is_damaged() {
             return Ok(());
         }
-        let (file, len) = (files.open(&self.file)?, files.offset(pages));
+        let file = files.open(&self.file)?;
+        let len = files.offset(pages);
         if file.len()? > len { file.truncate(len) } else { Ok(()) }
     }
 
@@ -109,20 +114,20 @@ impl MainFile {
             // A merge that gave up may have made the file, and closed it without a sync.
             file.write_at(0, &self.header(files))?;
         }
-        write_stamp(file, REVISIONS_AT[revision as usize % 2], revision)
+        write_checked_field(file, REVISIONS_AT[revision as usize % 2], revision)
     }
 }
 
 /// Says that the file may from now on hold pages of `checkpoint` in place of older ones.
 pub fn write_merge_begun(file: &dyn File, checkpoint: u64) -> Result<()> {
-    write_stamp(file, MERGE_BEGUN_AT, checkpoint)
+    write_checked_field(file, MERGE_BEGUN_AT, checkpoint)
 }
 
-fn write_stamp(file: &dyn File, at: usize, value: u64) -> Result<()> {
+fn write_checked_field(file: &dyn File, at: usize, value: u64) -> Result<()> {
     file.write_at(at as u64, [value.to_le_bytes(), (!value).to_le_bytes()].as_flattened())
 }
 
-/// What a main file says of itself. A stamp that is torn or was never written is `None`.
+/// What a main file says of itself. A checked field that is torn or was never written is `None`.
 pub struct Header {
     pub region: u64,
     page_size: usize,
@@ -139,15 +144,20 @@ impl Header {
         let missing = || Error::corrupted(format_args!("{path:?} is missing"));
         let file = files.disk.open(&name)?.ok_or_else(missing)?;
         let mut bytes = [0; HEADER_LEN];
-        let (read, file_len) = (file.read_at(0, &mut bytes)?, file.len()?);
-        let stamp = |at: usize| {
-            let mut stamp = Reader::new(&bytes[at..]);
-            stamp.u64().ok().filter(|value| stamp.u64().is_ok_and(|check| check == !value))
+        let read = file.read_at(0, &mut bytes)?;
+        let file_len = file.len()?;
+        let checked_field = |at: usize| {
+            let mut checked_field = Reader::new(&bytes[at..]);
+            checked_field
+                .u64()
+                .ok()
+                .filter(|value| checked_field.u64().is_ok_and(|check| check == !value))
         };
         FORMAT.decode(&path, &bytes[..read], |body| {
             let (region, page_size, id) = (body.u64()?, body.u32()? as usize, SpaceId(body.u32()?));
             let identity = Identity { id, cache: body.u32()?, partition: body.u16()? };
-            let (revisions, merge_begun) = (REVISIONS_AT.map(stamp), stamp(MERGE_BEGUN_AT));
+            let (revisions, merge_begun) =
+                (REVISIONS_AT.map(checked_field), checked_field(MERGE_BEGUN_AT));
             Ok(Self { region, page_size, identity, revisions, merge_begun, file_len })
         })
     }

@@ -1,18 +1,19 @@
 //! The manifest: the state of the region at its last checkpoint. Replacing it commits.
 //!
 //! ```text
-//! body:  | region 8 | page size 4 | checkpoint 8 | replay from 8 | next space 4 |
-//!        | delta count 4 | deltas | space count 4 | spaces | opening count 4 | openings |
-//!        | notes length 4 | notes | in a start marker only: repair from 8 |
-//! delta: | checkpoint 8 | pages 4 | seal 8 |
-//! space: | id 4 | cache 4 | partition 2 | pages 4 | revision 8 |
-//! opening: | first checkpoint 8 | id 4 |
+//! body:        | region 8 | page size 4 | checkpoint 8 | replay from 8 | next space 4 |
+//!              | delta count 4 | deltas | space count 4 | spaces |
+//!              | incarnation count 4 | incarnations | notes length 4 | notes |
+//!              | in a start marker only: repair from 8 |
+//! delta:       | checkpoint 8 | pages 4 | seal 8 |
+//! space:       | id 4 | cache 4 | partition 2 | pages 4 | revision 8 |
+//! incarnation: | first checkpoint 8 | id 4 |
 //! ```
 
 use std::sync::Arc;
 
 use super::files::Files;
-use super::lineage::{MAX_OPENINGS, Opening};
+use super::lineage::{Incarnation, MAX_INCARNATIONS};
 use super::names::{MANIFEST, NEXT_MANIFEST};
 use super::space::{Identity, SpaceId};
 use crate::disk::codec::Reader;
@@ -37,13 +38,13 @@ pub struct Manifest {
     pub next_space: SpaceId,
     /// The committed deltas that are not merged, oldest first.
     pub deltas: Vec<DeltaRecord>,
-    /// By id.
+    /// Sorted by id.
     pub spaces: Vec<SpaceRecord>,
     /// Oldest first.
-    pub openings: Vec<Opening>,
+    pub openings: Vec<Incarnation>,
     /// What the layers above keep with the checkpoint.
     pub notes: Arc<[u8]>,
-    /// In a start marker: where the log's records of this checkpoint begin.
+    /// In a start marker: where the WAL's records of this checkpoint begin.
     pub repair_from: Option<u64>,
 }
 
@@ -104,7 +105,7 @@ impl Manifest {
                 Ok(SpaceRecord { identity, pages: body.u32()?, revision: body.u64()? })
             })?,
             openings: parse_list(body, |body| {
-                Ok(Opening { first_checkpoint: body.u64()?, id: body.u32()? })
+                Ok(Incarnation { first_checkpoint: body.u64()?, id: body.u32()? })
             })?,
             notes: body.u32().and_then(|len| body.bytes(len as usize))?.into(),
             repair_from: if body.rest().is_empty() { None } else { Some(body.u64()?) },
@@ -126,12 +127,15 @@ impl Manifest {
             && self.spaces.is_sorted_by(|a, b| a.identity.id < b.identity.id)
             && self.spaces.iter().all(|it| it.identity.id.is_valid() && it.revision < MAX_COUNT)
             && self.openings.is_sorted_by(|a, b| a.first_checkpoint < b.first_checkpoint)
-            && self.openings.iter().all(|opening| opening.first_checkpoint <= self.checkpoint)
+            && self
+                .openings
+                .iter()
+                .all(|incarnation| incarnation.first_checkpoint <= self.checkpoint)
     }
 
     /// The most bytes that a manifest with these spaces, deltas and notes takes.
     pub fn max_len(&self) -> u64 {
-        let lists = 12 * MAX_OPENINGS + 22 * (self.spaces.len() + self.deltas.len());
+        let lists = 12 * MAX_INCARNATIONS + 22 * (self.spaces.len() + self.deltas.len());
         (128 + lists + self.notes.len()) as u64
     }
 
@@ -149,8 +153,8 @@ impl Manifest {
                 body.u32(*pages).u64(*revision);
             }
             body.u32(self.openings.len() as u32);
-            for opening in &self.openings {
-                body.u64(opening.first_checkpoint).u32(opening.id);
+            for incarnation in &self.openings {
+                body.u64(incarnation.first_checkpoint).u32(incarnation.id);
             }
             body.u32(self.notes.len() as u32).bytes(&self.notes);
             if let Some(from) = self.repair_from {

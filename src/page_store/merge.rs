@@ -59,7 +59,8 @@ impl PageStore {
         Ok(())
     }
 
-    /// A space whose drop is not committed is among them, because a crash would bring it back.
+    /// The spaces that the deltas have pages of. They include a space whose drop is not committed,
+    /// because a crash would bring it back.
     fn spaces_to_merge(&self, manifest: &Manifest, deltas: &[Arc<Delta>]) -> Vec<Arc<Space>> {
         let ids = manifest.spaces.iter().map(|space| space.identity.id);
         ids.filter(|id| deltas.iter().any(|delta| delta.has_pages_of(*id)))

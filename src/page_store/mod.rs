@@ -6,7 +6,7 @@
 //! 1. The manifest is the only commit point. It is replaced by a rename, after every file that it
 //!    lists is synced and has a durable name.
 //! 2. A page of a main file that the manifest counts is overwritten only while the manifest lists a
-//!    delta with a newer copy of it, or is the start marker of a checkpoint that has it in the log.
+//!    delta with a newer copy of it, or is the start marker of a checkpoint that has it in the WAL.
 //! 3. A file is removed only after a manifest that does not list it is durable, or by
 //!    [`PageStore::delete_early`].
 //! 4. A descriptor with writes that a manifest will rely on stays open until their sync. After a
@@ -14,12 +14,11 @@
 //! 5. A space's id is not given out while a file or a delta's index still knows it.
 //! 6. A read of a page that is not committed gives what was written last, or fails.
 //!
-//! The caller keeps these: one thread at a time writes; one commits and merges; a page is not read
-//! while it is written; a checkpoint's writes have all succeeded before its commit.
+//! The caller keeps these rules: one thread at a time writes; one commits and merges; a page is not
+//! read while it is written; a checkpoint's writes have all succeeded before its commit.
 
 mod backup;
 mod commit;
-mod cut;
 mod delta;
 mod files;
 mod fingerprints;
@@ -37,6 +36,7 @@ mod reserve;
 mod space;
 #[cfg(test)]
 mod tests;
+mod truncate;
 mod write;
 
 use std::collections::BTreeMap;
@@ -70,7 +70,7 @@ use crate::sync::{Mutex, RwLock};
 /// Judges a page that was read, and gives the reason if it is damaged.
 pub type PageCheck<'a> = dyn FnMut(&Space, &[u8]) -> Result<(), String> + 'a;
 
-/// The same, for any page of any store.
+/// Like [`PageCheck`], as a plain function that judges any page of any store.
 pub type SealCheck = fn(&PageStore, PageKey, &Space, &[u8]) -> Result<(), String>;
 
 /// The pages of one region. It keeps at most 48 descriptors, and one for each read under way.
@@ -82,14 +82,14 @@ pub struct PageStore {
     manifest: Mutex<Manifest>,
     /// The main files that unfinished checkpoints have written to.
     direct_files: Mutex<Vec<DirectFile>>,
-    /// Held while it writes and syncs.
+    /// The checkpoint that is being written in place. The lock is held during its writes and syncs.
     in_place: Mutex<Option<InPlace>>,
     /// In a read-only store: the pages that a repair would have written.
     repaired: OnceLock<BTreeMap<PageKey, Vec<u8>>>,
     lineage: Lineage,
     /// The size of the reserve, or 0 if it is spent.
     reserved_bytes: Mutex<u64>,
-    /// The calls that have given it up, and still need its room.
+    /// The calls that have spent the reserve, and still need its room.
     reserve_users: AtomicUsize,
     last_checkpoint: AtomicU64,
     replay_from: AtomicU64,
@@ -100,7 +100,8 @@ pub struct PageStore {
 
 struct State {
     spaces: BTreeMap<SpaceId, Arc<Space>>,
-    /// Each with the first checkpoint that lacks it, and kept until that one is committed.
+    /// The dropped spaces, each with the first checkpoint that lacks it. A space stays here until
+    /// that checkpoint is committed.
     dropped: BTreeMap<SpaceId, (u64, Arc<Space>)>,
     next_space: SpaceId,
     /// The deltas that the manifest lists, oldest first.
@@ -112,7 +113,7 @@ struct State {
     backups: Vec<Arc<backup::Job>>,
     /// Dropped spaces whose files stay for a backup.
     kept: BTreeMap<SpaceId, Arc<Space>>,
-    shortened: BTreeMap<SpaceId, cut::Shortened>,
+    shortened: BTreeMap<SpaceId, truncate::Shortened>,
     is_closed: bool,
 }
 
@@ -199,7 +200,7 @@ impl PageStore {
         self.last_checkpoint.load(Ordering::Acquire)
     }
 
-    /// The log position that was committed with the last checkpoint.
+    /// The LSN that was committed with the last checkpoint.
     pub fn replay_from(&self) -> u64 {
         self.replay_from.load(Ordering::Acquire)
     }
@@ -218,7 +219,7 @@ impl PageStore {
         self.indexed_pages.load(Ordering::Relaxed)
     }
 
-    /// How many such entries would take the memory that the receipts of writes to main files do.
+    /// The memory that the fingerprints of writes to main files take, counted in index entries.
     pub fn fingerprint_entries(&self) -> usize {
         self.fingerprint_entries.load(Ordering::Relaxed)
     }
@@ -291,7 +292,8 @@ impl PageStore {
     /// that `check` refuses, is `Corrupted`. If it is not committed it is `Io`, and nothing more is
     /// written or committed. A page of a dropped space is `Closed`.
     pub fn read(&self, key: PageKey, page: &mut [u8], check: &mut PageCheck) -> Result<()> {
-        let Some((Location { space, fingerprint, .. }, error)) = self.try_read(key, page, check)?
+        let Some((Location { space, fingerprint, .. }, error)) =
+            self.read_newest(key, page, check)?
         else {
             return Ok(());
         };
@@ -302,13 +304,14 @@ impl PageStore {
         Err(error.context(format_args!("cannot read page {} of {space}", key.index())))
     }
 
-    /// Like [`Self::read`], for a page that may be being written. Tells whether it got a sound copy.
+    /// An optimistic [`Self::read`], for a page that another thread may be writing. It tells whether
+    /// it got a sound copy.
     pub fn glance(&self, key: PageKey, page: &mut [u8], check: &mut PageCheck) -> bool {
-        matches!(self.try_read(key, page, check), Ok(None))
+        matches!(self.read_newest(key, page, check), Ok(None))
     }
 
     /// Gives where and why the read failed, if it did.
-    fn try_read(
+    fn read_newest(
         &self,
         key: PageKey,
         page: &mut [u8],
@@ -405,8 +408,9 @@ impl PageStore {
             let in_delta = deltas.iter().rev().find_map(|it| Some((&it.file, it.slot(key)?)));
             (index, in_delta, self.repaired_page(key))
         };
-        let places: Vec<_> = (first..).take(pages.len() / self.page_size()).map(locate).collect();
-        for run in places.chunk_by(|a, b| matches!((a, b), ((_, None, None), (_, None, None)))) {
+        let locations: Vec<_> =
+            (first..).take(pages.len() / self.page_size()).map(locate).collect();
+        for run in locations.chunk_by(|a, b| matches!((a, b), ((_, None, None), (_, None, None)))) {
             let bytes;
             (bytes, pages) = pages.split_at_mut(run.len() * self.page_size());
             match run[0] {

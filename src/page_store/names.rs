@@ -13,7 +13,7 @@ pub const NEXT_MANIFEST: &str = "manifest.tmp";
 pub const FIRST_MANIFEST: &str = "manifest.new";
 /// A backup's manifest before its rename. It marks a backup that is unfinished.
 pub const BACKUP_MANIFEST: &str = "manifest.backup";
-/// Holds nothing but room.
+/// A file without content, which reserves disk space.
 pub const RESERVE: &str = "manifest.reserve";
 
 /// A file that holds pages.
@@ -52,7 +52,7 @@ impl Display for PageFileName {
     }
 }
 
-pub fn is_log(name: &str) -> bool {
+pub fn is_wal_file(name: &str) -> bool {
     name.starts_with("log-")
 }
 

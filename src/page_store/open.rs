@@ -13,7 +13,7 @@ use super::main_file::{Header, MainFile};
 use super::manifest::{Manifest, SpaceRecord, is_page_size};
 use super::names::{
     BACKUP_MANIFEST, FIRST_MANIFEST, MANIFEST, NEXT_MANIFEST, PageFileName, RESERVE, foreign_file,
-    is_log,
+    is_wal_file,
 };
 use super::space::Identity;
 use super::{InPlace, Interval, Lineage, PageStore, Space, SpaceId, State};
@@ -27,9 +27,9 @@ impl PageStore {
     /// Opens the store at its last committed checkpoint, and discards what later ones wrote. It
     /// needs no room on the disk, and reads only headers and the indexes of unmerged deltas.
     ///
-    /// `page_size` is by default the stored one, or 4 KiB. In a new directory `prepare_new` makes
-    /// the first log file and gives the position to replay from. If a crash interrupts that, the
-    /// directory is still new, and its log files are removed before the next call.
+    /// `page_size` is by default the stored one, or 4 KiB. In a new directory `prepare_new` makes the
+    /// first WAL file and gives the LSN to replay from. If a crash interrupts that, the directory is
+    /// still new, and its WAL files are removed before the next call.
     pub fn open(
         disk: Arc<dyn Disk>,
         page_size: Option<usize>,
@@ -138,11 +138,11 @@ pub fn check_is_new(disk: &dyn Disk, names: &[String]) -> Result<()> {
         return lost_manifest(name);
     }
     let is_foreign =
-        |name: &&String| !is_log(name) && *name != FIRST_MANIFEST && !is_incidental(name);
+        |name: &&String| !is_wal_file(name) && *name != FIRST_MANIFEST && !is_incidental(name);
     if let Some(name) = names.iter().find(is_foreign) {
         return Err(foreign_file(disk, name));
     }
-    match names.iter().find(|name| is_log(name)) {
+    match names.iter().find(|name| is_wal_file(name)) {
         Some(name) if !names.iter().any(|name| name == FIRST_MANIFEST) => lost_manifest(name),
         _ => Ok(()),
     }
@@ -153,13 +153,13 @@ fn create(
     names: &[String],
     prepare_new: &mut dyn FnMut() -> Result<u64>,
 ) -> Result<Manifest> {
-    // The draft's name is durable before any log file exists. That tells an interrupted creation
-    // from a region that has lost its manifest, whose log holds acknowledged writes.
+    // The draft's name is durable before any WAL file exists. That tells an interrupted creation from
+    // a region that has lost its manifest, whose WAL holds acknowledged writes.
     let disk = &files.disk;
     let draft = disk.open(FIRST_MANIFEST)?.map_or_else(|| disk.create(FIRST_MANIFEST), Ok)?;
     disk.sync()?;
     draft.truncate(0)?;
-    names.iter().filter(|name| is_log(name)).try_for_each(|name| disk.remove(name))?;
+    names.iter().filter(|name| is_wal_file(name)).try_for_each(|name| disk.remove(name))?;
     let manifest = Manifest {
         region: files.region,
         page_size: files.page_size,

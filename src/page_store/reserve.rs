@@ -10,11 +10,11 @@ use super::names::RESERVE;
 use super::{PageStore, Snapshot, Space, SpaceId};
 use crate::error::{ErrorKind, Result};
 
-/// The first log segment of an opening, and as much to spare.
-const LOG_BYTES: u64 = 128 << 10;
+/// The first WAL segment of an incarnation, and as much to spare.
+const WAL_BYTES: u64 = 128 << 10;
 /// The catalog's pages, and a few more.
 const PAGES: u64 = 32;
-/// A region with this many log segments' worth of pages keeps room for one of full size too.
+/// A region with this many WAL segments' worth of pages keeps room for one of full size too.
 const LARGE_IN_SEGMENTS: u64 = 8;
 
 impl PageStore {
@@ -40,9 +40,10 @@ impl PageStore {
     /// It shrinks only on a volume that has as much free as it gives back, so that no write on a
     /// full one takes that room.
     pub fn keep_reserve(&self, wal_segment_bytes: u64) {
-        let (manifest, page_size) = (self.manifest.lock(), self.page_size() as u64);
+        let manifest = self.manifest.lock();
+        let page_size = self.page_size() as u64;
         let mut wanted =
-            LOG_BYTES + PAGES * page_size + manifest.max_len().next_multiple_of(16 << 10);
+            WAL_BYTES + PAGES * page_size + manifest.max_len().next_multiple_of(16 << 10);
         let pages: u64 = manifest.spaces.iter().map(|space| u64::from(space.pages)).sum();
         if pages >= LARGE_IN_SEGMENTS * wal_segment_bytes / page_size {
             wanted += wal_segment_bytes;
@@ -76,7 +77,7 @@ impl PageStore {
 
     /// Runs `work`, and if the disk is full gives up the reserve and runs it once more.
     pub fn with_reserve<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
-        // Another thread may give it up before this one can.
+        // Another thread may spend the reserve before this one can.
         let was_kept = *self.reserved_bytes.lock() > 0;
         match work() {
             Err(full) if full.kind() == ErrorKind::DiskFull => {
@@ -94,13 +95,14 @@ impl PageStore {
         std::mem::take(&mut *reserved) > 0 && self.files.disk.remove(RESERVE).is_ok()
     }
 
-    /// Keeps a space that is about to be dropped from being forsaken.
+    /// Keeps a space that is about to be dropped from being deleted early.
     pub fn keep_until_commit(&self, id: SpaceId) {
-        let state = self.state.read();
-        state.spaces.get(&id).inspect(|it| it.is_needed_until_commit.store(true, Relaxed));
+        if let Some(space) = self.state.read().spaces.get(&id) {
+            space.is_needed_until_commit.store(true, Relaxed);
+        }
     }
 
-    /// The spaces whose drop is not committed, and that may be forsaken, by id.
+    /// The spaces whose drop is not committed, and that may be deleted early, by id.
     pub fn dropped(&self) -> Vec<Arc<Space>> {
         let state = self.state.read();
         let spaces = state.dropped.values().map(|(_, space)| space);
@@ -110,9 +112,10 @@ impl PageStore {
     /// Removes the files of `dropped` spaces now, and takes them out of `snapshot`, which is the
     /// next to commit. Nobody is writing, and no merge may come before that commit.
     ///
-    /// No checkpoint has these spaces whole any more. The caller has made their drop durable in
-    /// the log, so that every recovery ends without them.
+    /// No checkpoint has these spaces whole any more. The caller has made their drop durable in the
+    /// WAL, so that every recovery ends without them.
     pub fn delete_early(&self, dropped: &[Arc<Space>], snapshot: &mut Snapshot) {
+        debug_assert!(dropped.is_sorted_by_key(|space| space.id()));
         let is_deleted_early = |id| dropped.binary_search_by_key(&id, |space| space.id()).is_ok();
         snapshot.is_whole &= !snapshot.spaces.iter().any(|it| is_deleted_early(it.identity.id));
         snapshot.spaces = snapshot
@@ -127,7 +130,9 @@ impl PageStore {
             }
         }
         self.direct_files.lock().retain(|direct| !is_deleted_early(direct.space.id()));
-        self.in_place.lock().iter_mut().for_each(|in_place| in_place.forget(is_deleted_early));
+        if let Some(in_place) = self.in_place.lock().as_mut() {
+            in_place.forget(is_deleted_early);
+        }
         dropped.iter().for_each(|space| self.remove_main_file(space));
     }
 }

@@ -44,7 +44,7 @@ impl PageKey {
     }
 }
 
-/// What a space is, for its whole life.
+/// The fields that identify a space, which never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Identity {
     pub id: SpaceId,
@@ -57,7 +57,7 @@ pub struct Space {
     pub(super) identity: Identity,
     pages: AtomicU32,
     pub(super) main: MainFile,
-    /// A recovery needs its file until its drop is committed, whatever the log says.
+    /// A recovery needs its file until its drop is committed, whatever the WAL says.
     pub(super) is_needed_until_commit: AtomicBool,
 }
 

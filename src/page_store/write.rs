@@ -26,7 +26,7 @@ pub struct DirectFile {
 enum Target {
     /// Its space is dropped.
     Nowhere,
-    /// Its place in the main file.
+    /// Its offset in the main file.
     Main(PageKey),
     /// The slot that it already has in the delta.
     OldSlot(u32),
@@ -79,8 +79,10 @@ impl PageStore {
             self.in_place.lock().as_mut().filter(|it| it.checkpoint == checkpoint)
         {
             self.write_in_place(in_place, keys, pages)?;
-            // A repair has no interval. If one of its writes is lost, its sync fails the opening.
-            self.interval(checkpoint).iter().for_each(|it| self.note_in_main(it, keys, pages));
+            // A repair has no interval. If one of its writes is lost, its sync fails the open.
+            if let Ok(interval) = self.interval(checkpoint) {
+                self.note_in_main(&interval, keys, pages);
+            }
             return Ok(());
         }
         let interval = self.interval(checkpoint)?;
@@ -137,7 +139,7 @@ impl PageStore {
             };
             check_allocated(delta.checkpoint, &space, allocated, keys)?;
             // No earlier checkpoint has a page from this index on, so none can be harmed there.
-            let first_new = interval.pages_before(id).max(self.uncut_pages(id));
+            let first_new = interval.pages_before(id).max(self.untruncated_pages(id));
             let is_new = |key: &PageKey| key.index() >= first_new.max(FIRST_DIRECT_INDEX);
             let is_direct =
                 keys.iter().any(is_new) && self.open_direct(delta.checkpoint, &space)?;

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::directory::{Anchor, index_name};
-use super::index_file::Journal;
+use super::index_file::IndexFileBuilder;
 use super::op::{Batch, Op};
 use super::store::{Store, Tail};
 use crate::error::{Error, ErrorKind, Result, reserve, with_capacity};
@@ -14,7 +14,7 @@ use crate::wal::Lsn;
 /// The most bytes that one record moves, unless it has a single item. Writers wait for one record.
 const MOVE_LEN: usize = 1 << 20;
 
-/// So many index files may wait for a sync that comes anyway. Each holds its ops in memory.
+/// This many index files may wait for a sync that comes anyway. Each holds its ops in memory.
 const MAX_WAITING_FILES: usize = 32;
 
 /// Why a collection runs.
@@ -45,6 +45,7 @@ impl Store {
     }
 
     fn move_items_before(&self, cut: Lsn, need: Need) -> Result<()> {
+        debug_assert!(self.anchor.is_locked(), "one collection runs at a time");
         if !self.index.read().usage.has_items_through(cut.index()) {
             return Ok(());
         }
@@ -77,7 +78,7 @@ impl Store {
         let mut batch = Batch::default();
         let is_unreadable = |error: &Error| need == Need::FullDisk && error.kind() == ErrorKind::Io;
         match self.read_stored(items, |item, stored| batch.push_stored(item, stored)) {
-            Err(error) if is_unreadable(&error) => self.log.check()?,
+            Err(error) if is_unreadable(&error) => self.wal.check()?,
             outcome => return outcome.map(|()| batch),
         }
         for item in &items[batch.count()..] {
@@ -122,7 +123,7 @@ impl Store {
         self.sync()?;
         let mut index = self.index.write();
         copies.retain(|copy| index.has_before(copy, cut));
-        // Each copy takes the place of its original, which needs no memory.
+        // Each copy replaces its original, which needs no memory.
         index.apply(&copies).map_err(|cause| self.fail(ErrorKind::Io, &cause))?;
         self.moved_bytes.fetch_add(batch.record().len() as u64, Relaxed);
         Ok(())
@@ -133,7 +134,7 @@ impl Store {
             let bug = Error::new(ErrorKind::Internal, "a bug in pagemem: an item was not moved");
             return Err(self.fail(ErrorKind::Internal, &bug));
         }
-        // For the ops that removed what was not moved.
+        // The ops that removed the items which were not moved must be durable first.
         self.sync()?;
         let released = anchor.start.index()..cut.index();
         match anchor.move_to(&*self.disk, cut) {
@@ -151,28 +152,29 @@ impl Store {
         drop(self.reading.write());
         self.lookup.close_before(cut.index());
         let removed = released.into_iter().try_for_each(|it| self.disk.remove(&index_name(it)));
-        self.log.release(cut).and(removed)
+        self.wal.release(cut).and(removed)
     }
 
-    /// While the reserve is spent they wait, so as not to take the room that it gave.
+    /// Writes the index files that are due. While the reserve is spent they wait, so as not to take
+    /// the room that it freed.
     pub(super) fn store_index_files(&self, anchor: &Anchor, need: Need) -> Result<()> {
         let mut tail = self.tail.lock();
-        self.check_health().and_then(|()| self.log.check())?;
-        let Tail { journal: Journal { finished, .. }, reserve } = &mut *tail;
+        self.check_health().and_then(|()| self.wal.check())?;
+        let Tail { file_builder: IndexFileBuilder { finished, .. }, reserve } = &mut *tail;
         finished.retain(|file| file.from >= anchor.start);
         let mut count = finished.len();
         if need == Need::Routine && count <= MAX_WAITING_FILES {
-            count = finished.partition_point(|file| file.to <= self.log.synced());
+            count = finished.partition_point(|file| file.to <= self.wal.synced());
             if count < finished.len() {
                 self.worker.wake();
             }
         }
-        if count == 0 || reserve.hold(&*self.disk, &self.log).is_err() {
+        if count == 0 || reserve.hold(&*self.disk, &self.wal).is_err() {
             return Ok(());
         }
         let files: Vec<_> = finished.drain(..count).collect();
         drop(tail);
-        self.log.sync(files[count - 1].to)?;
+        self.wal.sync(files[count - 1].to)?;
         files.iter().for_each(|file| file.store(&*self.disk, &self.lookup));
         Ok(())
     }

@@ -62,7 +62,7 @@ impl Anchor {
         // creation from a store that has lost its anchor.
         let draft = disk.open(FIRST_ANCHOR)?.map_or_else(|| disk.create(FIRST_ANCHOR), Ok)?;
         disk.sync()?;
-        names.iter().filter(|name| is_log(name)).try_for_each(|name| disk.remove(name))?;
+        names.iter().filter(|name| is_wal_file(name)).try_for_each(|name| disk.remove(name))?;
         let start = wal::create(disk)?;
         let log_id = lookup.header(start.index())?.log_id;
         draft.write_at(0, &FORMAT.encode(|body| _ = body.u64(log_id)))?;
@@ -71,7 +71,7 @@ impl Anchor {
         Ok(Self { start, log_id })
     }
 
-    /// The caller syncs the directory before it releases anything.
+    /// Moves the log's start. The caller syncs the directory before it releases anything.
     pub fn move_to(&mut self, disk: &dyn Disk, start: Lsn) -> Result<()> {
         disk.rename(&anchor_name(self.start), &anchor_name(start))?;
         self.start = start;
@@ -79,7 +79,7 @@ impl Anchor {
     }
 }
 
-fn is_log(name: &str) -> bool {
+fn is_wal_file(name: &str) -> bool {
     name.starts_with("log-")
 }
 
@@ -87,15 +87,16 @@ fn is_log(name: &str) -> bool {
 fn check_is_new(disk: &dyn Disk, names: &[String]) -> Result<()> {
     let path = disk.path("");
     let is_later = |name: &str| name.starts_with(INDEX_PREFIX) || name == RESERVE;
-    let is_known =
-        |name: &str| is_log(name) || is_later(name) || name == FIRST_ANCHOR || is_incidental(name);
+    let is_known = |name: &str| {
+        is_wal_file(name) || is_later(name) || name == FIRST_ANCHOR || is_incidental(name)
+    };
     if let Some(name) = names.iter().filter(|name| !is_known(name)).min() {
         return Err(Error::invalid_argument(format_args!(
             "{path:?} holds other files, such as {name:?}; a new Raft log needs an empty directory"
         )));
     }
     let is_unfinished = names.iter().any(|name| name == FIRST_ANCHOR);
-    match names.iter().filter(|name| is_later(name) || is_log(name) && !is_unfinished).min() {
+    match names.iter().filter(|name| is_later(name) || is_wal_file(name) && !is_unfinished).min() {
         Some(name) => Err(Error::corrupted(format_args!(
             "{path:?} has no file \"{ANCHOR_PREFIX}*\", though {name:?} is there"
         ))),
@@ -103,16 +104,17 @@ fn check_is_new(disk: &dyn Disk, names: &[String]) -> Result<()> {
     }
 }
 
-/// A file that holds nothing but room. Freeing room takes some first, for the truncation's record
-/// and for the items that are moved. So nothing is added to a store that lacks its reserve.
+/// A file without content, which reserves disk space. Freeing space takes some space first, for the
+/// truncation's record and for the items that are moved. So nothing is added to a store that lacks
+/// its reserve.
 pub struct Reserve {
     len: u64,
     is_held: bool,
 }
 
 impl Reserve {
-    /// One for truncations. A collection may move the items of two before it frees the first, and
-    /// their copies reach into a third.
+    /// One segment is for truncations. A collection may move the items of two segments before it
+    /// frees the first, and their copies reach into a third.
     const SEGMENTS: u64 = 4;
 
     pub fn new(segment_size: usize) -> Self {
@@ -120,10 +122,10 @@ impl Reserve {
     }
 
     #[inline]
-    pub fn hold(&mut self, disk: &dyn Disk, log: &Wal) -> Result<()> {
+    pub fn hold(&mut self, disk: &dyn Disk, wal: &Wal) -> Result<()> {
         while !self.is_held {
             match self.allocate(disk) {
-                Err(error) if error.kind() == ErrorKind::DiskFull && log.give_up_room() => {}
+                Err(error) if error.kind() == ErrorKind::DiskFull && wal.give_up_room() => {}
                 outcome => self.is_held = outcome.map(|()| true)?,
             }
         }

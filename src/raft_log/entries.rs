@@ -1,4 +1,4 @@
-//! Where the entries of one group are: a base and an array of places for each run of indexes.
+//! Where the entries of one group are: a base and an array of locations for each run of indexes.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -15,13 +15,13 @@ const MAX_RUN_LEN: usize = 1024;
 /// Where an op is in the log, and how long. This is all the memory that an entry takes.
 #[derive(Clone, Copy, Debug)]
 #[repr(C, packed(4))]
-pub struct Place {
+pub struct Location {
     at: u64,
     /// The payload's length, above a bit that marks a configuration entry.
     packed: u32,
 }
 
-impl Place {
+impl Location {
     #[inline]
     pub fn of(op: &Op) -> Self {
         Self { at: op.at.0, packed: op.payload_len << 1 | u32::from(op.kind.is_configuration()) }
@@ -51,38 +51,38 @@ impl Place {
 /// Entries with consecutive indexes, and at least one.
 struct Run {
     base: u64,
-    places: Vec<Place>,
-    /// No place is before this, so a collection can pass over most runs.
+    locations: Vec<Location>,
+    /// No location in the run is before this LSN, so a collection can pass over most runs.
     oldest: Lsn,
 }
 
 impl Run {
     #[inline]
     fn last(&self) -> u64 {
-        self.base + (self.places.len() as u64 - 1)
+        self.base + (self.locations.len() as u64 - 1)
     }
 
     /// How many of its entries have a lower index.
     fn count_below(&self, index: u64) -> usize {
-        index.saturating_sub(self.base).min(self.places.len() as u64) as usize
+        index.saturating_sub(self.base).min(self.locations.len() as u64) as usize
     }
 
-    fn iter_from(&self, index: u64) -> impl Iterator<Item = (u64, Place)> {
-        let offsets = self.count_below(index)..self.places.len();
-        offsets.map(|offset| (self.base + offset as u64, self.places[offset]))
+    fn iter_from(&self, index: u64) -> impl Iterator<Item = (u64, Location)> {
+        let offsets = self.count_below(index)..self.locations.len();
+        offsets.map(|offset| (self.base + offset as u64, self.locations[offset]))
     }
 
     fn trim(&mut self) {
-        if self.places.capacity() > 2 * self.places.len()
-            && let Ok(mut smaller) = error::with_capacity(self.places.len().next_power_of_two())
+        if self.locations.capacity() > 2 * self.locations.len()
+            && let Ok(mut smaller) = error::with_capacity(self.locations.len().next_power_of_two())
         {
-            smaller.append(&mut self.places);
-            self.places = smaller;
+            smaller.append(&mut self.locations);
+            self.locations = smaller;
         }
     }
 }
 
-/// A map from indexes to places. The methods that remove entries hand their places to `free`.
+/// A map from indexes to locations. The methods that remove entries hand their locations to `free`.
 #[derive(Default)]
 pub struct Entries {
     /// In order, and without overlap.
@@ -100,41 +100,41 @@ impl Entries {
     }
 
     #[inline]
-    pub fn get(&self, index: u64) -> Option<Place> {
+    pub fn get(&self, index: u64) -> Option<Location> {
         let run = &self.runs[self.runs_through(index).checked_sub(1)?];
-        run.places.get((index - run.base) as usize).copied()
+        run.locations.get((index - run.base) as usize).copied()
     }
 
-    pub fn iter_from(&self, index: u64) -> impl Iterator<Item = (u64, Place)> {
+    pub fn iter_from(&self, index: u64) -> impl Iterator<Item = (u64, Location)> {
         let runs = self.runs.range(self.runs_through(index).saturating_sub(1)..);
         runs.flat_map(move |run| run.iter_from(index))
     }
 
-    /// Gives the place that the index had.
+    /// Sets an entry, and gives the location that its index had before.
     #[inline]
-    pub fn put(&mut self, index: u64, place: Place) -> Result<Option<Place>> {
+    pub fn put(&mut self, index: u64, location: Location) -> Result<Option<Location>> {
         let position = self.runs_through(index);
         if let Some(run) = position.checked_sub(1).map(|before| &mut self.runs[before]) {
             let offset = (index - run.base) as usize;
-            if offset <= run.places.len() && offset < MAX_RUN_LEN {
-                run.oldest = run.oldest.min(place.at());
-                if let Some(old) = run.places.get_mut(offset) {
-                    return Ok(Some(mem::replace(old, place)));
+            if offset <= run.locations.len() && offset < MAX_RUN_LEN {
+                run.oldest = run.oldest.min(location.at());
+                if let Some(old) = run.locations.get_mut(offset) {
+                    return Ok(Some(mem::replace(old, location)));
                 }
-                return outlast(|| error::push(&mut run.places, place)).map(|()| None);
+                return outlast(|| error::push(&mut run.locations, location)).map(|()| None);
             }
         }
         outlast(|| error::grow(|| self.runs.try_reserve(1)))?;
-        let places = outlast(|| error::collect([Ok(place)]))?;
-        self.runs.insert(position, Run { base: index, places, oldest: place.at() });
+        let locations = outlast(|| error::collect([Ok(location)]))?;
+        self.runs.insert(position, Run { base: index, locations, oldest: location.at() });
         Ok(None)
     }
 
     #[inline]
-    pub fn remove_from(&mut self, index: u64, mut free: impl FnMut(Place)) {
+    pub fn remove_from(&mut self, index: u64, mut free: impl FnMut(Location)) {
         while let Some(run) = self.runs.back_mut().filter(|run| run.last() >= index) {
-            run.places.drain(run.count_below(index)..).for_each(&mut free);
-            if run.places.is_empty() {
+            run.locations.drain(run.count_below(index)..).for_each(&mut free);
+            if run.locations.is_empty() {
                 self.runs.pop_back();
             } else {
                 run.trim();
@@ -143,10 +143,10 @@ impl Entries {
         }
     }
 
-    pub fn remove_below(&mut self, index: u64, mut free: impl FnMut(Place)) {
+    pub fn remove_below(&mut self, index: u64, mut free: impl FnMut(Location)) {
         while let Some(run) = self.runs.front_mut().filter(|run| run.base < index) {
-            run.places.drain(..run.count_below(index)).for_each(&mut free);
-            if run.places.is_empty() {
+            run.locations.drain(..run.count_below(index)).for_each(&mut free);
+            if run.locations.is_empty() {
                 self.runs.pop_front();
             } else {
                 run.base = index;
@@ -160,20 +160,20 @@ impl Entries {
     pub fn visit_before(
         &mut self,
         cut: Lsn,
-        mut visit: impl FnMut(u64, Place) -> ControlFlow<()>,
+        mut visit: impl FnMut(u64, Location) -> ControlFlow<()>,
     ) -> ControlFlow<()> {
         for run in self.runs.iter_mut().filter(|run| run.oldest < cut) {
-            run.oldest = run.places.iter().map(|place| place.at()).min().unwrap_or(cut);
-            let mut old = run.iter_from(0).filter(|(_, place)| place.at() < cut);
-            old.try_for_each(|(index, place)| visit(index, place))?;
+            run.oldest = run.locations.iter().map(|location| location.at()).min().unwrap_or(cut);
+            let mut old = run.iter_from(0).filter(|(_, location)| location.at() < cut);
+            old.try_for_each(|(index, location)| visit(index, location))?;
         }
         ControlFlow::Continue(())
     }
 
     /// The bytes that it has allocated.
     pub fn memory(&self) -> usize {
-        let places: usize = self.runs.iter().map(|run| run.places.capacity()).sum();
-        places * size_of::<Place>() + self.runs.capacity() * size_of::<Run>()
+        let locations: usize = self.runs.iter().map(|run| run.locations.capacity()).sum();
+        locations * size_of::<Location>() + self.runs.capacity() * size_of::<Run>()
     }
 
     /// How many runs begin at or below `index`.

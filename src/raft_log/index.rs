@@ -7,7 +7,7 @@ use std::ops::ControlFlow;
 
 use rustc_hash::FxHashMap;
 
-use super::entries::{Entries, Place};
+use super::entries::{Entries, Location};
 use super::op::{Kind, Op};
 use super::usage::Usage;
 use crate::error::{self, Result};
@@ -29,9 +29,9 @@ pub struct RaftBounds {
 #[derive(Default)]
 struct Group {
     entries: Entries,
-    metadata: FxHashMap<u64, Place>,
+    metadata: FxHashMap<u64, Location>,
     /// A floor above 0, and the op that set it.
-    floor: Option<(u64, Place)>,
+    floor: Option<(u64, Location)>,
 }
 
 impl Group {
@@ -55,7 +55,7 @@ impl Group {
         let mut replaced = None;
         match op.kind {
             Kind::Append | Kind::AppendConfiguration => {
-                self.entries.remove_from(op.number, |place| usage.remove(place));
+                self.entries.remove_from(op.number, |location| usage.remove(location));
                 self.entries.put(op.number, usage.add(op))?;
             }
             Kind::Put | Kind::PutConfiguration => {
@@ -67,40 +67,40 @@ impl Group {
             }
             Kind::RemoveMetadata => replaced = self.metadata.remove(&op.number),
             Kind::TruncateSuffix => {
-                self.entries.remove_from(op.number, |place| usage.remove(place));
+                self.entries.remove_from(op.number, |location| usage.remove(location));
             }
             Kind::TruncatePrefix => {
-                self.entries.remove_below(op.number, |place| usage.remove(place));
+                self.entries.remove_below(op.number, |location| usage.remove(location));
                 if op.number > self.floor() {
                     self.set_floor(op, usage);
                 }
             }
             Kind::Reset => {
-                self.entries.remove_from(0, |place| usage.remove(place));
+                self.entries.remove_from(0, |location| usage.remove(location));
                 self.set_floor(op, usage);
             }
             Kind::DropGroup => {
-                self.entries.remove_from(0, |place| usage.remove(place));
+                self.entries.remove_from(0, |location| usage.remove(location));
                 std::mem::take(&mut self.metadata).into_values().for_each(|it| usage.remove(it));
-                replaced = self.floor.take().map(|(_, place)| place);
+                replaced = self.floor.take().map(|(_, location)| location);
             }
             Kind::Floor => self.set_floor(op, usage),
         }
-        if let Some(place) = replaced {
-            usage.remove(place);
+        if let Some(location) = replaced {
+            usage.remove(location);
         }
         Ok(())
     }
 }
 
 pub struct Index {
-    /// Only those that have an item.
+    /// Only the groups that have an item.
     groups: FxHashMap<u64, Group>,
     pub usage: Usage,
 }
 
 impl Index {
-    /// Of a log that has nothing after `start`.
+    /// The index of a log that has nothing after `start`.
     pub fn new(start: Lsn) -> Self {
         Self { groups: FxHashMap::default(), usage: Usage::new(start) }
     }
@@ -149,8 +149,8 @@ impl Index {
     }
 
     pub fn entries_from(&self, group: u64, index: u64) -> impl Iterator<Item = Op> {
-        let places = self.groups.get(&group).map(|it| it.entries.iter_from(index));
-        places.into_iter().flatten().map(move |(index, place)| entry(group, index, place))
+        let locations = self.groups.get(&group).map(|it| it.entries.iter_from(index));
+        locations.into_iter().flatten().map(move |(index, location)| entry(group, index, location))
     }
 
     pub fn metadata(&self, group: u64, key: u64) -> Option<Op> {
@@ -160,12 +160,12 @@ impl Index {
     /// Whether the item that `op` would write again is there, and lies before `cut`.
     pub fn has_before(&self, op: &Op, cut: Lsn) -> bool {
         let Some(group) = self.groups.get(&op.group) else { return false };
-        let place = match op.kind {
-            Kind::Floor => group.floor.map(|(_, place)| place),
+        let location = match op.kind {
+            Kind::Floor => group.floor.map(|(_, location)| location),
             Kind::SetMetadata => group.metadata.get(&op.number).copied(),
             _ => group.entries.get(op.number),
         };
-        place.is_some_and(|place| place.at() < cut)
+        location.is_some_and(|location| location.at() < cut)
     }
 
     /// Visits a group's items that lie before `cut`.
@@ -175,16 +175,16 @@ impl Index {
         mut visit: impl FnMut(Op) -> ControlFlow<()>,
     ) -> ControlFlow<()> {
         let Some(group) = self.groups.get_mut(&id) else { return ControlFlow::Continue(()) };
-        let floor = group.floor.map(|(floor, place)| item(Kind::Floor, id, floor, place));
+        let floor = group.floor.map(|(floor, location)| item(Kind::Floor, id, floor, location));
         let values = group.metadata.iter().map(|(&key, &it)| item(Kind::SetMetadata, id, key, it));
         floor.into_iter().chain(values).filter(|op| op.at < cut).try_for_each(&mut visit)?;
-        group.entries.visit_before(cut, |index, place| visit(entry(id, index, place)))
+        group.entries.visit_before(cut, |index, location| visit(entry(id, index, location)))
     }
 
     /// The bytes that it has allocated, with an estimate for metadata.
     pub fn memory(&self) -> usize {
         let of_group = |group: &Group| {
-            group.entries.memory() + 2 * group.metadata.len() * size_of::<(u64, Place)>()
+            group.entries.memory() + 2 * group.metadata.len() * size_of::<(u64, Location)>()
         };
         let table = self.groups.capacity() * size_of::<(u64, Group)>();
         table + self.groups.values().map(of_group).sum::<usize>()
@@ -192,12 +192,12 @@ impl Index {
 }
 
 #[inline]
-fn item(kind: Kind, group: u64, number: u64, place: Place) -> Op {
-    Op { kind, group, number, payload_len: place.payload_len(), at: place.at() }
+fn item(kind: Kind, group: u64, number: u64, location: Location) -> Op {
+    Op { kind, group, number, payload_len: location.payload_len(), at: location.at() }
 }
 
 #[inline]
-fn entry(group: u64, index: u64, place: Place) -> Op {
-    let kind = if place.is_configuration() { Kind::PutConfiguration } else { Kind::Put };
-    item(kind, group, index, place)
+fn entry(group: u64, index: u64, location: Location) -> Op {
+    let kind = if location.is_configuration() { Kind::PutConfiguration } else { Kind::Put };
+    item(kind, group, index, location)
 }

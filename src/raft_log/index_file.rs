@@ -1,10 +1,10 @@
-//! Index files, which spare an opening from reading the log, and the journal that drafts them.
+//! Index files, which spare an open from reading the log, and their builder.
 //!
 //! A segment's file lists the ops of the records that end in it, without their payloads.
 //!
 //! ```text
 //! body: | the segment's salt 8 | from 8 | to 8 | rows |
-//! row:  | kind 1 | place 8 | group 8 | number 8 | payload len 4 |
+//! row:  | kind 1 | LSN 8 | group 8 | number 8 | payload len 4 |
 //! ```
 
 use std::mem;
@@ -25,7 +25,7 @@ const ROW_LEN: usize = 29;
 /// More than the rows for a whole segment and a whole batch.
 const MAX_LEN: u64 = 2 * MAX_BATCH_LEN as u64;
 
-/// The ops of the records between two pointers.
+/// The ops of the records between two LSNs.
 pub struct IndexFile {
     pub from: Lsn,
     pub to: Lsn,
@@ -35,7 +35,8 @@ pub struct IndexFile {
 impl IndexFile {
     /// Fails unless the file is there, is intact, and belongs to its segment.
     pub fn load(disk: &dyn Disk, lookup: &Lookup, segment: u64) -> Result<Self> {
-        let (name, header) = (index_name(segment), lookup.header(segment)?);
+        let name = index_name(segment);
+        let header = lookup.header(segment)?;
         let mut bytes = Vec::new();
         if let Some(file) = disk.open(&name)? {
             let len = file.len()?.min(MAX_LEN) as usize;
@@ -58,7 +59,8 @@ impl IndexFile {
     }
 
     fn decode_rows(rows: &mut Reader, from: Lsn, to: Lsn) -> Result<Vec<Op>> {
-        let (mut ops, mut earliest) = (Vec::new(), from);
+        let mut ops = Vec::new();
+        let mut earliest = from;
         reserve(&mut ops, rows.rest().len() / ROW_LEN)?;
         while !rows.rest().is_empty() {
             let op = Op::decode_fields(rows.u8()?, Lsn(rows.u64()?), rows)?;
@@ -71,8 +73,8 @@ impl IndexFile {
         Ok(ops)
     }
 
-    /// The log must be synced through `to`. The file is not synced, and a failure is only logged:
-    /// the next opening makes up for both.
+    /// The log must be synced through `to`. The file is not synced, and a failure is only logged: the
+    /// next open makes up for both.
     pub fn store(&self, disk: &dyn Disk, lookup: &Lookup) {
         let name = index_name(self.to.index());
         let stored = lookup.header(self.to.index()).and_then(|header| {
@@ -80,7 +82,7 @@ impl IndexFile {
             disk.create(&name)?.write_at(0, &bytes)
         });
         if let Err(error) = stored {
-            log::warn!("an index file is left to the next opening: {error}");
+            log::warn!("an index file is left to the next open: {error}");
         }
     }
 
@@ -93,14 +95,14 @@ impl IndexFile {
 }
 
 /// The ops that no index file holds yet.
-pub struct Journal {
-    /// For the segment where the last record ends.
+pub struct IndexFileBuilder {
+    /// The file for the segment where the last record ends.
     draft: IndexFile,
-    /// For earlier segments, in order.
+    /// The files for earlier segments, in order.
     pub finished: Vec<IndexFile>,
 }
 
-impl Journal {
+impl IndexFileBuilder {
     pub fn new(position: Lsn) -> Self {
         let draft = IndexFile { from: position, to: position, ops: Vec::new() };
         Self { draft, finished: Vec::new() }

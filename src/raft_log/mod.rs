@@ -1,8 +1,8 @@
 //! The Raft log store: the entries and metadata of many groups, in one shared log.
 //! `docs/raft-log.md` has the formats.
 //!
-//! A batch is one record of a [`wal`](crate::wal) log, which brings segments, group commit and the
-//! rules for torn tails. The data stays in the log, and an index in memory points at it.
+//! A batch is one record of a [WAL](crate::wal), which brings segments, group commit and the rules
+//! for torn tails. The data stays in the log, and an index in memory points at it.
 //!
 //! 1. The index is what applying the log's ops in order gives. They are logged and applied under
 //!    one lock.
@@ -37,7 +37,7 @@ pub use self::op::{Batch, Kind};
 pub use self::read::{Key, RaftEntry};
 pub use self::store::{RaftMetric, Store};
 
-/// How a store is written. Any of it may differ from one opening to the next.
+/// How a store is written. Any of it may differ from one open to the next.
 #[derive(Clone, Copy, Debug)]
 pub struct Config {
     pub segment_size: usize,

@@ -6,7 +6,8 @@
 //! ```
 //!
 //! The record's own checksum serves a replay. The op's, which covers all that follows it, lets one
-//! entry be read alone. Of the kind it covers what stays the same when the op is moved.
+//! entry be read alone. It covers the kind that a move would give the op, so a move keeps the
+//! checksum.
 
 use std::iter;
 
@@ -125,7 +126,7 @@ impl Op {
         }
     }
 
-    /// The payload in `stored`, which was read from the op's place, unless that is damaged.
+    /// The payload in `stored`, which was read from the op's location, unless that is damaged.
     #[inline]
     pub fn checked_payload<'a>(&self, stored: &'a [u8]) -> Option<&'a [u8]> {
         let mut reader = Reader::new(&stored[1..]);
@@ -141,7 +142,8 @@ fn checksum(kind: Kind, op: &[u8]) -> u32 {
     crc32fast::hash(&op[CHECKED_FROM..]) ^ kind.as_moved() as u32
 }
 
-/// The ops of a record. `locate` gives the place of the byte at an offset. Stop at an error.
+/// The ops of a record. `locate` gives the LSN of the byte at an offset. The caller must stop at an
+/// error.
 #[inline]
 pub fn decode(record: &[u8], locate: impl Fn(usize) -> Lsn) -> impl Iterator<Item = Result<Op>> {
     let mut reader = Reader::new(record);
@@ -180,6 +182,7 @@ impl Batch {
     /// Adds an op that was read from the log, with the checksum that it had there. So damage stays
     /// visible, and does not stop a collection.
     pub(super) fn push_stored(&mut self, op: &Op, stored: &[u8]) -> Result<()> {
+        debug_assert_eq!(stored.len(), op.len());
         self.reserve(1, op.payload_len as usize)?;
         self.add(op, Reader::new(&stored[1..]).array()?, &stored[HEAD_LEN..]);
         Ok(())

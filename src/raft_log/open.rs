@@ -1,4 +1,4 @@
-//! Building the index at an opening: from index files where they are sound, and else from the log.
+//! Building the index at an open: from index files where they are sound, and else from the log.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Config;
 use super::directory::{Anchor, INDEX_PREFIX, index_name};
 use super::index::Index;
-use super::index_file::{IndexFile, Journal};
+use super::index_file::{IndexFile, IndexFileBuilder};
 use crate::disk::Disk;
 use crate::error::{Error, Result};
 use crate::wal::{self, Lookup, Lsn, Replay, Wal, WalConfig};
@@ -14,25 +14,27 @@ use crate::wal::{self, Lookup, Lsn, Replay, Wal, WalConfig};
 /// How many released segments are kept for recycling.
 const SPARE_SEGMENTS: u64 = 8;
 
-/// What an opening found.
+/// What an open found.
 pub struct Recovered {
     pub anchor: Anchor,
     pub index: Index,
-    pub journal: Journal,
+    pub file_builder: IndexFileBuilder,
     pub scanned_bytes: u64,
 }
 
-/// Opens the store in a directory, or makes one in an empty directory. Only that takes room.
+/// Opens the store in a directory, or makes one in an empty directory. Only making a store needs free
+/// space.
 pub fn recover(disk: &Arc<dyn Disk>, config: &Config) -> Result<(Recovered, Wal)> {
-    let (names, lookup) = (disk.list()?, Lookup::new(disk.clone()));
+    let names = disk.list()?;
+    let lookup = Lookup::new(disk.clone());
     let anchor = Anchor::open(&**disk, &lookup, &names)?;
     // A process may have been killed between the anchor's rename and its sync.
     disk.sync()?;
     let start = anchor.start;
-    let (index, journal) = (Index::new(start), Journal::new(start));
+    let (index, file_builder) = (Index::new(start), IndexFileBuilder::new(start));
     let mut recovery = Recovery {
         segments: Segments { lookup, log_id: anchor.log_id },
-        found: Recovered { anchor, index, journal, scanned_bytes: 0 },
+        found: Recovered { anchor, index, file_builder, scanned_bytes: 0 },
         disk,
         config: WalConfig {
             segment_size: config.segment_size,
@@ -47,14 +49,14 @@ pub fn recover(disk: &Arc<dyn Disk>, config: &Config) -> Result<(Recovered, Wal)
     for segment in wal::indexes_after(INDEX_PREFIX, &names) {
         recovery.take_index_file(segment)?;
     }
-    let log = recovery.scan(Lsn(u64::MAX))?.finish()?;
+    let wal = recovery.scan(Lsn(u64::MAX))?.finish()?;
 
     let mut leftovers = recovery.useless.iter();
     let removed = leftovers.try_for_each(|&segment| disk.remove(&index_name(segment)));
-    if let Err(error) = removed.and(log.release(start)) {
+    if let Err(error) = removed.and(wal.release(start)) {
         log::warn!("an unused file stays behind: {error}");
     }
-    Ok((recovery.found, log))
+    Ok((recovery.found, wal))
 }
 
 struct Segments {
@@ -90,7 +92,9 @@ impl Recovery<'_> {
         let file = IndexFile::load(&**self.disk, &self.segments.lookup, segment)
             .inspect_err(|error| log::info!("an index file is passed over: {error}"))
             .ok();
-        if let Some(file) = file.as_ref().filter(|file| file.from > self.found.journal.position()) {
+        if let Some(file) =
+            file.as_ref().filter(|file| file.from > self.found.file_builder.position())
+        {
             let replay = self.scan(file.from)?;
             if replay.position() < file.from {
                 let (path, name) = (replay.path(), index_name(segment));
@@ -99,33 +103,33 @@ impl Recovery<'_> {
                 )));
             }
         }
-        let Some(file) = file.filter(|file| file.from == self.found.journal.position()) else {
+        let Some(file) = file.filter(|file| file.from == self.found.file_builder.position()) else {
             self.useless.insert(segment);
             return Ok(());
         };
         self.found.index.usage.advance(file.to, |index| self.segments.size_of(index))?;
         self.found.index.apply(&file.ops)?;
         // The file proves that all before it is synced.
-        self.found.journal.continue_at(file.to);
+        self.found.file_builder.continue_at(file.to);
         self.store_finished();
         Ok(())
     }
 
     /// Applies the log's records, up to `until` or the log's end.
     fn scan(&mut self, until: Lsn) -> Result<Replay> {
-        let from = self.found.journal.position();
+        let from = self.found.file_builder.position();
         let mut replay = Replay::open(self.disk.clone(), from, self.config)?;
         while replay.position() < until && replay.next()?.is_some() {
             let (record, end) = (replay.last_record(), replay.position());
-            let Recovered { index, journal, scanned_bytes, .. } = &mut self.found;
+            let Recovered { index, file_builder, scanned_bytes, .. } = &mut self.found;
             let size_of = |index| self.segments.size_of(index);
             index.usage.advance(end, size_of)?;
-            index.apply(journal.add(record, end, size_of).map_err(|cause| {
+            index.apply(file_builder.add(record, end, size_of).map_err(|cause| {
                 let (path, offset) = (replay.path(), end.offset());
                 cause.context(format_args!("{path:?} has a bad record before offset {offset}"))
             })?)?;
             *scanned_bytes += record.len() as u64;
-            if !journal.finished.is_empty() {
+            if !file_builder.finished.is_empty() {
                 replay.sync()?;
                 self.store_finished();
             }
@@ -134,7 +138,7 @@ impl Recovery<'_> {
     }
 
     fn store_finished(&mut self) {
-        for file in self.found.journal.finished.drain(..) {
+        for file in self.found.file_builder.finished.drain(..) {
             self.useless.remove(&file.to.index());
             file.store(&**self.disk, &self.segments.lookup);
         }

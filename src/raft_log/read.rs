@@ -34,7 +34,8 @@ pub enum Key {
 impl Store {
     /// The groups that have an entry, metadata or a floor, in order.
     pub fn groups(&self) -> Result<Vec<u64>> {
-        let (index, mut groups) = (self.open_index()?, Vec::new());
+        let index = self.open_index()?;
+        let mut groups = Vec::new();
         reserve(&mut groups, index.groups().len())?;
         groups.extend(index.groups());
         drop(index);
@@ -48,7 +49,8 @@ impl Store {
 
     /// The indexes of a group's configuration entries, in order.
     pub fn configurations(&self, group: u64) -> Result<Vec<u64>> {
-        let (index, mut found) = (self.open_index()?, Vec::new());
+        let index = self.open_index()?;
+        let mut found = Vec::new();
         for entry in index.entries_from(group, 0).filter(|op| op.kind.is_configuration()) {
             reserve(&mut found, 1)?;
             found.push(entry.number);
@@ -85,7 +87,8 @@ impl Store {
         mut take: impl FnMut(RaftEntry<'_>) -> Result<()>,
     ) -> Result<()> {
         let _reading = self.reading.read();
-        let (index, mut ops) = (self.open_index()?, Vec::new());
+        let index = self.open_index()?;
+        let mut ops = Vec::new();
         let is_wanted = |op: &Op| op.number <= *range.end() && admit(op.payload_len as usize);
         for op in index.entries_from(group, *range.start()).take_while(is_wanted) {
             reserve(&mut ops, 1)?;
@@ -98,7 +101,7 @@ impl Store {
         })
     }
 
-    /// Hands `take` each op with the bytes at its place, unchecked.
+    /// Hands `take` each op with the bytes at its location, unchecked.
     #[inline]
     pub(super) fn read_stored(
         &self,
@@ -140,8 +143,8 @@ impl Store {
     }
 }
 
-/// How many of the first ops one read should fetch: at least one. Pointers into different segments
-/// are too far apart for that.
+/// How many of the first ops one read should fetch: at least one. LSNs in different segments are too
+/// far apart for that.
 #[inline]
 fn count_neighbours(ops: &[Op]) -> usize {
     let end_of = |op: &Op| op.at.0.saturating_add(op.len() as u64);

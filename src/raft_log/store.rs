@@ -9,7 +9,7 @@ use super::Config;
 use super::collect::Need;
 use super::directory::{Anchor, Reserve};
 use super::index::Index;
-use super::index_file::Journal;
+use super::index_file::IndexFileBuilder;
 use super::op::{Batch, Op};
 use super::open::{self, Recovered};
 use super::worker::Worker;
@@ -19,7 +19,7 @@ use crate::shortage::Obligation;
 use crate::sync::{Mutex, RwLock, RwLockReadGuard};
 use crate::wal::{Lookup, Lsn, Wal};
 
-/// About what the index and the journal may take for a batch, and for each of its ops.
+/// About what the index and the builder of index files may take for a batch, and for each of its ops.
 const HEADROOM_BYTES: usize = 32 << 10;
 const BYTES_PER_OP: usize = 128;
 
@@ -35,7 +35,7 @@ pub enum RaftMetric {
     IndexBytes,
     /// What collections have moved forward since it was opened.
     BytesMoved,
-    /// The records that its opening read, because no index file covered them.
+    /// The records that its open read, because no index file covered them.
     BytesScanned,
 }
 
@@ -59,7 +59,7 @@ pub struct Store {
     pub(super) reading: RwLock<()>,
     pub(super) tail: Mutex<Tail>,
     pub(super) index: RwLock<Index>,
-    pub(super) log: Wal,
+    pub(super) wal: Wal,
     pub(super) lookup: Lookup,
     pub(super) disk: Arc<dyn Disk>,
     pub(super) config: Config,
@@ -73,24 +73,24 @@ pub struct Store {
 
 /// Whoever has this may append to the log.
 pub(super) struct Tail {
-    pub journal: Journal,
+    pub file_builder: IndexFileBuilder,
     pub reserve: Reserve,
 }
 
 impl Store {
     /// Nothing happens in the background until [`start_worker`](Self::start_worker).
     pub fn open(disk: Arc<dyn Disk>, config: Config) -> Result<Self> {
-        let (Recovered { anchor, index, journal, scanned_bytes }, log) =
+        let (Recovered { anchor, index, file_builder, scanned_bytes }, wal) =
             open::recover(&disk, &config)?;
         Ok(Self {
             closing: Mutex::default(),
             worker: Worker::default(),
             anchor: Mutex::new(anchor),
             reading: RwLock::default(),
-            tail: Mutex::new(Tail { journal, reserve: Reserve::new(config.segment_size) }),
+            tail: Mutex::new(Tail { file_builder, reserve: Reserve::new(config.segment_size) }),
             index: RwLock::new(index),
-            readable: AtomicU64::new(if config.syncs_writes { log.end().0 } else { u64::MAX }),
-            log,
+            readable: AtomicU64::new(if config.syncs_writes { wal.end().0 } else { u64::MAX }),
+            wal,
             lookup: Lookup::new(disk.clone()),
             disk,
             config,
@@ -119,10 +119,10 @@ impl Store {
     fn log_and_apply(&self, batch: &Batch) -> Result<Lsn> {
         let mut tail = self.tail.lock();
         self.append(&mut tail, batch, batch.frees_room(), Index::apply)?;
-        if batch.has_removals() || !tail.journal.finished.is_empty() {
+        if batch.has_removals() || !tail.file_builder.finished.is_empty() {
             self.worker.wake();
         }
-        Ok(tail.journal.position())
+        Ok(tail.file_builder.position())
     }
 
     /// Logs a batch, and hands its ops to `apply`.
@@ -138,19 +138,19 @@ impl Store {
         // A batch in the log can only wait for memory. So it is refused here if memory is short.
         hint::black_box(error::with_capacity::<u8>(HEADROOM_BYTES + batch.count() * BYTES_PER_OP)?);
         if !frees_room {
-            tail.reserve.hold(&*self.disk, &self.log)?;
+            tail.reserve.hold(&*self.disk, &self.wal)?;
         }
-        let end = match self.log.append(&[batch.record()]) {
+        let end = match self.wal.append(&[batch.record()]) {
             Err(full) if frees_room && full.kind() == ErrorKind::DiskFull => {
                 tail.reserve.spend(&*self.disk)?;
-                self.log.allow_small_segment();
-                self.log.append(&[batch.record()])?
+                self.wal.allow_small_segment();
+                self.wal.append(&[batch.record()])?
             }
             outcome => outcome?,
         };
         let _obligation = Obligation::begin();
-        let size_of = |segment| self.log.sealed_size(segment);
-        let applied = tail.journal.add(batch.record(), end, size_of).and_then(|ops| {
+        let size_of = |segment| self.wal.sealed_size(segment);
+        let applied = tail.file_builder.add(batch.record(), end, size_of).and_then(|ops| {
             let mut index = self.index.write();
             index.usage.advance(end, size_of).and_then(|()| apply(&mut index, ops))
         });
@@ -160,7 +160,7 @@ impl Store {
     /// Makes every write that has returned durable.
     pub fn sync(&self) -> Result<()> {
         self.check_writable()?;
-        self.sync_through(self.log.end())?;
+        self.sync_through(self.wal.end())?;
         self.check_files()
     }
 
@@ -172,7 +172,7 @@ impl Store {
     }
 
     fn sync_through(&self, end: Lsn) -> Result<()> {
-        self.log.sync(end)?;
+        self.wal.sync(end)?;
         self.readable.fetch_max(end.0, Release);
         Ok(())
     }
@@ -183,7 +183,7 @@ impl Store {
         if op.at.0 < self.readable.load(Acquire) {
             Ok(())
         } else {
-            self.sync_through(self.log.end())
+            self.sync_through(self.wal.end())
         }
     }
 
@@ -216,9 +216,9 @@ impl Store {
         let _reading = self.reading.write();
         // Taking the tail waits for the last writer.
         let indexed = self.store_index_files(&anchor, Need::Requested);
-        let closed = self.log.close();
+        let closed = self.wal.close();
         self.lookup.close_before(u64::MAX);
-        self.tail.lock().journal = Journal::new(anchor.start);
+        self.tail.lock().file_builder = IndexFileBuilder::new(anchor.start);
         *self.index.write() = Index::new(anchor.start);
         let intact = self.check_files();
         self.disk.unlock();

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::entries::Place;
+use super::entries::Location;
 use super::op::Op;
 use crate::error::Result;
 use crate::wal::Lsn;
@@ -18,7 +18,7 @@ const SLACK_IN_SEGMENTS: u64 = 4;
 
 #[derive(Default)]
 struct SegmentUse {
-    /// 0 for the last one.
+    /// It is 0 for the last segment.
     size: u64,
     /// The bytes of the items that begin in it.
     live: u64,
@@ -49,17 +49,17 @@ impl Usage {
         Ok(())
     }
 
-    /// Counts an op as live, and gives its place.
+    /// Counts an op as live, and gives its location.
     #[inline]
-    pub fn add(&mut self, op: &Op) -> Place {
-        let place = Place::of(op);
-        self.segment(op.at.index()).live += place.stored_len();
-        place
+    pub fn add(&mut self, op: &Op) -> Location {
+        let location = Location::of(op);
+        self.segment(op.at.index()).live += location.stored_len();
+        location
     }
 
     #[inline]
-    pub fn remove(&mut self, place: Place) {
-        self.segment(place.at().index()).live -= place.stored_len();
+    pub fn remove(&mut self, location: Location) {
+        self.segment(location.at().index()).live -= location.stored_len();
     }
 
     pub fn live_bytes(&self) -> u64 {
@@ -83,8 +83,8 @@ impl Usage {
         self.first = index;
     }
 
-    /// The places at which to cut the log, one after the other. Each step moves about a segment's
-    /// worth of items at most, so that a collection needs little room.
+    /// The LSNs at which to cut the log, one after the other. Each step moves about a segment's worth
+    /// of items at most, so that a collection needs little room.
     pub fn plan(&self, segment_size: u64, is_disk_full: bool) -> Vec<Lsn> {
         let allowance =
             self.live_bytes() * WHOLE / BLOATED_SHARE + SLACK_IN_SEGMENTS * segment_size;

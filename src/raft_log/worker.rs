@@ -47,14 +47,16 @@ impl Worker {
 
     /// Rests, and waits until a round is wanted. Tells whether to run it.
     fn await_round(&self, rest: Duration) -> bool {
-        let (began, mut is_stopped) = (Instant::now(), self.is_stopped.lock());
+        let began = Instant::now();
+        let mut is_stopped = self.is_stopped.lock();
         while !*is_stopped && let Some(left) = rest.checked_sub(began.elapsed()) {
             is_stopped = self.changed.wait_for(is_stopped, left);
         }
         while !*is_stopped && !self.is_wanted.load(Relaxed) {
             is_stopped = self.changed.wait(is_stopped);
         }
-        // Who found the flag set did not wake us, so the round must see what they did.
+        // A caller that found the flag set sent no wake-up, so this round must see that caller's
+        // work.
         self.is_wanted.swap(false, AcqRel);
         !*is_stopped
     }
@@ -71,7 +73,7 @@ impl Store {
                 log::error!("{failure}");
             }
         })?);
-        // The last opening may have left work undone.
+        // The previous incarnation may have left work undone.
         self.worker.wake();
         Ok(())
     }
@@ -84,7 +86,7 @@ impl Store {
                 Err(error) if error.kind() == ErrorKind::Closed => return,
                 Err(error) => {
                     log::warn!("the Raft log could not be collected: {error}");
-                    if self.check_health().and_then(|()| self.log.check()).is_err() {
+                    if self.check_health().and_then(|()| self.wal.check()).is_err() {
                         return;
                     }
                     // The cause may pass, and an idle log would not ask again.

@@ -40,9 +40,9 @@ pub fn check(model: impl Fn() + Send + Sync + 'static) {
 /// Runs `model` with each value that its loads may see, under the schedules that interrupt a thread
 /// at most `preemptions` times. `LOOM_MAX_PREEMPTIONS` overrides that.
 pub fn check_within(preemptions: usize, model: impl Fn() + Send + Sync + 'static) {
-    // Models take turns, as they share the library's statics.
-    static TURN: sync::Mutex<()> = sync::Mutex::new(());
-    let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+    // Models run one at a time, as they share the library's statics.
+    static ONE_AT_A_TIME: sync::Mutex<()> = sync::Mutex::new(());
+    let _only_one = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);
     let mut checker = loom::model::Builder::new();
     checker.preemption_bound.get_or_insert(preemptions);
     checker.check(move || {
@@ -203,26 +203,26 @@ impl<T> OnceLock<T> {
     }
 }
 
-/// loom's lock decides whose turn it is, and is made when it is first used.
+/// loom's lock decides which thread holds the mutex, and is made when it is first used.
 #[derive(Debug, Default)]
 pub struct Mutex<T> {
-    turn: sync::OnceLock<loom::sync::Mutex<()>>,
+    loom_lock: sync::OnceLock<loom::sync::Mutex<()>>,
     value: sync::Mutex<T>,
 }
 
 pub struct MutexGuard<'a, T> {
     value: sync::MutexGuard<'a, T>,
-    turn: loom::sync::MutexGuard<'a, ()>,
+    loom_lock: loom::sync::MutexGuard<'a, ()>,
     mutex: &'a Mutex<T>,
 }
 
 impl<T> Mutex<T> {
     pub const fn new(value: T) -> Self {
-        Self { turn: sync::OnceLock::new(), value: sync::Mutex::new(value) }
+        Self { loom_lock: sync::OnceLock::new(), value: sync::Mutex::new(value) }
     }
 
     pub fn lock(&self) -> LockResult<MutexGuard<'_, T>> {
-        Ok(self.guard(self.turn.get_or_init(Default::default).lock().unwrap()))
+        Ok(self.guard(self.loom_lock.get_or_init(Default::default).lock().unwrap()))
     }
 
     /// Serves assertions only. It bypasses loom's lock, so that an assertion adds no schedules.
@@ -230,8 +230,8 @@ impl<T> Mutex<T> {
         self.value.try_lock()
     }
 
-    fn guard<'a>(&'a self, turn: loom::sync::MutexGuard<'a, ()>) -> MutexGuard<'a, T> {
-        MutexGuard { value: self.value.lock().unwrap(), turn, mutex: self }
+    fn guard<'a>(&'a self, loom_lock: loom::sync::MutexGuard<'a, ()>) -> MutexGuard<'a, T> {
+        MutexGuard { value: self.value.lock().unwrap(), loom_lock, mutex: self }
     }
 }
 
@@ -254,9 +254,9 @@ pub struct Condvar(loom::sync::Condvar);
 
 impl Condvar {
     pub fn wait<'a, T>(&self, guard: MutexGuard<'a, T>) -> LockResult<MutexGuard<'a, T>> {
-        let MutexGuard { value, turn, mutex } = guard;
+        let MutexGuard { value, loom_lock, mutex } = guard;
         drop(value);
-        Ok(mutex.guard(self.0.wait(turn).unwrap()))
+        Ok(mutex.guard(self.0.wait(loom_lock).unwrap()))
     }
 
     /// It may end at any moment. loom's own never reaches its limit.

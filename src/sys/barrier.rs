@@ -72,7 +72,7 @@ mod tests {
     use crate::sync::Padded;
 
     /// Each thread counts its steps in a word, and reads the other's word after its half. Gives how
-    /// often the two took turns, which is rare unless they ran on two processors.
+    /// often the two threads alternated, which is rare unless they ran on two processors.
     fn race(heavy_steps: usize) -> usize {
         let [light_step, heavy_step] = &<[Padded<AtomicUsize>; 2]>::default();
         thread::scope(|scope| {
@@ -104,14 +104,16 @@ mod tests {
     }
 
     fn race_until_the_threads_have_met() {
-        let mut turns = 0;
+        let mut alternations = 0;
         for _ in 0..5000 {
-            turns += race(50_000);
-            if turns > 20_000 {
+            alternations += race(50_000);
+            if alternations > 20_000 {
                 return;
             }
         }
-        panic!("the threads took only {turns} turns: this test needs two processors at once");
+        panic!(
+            "the threads alternated only {alternations} times: this test needs two processors at once"
+        );
     }
 
     #[test]

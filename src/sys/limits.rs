@@ -84,14 +84,14 @@ struct Mount {
 impl Mount {
     /// Reads a line of `/proc/self/mountinfo`, as proc(5) describes it.
     fn parse(line: &str) -> Option<Self> {
-        let (place, file_system) = line.split_once(" - ")?;
+        let (mount, file_system) = line.split_once(" - ")?;
         let mut file_system = file_system.split(' ');
         let version = match (file_system.next()?, file_system.nth(1)?) {
             ("cgroup2", _) => Version::V2,
             ("cgroup", options) if lists_memory(options) => Version::V1,
             _ => return None,
         };
-        let mut paths = place.split(' ').skip(3).map(unescape);
+        let mut paths = mount.split(' ').skip(3).map(unescape);
         Some(Self { version, group: paths.next()?, point: paths.next()? })
     }
 }

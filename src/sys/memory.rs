@@ -20,9 +20,9 @@ pub struct Reservation {
     len: usize,
 }
 
-// SAFETY: the pointer only names a place in the mapping, which any thread may use.
+// SAFETY: the pointer only names an address in the mapping, which any thread may use.
 unsafe impl Send for Reservation {}
-// SAFETY: as above.
+// SAFETY: a shared reservation gives out only that address, and never reads or writes through it.
 unsafe impl Sync for Reservation {}
 
 impl Reservation {
@@ -109,7 +109,7 @@ pub unsafe trait Zeroable: Sync {}
 
 // SAFETY: an atomic integer has the layout of its integer.
 unsafe impl Zeroable for AtomicU32 {}
-// SAFETY: as above.
+// SAFETY: an atomic integer has the layout of its integer.
 unsafe impl Zeroable for AtomicU64 {}
 
 /// An array that starts as zeros, and takes no time to make at any size.

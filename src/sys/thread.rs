@@ -45,9 +45,11 @@ impl Drop for JoinHandle {
 /// Starts a thread that blocks all other signals, so that the host's signals go to the host's threads.
 /// `name` starts with "pagemem-".
 ///
-/// It is no thread of std, whose start aborts the process if `malloc` fails. So does a thread's first
-/// call of `std::thread::current` or `park`, and its first use of a thread-local with a destructor.
+/// It is a plain pthread, because starting a thread of std aborts the process if `malloc` fails. So
+/// does a thread's first call of `std::thread::current` or `park`, and its first use of a
+/// thread-local with a destructor.
 pub fn spawn<F: FnOnce() + Send + 'static>(name: &'static str, work: F) -> Result<JoinHandle> {
+    debug_assert!(name.starts_with("pagemem-"));
     let start = Box::into_raw(error::boxed((name, work))?);
     let (mut blocked, mut before) = (MaybeUninit::uninit(), MaybeUninit::uninit());
     let (mut attributes, mut thread) = (MaybeUninit::uninit(), MaybeUninit::uninit());
@@ -84,7 +86,7 @@ extern "C" fn run<F: FnOnce()>(start: *mut c_void) -> *mut c_void {
     NAME.set(Some(name));
     // The kernel keeps 15 bytes of a name.
     let mut short_name = [0u8; 16];
-    short_name.iter_mut().zip(name.bytes().take(15)).for_each(|(place, byte)| *place = byte);
+    short_name.iter_mut().zip(name.bytes().take(15)).for_each(|(slot, byte)| *slot = byte);
     // SAFETY: the name ends with a NUL.
     unsafe { libc::pthread_setname_np(libc::pthread_self(), short_name.as_ptr().cast()) };
     _ = panic::catch_unwind(AssertUnwindSafe(work));
@@ -109,7 +111,7 @@ pub fn identity() -> u64 {
     unsafe { libc::pthread_self() as u64 }
 }
 
-/// What a thread leaves behind.
+/// State that must be cleaned up when its thread ends.
 pub trait Remains: Sync + 'static {
     /// Runs on the thread as it ends.
     fn clean_up(&'static self);
@@ -120,20 +122,21 @@ pub trait Remains: Sync + 'static {
 pub struct ExitHook<T> {
     /// A forked child goes on with its parent's key, as a process has few of them.
     key: AtomicU64,
-    remains: PhantomData<fn(&T)>,
+    state: PhantomData<fn(&T)>,
 }
 
 impl<T: Remains> ExitHook<T> {
     const NO_KEY: u64 = u64::MAX;
 
     pub const fn new() -> Self {
-        Self { key: AtomicU64::new(Self::NO_KEY), remains: PhantomData }
+        Self { key: AtomicU64::new(Self::NO_KEY), state: PhantomData }
     }
 
-    /// Names what the current thread will leave. Tells whether the system had room to note it.
-    pub fn set(&self, remains: &'static T) -> bool {
+    /// Sets the state to clean up when the current thread ends. Tells whether the system had room to
+    /// note it.
+    pub fn set(&self, state: &'static T) -> bool {
         // SAFETY: the key exists, and its destructor expects a `&'static T`.
-        let set = |key| unsafe { libc::pthread_setspecific(key, ptr::from_ref(remains).cast()) };
+        let set = |key| unsafe { libc::pthread_setspecific(key, ptr::from_ref(state).cast()) };
         self.key().map(set) == Some(0)
     }
 
@@ -152,10 +155,10 @@ impl<T: Remains> ExitHook<T> {
         self.key.load(Acquire).try_into().ok()
     }
 
-    /// `remains` is a value of the key.
-    unsafe extern "C" fn run(remains: *mut c_void) {
+    /// `state` is a value of the key.
+    unsafe extern "C" fn run(state: *mut c_void) {
         // SAFETY: only `set` gives the key a value.
-        unsafe { &*remains.cast::<T>() }.clean_up();
+        unsafe { &*state.cast::<T>() }.clean_up();
     }
 }
 

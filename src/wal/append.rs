@@ -1,4 +1,4 @@
-//! Appending to the log, and syncing it.
+//! Appending to the WAL, and syncing it.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::commit::GroupCommit;
 use super::frame::{Digest, Kind};
-use super::health::Health;
+use super::health::WalHealth;
 use super::history::History;
 use super::segment::MAX_SIZE;
 use super::supply::{FIRST_SIZE, Supply};
@@ -28,20 +28,20 @@ use crate::sys::thread::{self, JoinHandle};
 
 /// Up to this length, joining a record's parts is faster than hashing them one by one.
 const SHORT_LEN: usize = 256;
-/// A record in pieces is joined up to this length, which keeps that work outside the log's lock.
+/// A record in pieces is joined up to this length, which keeps that work outside the WAL's lock.
 const MAX_JOINED_LEN: usize = 64 << 10;
 
-/// Shows its second argument, in order, parts of a record that cover a range of its bytes. Each run of
-/// parts comes with its offset in the record.
+/// Yields a range of a record's bytes. It calls its second argument, in order, with runs of parts
+/// that cover the range, and with each run's offset in the record.
 type Pieces<'a> = dyn Fn(Range<usize>, &mut dyn FnMut(usize, &[&[u8]])) + 'a;
 
 /// How many sealed segments may wait for a sync. Each holds a descriptor.
 const MAX_UNSYNCED: usize = if IS_MODEL { 1 } else { 32 };
 
-/// The log of an open region. It touches no file and has no thread until the first append.
+/// The WAL of an open region. It touches no file and has no thread until the first append.
 ///
-/// Clones share it. Dropping the last without [`Wal::close`] leaves the files as a killed process
-/// does.
+/// Clones share one WAL. Dropping the last clone without [`Wal::close`] leaves the files as a killed
+/// process does.
 #[derive(Clone)]
 pub struct Wal {
     shared: Arc<Shared>,
@@ -57,7 +57,7 @@ struct Threads {
 
 struct Shared {
     tail: Padded<Tail>,
-    health: Arc<Health>,
+    health: Arc<WalHealth>,
     supply: Supply,
     commit: GroupCommit,
     syncs: Timer,
@@ -83,12 +83,12 @@ struct TailState {
 }
 
 impl Wal {
-    /// All that comes before `writer` is durable, and its last record ends at `end`.
+    /// Everything before `writer`'s position is durable, and the last record ends at `end`.
     pub(super) fn new(
         writer: SegmentWriter,
         end: Lsn,
         supply: Supply,
-        health: Arc<Health>,
+        health: Arc<WalHealth>,
         sync_interval: Option<Duration>,
     ) -> Self {
         let state = Mutex::new(TailState { writer, unsynced: VecDeque::new(), is_closed: false });
@@ -102,18 +102,20 @@ impl Wal {
             is_running: Mutex::new(false),
             stopped: Condvar::default(),
         });
-        let (handles, owner) = (Mutex::default(), Process::current());
+        let handles = Mutex::default();
+        let owner = Process::current();
         Self { threads: Arc::new(Threads { shared: shared.clone(), handles, owner }), shared }
     }
 
-    /// Logs the parts as one record, and gives its end. After `Io` the record may or may not be in
-    /// the log; after any other error it is not.
+    /// Logs the parts as one record, and gives the LSN of its end. After `Io` the record may or may
+    /// not be in the WAL. After any other error it is not.
     #[inline]
     pub fn append(&self, parts: &[&[u8]]) -> Result<Lsn> {
         self.append_and(parts, &|| ())
     }
 
-    /// The same, and once the record has its place `on_append` runs, before any other can get one.
+    /// Like [`Self::append`], and runs `on_append` once the record has its LSN, before any other
+    /// record can get one.
     #[inline]
     pub fn append_and(&self, parts: &[&[u8]], on_append: &dyn Fn()) -> Result<Lsn> {
         let len = parts.iter().fold(0, |len: usize, part| len.saturating_add(part.len()));
@@ -137,7 +139,8 @@ impl Wal {
         self.append_digested(&[&joined[..len]], Digest::of(&[&joined[..len]]), on_append)
     }
 
-    /// Like [`Self::append_and`], for a record of `len` bytes in many pieces. A long one is not copied.
+    /// Like [`Self::append_and`], for a record of `len` bytes in many pieces. A long record is not
+    /// copied first.
     pub fn append_pieces(
         &self,
         len: usize,
@@ -207,7 +210,7 @@ impl Wal {
         let mut done = 0;
         loop {
             if tail.writer.room() == 0 {
-                // An opening that has yet to fill its first segment may never need a second.
+                // A WAL that has filled no segment since it was opened may never need a second one.
                 let wants_more = tail.writer.takes_records();
                 shared.roll_over(tail, wants_more)?;
             }
@@ -225,7 +228,7 @@ impl Wal {
         }
     }
 
-    /// Makes the log durable through a pointer that it gave out. Callers share syncs.
+    /// Makes the WAL durable through an LSN that it gave out. Callers share syncs.
     pub fn sync(&self, through: Lsn) -> Result<()> {
         self.shared.sync(through)
     }
@@ -250,7 +253,7 @@ impl Wal {
         self.shared.end()
     }
 
-    /// How far the log is known to be durable.
+    /// How far the WAL is known to be durable.
     pub fn synced(&self) -> Lsn {
         self.shared.commit.synced()
     }
@@ -261,7 +264,7 @@ impl Wal {
         self.shared.supply.sealed_bytes()
     }
 
-    /// The size of a segment that the log has left since its replay began, and has not released.
+    /// The size of a segment that the WAL has left since its replay began, and has not released.
     pub fn sealed_size(&self, index: u64) -> Result<usize> {
         self.shared.supply.sealed_size(index)
     }
@@ -271,12 +274,12 @@ impl Wal {
         self.live_bytes() + self.end().offset() as u64
     }
 
-    /// About what all its files take: live, prepared, spare and archived segments.
+    /// Roughly the size of all the WAL's files: live, prepared, spare and archived segments.
     pub fn disk_bytes(&self) -> u64 {
         self.kept_bytes() + self.shared.supply.idle_bytes()
     }
 
-    /// Changes [`WalConfig::segment_size`](super::LogConfig::segment_size) and `keep_bytes`, and
+    /// Changes [`WalConfig::segment_size`](super::WalConfig::segment_size) and `keep_bytes`, and
     /// removes the unused segments that no longer fit them.
     pub fn resize(&self, segment_size: usize, keep_bytes: u64) {
         let shared = &*self.shared;
@@ -290,19 +293,20 @@ impl Wal {
         &self.shared.syncs
     }
 
-    /// Gives up what lies before the pointer of a durable checkpoint. A file that cannot be removed
-    /// is reported, and left to the next opening.
+    /// Releases the segments before the LSN of a durable checkpoint. A file that cannot be removed is
+    /// reported, and left to the next open.
     pub fn release(&self, before: Lsn) -> Result<()> {
         self.shared.supply.release(before.min(self.shared.commit.synced()))
     }
 
-    /// Removes some files that the log can do without. Tells whether there were any.
+    /// Removes some files that the WAL can do without. Tells whether there were any.
     pub fn give_up_room(&self) -> bool {
         self.shared.supply.give_up_room()
     }
 
-    /// Goes on in a small segment, as after an opening, and keeps none ready. Tells whether its end
-    /// has moved there, so that releasing up to it would free the segment before.
+    /// Continues in a small segment, as after an open, and prepares none ahead. Tells whether the
+    /// WAL's end has moved to that segment, so that releasing up to the end would free the segment
+    /// before.
     pub fn shrink(&self) -> Result<bool> {
         let shared = &*self.shared;
         let mut tail = shared.tail.state.lock();
@@ -321,12 +325,13 @@ impl Wal {
         Ok(true)
     }
 
-    /// Removes the segments that are kept for another use.
+    /// Removes the segments that are kept for recycling.
     pub fn remove_spares(&self) {
         self.shared.supply.remove_spares();
     }
 
-    /// Lets a record that will free room have a small segment, if the disk has none for a large one.
+    /// Lets a record that will free room have a small segment, if the disk has no room for a large
+    /// one.
     pub fn allow_small_segment(&self) {
         self.shared.supply.allow_small_segment();
     }
@@ -343,7 +348,7 @@ impl Wal {
         match finished {
             Ok(()) => shared.supply.clear(),
             Err(error) => {
-                shared.supply.let_go();
+                shared.supply.close_files();
                 Err(error)
             }
         }
@@ -355,7 +360,8 @@ impl Wal {
         let mut tail = shared.tail.state.lock();
         if tail.writer.takes_records() {
             shared.health.watch(tail.writer.finish(Kind::Closed))?;
-            // For the last mark, without which damage to the last records would pass for a tear.
+            // This makes the last mark durable. Without it, damage to the last records would pass for
+            // a torn tail.
             shared.health.watch(tail.writer.file().sync())?;
         }
         Ok(())
@@ -393,7 +399,7 @@ impl Threads {
     ) -> Result<JoinHandle> {
         let shared = self.shared.clone();
         thread::spawn(name, move || {
-            let ended = shared.health.contain(|| {
+            let ended = shared.health.catch_panic(|| {
                 work(&shared);
                 Ok(())
             });
@@ -404,7 +410,7 @@ impl Threads {
     fn stop(&self) {
         let mut handles = self.handles.lock();
         self.shared.set_running(false);
-        // A panic has failed the log already.
+        // A panic has failed the WAL already.
         handles.drain(..).for_each(JoinHandle::join);
     }
 }
@@ -433,7 +439,8 @@ impl Shared {
         end
     }
 
-    /// Ends the segment in use, and goes on in the next. With `wants_more`, others are prepared.
+    /// Ends the segment in use, and continues in the next. With `wants_more`, further segments are
+    /// prepared ahead.
     fn roll_over(&self, tail: &mut TailState, wants_more: bool) -> Result<()> {
         if tail.unsynced.len() >= MAX_UNSYNCED
             && let Some(oldest) = tail.unsynced.pop_front()
@@ -452,12 +459,13 @@ impl Shared {
         self.commit.wait(through.min(self.end()), || self.sync_all())
     }
 
-    /// Syncs what has been appended, while appends go on, and gives its end.
+    /// Syncs what has been appended, while appends go on, and gives the LSN that is then durable.
     fn sync_all(&self) -> Result<Lsn> {
         let mut tail = self.tail.state.lock();
         self.health.check()?;
         self.health.watch(tail.writer.flush())?;
-        let (end, current) = (self.end(), tail.writer.file().clone());
+        let end = self.end();
+        let current = tail.writer.file().clone();
         let sealed = mem::take(&mut tail.unsynced);
         drop(tail);
 
@@ -468,7 +476,8 @@ impl Shared {
         self.syncs.add(began.elapsed());
 
         let mut tail = self.tail.state.lock();
-        // The system reports a lost write once, and a sync in `roll_over` may have been told.
+        // The system reports a lost write once, and a sync in `roll_over` may have received that
+        // report.
         self.health.check()?;
         self.health.watch(tail.writer.mark(end))?;
         Ok(end)
@@ -494,7 +503,7 @@ impl Shared {
     }
 }
 
-/// Shows `take` just the bytes in `range` of a record.
+/// Calls `take` with just the bytes in `range` of a record.
 fn show_within(pieces: &Pieces<'_>, range: Range<usize>, take: &mut dyn FnMut(&[u8])) {
     pieces(range.clone(), &mut |mut start, parts| {
         for part in parts {

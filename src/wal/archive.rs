@@ -1,14 +1,14 @@
 //! The archive: the newest of the segments that no replay needs any more.
 //!
-//! 1. Its files never take more than its bound, whenever the power is cut. Room is made, durably,
+//! 1. The archive's files never exceed its bound, whenever the power is cut. Room is made, durably,
 //!    before a segment is renamed into it.
-//! 2. It has no gap, and the log goes on where it ends. What lies before a gap is given up.
+//! 2. The archive has no gap, and the WAL continues where it ends. Segments before a gap are removed.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::Lsn;
-use super::health::Health;
+use super::health::WalHealth;
 use super::segment::{self, Segment};
 use super::supply::Sealed;
 use crate::disk::Disk;
@@ -20,7 +20,7 @@ pub fn name(index: u64) -> String {
     format!("{PREFIX}{index:016x}")
 }
 
-/// A bound that keeps the archive which `disk` has, and does not grow from one opening to the next.
+/// A bound that keeps the archive which `disk` has, and does not grow from one open to the next.
 pub fn present_archive_bound(disk: &dyn Disk) -> Result<u64> {
     let mut bytes = 0;
     for index in segment::indexes_after(PREFIX, &disk.list()?) {
@@ -31,7 +31,7 @@ pub fn present_archive_bound(disk: &dyn Disk) -> Result<u64> {
     Ok(bytes.next_multiple_of(segment::MAX_SIZE as u64))
 }
 
-/// Makes room while no log is open, by removing the older half of the segments before `needed`,
+/// Makes room while no WAL is open, by removing the older half of the segments before `needed`,
 /// archived or not. Tells whether there were any.
 pub fn give_up_room(disk: &dyn Disk, needed: Lsn) -> Result<bool> {
     let names = disk.list()?;
@@ -56,7 +56,8 @@ pub struct Archive {
 impl Archive {
     /// Keeps what fits of the archive that leads up to the segment `live`, and removes the rest.
     pub fn open(disk: Arc<dyn Disk>, names: &[String], live: u64, max_bytes: u64) -> Result<Self> {
-        let (waiting, mut next_index) = (segment::indexes(names), live);
+        let waiting = segment::indexes(names);
+        let mut next_index = live;
         let archived = segment::indexes_after(PREFIX, names);
         while next_index > 0 && waiting.binary_search(&(next_index - 1)).is_ok() {
             next_index -= 1;
@@ -76,17 +77,18 @@ impl Archive {
         Ok(archive)
     }
 
-    /// Takes in a released segment of the log `log_id`. Adds to `unwanted` the segments that are of
-    /// no more use, under their names in the log: those that made way, or this one. It fails only
-    /// for lack of descriptors or memory, and the segment must then be offered again.
+    /// Archives a released segment of the WAL `log_id`. Adds to `unwanted` the segments that are of
+    /// no more use, under their names in the WAL: those that were pushed out of the archive, or else
+    /// `released` itself. It fails only for lack of descriptors or memory, and the segment must then
+    /// be offered again.
     pub fn add(
         &mut self,
         released: Sealed,
         log_id: u64,
-        health: &Health,
+        health: &WalHealth,
         unwanted: &mut Vec<Sealed>,
     ) -> Result<()> {
-        // A crash can bring back a segment that has made way before.
+        // A crash can bring back a segment that was pushed out of the archive earlier.
         if released.index < self.next_index {
             unwanted.push(released);
             return Ok(());
@@ -106,7 +108,7 @@ impl Archive {
         &mut self,
         index: u64,
         log_id: u64,
-        health: &Health,
+        health: &WalHealth,
         unwanted: &mut Vec<Sealed>,
     ) -> Result<bool> {
         let Segment { header, file } = Segment::open(&*self.disk, index)?;
@@ -123,11 +125,14 @@ impl Archive {
             self.forget_oldest();
             unwanted.push(oldest);
         }
-        // This also keeps the segment before from being left behind by a power cut.
+        // This sync also makes the previous segment's rename durable, so that a power cut leaves no
+        // gap.
         health.watch(self.disk.sync())?;
         self.disk.rename(&segment::name(index), &name(index))?;
         self.kept.push_back(Sealed { index, size: len as usize });
-        (self.bytes, self.next_index) = (self.bytes + len, index + 1);
+        self.bytes += len;
+        self.next_index = index + 1;
+        debug_assert!(self.bytes <= self.max_bytes, "the archive exceeds its bound");
         Ok(true)
     }
 
@@ -135,17 +140,21 @@ impl Archive {
         self.bytes
     }
 
-    /// Tells whether a segment was removed. One that cannot be goes on counting.
+    /// Tells whether a segment was removed. A segment that cannot be removed still counts towards the
+    /// bound.
     pub fn remove_oldest(&mut self) -> bool {
         let Some(oldest) = self.kept.front() else { return false };
-        let removed = self.disk.remove(&name(oldest.index));
-        removed
-            .map(|()| self.forget_oldest())
-            .inspect_err(|error| log::warn!("an archived log segment stays: {error}"))
-            .is_ok()
+        if let Err(error) = self.disk.remove(&name(oldest.index)) {
+            log::warn!("an archived log segment stays: {error}");
+            return false;
+        }
+        self.forget_oldest();
+        true
     }
 
     fn forget_oldest(&mut self) {
-        self.bytes -= self.kept.pop_front().map_or(0, |oldest| oldest.size as u64);
+        if let Some(oldest) = self.kept.pop_front() {
+            self.bytes -= oldest.size as u64;
+        }
     }
 }

@@ -1,9 +1,9 @@
 //! Group commit: callers that want a sync at about the same time share one.
 //!
-//! One caller leads each round, and the others sleep. If a round began as soon as the one before
-//! ended, writers would settle into two groups that take turns. So a round waits until as many
-//! callers have come as were seen during the last, and the one that completes the group leads. The
-//! wait is at most half as long as a sync, and a lone writer never waits.
+//! One caller leads each round, and the others sleep. If a round began as soon as the previous round
+//! ended, writers would split into two groups that alternate. So a round waits for as many callers as
+//! the last round saw, and the caller that completes the group leads. The wait is at most half as
+//! long as a sync, and a lone writer never waits.
 
 use std::mem;
 use std::sync::atomic::Ordering;
@@ -21,7 +21,7 @@ struct Rounds {
     is_running: bool,
     /// Callers that have come since the last round began.
     arrived: usize,
-    /// How many the next round waits for, and for how long.
+    /// How many callers the next round waits for, and for how long.
     expected: usize,
     patience: Duration,
     /// Whether a caller watches the clock for the next round. The others need no timer.
@@ -40,7 +40,7 @@ impl GroupCommit {
         Self { synced, rounds: Mutex::default(), round_ended: Condvar::default() }
     }
 
-    /// As if the last round had seen this many callers.
+    /// Makes the next round wait as if the last round had seen this many callers.
     #[cfg(all(test, loom))]
     pub fn expect(&self, callers: usize) {
         self.rounds.lock().expected = callers;
@@ -54,12 +54,14 @@ impl GroupCommit {
     /// far that is. Only one caller runs it at a time, and if it fails the next one tries.
     pub fn wait(&self, through: Lsn, sync: impl FnOnce() -> Result<Lsn>) -> Result<()> {
         if let Some(_round) = self.join(through) {
-            self.synced.store(sync()?.0, Ordering::Release);
+            let synced = sync()?;
+            debug_assert!(synced >= through, "a sync must cover the record of its leader");
+            self.synced.store(synced.0, Ordering::Release);
         }
         Ok(())
     }
 
-    /// Gives a round to lead, or `None` when that of another caller has covered `through`.
+    /// Gives a round to lead, or `None` when another caller's round has covered `through`.
     fn join(&self, through: Lsn) -> Option<Round<'_>> {
         if self.synced() >= through {
             return None;
@@ -85,7 +87,8 @@ impl GroupCommit {
     }
 }
 
-/// Ends when it is dropped, so that not even a panic leaves the others asleep.
+/// A round that is being led. It ends when it is dropped, so that not even a panic leaves the others
+/// asleep.
 struct Round<'a> {
     commit: &'a GroupCommit,
     callers: usize,

@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
 pub const HEAD_LEN: usize = 8;
 pub const ALIGNMENT: usize = 8;
 
-/// The payload of a [`Kind::Mark`] is a log pointer.
+/// The payload of a [`Kind::Mark`] is an LSN.
 pub const MARK_LEN: usize = 8;
 
 /// The bytes that a frame takes in its segment.
@@ -29,11 +29,11 @@ pub enum Kind {
     First = 2,
     Middle = 3,
     Last = 4,
-    /// The log was synced through the pointer in the payload.
+    /// The WAL was synced through the LSN in the payload.
     Mark = 5,
-    /// The log was closed here, so that nothing but an `End` follows.
+    /// The WAL was closed here, so that nothing but an `End` follows.
     Closed = 6,
-    /// The log goes on in the next segment.
+    /// The WAL goes on in the next segment.
     End = 7,
 }
 
@@ -62,7 +62,7 @@ pub struct Digest {
 }
 
 impl Digest {
-    /// Of the parts as one run of bytes, however they are split.
+    /// The digest of the parts as one run of bytes, however they are split.
     #[inline]
     pub fn of(parts: &[&[u8]]) -> Self {
         match parts {
@@ -71,7 +71,7 @@ impl Digest {
         }
     }
 
-    /// Of the pieces that `show` shows its argument.
+    /// The digest of the pieces that `show` passes to its argument.
     pub fn of_pieces(show: impl FnOnce(&mut dyn FnMut(&[u8]))) -> Self {
         let (mut hasher, mut len) = (Xxh3Default::new(), 0);
         show(&mut |piece| {
@@ -97,8 +97,8 @@ impl Head {
     pub fn new(kind: Kind, digest: Digest, salt: u64, offset: usize) -> Self {
         const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
         let tag = (digest.len as u64) << 8 | kind as u64;
-        let place = ((offset as u64) << 32 | tag).wrapping_mul(ODD);
-        let sum = (digest.hash ^ salt).wrapping_add(place);
+        let position = ((offset as u64) << 32 | tag).wrapping_mul(ODD);
+        let sum = (digest.hash ^ salt).wrapping_add(position);
         let checksum = (sum ^ sum >> 32).wrapping_mul(ODD) >> 32;
         Self((checksum << 32 | tag).to_le_bytes())
     }

@@ -1,9 +1,9 @@
-//! What follows a failed write or sync, in this opening and in the next.
+//! What follows a failed write or sync, in this incarnation and at the next open.
 //!
-//! When a sync fails, Linux may keep the bytes in its cache and count them as written. The next
-//! opening would replay them, sync with success, and build on a hole that only a power cut reveals.
-//! So a failure leaves a flag file, and an opening that finds it first copies the segments to new
-//! files. The flag needs no sync: what loses it empties the cache too.
+//! When a sync fails, Linux may keep the bytes in its cache and count them as written. The next open
+//! would replay them, sync with success, and build on a hole that only a power cut reveals. So a
+//! failure leaves a flag file, and an open that finds it first copies the segments to new files. The
+//! flag needs no sync, since a crash that loses it also empties the system's cache.
 
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
@@ -16,12 +16,12 @@ use crate::sync::primitives::OnceLock;
 pub const FLAG_NAME: &str = "log-failed";
 pub const COPY_NAME: &str = "log-copy";
 
-pub struct Health {
+pub struct WalHealth {
     disk: Arc<dyn Disk>,
     failure: OnceLock<Error>,
 }
 
-impl Health {
+impl WalHealth {
     pub fn new(disk: Arc<dyn Disk>) -> Self {
         Self { disk, failure: OnceLock::new() }
     }
@@ -31,14 +31,14 @@ impl Health {
         self.failure.get().map_or(Ok(()), |failure| Err(failure.clone()))
     }
 
-    /// Passes on the outcome of a sync or of a write to the log's tail. A failure is for good.
+    /// Passes on the outcome of a sync or of a write to the WAL's tail. A failure is permanent.
     #[inline]
     pub fn watch(&self, outcome: Result<()>) -> Result<()> {
         outcome.map_err(|cause| self.fail(&cause))
     }
 
-    /// Runs `work`, and fails the log if it panics.
-    pub fn contain<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    /// Runs `work`, and fails the WAL if it panics.
+    pub fn catch_panic<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let bug = || Error::new(ErrorKind::Internal, "a bug in pagemem struck the log");
         panic::catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(self.fail(&bug())))
     }

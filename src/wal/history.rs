@@ -1,6 +1,6 @@
-//! Reading the records that an open log and its archive still have.
+//! Reading the records that an open WAL and its archive still have.
 //!
-//! A reader holds no segment back. One that is given up meanwhile goes missing, or gets a new salt
+//! A reader pins no segment. A segment that is released meanwhile goes missing, or gets a new salt
 //! and fails its checksums. So here `Corrupted` usually means that the records are gone.
 
 use std::ops::{Range, RangeInclusive};
@@ -19,7 +19,7 @@ const SHORT_READ_LEN: usize = 512;
 const CALL_BYTES: usize = 4 << 10;
 
 impl Lsn {
-    /// From the first place in its segment to the first in the next.
+    /// From the first frame of this LSN's segment to the first frame of the next segment.
     pub fn segment(self) -> Range<Self> {
         Self::new(self.index(), Header::LEN)..Self::new(self.index() + 1, Header::LEN)
     }
@@ -28,7 +28,7 @@ impl Lsn {
         Self::new(self.index(), offset)
     }
 
-    /// The first place in the segment that has the bytes just before this one.
+    /// The LSN of the first frame in the segment that holds the bytes just before this LSN.
     pub fn segment_before(self) -> Self {
         let is_first = self.offset() <= Header::LEN;
         Self::new(self.index().saturating_sub(is_first.into()), Header::LEN)
@@ -61,13 +61,14 @@ impl History {
         }
     }
 
-    /// Turns to the records that begin in `range`. That starts between two frames, and ends at or
-    /// before the log's end when this reader was made.
+    /// Moves to the records that begin in `range`. The range must start at a frame boundary, and end
+    /// at or before what was the WAL's end when this reader was made.
     pub fn seek(&mut self, range: Range<Lsn>) {
         (self.cursor, self.until, self.read_len) = (range.start, range.end, READ_LEN);
     }
 
-    /// Fits its reads to `count` records of one segment, which will be asked for in their order.
+    /// Sizes the next reads for `count` records of one segment, which will be asked for in their
+    /// order.
     pub fn expect(&mut self, count: usize, starts: RangeInclusive<Lsn>) {
         let spread = starts.end().offset() - starts.start().offset();
         let are_close = spread <= count * CALL_BYTES;
@@ -147,7 +148,7 @@ fn no_record(at: Lsn) -> Error {
     Error::corrupted(format_args!("{name:?} has no record at offset {offset}"))
 }
 
-/// Tries a segment's names in the order in which it has them.
+/// Tries the live name first and then the archived name, so that a rename meanwhile is not missed.
 fn open(disk: &dyn Disk, log_id: u64, index: u64) -> Result<Segment> {
     for name in [segment::name(index), archive::name(index)] {
         if let Some(file) = disk.open(&name)? {

@@ -1,4 +1,4 @@
-//! Reading a part of a record where it lies, for those who keep their data in the log.
+//! Reading a part of a record where it lies, for the Raft log, which keeps its data in the WAL.
 //!
 //! A fragment that is not a record's last fills its segment, and the next fragment is the first
 //! frame of the next segment. So a record's end and length tell where each of its bytes is.
@@ -28,8 +28,8 @@ pub struct Placement {
 }
 
 impl Placement {
-    /// Of the record of `len` bytes that ends at `end`. `size_of` gives the size of an earlier
-    /// segment, and must fail for one that the record cannot reach into.
+    /// The placement of the record of `len` bytes that ends at `end`. `size_of` gives the size of an
+    /// earlier segment, and must fail for a segment that the record cannot reach into.
     #[inline]
     pub fn of(end: Lsn, len: usize, size_of: impl Fn(u64) -> Result<usize>) -> Result<Self> {
         let padding = frame::size(len) - HEAD_LEN - len;
@@ -44,7 +44,7 @@ impl Placement {
         Ok(Self { start: Lsn::new(index, stop - left), later })
     }
 
-    /// The place of the record's byte at `offset`.
+    /// The LSN of the record's byte at `offset`.
     #[inline]
     pub fn locate(&self, offset: usize) -> Lsn {
         match self.later.get(self.later.partition_point(|&(begin, _)| begin > offset)) {
@@ -54,8 +54,8 @@ impl Placement {
     }
 }
 
-/// Plain reads of a log's segments, for any number of threads. A mapping would be faster, but
-/// would answer a failing disk by killing the process.
+/// Plain reads of a WAL's segments, for any number of threads. A mapping would be faster, but would
+/// answer a failing disk by killing the process.
 pub struct Lookup {
     disk: Arc<dyn Disk>,
     /// A segment's slot is its index modulo their number, so neighbours never push each other out.
@@ -91,7 +91,8 @@ impl Lookup {
         Ok(())
     }
 
-    /// Closes the segments below `index`, whose room a descriptor would keep from the disk.
+    /// Closes the segments below `index`, since an open descriptor would keep a removed segment's
+    /// blocks allocated.
     pub fn close_before(&self, index: u64) {
         for slot in &self.slots {
             slot.lock().take_if(|segment| segment.header.index < index);

@@ -1,19 +1,19 @@
-//! The write-ahead log: records of bytes, in a chain of segment files. `docs/format-log.md` has the
-//! format, and the argument for why it is safe.
+//! The write-ahead log (WAL): records of bytes, in a chain of segment files. `docs/format-log.md` has
+//! the format, and the argument for why it is safe.
 //!
-//! [`create`] starts a log, [`Replay`] reads it back, and finishing a replay gives the [`Wal`] to
+//! [`create`] starts a WAL, [`Replay`] reads it back, and finishing a replay gives the [`Wal`] to
 //! append to. These invariants keep the numbers that they have for the region as a whole:
 //!
-//! - **2.** No acknowledged record lies behind a hole. A record takes its place and fills it under
-//!   one lock.
-//! - **4.** Old bytes never pass as records. A checksum covers the record's offset and a salt that
-//!   is drawn for each use of a file, and each opening appends to new segments only.
-//! - **5.** A torn tail ends the log, but damage before a point known to be synced is an error.
-//!   Every sync is followed by a mark, and a segment is durable before the log leads into it.
-//! - **6.** A power cut leaves a prefix of the log, which includes all that was synced.
+//! - **2.** No acknowledged record lies behind a hole. A record gets its LSN and is written under one
+//!   lock.
+//! - **4.** Old bytes never pass as records. A checksum covers the record's offset and a salt that is
+//!   drawn for each use of a file, and each incarnation appends to new segments only.
+//! - **5.** A torn tail ends the WAL, but damage before a point known to be synced is an error. Every
+//!   sync is followed by a mark, and a segment is durable before the WAL leads into it.
+//! - **6.** A power cut leaves a prefix of the WAL, which includes all that was synced.
 //! - **7.** After a failed sync or write nothing more is acknowledged.
-//! - **8.** The log is synced through a pointer before a checkpoint stores it. That is the caller's
-//!   duty, with [`Wal::sync`] or [`Replay::sync`]; the log releases nothing past what is synced.
+//! - **8.** The WAL is synced through an LSN before a checkpoint stores it. That is the caller's
+//!   duty, with [`Wal::sync`] or [`Replay::sync`]; the WAL releases nothing past what is synced.
 
 mod append;
 mod archive;
@@ -51,8 +51,8 @@ use crate::error::Result;
 /// The longest record: 1 GiB, and 64 MiB for what describes it.
 pub const MAX_RECORD_LEN: usize = (1 << 30) + (64 << 20);
 
-/// A place between two records: a segment's index, above 24 bits of offset. Later places compare
-/// greater, but a difference is not a count of bytes.
+/// A log sequence number, which is a position between two records: a segment's index, above 24 bits
+/// of offset. Later LSNs compare greater, but their difference is not a count of bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Lsn(pub u64);
 
@@ -64,7 +64,7 @@ impl Lsn {
         Self(index << Self::OFFSET_BITS | offset as u64)
     }
 
-    /// Of its segment.
+    /// The index of the LSN's segment.
     pub fn index(self) -> u64 {
         self.0 >> Self::OFFSET_BITS
     }
@@ -74,7 +74,7 @@ impl Lsn {
     }
 }
 
-/// How a log is written. Any of it may differ from one opening to the next.
+/// How a WAL is written. Any of it may differ from one open to the next.
 #[derive(Clone, Copy, Debug)]
 pub struct WalConfig {
     /// The size that segments grow to, which is held between 4 KiB and 8 MiB.
@@ -91,7 +91,7 @@ pub struct WalConfig {
     pub archive_bytes: u64,
 }
 
-/// Makes an empty log durable, and gives its start.
+/// Makes an empty WAL durable, and gives its start.
 pub fn create(disk: &dyn Disk) -> Result<Lsn> {
     let header = Header::first();
     let file = disk.create(&segment::name(header.index))?;

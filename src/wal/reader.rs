@@ -25,7 +25,7 @@ impl Frame {
 
 pub struct SegmentReader {
     segment: Segment,
-    /// Its first `filled` bytes are those of the file from `start` on.
+    /// The window's first `filled` bytes are those of the file from `start` on.
     window: Vec<u8>,
     start: usize,
     filled: usize,
@@ -42,7 +42,7 @@ impl SegmentReader {
         &self.segment
     }
 
-    /// Turns to another segment, and keeps the window's memory.
+    /// Moves to another segment, and keeps the window's memory.
     pub fn switch_to(&mut self, segment: Segment) {
         (self.segment, self.filled) = (segment, 0);
     }
@@ -64,12 +64,12 @@ impl SegmentReader {
         &self.window[frame.offset + HEAD_LEN - self.start..][..frame.len]
     }
 
-    /// What the mark that was found last says is synced.
+    /// The synced LSN that `mark` holds. It must be the frame that was found last.
     pub fn marked(&self, mark: Frame) -> Lsn {
         Lsn(self.payload(mark).try_into().map_or(0, u64::from_le_bytes))
     }
 
-    /// Whether any mark from `offset` on says that the log was synced past `point`.
+    /// Whether any mark from `offset` on says that the WAL was synced past `point`.
     pub fn has_mark_past(&mut self, mut offset: usize, point: Lsn) -> Result<bool> {
         while let Some(mark) = self.next_mark(offset)? {
             if self.marked(mark) > point {
@@ -81,7 +81,8 @@ impl SegmentReader {
     }
 
     /// Whether the bytes at `offset`, which are no frame, seem to be a torn or damaged one. A frame
-    /// that an earlier use of the file has left is followed by more of its kind, and this is not.
+    /// that an earlier use of the file has left is followed by more stale frames, whereas a broken
+    /// frame is followed by zeros or by a valid frame.
     pub fn has_broken_frame_at(&mut self, offset: usize) -> Result<bool> {
         let Some((_, len)) = self.head_at(offset)?.and_then(Head::claim) else { return Ok(false) };
         let next = offset + frame::size(len);
@@ -92,8 +93,8 @@ impl SegmentReader {
         self.search(offset, |kind, len| (kind, len) == (Kind::Mark, MARK_LEN))
     }
 
-    /// The first frame from `offset` on whose kind and length are `wanted`. It tries every place
-    /// where one could begin, since damage hides where they do.
+    /// The first frame from `offset` on whose kind and length are `wanted`. It tries every aligned
+    /// offset, since damage hides where frames begin.
     pub fn search(
         &mut self,
         offset: usize,

@@ -1,11 +1,11 @@
-//! Reading the log back, and telling a torn tail from damage.
+//! Reading the WAL back, and telling a torn tail from damage.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::archive::{self, Archive};
 use super::frame::{self, ALIGNMENT, Kind};
-use super::health::{self, COPY_NAME, FLAG_NAME, Health};
+use super::health::{self, COPY_NAME, FLAG_NAME, WalHealth};
 use super::reader::{Frame, SegmentReader};
 use super::segment::{self, Header, Segment};
 use super::supply::{Sealed, Supply};
@@ -14,10 +14,10 @@ use super::{Lsn, MAX_RECORD_LEN, Wal, WalConfig};
 use crate::disk::Disk;
 use crate::error::{Error, ErrorKind, Result, reserve};
 
-/// The records of a log from some pointer on.
+/// The records of a WAL from some LSN on.
 pub struct Replay {
     disk: Arc<dyn Disk>,
-    health: Arc<Health>,
+    health: Arc<WalHealth>,
     config: WalConfig,
     /// The names in the directory.
     names: Vec<String>,
@@ -28,7 +28,7 @@ pub struct Replay {
     /// Where the next frame is, in the reader's segment.
     offset: usize,
     position: Lsn,
-    /// How far the log is known to be durable.
+    /// How far the WAL is known to be durable.
     synced: Lsn,
     /// The frame of the record just returned, if that is in one piece.
     whole: Option<Frame>,
@@ -39,7 +39,7 @@ pub struct Replay {
     has_ended: bool,
 }
 
-/// The part of a log that a replay has read, and that nobody is changing.
+/// The part of a WAL that a replay has read, and that nobody is changing.
 pub struct Replayed {
     disk: Arc<dyn Disk>,
     from: Lsn,
@@ -47,7 +47,8 @@ pub struct Replayed {
 }
 
 impl Replayed {
-    /// Copies its segments, and gives its start. The caller syncs the directory.
+    /// Copies the replayed segments, and gives the LSN to replay the copy from. The caller syncs the
+    /// directory.
     pub fn copy_to(&self, target: &dyn Disk) -> Result<Lsn> {
         for index in self.from.index()..=self.last_index {
             segment::copy(&*self.disk, index, &*target.create(&segment::name(index))?)?;
@@ -57,8 +58,8 @@ impl Replayed {
 }
 
 impl Replay {
-    /// `from` is the log's start, or a pointer that it was synced through. Nothing is written,
-    /// unless the log failed when it was last open, and the disk may be changed.
+    /// `from` is the WAL's start, or an LSN that it was synced through. Nothing is written, unless
+    /// the WAL failed when it was last open and the disk is writable.
     pub fn open(disk: Arc<dyn Disk>, from: Lsn, config: WalConfig) -> Result<Self> {
         let names = disk.list()?;
         let indexes = segment::indexes(&names);
@@ -69,7 +70,7 @@ impl Replay {
         }
         let replay = Self {
             reader: SegmentReader::new(Segment::open(&*disk, from.index())?),
-            health: Arc::new(Health::new(disk.clone())),
+            health: Arc::new(WalHealth::new(disk.clone())),
             disk,
             config,
             names,
@@ -84,14 +85,14 @@ impl Replay {
             follows_close: false,
             has_ended: false,
         };
-        let places = Header::LEN..replay.header().size;
-        if !places.contains(&replay.offset) || !replay.offset.is_multiple_of(ALIGNMENT) {
+        let offsets = Header::LEN..replay.header().size;
+        if !offsets.contains(&replay.offset) || !replay.offset.is_multiple_of(ALIGNMENT) {
             return Err(replay.damage("the replay should begin there, where no record can"));
         }
         Ok(replay)
     }
 
-    /// The next record, or `None` at the end of the log.
+    /// The next record, or `None` at the end of the WAL.
     pub fn next(&mut self) -> Result<Option<&[u8]>> {
         self.whole = None;
         while !self.has_ended {
@@ -125,12 +126,12 @@ impl Replay {
         self.position
     }
 
-    /// The segment that it has come to, for messages.
+    /// The segment that the replay has reached, for messages.
     pub fn path(&self) -> PathBuf {
         self.disk.path(&segment::name(self.header().index))
     }
 
-    /// Makes what was replayed durable, which the log of a killed process is not.
+    /// Makes what was replayed durable, which the WAL of a killed process is not.
     pub fn sync(&mut self) -> Result<()> {
         self.health.check()?;
         if self.synced < self.cursor() {
@@ -143,8 +144,8 @@ impl Replay {
         Ok(())
     }
 
-    /// Removes the older half of the segments before `needed`, the pointer of a durable checkpoint.
-    /// Tells whether there were any.
+    /// Removes the older half of the segments before `needed`, the LSN of a durable checkpoint. Tells
+    /// whether there were any.
     pub fn give_up_room(&mut self, needed: Lsn) -> Result<bool> {
         if !archive::give_up_room(&*self.disk, needed)? {
             return Ok(false);
@@ -155,8 +156,8 @@ impl Replay {
         Ok(true)
     }
 
-    /// Syncs what was replayed, and gives the log that goes on after it. Every record must have
-    /// been read.
+    /// Syncs what was replayed, and gives the WAL that goes on after it. Every record must have been
+    /// read.
     pub fn finish(mut self) -> Result<Wal> {
         if self.next()?.is_some() {
             return Err(Error::new(ErrorKind::Internal, "the log was not replayed to its end"));
@@ -174,7 +175,7 @@ impl Replay {
         Ok(Wal::new(writer, self.position, supply, self.health, self.config.sync_interval))
     }
 
-    /// Ends a replay that began at `from`, and leaves the log as it is.
+    /// Ends a replay that began at `from`, and leaves the WAL as it is.
     pub fn leave(self, from: Lsn) -> Replayed {
         Replayed { last_index: self.header().index, disk: self.disk, from }
     }
@@ -192,8 +193,8 @@ impl Replay {
         segment::indexes(&self.names).into_iter().filter(move |&index| index > current)
     }
 
-    /// Takes note of a frame other than an `End`. A record that begins before the one before it is
-    /// complete replaces that one, which a crash or an error cut short.
+    /// Takes note of a frame other than an `End`. If a record begins while the previous record is
+    /// incomplete, a crash or an error cut the previous record short, and it is dropped.
     #[inline]
     fn absorb(&mut self, frame: Frame) -> Result<()> {
         if frame.end() + frame::size(0) > self.header().size {
@@ -248,7 +249,7 @@ impl Replay {
             is_damage = match Segment::open(&*self.disk, index) {
                 Ok(segment) if segment.header.log_id != self.header().log_id => false,
                 Ok(segment) => SegmentReader::new(segment).has_mark_past(Header::LEN, end)?,
-                // A crash caught it while it was being prepared.
+                // A crash caught the segment while it was being prepared.
                 Err(error) if error.kind() == ErrorKind::Corrupted => false,
                 Err(error) => return Err(error),
             };

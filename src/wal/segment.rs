@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! 0                   16       24      32     40     44    48
-//! | start of a header | log id | index | salt | size | CRC | frames
+//! | start of a header | WAL id | index | salt | size | CRC | frames
 //! ```
 
 use std::hash::{BuildHasher, RandomState};
@@ -53,7 +53,8 @@ pub fn open_file(disk: &dyn Disk, index: u64) -> Result<Arc<dyn File>> {
 
 /// Makes the empty file `copy` a durable copy of a segment.
 pub fn copy(disk: &dyn Disk, index: u64, copy: &dyn File) -> Result<()> {
-    let (original, mut chunk) = (open_file(disk, index)?, vec![0; 256 << 10]);
+    let original = open_file(disk, index)?;
+    let mut chunk = vec![0; 256 << 10];
     let len = original.len()?.min(MAX_SIZE as u64);
     for offset in (0..len).step_by(chunk.len()) {
         let read = original.read_at(offset, &mut chunk)?;
@@ -69,7 +70,7 @@ fn random() -> u64 {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Header {
-    /// The same in all segments of one log.
+    /// Identifies the WAL, and is equal in all segments of one WAL.
     pub log_id: u64,
     pub index: u64,
     /// New for each use of a file, which voids the frames that it held before.
@@ -80,7 +81,7 @@ pub struct Header {
 impl Header {
     pub const LEN: usize = Format::OVERHEAD + 28;
 
-    /// Of a new log's first segment, which only anchors the chain.
+    /// The header of a new WAL's first segment, which only anchors the chain.
     pub fn first() -> Self {
         Self::new(random(), 1, MIN_SIZE)
     }
@@ -122,7 +123,7 @@ impl Segment {
         Self::check(open_file(disk, index)?, &disk.path(&name(index)), index)
     }
 
-    /// The same for a file that is open.
+    /// Makes the checks of [`Self::open`] on a file that is already open.
     pub fn check(file: Arc<dyn File>, path: &Path, index: u64) -> Result<Self> {
         let header = Header::read(&*file, path)?;
         let (size, file_len) = (header.size, file.len()?);

@@ -1,4 +1,4 @@
-//! The life of segment files: prepared, in use, sealed, archived, and then recycled or removed.
+//! The lifecycle of segment files: prepared, in use, sealed, archived, and then recycled or removed.
 //!
 //! A background thread prepares segments ahead. A writer that finds none prepares one itself, and
 //! so meets a full disk first hand, and finds out when there is room again.
@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::archive::Archive;
-use super::health::Health;
+use super::health::WalHealth;
 use super::history::History;
 use super::segment::{self, Header, MAX_INDEX, MAX_SIZE, MIN_SIZE, Segment};
 use super::writer::{self, SegmentWriter};
@@ -21,16 +21,16 @@ use crate::sync::{Condvar, Mutex, MutexGuard, Padded};
 /// How many segments are kept ready.
 const AHEAD: usize = 2;
 
-/// Each opening begins with a small segment, so that a region that writes little stays small.
-/// It is also the size that a nearly full disk is asked for.
+/// Each incarnation begins with a small segment, so that a region that writes little stays small. It
+/// is also the size that a nearly full disk is asked for.
 pub const FIRST_SIZE: usize = 64 << 10;
 const GROWTH: usize = 4;
 
-/// A segment that the log has left behind, and that a replay may still need.
+/// A segment that the WAL has left behind, and that a replay may still need.
 #[derive(Clone, Copy)]
 pub struct Sealed {
     pub index: u64,
-    /// 0 for one before the start of the replay, which nobody has measured.
+    /// It is 0 for a segment before the start of the replay, whose size was never read.
     pub size: usize,
 }
 
@@ -42,7 +42,7 @@ struct Ready {
 
 #[derive(Default)]
 struct Stock {
-    /// Files from before this opening that are no part of the log.
+    /// Files from an earlier incarnation that are no part of the WAL.
     stale: Vec<String>,
     ready: VecDeque<Ready>,
     /// Finished writers, which take too long to drop on the write path.
@@ -60,8 +60,8 @@ struct Stock {
     keep_bytes: u64,
     next_index: u64,
     next_size: usize,
-    /// A full disk has had its one small segment. More would take the room that the checkpoint
-    /// needs which lets the log go.
+    /// A full disk has had its one small segment. More segments would take the room needed by the
+    /// checkpoint that frees the WAL.
     has_fallen_back: bool,
     /// Segments are prepared in order, by one thread at a time.
     is_preparing: bool,
@@ -84,13 +84,13 @@ fn permitted_size(size: usize) -> usize {
 
 pub struct Supply {
     disk: Arc<dyn Disk>,
-    health: Arc<Health>,
+    health: Arc<WalHealth>,
     is_mapped: bool,
     has_archive: bool,
     log_id: u64,
-    /// Held during its I/O, and taken before `stock`.
+    /// Held during the archive's I/O, and taken before `stock`.
     archive: Mutex<Archive>,
-    /// A copy of the archive's size, for those who cannot wait for its I/O.
+    /// A copy of the archive's size, for callers that cannot wait for its I/O.
     archived_bytes: AtomicU64,
     stock: Mutex<Stock>,
     changed: Condvar,
@@ -98,9 +98,9 @@ pub struct Supply {
 }
 
 impl Supply {
-    /// `last` is the segment where the log ends.
+    /// `last` is the segment where the WAL ends.
     pub fn new(
-        (disk, health): (Arc<dyn Disk>, Arc<Health>),
+        (disk, health): (Arc<dyn Disk>, Arc<WalHealth>),
         config: WalConfig,
         last: &Header,
         sealed: Vec<Sealed>,
@@ -148,7 +148,8 @@ impl Supply {
 
     /// Sets the full size and the bound of the spares. Tells whether a ready segment is too large.
     pub fn resize(&self, full_size: usize, keep_bytes: u64) -> bool {
-        let (mut stock, full_size) = (self.stock.lock(), permitted_size(full_size));
+        let full_size = permitted_size(full_size);
+        let mut stock = self.stock.lock();
         let spares_fit = stock.full_size == full_size;
         (stock.full_size, stock.keep_bytes) = (full_size, keep_bytes);
         stock.next_size = stock.next_size.min(full_size);
@@ -167,8 +168,8 @@ impl Supply {
         size.ok_or_else(|| Error::new(ErrorKind::Internal, "the size of a segment is not known"))
     }
 
-    /// Makes sure of ready segments for `len` bytes of a record, and of one at least. A failure
-    /// gives back what a long record has taken of the disk.
+    /// Ensures that the ready segments can take `len` bytes of a record, and that at least one
+    /// segment is ready. A failure removes the segments that were prepared for this record.
     pub fn reserve(&self, len: usize) -> Result<()> {
         let room = |stock: &Stock| -> usize {
             stock.ready.iter().map(|ready| writer::capacity(&ready.header)).sum()
@@ -184,14 +185,15 @@ impl Supply {
             let size = stock.next_size;
             (stock, outcome) = self.prepare_next(stock, size);
             if outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::DiskFull) {
-                (stock, outcome) = self.make_do(stock, outcome);
+                (stock, outcome) = self.handle_full_disk(stock, outcome);
             }
         }
         outcome.inspect_err(|_| self.discard_ready(&mut stock, had))
     }
 
-    /// Removes the ready segments but for the first `kept`. None is being prepared.
+    /// Removes the ready segments except the first `kept`.
     fn discard_ready(&self, stock: &mut Stock, kept: usize) {
+        debug_assert!(!stock.is_preparing, "a segment that is being prepared would follow a gap");
         while stock.ready.len() > kept
             && let Some(Ready { header, .. }) = stock.ready.pop_back()
         {
@@ -200,8 +202,8 @@ impl Supply {
         }
     }
 
-    /// Removes the ready and the spare segments, and makes the next one small. It counts as a
-    /// reservation.
+    /// Removes the ready and the spare segments, and makes the next one small. Like
+    /// [`Self::reserve`], it must not run beside [`Self::take`].
     pub fn start_small(&self) {
         let mut stock = self.stock.lock();
         stock.is_wanted = false;
@@ -216,7 +218,7 @@ impl Supply {
 
     /// Answers a full disk by giving up room, or else with a small segment. Succeeds if the caller
     /// should look again.
-    fn make_do<'a>(
+    fn handle_full_disk<'a>(
         &'a self,
         stock: MutexGuard<'a, Stock>,
         full: Result<()>,
@@ -280,7 +282,7 @@ impl Supply {
         self.has_archive
     }
 
-    /// Archives, recycles or removes the segments that lie wholly before a pointer.
+    /// Archives, recycles or removes the segments that lie wholly before an LSN.
     pub fn release(&self, before: Lsn) -> Result<()> {
         // An archiver that falls behind holds up checkpoints, so that its backlog has a bound.
         let caught_up = self.archive_released();
@@ -307,7 +309,8 @@ impl Supply {
     /// Returns once every released segment has been offered to the archive, or one must wait for a
     /// shortage to pass.
     fn archive_released(&self) -> Result<()> {
-        let (mut archive, mut outcome) = (self.archive.lock(), Ok(()));
+        let mut archive = self.archive.lock();
+        let mut outcome = Ok(());
         let next = || self.stock.lock().released.pop_front();
         while let Some(released) = next() {
             let mut unwanted = Vec::new();
@@ -332,7 +335,7 @@ impl Supply {
                 continue;
             }
             drop(stock);
-            self.archive_released().unwrap_or_else(stays_behind);
+            self.archive_released().unwrap_or_else(warn_not_removed);
             stock = self.stock.lock();
         }
     }
@@ -340,7 +343,7 @@ impl Supply {
     /// Removes the spare segments, or if there are none the oldest of the archive. Tells whether
     /// there was anything to remove.
     pub fn give_up_room(&self) -> bool {
-        self.archive_released().unwrap_or_else(stays_behind);
+        self.archive_released().unwrap_or_else(warn_not_removed);
         if self.remove_spares() {
             return true;
         }
@@ -350,14 +353,14 @@ impl Supply {
         is_removed
     }
 
-    /// Tells whether there were any.
+    /// Removes the spare segments, and tells whether there were any.
     pub fn remove_spares(&self) -> bool {
         let spares = mem::take(&mut self.stock.lock().spares);
         spares.iter().for_each(|&index| self.discard(index));
         !spares.is_empty()
     }
 
-    /// Keeps as many of the segments for another use as the bound allows, and removes the others.
+    /// Keeps as many of the segments for recycling as the bound allows, and removes the others.
     fn recycle(&self, segments: Vec<Sealed>) -> Result<()> {
         let mut unwanted = Vec::new();
         let mut stock = self.stock.lock();
@@ -398,11 +401,12 @@ impl Supply {
         }
     }
 
-    /// Removes every file that holds nothing of the log, once nothing more is prepared.
+    /// Removes every file that holds nothing of the WAL, once nothing more is prepared.
     pub fn clear(&self) -> Result<()> {
         let archived = self.archive_released();
         let mut guard = self.stock.lock();
         let stock = &mut *guard;
+        debug_assert!(!stock.is_running, "the background threads must have stopped");
         let ready = stock.ready.drain(..).map(|ready| ready.header.index);
         let mut names = mem::take(&mut stock.stale);
         names.extend(ready.chain(stock.spares.drain(..)).map(segment::name));
@@ -411,14 +415,14 @@ impl Supply {
         archived.and(self.remove_all(&names))
     }
 
-    /// Gives up all descriptors, and leaves the files to the next opening.
-    pub fn let_go(&self) {
+    /// Closes all descriptors, and leaves the files to the next open.
+    pub fn close_files(&self) {
         let mut stock = self.stock.lock();
         stock.ready.clear();
         stock.retired.clear();
     }
 
-    /// Goes on past a failure. The next opening finds what is left.
+    /// Removes the files, and continues past a failure. The next open finds what is left.
     fn remove_all(&self, names: &[String]) -> Result<()> {
         let outcomes: Vec<_> = names.iter().map(|name| self.disk.remove(name)).collect();
         outcomes.into_iter().collect()
@@ -426,7 +430,7 @@ impl Supply {
 
     /// Removes a file on the way out of a failure, which is the one to report.
     fn discard(&self, index: u64) {
-        self.disk.remove(&segment::name(index)).unwrap_or_else(stays_behind);
+        self.disk.remove(&segment::name(index)).unwrap_or_else(warn_not_removed);
     }
 
     /// Adds a segment to `ready`: a spare, or a new one of `size`. The lock is not held meanwhile.
@@ -435,7 +439,9 @@ impl Supply {
         mut stock: MutexGuard<'a, Stock>,
         size: usize,
     ) -> (MutexGuard<'a, Stock>, Result<()>) {
-        let (stale, spare) = (mem::take(&mut stock.stale), stock.spares.pop());
+        debug_assert!(!stock.is_preparing, "one thread at a time prepares segments");
+        let stale = mem::take(&mut stock.stale);
+        let spare = stock.spares.pop();
         let size = if spare.is_some() { stock.full_size } else { size };
         let header = Header::new(self.log_id, stock.next_index, size);
         let stays_open = stock.ready.len() < AHEAD;
@@ -443,8 +449,8 @@ impl Supply {
         stock.is_preparing = true;
         drop(stock);
 
-        // Others wait for this, so not even a panic may skip its end.
-        let prepared = self.health.contain(|| {
+        // Other threads wait for `is_preparing` to be cleared, so not even a panic may skip that.
+        let prepared = self.health.catch_panic(|| {
             self.remove_all(&stale)?;
             let segment = self.prepare(header, spare)?;
             let open = || match skips_mapping {
@@ -492,7 +498,7 @@ impl Supply {
     }
 }
 
-fn stays_behind(error: Error) {
+fn warn_not_removed(error: Error) {
     log::warn!("an unused log segment stays behind: {error}");
 }
 

@@ -8,8 +8,8 @@ use super::segment::{Header, Segment};
 use crate::disk::{ClosedFile, File, Mapping};
 use crate::error::{Result, grow};
 
-/// The end of a segment that records leave free. After the last of them can come the marks of a
-/// sync that is under way and of one more, a `Closed` and an `End`.
+/// The end of a segment that records leave free. After the last record can come the marks of a sync
+/// that is under way and of one more, a `Closed` and an `End`.
 pub const TRAILER_LEN: usize = 2 * frame::size(MARK_LEN) + 2 * frame::size(0);
 
 const BUFFER_LEN: usize = 256 << 10;
@@ -22,7 +22,7 @@ pub fn capacity(header: &Header) -> usize {
     header.size - Header::LEN - HEAD_LEN - TRAILER_LEN
 }
 
-/// Shows its argument the pieces of a frame's payload, in order.
+/// Calls its argument with the pieces of a frame's payload, in order.
 type Show<'a> = dyn Fn(&mut dyn FnMut(&[u8])) + 'a;
 
 /// Bytes that have yet to be written to a file, at `offset`.
@@ -46,7 +46,7 @@ impl Buffer {
         Ok(())
     }
 
-    /// It grows by powers of two, and so never past `BUFFER_LEN`.
+    /// The buffer grows by powers of two, and so never past `BUFFER_LEN`.
     fn make_room(&mut self, len: usize) -> Result<()> {
         let more = (self.bytes.len() + len).next_power_of_two() - self.bytes.len();
         if more <= self.bytes.capacity() - self.bytes.len() {
@@ -81,7 +81,7 @@ pub struct SegmentWriter {
 }
 
 impl SegmentWriter {
-    /// For an empty segment. With `mapped`, this takes the mapping's page faults.
+    /// A writer for an empty segment. With `mapped`, this takes the mapping's page faults.
     pub fn new(segment: Segment, mapped: bool) -> Result<Self> {
         let size = segment.header.size;
         let mapping = if mapped { segment.file.map(size)? } else { None };
@@ -89,13 +89,14 @@ impl SegmentWriter {
         Ok(Self { limit: size - TRAILER_LEN, mapping, writes_through: mapped, ..writer })
     }
 
-    /// For an empty segment that should behave as a mapped one, and will get long frames.
+    /// A writer for an empty segment that will get long frames. It writes each frame to the file at
+    /// once, as a mapped writer does.
     pub fn for_long_frames(segment: Segment) -> Result<Self> {
         Ok(Self { writes_through: true, ..Self::new(segment, false)? })
     }
 
-    /// For the segment where a replay ended. It takes an `End` but no records, because frames with
-    /// its salt may have survived further on.
+    /// A writer for the segment where a replay ended. It takes an `End` but no records, because
+    /// frames with its salt may have survived further on.
     pub fn resume(segment: Segment, offset: usize) -> Self {
         let buffer = Buffer { bytes: Vec::new(), offset };
         Self { segment, offset, limit: 0, frames: 0, mapping: None, buffer, writes_through: true }
@@ -134,9 +135,10 @@ impl SegmentWriter {
         self.limit > 0
     }
 
-    /// Writes a frame that fits. `digest` is that of `parts`.
+    /// Writes a frame that fits. `digest` is the digest of `parts`.
     #[inline]
     pub fn put(&mut self, kind: Kind, digest: Digest, parts: &[&[u8]]) -> Result<()> {
+        debug_assert_eq!(digest.payload_len(), parts.iter().map(|part| part.len()).sum::<usize>());
         let Head(head) = Head::new(kind, digest, self.segment.header.salt, self.offset);
         let is_written = match (&mut self.mapping, parts) {
             (Some(mapping), [only]) => mapping.write(self.offset, &[&head, only]),
@@ -153,9 +155,11 @@ impl SegmentWriter {
         Ok(())
     }
 
-    /// Writes a frame that fits, from the pieces that `show` shows its argument each time.
+    /// Writes a frame that fits, from the pieces that `show` passes to its argument. `show` is called
+    /// more than once.
     pub fn put_pieces(&mut self, kind: Kind, show: &Show<'_>) -> Result<()> {
         let digest = Digest::of_pieces(show);
+        debug_assert!(self.fits(digest.payload_len()));
         let Head(head) = Head::new(kind, digest, self.segment.header.salt, self.offset);
         let is_written = self.mapping.as_mut().is_some_and(|mapping| {
             let mut is_written = mapping.write(self.offset, &[&head]);
@@ -200,7 +204,7 @@ impl SegmentWriter {
         if self.writes_through { self.flush() } else { Ok(()) }
     }
 
-    /// Notes that the log is durable through `synced`. The mark goes to the file at once, because
+    /// Notes that the WAL is durable through `synced`. The mark goes to the file at once, because
     /// without it damage to the synced records would pass for a torn tail.
     pub fn mark(&mut self, synced: Lsn) -> Result<()> {
         let payload = synced.0.to_le_bytes();
@@ -212,7 +216,9 @@ impl SegmentWriter {
     pub fn finish(&mut self, kind: Kind) -> Result<()> {
         self.limit = 0;
         self.put(kind, Digest::of(&[&[]]), &[&[]])?;
-        self.flush().map(|()| self.buffer.bytes = Vec::new())
+        self.flush()?;
+        self.buffer.bytes = Vec::new();
+        Ok(())
     }
 
     /// Hands all frames to the file, so that a sync covers them.
@@ -220,12 +226,12 @@ impl SegmentWriter {
         self.buffer.flush(&*self.segment.file)
     }
 
-    /// Gives up the mapping and the descriptor.
+    /// Unmaps the segment, and closes its descriptor.
     pub fn close(&mut self) {
         (self.limit, self.mapping, self.segment.file) = (0, None, Arc::new(ClosedFile));
     }
 
-    /// Lets go of a finished segment, and starts it on its way to the disk.
+    /// Unmaps a finished segment, and starts its writeback.
     pub fn retire(self) {
         drop(self.mapping);
         self.segment.file.start_writeback(0, self.segment.header.size as u64);

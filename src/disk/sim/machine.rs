@@ -1,4 +1,4 @@
-//! The gate that every operation of a simulated disk passes, where faults strike.
+//! The point that every operation of a simulated disk passes, where faults strike.
 
 use std::collections::BTreeSet;
 use std::io;

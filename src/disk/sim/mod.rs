@@ -168,12 +168,12 @@ impl SimDisk {
         self.state().settings.is_read_only = is_read_only;
     }
 
-    /// The places that have synced this disk or its files.
+    /// The call sites that have synced this disk or its files.
     pub fn sync_sites(&self) -> Vec<SyncSite> {
         self.state().sync_sites.iter().copied().collect()
     }
 
-    /// Makes the syncs from one place succeed without doing anything.
+    /// Makes the syncs from one call site succeed without doing anything.
     pub fn skip_sync(&self, site: SyncSite) {
         self.state().settings.skipped_sync = Some(site);
     }

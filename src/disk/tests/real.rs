@@ -204,7 +204,7 @@ fn mount_small_disk(path: &Path) -> io::Result<()> {
     let succeeded = |status| if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) };
     // SAFETY: these calls take no pointers.
     let (user, group) = unsafe { (libc::geteuid(), libc::getegid()) };
-    // SAFETY: as above.
+    // SAFETY: `unshare` takes no pointers.
     succeeded(unsafe { libc::unshare(libc::CLONE_NEWUSER | libc::CLONE_NEWNS) })?;
     fs::write("/proc/self/setgroups", "deny")?;
     fs::write("/proc/self/uid_map", format!("0 {user} 1"))?;

@@ -88,9 +88,9 @@ fn open_gives_back_the_room_of_an_unfinished_checkpoint() {
 fn new_pages_past_the_first_sixteen_bypass_the_delta() {
     let (disk, store) = new_store();
     let space = fill_space(&store, 16, 1);
-    assert_eq!(names(&disk), ["delta-1", LOG, "manifest"]);
+    assert_eq!(names(&disk), ["delta-1", WAL_FILE, "manifest"]);
     write(&store, 1, &allocate(&store, space, 100), 1).unwrap();
-    // The others have receipts until the commit, in 13 groups.
+    // The others have write fingerprints until the commit, in 13 groups.
     assert_eq!((store.indexed_pages(), store.fingerprint_entries()), (16, 13 * 5));
     checkpoint(&store);
     assert_eq!(store.fingerprint_entries(), 0);
@@ -112,7 +112,7 @@ fn the_reserve_lets_a_merge_end_on_a_full_disk_and_follows_the_size_of_the_regio
     assert_eq!(reserve(), small + SEGMENT);
     disk.set_capacity(disk.used_bytes());
     store.merge().unwrap();
-    assert_eq!(names(&disk), [LOG, "manifest", "part-7-0-1"]);
+    assert_eq!(names(&disk), [WAL_FILE, "manifest", "part-7-0-1"]);
 
     assert_eq!(reserve(), small + SEGMENT);
     store.drop_space(space);
@@ -215,7 +215,7 @@ fn a_space_dropped_after_a_snapshot_is_closed_but_stays_in_that_checkpoint() {
     let reopened = open(&disk_with(&image(&disk))).unwrap();
     assert!(Model::of(&reopened).unwrap().versions.into_values().eq([1; 20]));
     checkpoint(&store);
-    assert_eq!(names(&disk), [LOG, "manifest"]);
+    assert_eq!(names(&disk), [WAL_FILE, "manifest"]);
 }
 
 #[test]
@@ -229,7 +229,7 @@ fn of_a_series_of_dropped_spaces_only_the_first_and_those_with_files_are_kept() 
     assert!(store.dropped().iter().map(|it| it.id()).eq([committed, first, in_main_file]));
     checkpoint(&store);
     store.merge().unwrap();
-    assert_eq!(names(&disk), [LOG, "manifest"]);
+    assert_eq!(names(&disk), [WAL_FILE, "manifest"]);
 }
 
 #[test]
@@ -274,10 +274,10 @@ fn a_call_that_breaks_a_rule_is_refused_and_touches_nothing() {
     let late = allocate(&store, space, 1);
     assert_fails(write(&store, 1, &late, 2), Internal, "checkpoint 1 does not have page 2");
     assert_fails(write(&store, 3, &late, 2), Internal, "checkpoint 3 is not open");
-    assert_fails(store.commit(&second), Internal, "out of turn");
+    assert_fails(store.commit(&second), Internal, "out of order");
     assert_eq!(disk.operations(), before);
     store.commit(&first).unwrap();
-    assert_fails(store.commit(&first), Internal, "out of turn");
+    assert_fails(store.commit(&first), Internal, "out of order");
 }
 
 #[test]

@@ -67,7 +67,7 @@ fn a_flipped_bit_in_any_byte_is_reported_unless_nothing_needs_that_byte() {
             bytes[at] ^= 1 << (at % 8);
             let is_needed = match name {
                 DELTA => !(52..PAGE_SIZE).contains(&at),
-                // The header, the stamp of revision 1, and the pages that the delta does not have.
+                // The header, the field of revision 1, and the pages that the delta does not have.
                 MAIN => at < 42 || (528..544).contains(&at) || at >= 2 * PAGE_SIZE,
                 _ => true,
             };
@@ -169,7 +169,7 @@ fn a_damaged_main_file_is_left_alone_and_holds_up_merges_until_its_space_is_drop
     store.drop_space(SpaceId(1));
     checkpoint(&store);
     store.merge().unwrap();
-    assert_eq!(names(&disk), [LOG, "manifest", OTHER_MAIN]);
+    assert_eq!(names(&disk), [WAL_FILE, "manifest", OTHER_MAIN]);
     assert!(Model::of(&store).unwrap().versions.into_values().eq([2, 1, 1]));
 }
 
@@ -227,7 +227,7 @@ fn a_new_region_is_not_made_among_other_files() {
         assert_refused_untouched(&holding(name), InvalidArgument, name);
     }
     assert_refused_untouched(&holding("manifest"), Corrupted, "is not a pagemem manifest");
-    for name in [LOG, DELTA, MAIN, "manifest.tmp"] {
+    for name in [WAL_FILE, DELTA, MAIN, "manifest.tmp"] {
         assert_refused_untouched(&holding(name), Corrupted, "manifest\" is missing");
     }
     open(&holding("lost+found")).unwrap();
@@ -244,10 +244,10 @@ fn other_files_beside_a_region_are_left_alone() {
 
 #[test]
 fn an_unfinished_creation_starts_again_from_nothing() {
-    let offline = ["manifest.new", "log-9"].map(|name| (name.to_owned(), vec![7; 999]));
-    let disk = disk_with(&offline.into());
+    let leftovers = ["manifest.new", "log-9"].map(|name| (name.to_owned(), vec![7; 999]));
+    let disk = disk_with(&leftovers.into());
     open(&disk).unwrap();
-    assert_eq!(names(&disk), [LOG, "manifest"]);
+    assert_eq!(names(&disk), [WAL_FILE, "manifest"]);
     assert!(disk.used_bytes() < 100);
 }
 
@@ -289,7 +289,7 @@ fn an_uncommitted_page_that_goes_back_to_an_intact_version_is_refused() {
 
         disk.set_contents(file, earlier);
         assert!(!store.glance(key, &mut [0; PAGE_SIZE], &mut |_, _| Ok(())));
-        // A glance may meet a write under way, and so is no reason to stop.
+        // An optimistic read may meet a write under way, and so is no reason to stop.
         write(&store, 2, &[PageKey::new(space, 2)], 2).unwrap();
         assert_fails(read(&store, key), ErrorKind::Io, file);
         let in_run = store.read_run(key, &mut [0; PAGE_SIZE], |_, _, _, _| Ok(()));

@@ -17,7 +17,7 @@ use crate::disk::sim::SimDisk;
 use crate::error::{ErrorKind, Result};
 
 const PAGE_SIZE: usize = 1024;
-const LOG: &str = "log-0";
+const WAL_FILE: &str = "log-0";
 
 /// `| key 8 | version 8 | noise that depends on both |`
 fn page(key: PageKey, version: u64) -> Vec<u8> {
@@ -48,7 +48,7 @@ fn keys(space: SpaceId, indexes: Range<u32>) -> Vec<PageKey> {
 }
 
 fn open(disk: &Arc<SimDisk>) -> Result<PageStore> {
-    PageStore::open(disk.clone(), Some(PAGE_SIZE), &mut || disk.create(LOG).map(|_| 0))
+    PageStore::open(disk.clone(), Some(PAGE_SIZE), &mut || disk.create(WAL_FILE).map(|_| 0))
 }
 
 fn allocate(store: &PageStore, space: SpaceId, count: u32) -> Vec<PageKey> {

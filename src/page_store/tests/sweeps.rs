@@ -53,7 +53,7 @@ fn run(disk: &Arc<SimDisk>, permitted: &[Model], seed: u64, steps: &[Step]) -> V
 fn assert_recovers(disk: &Arc<SimDisk>, permitted: &[Model]) {
     let mut workload = Workload::open(disk, permitted, 1).unwrap();
     workload.run(&[Grow, Change]);
-    workload.settle().unwrap();
+    workload.commit_and_merge().unwrap();
     workload.assert_tidy();
     Workload::open(&disk.power_cut(), &workload.permitted, 2).unwrap();
 }
@@ -167,7 +167,7 @@ fn a_power_cut_during_the_reopen_after_a_kill_loses_nothing() {
 fn no_space_at_any_operation_fails_one_call_and_the_work_goes_on() {
     sweep_errors(Fault::NoSpace, |errors, workload, _| {
         assert!(matches!(errors, [only] if only.kind() == ErrorKind::DiskFull), "{errors:?}");
-        workload.settle().unwrap();
+        workload.commit_and_merge().unwrap();
         workload.assert_tidy();
     });
 }
@@ -179,7 +179,7 @@ fn an_io_error_at_any_operation_stops_writing_only_if_it_hit_a_sync_or_a_rename(
         let is_final = workload.errors.first().map(Error::to_string).is_some_and(|message| {
             message.starts_with("cannot sync") || message.starts_with("cannot rename")
         });
-        assert_eq!(workload.settle().is_err(), is_final, "{errors:?}");
+        assert_eq!(workload.commit_and_merge().is_err(), is_final, "{errors:?}");
     });
 }
 
@@ -192,7 +192,7 @@ fn after_a_failed_sync_nothing_is_written_and_reads_go_on() {
         if !workload.errors.is_empty() {
             let before = (image(disk), disk.operations());
             workload.run(&[Create(20), Replace, Commit, Snapshot, Flush, Merge]);
-            let refusal = workload.settle().unwrap_err().to_string();
+            let refusal = workload.commit_and_merge().unwrap_err().to_string();
             assert!(refusal.contains("until the region is reopened"), "{refusal}");
             assert_eq!(disk.operations(), before.1);
             assert!(image(disk) == before.0);
@@ -221,7 +221,7 @@ fn a_disk_of_any_size_fails_cleanly_reopens_when_full_and_resumes_with_room() {
         Workload::open(&copy, &workload.permitted, 0).unwrap();
 
         disk.set_capacity(u64::MAX);
-        workload.settle().unwrap();
+        workload.commit_and_merge().unwrap();
         workload.assert_tidy();
         Workload::open(&disk.power_cut(), &workload.permitted, 0).unwrap();
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::{LOG, allocate, names, open, page, read};
+use super::{WAL_FILE, allocate, names, open, page, read};
 use crate::disk::sim::SimDisk;
 use crate::error::{Error, ErrorKind, Result};
 use crate::page_store::{PageKey, PageStore, Snapshot, SpaceId};
@@ -96,7 +96,7 @@ impl Workload {
         let store = open(disk)?;
         let found = Model::of(&store)?;
         assert!(permitted.contains(&found), "checkpoint {} is not permitted", found.checkpoint);
-        assert!(disk.contents(LOG).is_some(), "the first log file is lost");
+        assert!(disk.contents(WAL_FILE).is_some(), "the first log file is lost");
         let model = Model { checkpoint: found.checkpoint + 1, ..found.clone() };
         Ok(Self {
             store,
@@ -122,19 +122,20 @@ impl Workload {
     }
 
     /// Commits and merges everything.
-    pub fn settle(&mut self) -> Result<()> {
+    pub fn commit_and_merge(&mut self) -> Result<()> {
         let steps = [Step::Commit, Step::Snapshot, Step::Commit, Step::Merge];
         steps.into_iter().try_for_each(|step| self.step(step))
     }
 
-    /// Asserts that a settled store has no file or index entry to spare.
+    /// Asserts that a store that has committed and merged everything has no file or index entry to
+    /// spare.
     pub fn assert_tidy(&self) {
         assert_eq!((self.store.has_unmerged(), self.store.indexed_pages()), (false, 0));
         let main = |(id, (cache, partition)): (&SpaceId, &(u32, u16))| {
             format!("part-{cache}-{partition}-{}", id.0)
         };
         let mut expected: Vec<_> = self.current.model.spaces.iter().map(main).collect();
-        expected.extend([LOG, "manifest"].map(String::from));
+        expected.extend([WAL_FILE, "manifest"].map(String::from));
         expected.sort();
         assert_eq!(names(&self.disk), expected);
     }
@@ -142,9 +143,9 @@ impl Workload {
     fn step(&mut self, step: Step) -> Result<()> {
         match step {
             Step::Create(pages) => {
-                let place = (self.rng.u32(1..3), self.rng.u16(..2));
-                let space = self.store.create_space(place.0, place.1)?.id();
-                assert_eq!(self.current.model.spaces.insert(space, place), None);
+                let owner = (self.rng.u32(1..3), self.rng.u16(..2));
+                let space = self.store.create_space(owner.0, owner.1)?.id();
+                assert_eq!(self.current.model.spaces.insert(space, owner), None);
                 self.change(allocate(&self.store, space, pages));
             }
             Step::Grow => {

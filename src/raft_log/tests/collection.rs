@@ -127,7 +127,7 @@ fn a_full_disk_refuses_appends_until_a_truncation_makes_room() {
         for round in 0..4 {
             let end = fill(&store, first);
             assert!(end > first + 300, "only {} entries had room", end - first);
-            // Not one byte is left, and an opening needs none.
+            // Not one byte is left, and an open needs none.
             disk.set_capacity(disk.used_bytes());
             if round % 2 == 1 {
                 store.close().unwrap();

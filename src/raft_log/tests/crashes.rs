@@ -8,7 +8,7 @@ use super::model::Model;
 use super::*;
 use crate::disk::sim::SyncSite;
 
-/// What the user of a store knows, across openings.
+/// What the user of a store knows, across incarnations.
 struct History {
     /// The state that is known to be durable, and then that after each acknowledged batch.
     states: Vec<Model>,
@@ -75,8 +75,9 @@ impl History {
     }
 }
 
-/// Strikes operation `at` of a first life. A second life then ends in a power cut, and a third must
-/// find a permitted state. Gives the first two disks, or `None` if the fault came too late.
+/// Strikes operation `at` of a first incarnation. A second incarnation then ends in a power cut, and
+/// a third must find a permitted state. Gives the first two disks, or `None` if the fault came too
+/// late.
 fn strike(
     (seed, syncs): (u64, bool),
     (at, fault): (u64, Fault),
@@ -100,13 +101,13 @@ fn strike(
     }
     let second = first.restart();
     let loses_writes = !matches!(fault, Fault::Kill | Fault::NoSpace);
-    let store = history.recover(&second, syncs, loses_writes).expect("the second opening");
+    let store = history.recover(&second, syncs, loses_writes).expect("the second open");
     history.work(&second, &store, [0, 3, 11][at as usize % 3]);
-    history.recover(&second.power_cut(), syncs, true).expect("the third opening");
+    history.recover(&second.power_cut(), syncs, true).expect("the third open");
     Some([first, second])
 }
 
-/// Gives the places that synced.
+/// Gives the call sites that synced.
 fn sweep(seed: u64, fault: Fault, skipped: Option<SyncSite>) -> BTreeSet<SyncSite> {
     let mut sites = BTreeSet::new();
     for syncs in MODES {
@@ -157,7 +158,7 @@ fn a_lack_of_descriptors_at_any_operation_changes_nothing_and_passes_without_a_r
             history.work(&disk, &store, 10);
             store.collect().unwrap();
             store.close().unwrap();
-            history.recover(&disk.power_cut(), syncs, false).expect("the next opening");
+            history.recover(&disk.power_cut(), syncs, false).expect("the next open");
             (at, runs) = (struck + 1, runs + 1);
         }
         assert!(runs > 10, "only {runs} operations were struck");
@@ -193,6 +194,6 @@ fn groups_survive_power_cut_after_power_cut() {
             assert!(disk.is_down(), "seed {seed}");
             disk = disk.restart();
         }
-        history.recover(&disk, true, true).expect("the last opening");
+        history.recover(&disk, true, true).expect("the last open");
     }
 }

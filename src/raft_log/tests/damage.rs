@@ -20,7 +20,7 @@ fn anchor(disk: &SimDisk) -> String {
 }
 
 #[test]
-fn an_opening_scans_only_what_no_index_file_covers() {
+fn an_open_scans_only_what_no_index_file_covers() {
     for missing in 0..3 {
         let disk = closed_store(0);
         let names = files(&disk, INDEX_PREFIX);
@@ -59,7 +59,7 @@ fn an_index_file_that_is_missing_or_damaged_is_rebuilt() {
 }
 
 #[test]
-fn an_index_file_that_cannot_be_read_does_not_stop_the_opening() {
+fn an_index_file_that_cannot_be_read_does_not_stop_the_open() {
     let (original, mut rebuilt) = (closed_store(0), 0);
     for at in 0.. {
         let disk = original.restart();
@@ -153,7 +153,7 @@ fn a_segment_that_is_missing_foreign_or_cut_off_is_named() {
 }
 
 #[test]
-fn damage_in_what_an_opening_scans_is_never_taken_for_the_end() {
+fn damage_in_what_an_open_scans_is_never_taken_for_the_end() {
     let original = closed_store(0);
     let segments = files(&original, "log-");
     for name in [&segments[3], segments.last().unwrap()] {
@@ -172,7 +172,7 @@ fn a_record_that_holds_no_ops_is_damage() {
     (cut_off[0], cut_off[21]) = (Kind::Append as u8, 1);
     for record in [unknown, cut_off, vec![1; 3]] {
         let disk = closed_store(0);
-        open(&disk).log.append(&[&record]).unwrap();
+        open(&disk).wal.append(&[&record]).unwrap();
         assert_fails(try_open(&disk), ErrorKind::Corrupted, "has a bad record");
     }
 }

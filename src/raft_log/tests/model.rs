@@ -141,14 +141,14 @@ impl Model {
 }
 
 #[test]
-fn random_work_agrees_with_the_model_across_collections_and_openings() {
+fn random_work_agrees_with_the_model_across_collections_and_reopens() {
     let mut moved = 0;
     for seed in 0..8 {
         let (disk, mut rng) = (SimDisk::new(seed), Rng::with_seed(seed));
         let mut model = Model::default();
         for _ in 0..4 {
             let store = Store::open(disk.clone(), config(rng.bool())).unwrap();
-            assert!(Model::of(&store).unwrap() == model, "seed {seed}, after an opening");
+            assert!(Model::of(&store).unwrap() == model, "seed {seed}, after an open");
             for _ in 0..rng.usize(..250) {
                 let batch;
                 (batch, model) = model.random_batch(&mut rng);

@@ -155,7 +155,7 @@ fn the_background_writes_index_files_and_gives_room_back() {
     for index in 0..100 {
         log.write(RaftBatch::new().append(1, index, usual(1, index)).unwrap()).unwrap();
     }
-    // A round finds them unsynced, and nothing but its own wish brings the next.
+    // A round finds the records unsynced, and only its own request brings on the next round.
     thread::sleep(Duration::from_millis(250));
     log.sync().unwrap();
     eventually(|| files(&disk, INDEX_PREFIX).len() == 8);

@@ -61,7 +61,8 @@ impl FileMapping {
                     io::Error::other(format!("MADV_POPULATE_WRITE failed: {cause}"))
                 })?;
         }
-        let (map, owner) = (ManuallyDrop::new(map), Process::current());
+        let map = ManuallyDrop::new(map);
+        let owner = Process::current();
         Ok(Self { map, owner, locked: 0..0, tried_until: 0 })
     }
 
@@ -74,7 +75,7 @@ impl FileMapping {
         if !self.is_locked(&range) && !self.move_window(&range) {
             return false;
         }
-        // SAFETY: the window is inside the mapping, whose file the log never shortens. No reference
+        // SAFETY: the window is inside the mapping, whose file the WAL never shortens. No reference
         // into it is ever formed, so `bytes` lies elsewhere. A forked child lacks the mapping, and
         // `api` keeps it from every object that has one.
         unsafe {
@@ -109,6 +110,7 @@ impl FileMapping {
     }
 
     fn lock_window(&mut self, window: Range<usize>) -> io::Result<()> {
+        debug_assert!(self.locked.is_empty() && window.end <= self.map.len());
         let (start, len) = (window.start, window.len());
         self.locked = window;
         LOCKED_BYTES.get().fetch_add(len, Relaxed);
@@ -145,7 +147,7 @@ fn lockable_bytes() -> usize {
     limit.unwrap_or(usize::MAX).saturating_sub(LOCKED_BYTES.get().load(Relaxed))
 }
 
-/// A power of two near a quarter of what may be locked, so that other logs and the host get theirs.
+/// A power of two near a quarter of what may be locked, so that other WALs and the host get theirs.
 fn window_len() -> usize {
     (lockable_bytes() / 4).clamp(page_size(), MAX_WINDOW_LEN).next_power_of_two()
 }

@@ -1,4 +1,4 @@
-//! Group commit alone, over a log that is only a count of records.
+//! Group commit alone, over a WAL that is only a count of records.
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -63,19 +63,19 @@ fn every_caller_returns_after_a_sync_that_covers_it() {
 }
 
 #[test]
-fn a_group_that_stays_incomplete_is_led_all_the_same() {
+fn a_round_starts_even_if_its_group_stays_incomplete() {
     check(|| {
-        let log = Counted::new();
-        log.commit.expect(4);
-        assert_eq!(log.write_together(), [true; 3]);
+        let wal = Counted::new();
+        wal.commit.expect(4);
+        assert_eq!(wal.write_together(), [true; 3]);
     });
 }
 
 #[test]
 fn failing_syncs_fail_every_caller() {
     check(|| {
-        let log = Counted::new();
-        log.syncs_fail.set(true);
-        assert_eq!(log.write_together(), [false; 3]);
+        let wal = Counted::new();
+        wal.syncs_fail.set(true);
+        assert_eq!(wal.write_together(), [false; 3]);
     });
 }

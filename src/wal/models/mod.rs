@@ -1,5 +1,5 @@
-//! Models of group commit, and of the log as a whole.
+//! Models of group commit, and of the WAL as a whole.
 
 mod commit;
 mod disk;
-mod log;
+mod wal;

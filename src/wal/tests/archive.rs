@@ -1,4 +1,4 @@
-//! The archive: its bound, and that it leads into the log.
+//! The archive: its bound, and that it leads into the WAL.
 
 use std::panic::catch_unwind;
 
@@ -31,15 +31,15 @@ struct History {
 
 impl History {
     /// Takes a checkpoint after every three segments or so.
-    fn work(&mut self, log: &Wal, checkpoints: usize) -> Result<()> {
+    fn work(&mut self, wal: &Wal, checkpoints: usize) -> Result<()> {
         for _ in 0..checkpoints {
             for len in [900, 5000, 10, 2000, 3000] {
                 let record = record(self.records.len() as u64, len);
-                self.records.push((record.clone(), log.append(&[&record])?));
+                self.records.push((record.clone(), wal.append(&[&record])?));
             }
-            log.sync(log.end())?;
-            self.checkpoint = log.end();
-            log.release(self.checkpoint)?;
+            wal.sync(wal.end())?;
+            self.checkpoint = wal.end();
+            wal.release(self.checkpoint)?;
         }
         Ok(())
     }
@@ -63,18 +63,18 @@ impl History {
 }
 
 fn begin(disk: &Arc<SimDisk>, config: WalConfig) -> (Wal, History) {
-    let (log, checkpoint) = start(disk, config);
-    (log, History { checkpoint, ..History::default() })
+    let (wal, checkpoint) = start(disk, config);
+    (wal, History { checkpoint, ..History::default() })
 }
 
 #[test]
 fn the_archive_holds_the_newest_released_segments_that_fit() {
     for bound in [1, SEGMENT, 5 * SEGMENT - 1, 5 * SEGMENT, 1000 * SEGMENT] {
         let disk = SimDisk::new(0);
-        let (log, mut history) = begin(&disk, with_archive(bound));
-        history.work(&log, 8).unwrap();
-        log.close().unwrap();
-        let live = log.end().index();
+        let (wal, mut history) = begin(&disk, with_archive(bound));
+        history.work(&wal, 8).unwrap();
+        wal.close().unwrap();
+        let live = wal.end().index();
         let expected: Vec<_> = (live.saturating_sub(bound / SEGMENT).max(1)..live).collect();
         assert_eq!((archived(&disk), segments(&disk)), (expected, vec![live]));
         history.assert_is_archived(&disk);
@@ -82,15 +82,15 @@ fn the_archive_holds_the_newest_released_segments_that_fit() {
 }
 
 #[test]
-fn the_archiver_works_unasked_and_what_makes_way_is_used_again() {
+fn the_archiver_works_unasked_and_the_oldest_segments_are_recycled() {
     let disk = SimDisk::new(0);
-    let (log, mut history) = begin(&disk, with_archive(2 * SEGMENT));
+    let (wal, mut history) = begin(&disk, with_archive(2 * SEGMENT));
     let mut used_again = 0;
     for _ in 0..20 {
-        history.work(&log, 1).unwrap();
-        eventually(|| archived(&disk).last() == Some(&(log.end().index() - 1)));
-        let bytes = disk.contents(&segment::name(log.end().index())).unwrap();
-        used_again += usize::from(bytes.iter().skip(log.end().offset() + 64).any(|it| *it != 0));
+        history.work(&wal, 1).unwrap();
+        eventually(|| archived(&disk).last() == Some(&(wal.end().index() - 1)));
+        let bytes = disk.contents(&segment::name(wal.end().index())).unwrap();
+        used_again += usize::from(bytes.iter().skip(wal.end().offset() + 64).any(|it| *it != 0));
     }
     assert!(used_again > 0);
 }
@@ -98,12 +98,12 @@ fn the_archiver_works_unasked_and_what_makes_way_is_used_again() {
 #[test]
 fn opening_with_a_lower_bound_removes_the_oldest() {
     let disk = SimDisk::new(0);
-    let (log, mut history) = begin(&disk, with_archive(10 * SEGMENT));
-    history.work(&log, 8).unwrap();
-    log.close().unwrap();
-    let live = log.end().index();
+    let (wal, mut history) = begin(&disk, with_archive(10 * SEGMENT));
+    history.work(&wal, 8).unwrap();
+    wal.close().unwrap();
+    let live = wal.end().index();
     for (bound, count) in [(20, 10), (3, 3), (0, 0)] {
-        open(disk.clone(), log.end(), with_archive(bound * SEGMENT)).unwrap();
+        open(disk.clone(), wal.end(), with_archive(bound * SEGMENT)).unwrap();
         assert_eq!(archived(&disk), Vec::from_iter(live - count..live));
     }
 }
@@ -112,55 +112,55 @@ fn opening_with_a_lower_bound_removes_the_oldest() {
 fn what_lies_before_a_missing_or_damaged_segment_is_given_up() {
     let disk = SimDisk::new(0);
     let config = with_archive(100 * SEGMENT);
-    let (log, mut history) = begin(&disk, config);
-    history.work(&log, 4).unwrap();
-    log.close().unwrap();
+    let (wal, mut history) = begin(&disk, config);
+    history.work(&wal, 4).unwrap();
+    wal.close().unwrap();
     disk.set_contents(&archive::name(4), None);
-    let (_, log) = open(disk.clone(), log.end(), config).unwrap();
-    let damaged = log.end().index();
+    let (_, wal) = open(disk.clone(), wal.end(), config).unwrap();
+    let damaged = wal.end().index();
     assert_eq!(archived(&disk), Vec::from_iter(5..damaged));
 
-    log.append(&[b"into the next segment"]).unwrap();
+    wal.append(&[b"into the next segment"]).unwrap();
     damage::flip(&disk, damaged, 20, 0);
-    history.work(&log, 2).unwrap();
-    log.close().unwrap();
-    assert_eq!(archived(&disk), Vec::from_iter(damaged + 1..log.end().index()));
+    history.work(&wal, 2).unwrap();
+    wal.close().unwrap();
+    assert_eq!(archived(&disk), Vec::from_iter(damaged + 1..wal.end().index()));
 }
 
 #[test]
-fn the_archive_makes_way_for_the_log_on_a_full_disk() {
+fn the_archive_makes_way_for_the_wal_on_a_full_disk() {
     let disk = SimDisk::new(0);
     disk.set_capacity(12 * SEGMENT);
-    let (log, mut history) = begin(&disk, with_archive(1000 * SEGMENT));
-    history.work(&log, 20).unwrap();
-    log.close().unwrap();
+    let (wal, mut history) = begin(&disk, with_archive(1000 * SEGMENT));
+    history.work(&wal, 20).unwrap();
+    wal.close().unwrap();
     assert!(archived(&disk).len() >= 3);
     history.assert_is_archived(&disk);
 }
 
-/// Strikes each operation, cuts the power, and goes on. Gives the places that synced.
+/// Strikes each operation, cuts the power, and goes on. Gives the call sites that synced.
 fn sweep(fault: Fault, skipped: Option<SyncSite>) -> Vec<SyncSite> {
     const BOUND: u64 = 4 * SEGMENT;
     for at in 0.. {
         let first = SimDisk::new(at);
         skipped.inspect(|site| first.skip_sync(site));
-        let (log, mut history) = begin(&first, with_archive(BOUND));
+        let (wal, mut history) = begin(&first, with_archive(BOUND));
         first.inject(first.operations() + at, fault);
-        let worked = history.work(&log, 5).and_then(|()| log.close());
+        let worked = history.work(&wal, 5).and_then(|()| wal.close());
         worked.unwrap_or_else(|error| assert_ne!(error.kind(), ErrorKind::Corrupted, "{error}"));
         history.records.retain(|(_, end)| *end <= history.checkpoint);
 
         for goes_on in [false, false, true] {
             let disk = first.power_cut();
             assert!(archived_bytes(&disk) <= BOUND, "{fault:?} at {at}");
-            let (found, log) = open(disk.clone(), history.checkpoint, with_archive(BOUND)).unwrap();
+            let (found, wal) = open(disk.clone(), history.checkpoint, with_archive(BOUND)).unwrap();
             if goes_on {
-                history.records.extend(found.into_iter().map(|record| (record, log.end())));
-                history.work(&log, 2).unwrap();
+                history.records.extend(found.into_iter().map(|record| (record, wal.end())));
+                history.work(&wal, 2).unwrap();
             }
-            log.sync(log.end()).and_then(|()| log.release(history.checkpoint)).unwrap();
-            log.close().unwrap();
-            // Only an error costs it a segment.
+            wal.sync(wal.end()).and_then(|()| wal.release(history.checkpoint)).unwrap();
+            wal.close().unwrap();
+            // Only an error costs the archive a segment.
             let (live, count) = (history.checkpoint.index(), archived(&disk).len() as u64);
             assert!(fault != Fault::PowerCut || count == (live - 1).min(4), "{count} at {at}");
             assert_eq!(archived(&disk), Vec::from_iter(live - count..live), "{fault:?} at {at}");

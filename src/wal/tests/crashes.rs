@@ -1,4 +1,4 @@
-//! A fault at every operation, and then a power cut in the next opening.
+//! A fault at every operation, and then a power cut in the next open.
 
 use std::collections::BTreeSet;
 use std::panic::catch_unwind;
@@ -7,13 +7,13 @@ use super::*;
 use crate::disk::sim::{Fault, SyncSite};
 use crate::error::ErrorKind;
 
-/// What a user of the log knows, across openings.
+/// What a user of the WAL knows, across incarnations.
 #[derive(Default)]
 struct Model {
     /// The last checkpoint, and the records that were acknowledged since.
     from: Lsn,
     records: Vec<Vec<u8>>,
-    /// The last one, if it failed with an unknown outcome.
+    /// The last record, if it failed with an unknown outcome.
     in_doubt: Option<Vec<u8>>,
     /// How many of the records must survive.
     required: usize,
@@ -22,23 +22,23 @@ struct Model {
 }
 
 impl Model {
-    /// Opens the log, and checks that it holds a permitted prefix. Only a fault may prevent that.
+    /// Opens the WAL, and checks that it holds a permitted prefix. Only a fault may prevent that.
     fn recover(&mut self, disk: &Arc<SimDisk>, mapped: bool) -> Option<Wal> {
-        let (found, log) = open(disk.clone(), self.from, config(mapped))
+        let (found, wal) = open(disk.clone(), self.from, config(mapped))
             .inspect_err(|error| assert_ne!(error.kind(), ErrorKind::Corrupted, "{error}"))
             .ok()?;
         self.records.extend(self.in_doubt.take());
         assert!(self.records.starts_with(&found), "the log is no prefix of what was appended");
         assert!(found.len() >= self.required, "{} of {} records", found.len(), self.required);
         (self.required, self.records) = (found.len(), found);
-        Some(log)
+        Some(wal)
     }
 
-    fn append(&mut self, disk: &SimDisk, log: &Wal, len: usize) -> bool {
+    fn append(&mut self, disk: &SimDisk, wal: &Wal, len: usize) -> bool {
         self.serial += 1;
         let record = record(self.serial, len);
         let (front, back) = record.split_at(len / 3);
-        match log.append(&[front, back]) {
+        match wal.append(&[front, back]) {
             Ok(_) if !disk.is_down() => {
                 self.records.push(record);
                 self.in_doubt = None;
@@ -50,19 +50,19 @@ impl Model {
         false
     }
 
-    /// Appends, syncs, checkpoints and closes, for as long as the log lets it. The lengths are the
-    /// same in every opening, so that new frames fall where old ones lie.
-    fn work(&mut self, disk: &SimDisk, log: &Wal) {
+    /// Appends, syncs, checkpoints and closes, for as long as the WAL lets it. The lengths are the
+    /// same in every incarnation, so that new frames fall where old ones lie.
+    fn work(&mut self, disk: &SimDisk, wal: &Wal) {
         let mut has_failed = false;
         for step in 1..=32 {
             let len = [700, 0, 90, 700, 1500, 700, 9000, 13][step % 8];
-            let is_acknowledged = self.append(disk, log, len);
+            let is_acknowledged = self.append(disk, wal, len);
             assert!(!(has_failed && is_acknowledged), "an append followed a failed sync");
             if disk.is_down() {
                 return;
             }
             if step % 5 == 0 {
-                let is_synced = log.sync(log.end()).is_ok();
+                let is_synced = wal.sync(wal.end()).is_ok();
                 assert!(!(has_failed && is_synced), "a sync followed a failed sync");
                 has_failed |= !is_synced;
                 if is_synced {
@@ -70,11 +70,11 @@ impl Model {
                 }
             }
             if step % 10 == 0 && step < 30 && !has_failed {
-                *self = Self { from: log.end(), serial: self.serial, ..Self::default() };
-                let _may_meet_the_fault = log.release(self.from);
+                *self = Self { from: wal.end(), serial: self.serial, ..Self::default() };
+                let _may_meet_the_fault = wal.release(self.from);
             }
         }
-        if log.close().is_ok() {
+        if wal.close().is_ok() {
             self.required = self.records.len();
         }
     }
@@ -92,7 +92,7 @@ const BUFFERED: Setup = Setup { mapped: false, ..MAPPED };
 const WRITTEN_THROUGH: Setup = Setup { can_map: false, ..MAPPED };
 
 impl Setup {
-    /// A disk with a new log, which has been through a power cut.
+    /// A disk with a new WAL, which has been through a power cut.
     fn begin(self, seed: u64, sites: &mut BTreeSet<SyncSite>) -> (Arc<SimDisk>, Model) {
         let disk = SimDisk::new(seed);
         self.skipped.inspect(|site| disk.skip_sync(site));
@@ -104,14 +104,14 @@ impl Setup {
         (disk.power_cut(), Model { from, ..Model::default() })
     }
 
-    /// One opening. It ends as a killed process does.
+    /// One incarnation. It ends as a killed process does.
     fn live(self, disk: &Arc<SimDisk>, model: &mut Model) {
-        if let Some(log) = model.recover(disk, self.mapped) {
-            model.work(disk, &log);
+        if let Some(wal) = model.recover(disk, self.mapped) {
+            model.work(disk, &wal);
         }
     }
 
-    /// Strikes each operation of one opening in turn, and gives the places that synced.
+    /// Strikes each operation of one incarnation in turn, and gives the call sites that synced.
     fn sweep(self, fault: Fault, seed: u64) -> BTreeSet<SyncSite> {
         let mut sites = BTreeSet::new();
         let mut rng = Rng::with_seed(seed);
@@ -131,7 +131,7 @@ impl Setup {
             let cut_at = if rng.bool() { rng.u64(..40) } else { rng.u64(..200) };
             second.inject(cut_at, Fault::PowerCut);
             match model.recover(&second, self.mapped) {
-                Some(log) if rng.u8(..4) > 0 => model.work(&second, &log),
+                Some(wal) if rng.u8(..4) > 0 => model.work(&second, &wal),
                 Some(_) => {}
                 None => {
                     assert!(second.is_down(), "the log does not open after {fault:?} at {at}");
@@ -149,9 +149,9 @@ impl Setup {
     fn sync_long_record(self) -> BTreeSet<SyncSite> {
         let mut sites = BTreeSet::new();
         let (disk, mut model) = self.begin(1, &mut sites);
-        let log = model.recover(&disk, self.mapped).unwrap();
-        assert!(model.append(&disk, &log, 60 * 4096));
-        log.sync(log.end()).unwrap();
+        let wal = model.recover(&disk, self.mapped).unwrap();
+        assert!(model.append(&disk, &wal, 60 * 4096));
+        wal.sync(wal.end()).unwrap();
         model.required = 1;
         for _ in 0..8 {
             assert!(model.recover(&disk.power_cut(), self.mapped).is_some());
@@ -163,12 +163,12 @@ impl Setup {
     /// Damage to the very last record, after a close and a power cut.
     fn damage_closed_log(self) {
         let (disk, mut model) = self.begin(1, &mut BTreeSet::new());
-        let log = model.recover(&disk, self.mapped).unwrap();
-        assert!(model.append(&disk, &log, 8));
-        log.close().unwrap();
+        let wal = model.recover(&disk, self.mapped).unwrap();
+        assert!(model.append(&disk, &wal, 8));
+        wal.close().unwrap();
         for _ in 0..16 {
             let disk = disk.power_cut();
-            damage::flip(&disk, log.end().index(), log.end().offset() - 1, 0);
+            damage::flip(&disk, wal.end().index(), wal.end().offset() - 1, 0);
             assert_eq!(read(disk, model.from).unwrap_err().kind(), ErrorKind::Corrupted);
         }
     }
@@ -225,7 +225,7 @@ fn removing_any_one_sync_is_noticed() {
 }
 
 #[test]
-fn a_new_log_survives_a_power_cut_once_it_is_reported() {
+fn a_new_wal_survives_a_power_cut_once_it_is_reported() {
     for at in 0.. {
         let disk = SimDisk::new(at);
         disk.inject(at, Fault::PowerCut);
@@ -244,9 +244,9 @@ fn closing_makes_every_segment_durable_and_not_only_the_last() {
     let records: Vec<_> = (0..20).map(|seed| record(seed, 700)).collect();
     for mapped in MODES {
         let disk = SimDisk::new(0);
-        let (log, from) = start(&disk, config(mapped));
-        append_all(&log, &records);
-        log.close().unwrap();
+        let (wal, from) = start(&disk, config(mapped));
+        append_all(&wal, &records);
+        wal.close().unwrap();
         (0..16).for_each(|_| assert!(read(disk.power_cut(), from).unwrap() == records));
     }
 }
@@ -255,8 +255,8 @@ fn closing_makes_every_segment_durable_and_not_only_the_last() {
 fn a_sync_during_replay_makes_the_replayed_records_durable() {
     let records: Vec<_> = (0..20).map(|seed| record(seed, 700)).collect();
     let disk = SimDisk::new(0);
-    let (log, from) = start(&disk, config(true));
-    let ends = append_all(&log, &records);
+    let (wal, from) = start(&disk, config(true));
+    let ends = append_all(&wal, &records);
     let disk = disk.restart();
     let mut replay = Replay::open(disk.clone(), from, config(true)).unwrap();
     for end in &ends[..12] {
@@ -274,12 +274,12 @@ fn a_sync_during_replay_makes_the_replayed_records_durable() {
 fn records_beyond_a_hole_stay_dead_when_an_equal_record_is_appended() {
     let records: Vec<_> = (0..3).map(|seed| record(seed, 64)).collect();
     let disk = SimDisk::new(0);
-    let (log, from) = start(&disk, config(true));
-    let ends = append_all(&log, &records);
+    let (wal, from) = start(&disk, config(true));
+    let ends = append_all(&wal, &records);
     let disk = disk.restart();
     damage::flip(&disk, ends[1].index(), ends[1].offset() - 1, 0);
-    let (found, log) = open(disk.clone(), from, config(true)).unwrap();
+    let (found, wal) = open(disk.clone(), from, config(true)).unwrap();
     assert_eq!(found, records[..1]);
-    log.append(&[&records[1]]).unwrap();
+    wal.append(&[&records[1]]).unwrap();
     assert_eq!(read(disk.restart(), from).unwrap(), records[..2]);
 }

@@ -15,7 +15,7 @@ pub fn flip(disk: &SimDisk, index: u64, offset: usize, bit: usize) {
     edit(disk, index, |bytes| bytes[offset] ^= 1 << bit);
 }
 
-/// The log of a killed process, over several segments and synced to its end.
+/// The WAL of a killed process, over several segments and synced to its end.
 struct Sample {
     disk: Arc<SimDisk>,
     from: Lsn,
@@ -26,10 +26,10 @@ struct Sample {
 impl Sample {
     fn new() -> Self {
         let disk = SimDisk::new(0);
-        let (log, from) = start(&disk, config(true));
+        let (wal, from) = start(&disk, config(true));
         let records = [40, 0, 1001, 8000, 3, 200].map(|len| record(len as u64, len)).to_vec();
-        let ends = append_all(&log, &records);
-        log.sync(log.end()).unwrap();
+        let ends = append_all(&wal, &records);
+        wal.sync(wal.end()).unwrap();
         Self { disk, from, records, ends }
     }
 
@@ -50,9 +50,9 @@ impl Sample {
 fn after_a_kill_damage_to_the_last_synced_record_is_no_torn_tail() {
     for mapped in [true, false] {
         let disk = SimDisk::new(0);
-        let (log, from) = start(&disk, config(mapped));
-        let end = log.append(&[&record(0, 200)]).unwrap();
-        log.sync(end).unwrap();
+        let (wal, from) = start(&disk, config(mapped));
+        let end = wal.append(&[&record(0, 200)]).unwrap();
+        wal.sync(end).unwrap();
         let disk = disk.restart();
         flip(&disk, end.index(), end.offset() - 100, 0);
         assert_eq!(read(disk, from).map(drop).unwrap_err().kind(), ErrorKind::Corrupted);
@@ -80,10 +80,10 @@ fn a_flipped_bit_gives_every_record_or_an_error_that_names_the_file() {
 #[test]
 fn damage_is_reported_with_the_offset_of_its_frame() {
     let sample = Sample::new();
-    let (disk, place) = (sample.disk.restart(), sample.ends[1]);
-    flip(&disk, place.index(), place.offset() + 500, 0);
-    let message = sample.refusal(disk, place.index());
-    assert!(message.contains(&format!("at offset {}:", place.offset())), "{message}");
+    let (disk, lsn) = (sample.disk.restart(), sample.ends[1]);
+    flip(&disk, lsn.index(), lsn.offset() + 500, 0);
+    let message = sample.refusal(disk, lsn.index());
+    assert!(message.contains(&format!("at offset {}:", lsn.offset())), "{message}");
 }
 
 #[test]
@@ -109,7 +109,7 @@ fn a_missing_cut_emptied_or_misplaced_segment_is_an_error() {
 }
 
 #[test]
-fn a_segment_of_another_log_is_an_error() {
+fn a_segment_of_another_wal_is_an_error() {
     let (sample, name) = (Sample::new(), segment::name(3));
     let disk = sample.disk.restart();
     disk.set_contents(&name, Sample::new().disk.contents(&name));
@@ -119,9 +119,9 @@ fn a_segment_of_another_log_is_an_error() {
 #[test]
 fn a_frame_written_to_the_wrong_place_does_not_pass() {
     let disk = SimDisk::new(0);
-    let (log, from) = start(&disk, config(true));
+    let (wal, from) = start(&disk, config(true));
     let records = [record(0, 64)];
-    let end = append_all(&log, &records)[0];
+    let end = append_all(&wal, &records)[0];
     let disk = disk.restart();
     edit(&disk, end.index(), |bytes| bytes.copy_within(Header::LEN..end.offset(), end.offset()));
     assert_eq!(read(disk, from).unwrap(), records);
@@ -150,7 +150,7 @@ fn a_header_with_an_impossible_size_is_an_error() {
 
 /// Gets past the checksums, with frames in any order and of any length.
 #[test]
-fn nonsense_with_right_checksums_is_refused_or_leaves_a_log_that_works() {
+fn nonsense_with_right_checksums_is_refused_or_leaves_a_wal_that_works() {
     use Kind::*;
     let (mut refused, mut accepted) = (0, 0);
     for seed in 0..500 {
@@ -170,8 +170,8 @@ fn nonsense_with_right_checksums_is_refused_or_leaves_a_log_that_works() {
         bytes.resize(bytes.len().max(4096), 0);
         disk.set_contents(&segment::name(1), Some(bytes));
         match open(disk.clone(), from, config(true)) {
-            Ok((mut records, log)) => {
-                log.append(&[b"more"]).unwrap();
+            Ok((mut records, wal)) => {
+                wal.append(&[b"more"]).unwrap();
                 records.push(b"more".to_vec());
                 assert_eq!(read(disk.restart(), from).unwrap(), records);
                 accepted += 1;

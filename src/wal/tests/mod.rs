@@ -1,4 +1,4 @@
-//! Tests of the log as a whole, and what they share.
+//! Tests of the WAL as a whole, and what they share.
 
 mod appends;
 mod archive;
@@ -49,14 +49,14 @@ fn read(disk: Arc<SimDisk>, from: Lsn) -> Result<Vec<Vec<u8>>> {
     open(disk, from, config(true)).map(|(records, _)| records)
 }
 
-/// An empty log on `disk`, and its start.
+/// An empty WAL on `disk`, and its start.
 fn start(disk: &Arc<SimDisk>, config: WalConfig) -> (Wal, Lsn) {
     let from = create(&**disk).unwrap();
     (open(disk.clone(), from, config).unwrap().1, from)
 }
 
-fn append_all(log: &Wal, records: &[Vec<u8>]) -> Vec<Lsn> {
-    records.iter().map(|record| log.append(&[record]).unwrap()).collect()
+fn append_all(wal: &Wal, records: &[Vec<u8>]) -> Vec<Lsn> {
+    records.iter().map(|record| wal.append(&[record]).unwrap()).collect()
 }
 
 /// Waits for background work. The limit only turns a hang into a failure.

@@ -1,4 +1,4 @@
-//! The log with its background thread. Each promise is tested as it is made, by replaying what a
+//! The WAL with its background thread. Each promise is tested as it is made, by replaying what a
 //! crash at that moment would leave.
 
 use std::sync::Arc;
@@ -17,14 +17,14 @@ const LONG: usize = MIN_SIZE - 128;
 
 #[derive(Clone)]
 struct Subject {
-    log: Wal,
+    wal: Wal,
     disk: Arc<StrictDisk>,
     start: Lsn,
     config: WalConfig,
 }
 
 impl Subject {
-    /// A log that has begun its first segment, and is synced.
+    /// A WAL that has begun its first segment, and is synced.
     fn new(mapped: bool) -> Self {
         let config = WalConfig {
             segment_size: MIN_SIZE,
@@ -35,9 +35,9 @@ impl Subject {
         };
         let disk = Arc::new(StrictDisk::default());
         let start = create(&*disk).unwrap();
-        let log = Replay::open(disk.clone(), start, config).unwrap().finish().unwrap();
-        log.sync(log.append(&[&[0; SHORT]]).unwrap()).unwrap();
-        Self { log, disk, start, config }
+        let wal = Replay::open(disk.clone(), start, config).unwrap().finish().unwrap();
+        wal.sync(wal.append(&[&[0; SHORT]]).unwrap()).unwrap();
+        Self { wal, disk, start, config }
     }
 
     /// The record that ends at `end`, if a replay after `crash` comes to it.
@@ -54,7 +54,7 @@ impl Subject {
     }
 
     fn append(&self, record: &[u8]) -> Result<Lsn> {
-        let end = self.log.append(&[record])?;
+        let end = self.wal.append(&[record])?;
         if self.config.mapped {
             assert!(self.survivor(Crash::Kill, end).is_some_and(|it| it == record), "not written");
         }
@@ -62,7 +62,7 @@ impl Subject {
     }
 
     fn sync(&self, end: Lsn) -> Result<()> {
-        self.log.sync(end)?;
+        self.wal.sync(end)?;
         assert!(self.survivor(Crash::PowerCut, end).is_some(), "acknowledged, but not durable");
         Ok(())
     }
@@ -77,7 +77,7 @@ fn neither_an_appended_record_nor_the_end_lies_behind_a_hole() {
     check(|| {
         let subject = Subject::new(true);
         let writer = spawn(&subject, |subject| subject.append(&[1; SHORT]).unwrap());
-        let end = subject.log.end();
+        let end = subject.wal.end();
         assert!(subject.survivor(Crash::Kill, end).is_some(), "the end is past what is written");
         assert_ne!(subject.append(&[2; SHORT]).unwrap(), writer.join().unwrap());
     });
@@ -94,7 +94,7 @@ fn a_sync_never_vouches_for_what_is_appended_while_it_runs() {
 }
 
 #[test]
-fn a_sync_covers_the_segments_that_the_log_has_left() {
+fn a_sync_covers_the_segments_that_the_wal_has_left() {
     check_within(2, || {
         let subject = Subject::new(true);
         let writer = spawn(&subject, |subject| subject.commit(&[1; SHORT]).unwrap());
@@ -118,11 +118,11 @@ fn after_a_failed_sync_nobody_is_acknowledged() {
 fn a_loss_that_only_a_change_of_segment_hears_of_fails_the_sync_too() {
     check_within(2, || {
         let subject = Subject::new(true);
-        subject.log.append(&[&[1; SHORT]]).unwrap();
+        subject.wal.append(&[&[1; SHORT]]).unwrap();
         subject.disk.fail_next_sync();
-        let syncer = spawn(&subject, |subject| subject.log.sync(subject.log.end()).unwrap_err());
+        let syncer = spawn(&subject, |subject| subject.wal.sync(subject.wal.end()).unwrap_err());
         // The second change of segment syncs the one that the first left.
-        _ = subject.log.append(&[&[2; 2 * MIN_SIZE]]);
+        _ = subject.wal.append(&[&[2; 2 * MIN_SIZE]]);
         syncer.join().unwrap();
     });
 }
@@ -136,8 +136,8 @@ fn a_record_that_races_with_a_close_is_refused_or_durable() {
             subject.sync(end).unwrap();
             Some(end)
         });
-        subject.log.close().unwrap();
-        let at_close = subject.log.end();
+        subject.wal.close().unwrap();
+        let at_close = subject.wal.end();
         assert!(subject.survivor(Crash::PowerCut, at_close).is_some(), "closed, but not durable");
         assert!(writer.join().unwrap().is_none_or(|end| end == at_close));
     });
