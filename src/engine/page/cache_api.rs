@@ -8,8 +8,9 @@ use crate::engine::page::read::{
     Cursor, IndexWalk, LEAF_BUDGET, PageScan, copy_value, get, get_many, ttl_left,
 };
 use crate::engine::page::state::{CacheHandle, with_layout};
-use crate::engine::page::write::renew;
-use crate::engine::page::write::{drain_writers, put_or_remove, put_timed, set_ttl, write_if};
+use crate::engine::page::write::{
+    drain_writers, put_or_remove, put_with_ttl_or_indexes, renew, set_ttl, write_if,
+};
 use crate::error::{self, Result};
 use crate::listeners::Listeners;
 use crate::locks::{LockTable, Owner};
@@ -19,13 +20,6 @@ use crate::storage::{
     CacheConfig, CacheId, Condition, IndexQuery, IndexScan, IndexSource, Lookup, Outcome,
     Partitions, Scan, ScanRange, SortedIndex, Storage, Ttl, TtlRule,
 };
-
-#[inline(always)]
-fn counted<T>(storage: &CacheHandle, found: Result<Option<T>>) -> Result<Option<T>> {
-    found.inspect(|it| {
-        storage.cache.events.add(if it.is_some() { Event::Hit } else { Event::Miss }, 1)
-    })
-}
 
 impl Storage for CacheHandle {
     fn id(&self) -> CacheId {
@@ -44,16 +38,20 @@ impl Storage for CacheHandle {
         match get(&self.region, &self.cache, key, buffer, renew)? {
             // The caller will ask again with a longer buffer, and that get is the hit.
             Some(len) if len > buffer.len() && !buffer.is_empty() => Ok(Some(len)),
-            found => counted(self, Ok(found)),
+            found => count_hit_or_miss(self, Ok(found)),
         }
     }
 
     fn read_to_vec(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        counted(self, copy_value(|buffer| get(&self.region, &self.cache, key, buffer, renew)))
+        count_hit_or_miss(
+            self,
+            copy_value(|buffer| get(&self.region, &self.cache, key, buffer, renew)),
+        )
     }
 
     fn read_many(&self, keys: &[&[u8]], buffer: &mut [u8], answers: &mut [Lookup]) -> Result<()> {
-        with_layout!(self.cache, L => get_many::<L>(&self.region, &self.cache, keys, buffer, answers, renew))?;
+        let Self { region, cache } = self;
+        with_layout!(cache, L => get_many::<L>(region, cache, keys, buffer, answers, renew))?;
         let misses = answers.iter().filter(|&&answer| answer == Lookup::Absent).count();
         self.cache.events.add(Event::Miss, misses as u64);
         // The caller will ask again for what did not fit, unless it has asked for lengths alone.
@@ -68,12 +66,12 @@ impl Storage for CacheHandle {
     fn write(&self, key: &[u8], value: &[u8], owner: Owner) -> Result<()> {
         match self.cache.has_plain_puts() {
             true => put_or_remove(&self.region, &self.cache, key, Some(value), owner).map(drop),
-            false => put_timed(&self.region, &self.cache, key, value, None, owner),
+            false => put_with_ttl_or_indexes(&self.region, &self.cache, key, value, None, owner),
         }
     }
 
     fn write_with_ttl(&self, key: &[u8], value: &[u8], ttl: Ttl, owner: Owner) -> Result<()> {
-        put_timed(&self.region, &self.cache, key, value, Some(ttl), owner)
+        put_with_ttl_or_indexes(&self.region, &self.cache, key, value, Some(ttl), owner)
     }
 
     fn ttl(&self, key: &[u8]) -> Result<Option<Ttl>> {
@@ -123,7 +121,7 @@ impl Storage for CacheHandle {
     fn scan(self: Arc<Self>, range: ScanRange<'_>) -> Result<Box<dyn Scan>> {
         self.cache.read_all_owning(|| self.cache.check_usable())?;
         let cursor = Cursor::for_user(&self.cache, range)?;
-        Ok(error::boxed(PageScan { cursor, storage: (*self).clone() })?)
+        Ok(error::boxed(PageScan { cursor, handle: (*self).clone() })?)
     }
 
     fn count(&self) -> Result<u64> {
@@ -194,4 +192,11 @@ impl Storage for CacheHandle {
     fn deadlines(&self) -> Result<&dyn crate::storage::Deadlines> {
         Ok(self)
     }
+}
+
+#[inline(always)]
+fn count_hit_or_miss<T>(handle: &CacheHandle, found: Result<Option<T>>) -> Result<Option<T>> {
+    found.inspect(|it| {
+        handle.cache.events.add(if it.is_some() { Event::Hit } else { Event::Miss }, 1)
+    })
 }

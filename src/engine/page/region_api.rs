@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::disk::{Disk, RealDisk};
-use crate::engine::page::ddl::{drop_cache, open_cache, sweep_garbage};
+use crate::engine::page::ddl::{drop_cache, free_index_garbage, open_cache};
 use crate::engine::page::maintenance::{all_metrics, backup, compact, region_metric, verify};
 use crate::engine::page::recovery::open_region;
 use crate::engine::page::replication::{commit_applied, forget_group};
@@ -24,9 +24,11 @@ pub fn open(config: RegionConfig) -> Result<Arc<dyn Engine>> {
     Ok(Arc::new(PageEngine::open(config)?))
 }
 
+/// An open region with its checkpointer's thread. Dropping it closes the region.
 pub struct PageEngine {
     pub region: Arc<Region>,
-    /// Closing holds it throughout, so that no call to close returns before the end.
+    /// What closing must end. Closing holds the lock throughout, so that no call to close returns
+    /// before the end.
     to_close: Mutex<Option<Background>>,
 }
 
@@ -42,11 +44,15 @@ impl PageEngine {
                 return Ok(Self { region, to_close: Mutex::new(Some((None, persistence.disk))) });
             }
             let region = region.clone();
-            let run = move || region.checkpointer().iter().for_each(|it| it.run(&*region));
+            let run = move || {
+                if let Some(checkpointer) = region.checkpointer() {
+                    checkpointer.run(&*region);
+                }
+            };
             to_close = Some((Some(thread::spawn("pagemem-ckpt", run)?), persistence.disk));
         }
         let engine = Self { region, to_close: Mutex::new(to_close) };
-        sweep_garbage(&engine.region);
+        free_index_garbage(&engine.region);
         resume_expiry(&engine.region).map(|()| engine)
     }
 
@@ -136,14 +142,17 @@ impl Engine for PageEngine {
     }
 
     fn close(&self) -> Result<()> {
-        let (region, mut to_close) = (&*self.region, self.to_close.lock());
+        let region = &*self.region;
+        let mut to_close = self.to_close.lock();
         stop_expiry(region);
         if !region.health.close() {
             return Ok(());
         }
         // This waits for the writes under way.
         drop(region.lock_exclusive());
-        region.catalog.all().iter().for_each(|cache| cache.fence(Some(Error::region_closed())));
+        for cache in region.catalog.all() {
+            cache.fence(Some(Error::region_closed()));
+        }
         let mut outcome = Ok(());
         if let Some((checkpointer, (thread, disk))) = region.checkpointer().zip(to_close.take()) {
             if let Some(thread) = thread {
@@ -151,7 +160,9 @@ impl Engine for PageEngine {
                 thread.join();
                 outcome = checkpointer.take_last(region);
             }
-            outcome = outcome.and(region.wal().map_or(Ok(()), |log| log.close()));
+            if let Some(wal) = region.wal() {
+                outcome = outcome.and(wal.close());
+            }
             checkpointer.store.close();
             outcome = disk.check_files().and(outcome);
             disk.unlock();

@@ -1,11 +1,12 @@
 //! Creating, clearing and dropping caches, each under the exclusive checkpoint lock.
 
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
-use super::discard::{discard, discarding};
+use super::discard::{discard_cache, with_discard_session};
 use crate::checkpoint::Exclusive;
 use crate::engine::page::state::{Cache, Region, Settings, record};
-use crate::engine::page::write::{Change, Session, apply_one, exclusive_with_room};
+use crate::engine::page::write::{Change, Session, apply_one, with_room_exclusively};
 use crate::error::{Error, ErrorKind, Result};
 use crate::indexing::Table;
 use crate::locks::Owner;
@@ -13,6 +14,7 @@ use crate::rows::Value;
 use crate::schema::Schema;
 use crate::storage::{CacheConfig, CacheId, CacheRequest, Order, PartitionState};
 
+/// Finds or creates a cache, and checks it against `request`.
 pub fn open_cache(region: &Region, name: &str, request: &CacheRequest) -> Result<Arc<Cache>> {
     region.health.check_open()?;
     let config = request.or_defaults();
@@ -28,7 +30,7 @@ pub fn open_cache(region: &Region, name: &str, request: &CacheRequest) -> Result
     Table::check_request(table.as_deref(), name, request.schema.as_ref()).map(|()| cache)
 }
 
-/// Gives the cache of that name if another thread was first.
+/// Creates a cache, or gives the cache of that name if another thread was first.
 pub fn create_cache(
     region: &Region,
     name: &str,
@@ -51,7 +53,7 @@ pub fn create_cache(
     })?;
     let settings = Settings { id, config, hash_bits, seed: random_seed() };
     let settings = settings.encode(schema.map(Table::new).as_ref());
-    exclusive_with_room(region, &exclusive, name.len() + settings.len(), &mut |session| {
+    with_room_exclusively(region, &exclusive, name.len() + settings.len(), &mut |session| {
         apply_one(
             session,
             stored,
@@ -62,39 +64,42 @@ pub fn create_cache(
     region.catalog.register(name.as_bytes(), &settings)
 }
 
+/// Drops a cache, and tells whether it existed.
 pub fn drop_cache(region: &Region, name: &str) -> Result<bool> {
-    discarding(region, |session, exclusive| drop_with(region, session, exclusive, name))
+    with_discard_session(region, |session, exclusive| drop_cache_locked(session, exclusive, name))
 }
 
-pub fn drop_with(
-    region: &Region,
+/// [`drop_cache`], for a caller that holds the exclusive checkpoint lock, as a replay does.
+pub fn drop_cache_locked(
     session: &Session<'_>,
     exclusive: &Exclusive<'_>,
     name: &str,
 ) -> Result<bool> {
+    let region = session.region;
     let Some(cache) = region.catalog.by_name(name) else { return Ok(false) };
     let stored = &region.catalog.stored;
     apply_one(session, stored, stored.probe(name.as_bytes()), Change::Remove)?;
     cache.fence(Some(Error::new(ErrorKind::Closed, format_args!("cache {name:?} was dropped"))));
     region.catalog.unregister(exclusive, &cache);
-    discard(region, exclusive, &cache);
+    discard_cache(region, exclusive, &cache);
     Ok(true)
 }
 
-/// It reads none of the cache's pages.
+/// Removes all entries of a cache, without reading any of its pages.
 pub fn clear_cache(region: &Region, cache: &Cache, owner: Owner) -> Result<()> {
-    discarding(region, |session, exclusive| {
+    with_discard_session(region, |session, exclusive| {
         if region.catalog.by_id(cache.id()).is_none() {
             return cache.check_usable();
         }
         cache.locks.check_all(owner)?;
         session.log(&[&record::clear(cache.id())])?;
-        clear_with(region, exclusive, cache);
+        apply_clear(region, exclusive, cache);
         Ok(())
     })
 }
 
-pub fn clear_with(region: &Region, exclusive: &Exclusive<'_>, cache: &Cache) {
+/// Applies a clear that the WAL has.
+pub fn apply_clear(region: &Region, exclusive: &Exclusive<'_>, cache: &Cache) {
     for partition in cache.used_partitions() {
         partition.transition(
             exclusive,
@@ -103,16 +108,16 @@ pub fn clear_with(region: &Region, exclusive: &Exclusive<'_>, cache: &Cache) {
         );
         partition.touch();
     }
-    discard(region, exclusive, cache);
+    discard_cache(region, exclusive, cache);
     if cache.fills.is_under_way() {
-        (0..cache.partition_count())
-            .for_each(|partition_index| cache.publish_state(partition_index));
+        for partition_index in 0..cache.partition_count() {
+            cache.publish_state(exclusive, partition_index);
+        }
     }
     cache.fence(None);
 }
 
-/// From the system's randomness, so that nobody can choose keys that collide.
+/// A seed from the system's randomness, so that nobody can choose keys that collide.
 fn random_seed() -> u64 {
-    use std::hash::{BuildHasher, RandomState};
     RandomState::new().hash_one(0u8)
 }

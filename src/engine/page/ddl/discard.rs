@@ -8,9 +8,9 @@ use crate::memory::Extents;
 use crate::rows::INDEX_PARTITION;
 use crate::sync::Stripe;
 
-/// Runs a drop or a clear. They are the way out of damage and of a full disk, and so are let in
-/// when other writes are not.
-pub fn discarding<T>(
+/// Runs a drop or a clear under the exclusive checkpoint lock. These calls are the way out of damage
+/// and of a full disk, and so are let in when other writes are not.
+pub fn with_discard_session<T>(
     region: &Region,
     work: impl Fn(&Session<'_>, &Exclusive<'_>) -> Result<T>,
 ) -> Result<T> {
@@ -19,7 +19,9 @@ pub fn discarding<T>(
     region.health.check_not_failed()?;
     let work = || work(&Session::exclusive(region, &exclusive), &exclusive);
     let Some(checkpointer) = region.checkpointer() else { return work() };
-    region.wal().inspect(|log| log.allow_small_segment());
+    if let Some(wal) = region.wal() {
+        wal.allow_small_segment();
+    }
     let mut tries = 0;
     let outcome = checkpointer.store.with_reserve(|| {
         tries += 1;
@@ -33,7 +35,15 @@ pub fn discarding<T>(
     outcome
 }
 
-/// Takes all pages away from one partition. If that is the only one, the indexes' go too.
+/// Takes all pages away from a cache.
+pub fn discard_cache(region: &Region, exclusive: &Exclusive<'_>, cache: &Cache) {
+    discard_partitions(region, exclusive, cache, 0);
+    cache.entries.reset();
+    region.health.release(cache.id().0);
+}
+
+/// Takes all pages away from one partition. If that is the cache's only partition, the indexes lose
+/// their pages too.
 pub fn discard_partition(
     region: &Region,
     exclusive: &Exclusive<'_>,
@@ -41,29 +51,25 @@ pub fn discard_partition(
     partition_index: usize,
 ) {
     if cache.partition_count() == 1 {
-        discard(region, exclusive, cache);
+        discard_cache(region, exclusive, cache);
         return cache.fence(None);
     }
     let Some(root) = cache.slots()[partition_index].root() else { return };
-    // A replay that found the file gone would bar the cache, and pass over the other partitions.
-    region.checkpointer().iter().for_each(|it| it.store.keep_until_commit(root.space()));
+    // A replay that found the file gone would fence the cache, and pass over the other partitions.
+    if let Some(checkpointer) = region.checkpointer() {
+        checkpointer.store.keep_until_commit(root.space());
+    }
     let entries = cache.partition(partition_index).entries().cast_signed();
     cache.entries.add(Stripe::current(), entries.wrapping_neg());
     let mut dropped = Extents::default();
-    detach(cache, partition_index, &mut dropped);
+    detach(exclusive, cache, partition_index, &mut dropped);
     drop_spaces(region, exclusive, &dropped);
 }
 
-/// Takes all pages away from a cache.
-pub fn discard(region: &Region, exclusive: &Exclusive<'_>, cache: &Cache) {
-    discard_partitions(region, exclusive, cache, 0);
-    cache.entries.reset();
-    region.health.release(cache.id().0);
-}
-
+/// Takes all pages away from a cache's indexes.
 pub fn discard_index_partition(region: &Region, exclusive: &Exclusive<'_>, cache: &Cache) {
     discard_partitions(region, exclusive, cache, cache.slot_of_indexes());
-    // Unless the cache itself is stranded, only its indexes can have held the gate.
+    // Unless the cache itself is quarantined, only its indexes can have held up the region's writes.
     if cache.check_usable().is_ok() {
         region.health.release(cache.id().0);
     }
@@ -74,7 +80,7 @@ pub fn discard_index_partition(region: &Region, exclusive: &Exclusive<'_>, cache
 fn discard_partitions(region: &Region, exclusive: &Exclusive<'_>, cache: &Cache, first: usize) {
     let mut dropped = Extents::default();
     for partition_index in first..cache.slots().len() {
-        detach(cache, partition_index, &mut dropped);
+        detach(exclusive, cache, partition_index, &mut dropped);
     }
     // Only the store knows a space whose meta page could not be read.
     if let Some(checkpointer) = region.checkpointer().filter(|_| cache.is_damaged()) {
@@ -86,5 +92,7 @@ fn discard_partitions(region: &Region, exclusive: &Exclusive<'_>, cache: &Cache,
         }
     }
     drop_spaces(region, exclusive, &dropped);
-    cache.indexes.iter().for_each(|indexes| indexes.fence(None));
+    if let Some(indexes) = &cache.indexes {
+        indexes.fence(None);
+    }
 }

@@ -1,20 +1,22 @@
 //! Adding columns, and building and dropping indexes.
 //!
-//! 1. An index exists once the catalog has it. That is one logged put, with the gate shut.
+//! 1. An index exists once the catalog has it. That is one logged put, under the exclusive checkpoint
+//!    lock.
 //! 2. Building is not logged. So a checkpoint takes the finished tree to the disk before that put,
-//!    and users' writes to the cache wait from the start until after it.
-//! 3. A tree whose name the catalog lacks is garbage, and is swept away.
-//! 4. Damage to the indexes costs no entry: dropping them all ends it, also in a replay.
+//!    and users' writes to the cache wait from the start until after that put.
+//! 3. A tree whose name the catalog lacks is garbage, and is freed.
+//! 4. Damage to the indexes costs no entry: dropping all indexes ends the damage, also in a replay.
 
 use std::sync::Arc;
 
-use super::discard::{discard_index_partition, discarding};
-use super::index_garbage::{sweep_garbage_of, sweep_tree};
+use super::discard::{discard_index_partition, with_discard_session};
+use super::index_garbage::{free_index_garbage_of, free_index_tree};
 use crate::checkpoint::Exclusive;
 use crate::engine::page::read::{Cursor, check_unique, stored_row};
 use crate::engine::page::state::{Cache, Region};
 use crate::engine::page::write::{
-    Change, Session, apply_one, index_tree, remove_if_expired, root_of, with_locked_key,
+    Change, Session, apply_one, index_root_for_write, index_tree, remove_if_expired,
+    with_locked_key,
 };
 use crate::error::Result;
 use crate::indexing::{Index, Table};
@@ -27,7 +29,8 @@ pub fn add_column(region: &Region, cache: &Cache, column: &Column) -> Result<()>
     let indexes = cache.indexes()?;
     let _altering = indexes.altering.lock();
     cache.check_usable()?;
-    indexes.table().with_column(column)?.map_or(Ok(()), |table| publish_table(region, cache, table))
+    let Some(table) = indexes.table().with_column(column)? else { return Ok(()) };
+    publish_table(region, cache, table)
 }
 
 pub fn create_index(
@@ -41,7 +44,7 @@ pub fn create_index(
     cache.check_usable().and_then(|()| indexes.check_usable())?;
     let table = indexes.table();
     let Some(index) = table.plan_index(name, definition)? else { return Ok(()) };
-    sweep_tree(region, cache, name.as_bytes())?;
+    free_index_tree(region, cache, name.as_bytes())?;
 
     let build = indexes.build_lock.write();
     indexes.begin_build(index.clone());
@@ -51,9 +54,26 @@ pub fn create_index(
         let exclusive = region.lock_exclusive();
         indexes.end_build(&exclusive);
         drop((exclusive, build));
-        sweep_garbage_of(region, cache, indexes);
+        free_index_garbage_of(region, cache, indexes);
     }
     outcome
+}
+
+/// Drops an index, and tells whether it existed. It works on a damaged cache too, and needs none of the
+/// cache's pages.
+pub fn drop_index(region: &Region, cache: &Cache, name: &str) -> Result<bool> {
+    let indexes = cache.indexes()?;
+    let _altering = indexes.altering.lock();
+    cache.check_open()?;
+    let table = indexes.table();
+    if table.find(name).is_none() {
+        return Ok(false);
+    }
+    with_discard_session(region, |session, exclusive| {
+        store_table(session, exclusive, cache, table.without_index(name))
+    })?;
+    free_index_garbage_of(region, cache, indexes);
+    Ok(true)
 }
 
 fn build_index(region: &Region, cache: &Cache, index: &Arc<Index>) -> Result<()> {
@@ -67,67 +87,7 @@ fn build_index(region: &Region, cache: &Cache, index: &Arc<Index>) -> Result<()>
     Ok(())
 }
 
-/// It works on a damaged cache too, and needs none of its pages.
-pub fn drop_index(region: &Region, cache: &Cache, name: &str) -> Result<bool> {
-    let indexes = cache.indexes()?;
-    let _altering = indexes.altering.lock();
-    cache.check_open()?;
-    let table = indexes.table();
-    if table.find(name).is_none() {
-        return Ok(false);
-    }
-    discarding(region, |session, exclusive| {
-        store_table(session, exclusive, cache, table.without_index(name))
-    })?;
-    sweep_garbage_of(region, cache, indexes);
-    Ok(true)
-}
-
-fn publish_table(region: &Region, cache: &Cache, table: Table) -> Result<()> {
-    region.admit(0)?;
-    let exclusive = region.lock_exclusive();
-    region.health.check_writable()?;
-    store_table(&Session::exclusive(region, &exclusive), &exclusive, cache, table)
-}
-
-/// Takes up a table that the catalog has now.
-pub fn adopt_table(
-    region: &Region,
-    exclusive: &Exclusive<'_>,
-    cache: &Cache,
-    table: Table,
-) -> Result<()> {
-    let indexes = cache.indexes()?;
-    let old = indexes.table();
-    old.indexes.iter().filter(|it| table.find(&it.name).is_none()).for_each(|it| it.mark_dropped());
-    if table.indexes.is_empty() && !old.indexes.is_empty() {
-        discard_index_partition(region, exclusive, cache);
-    }
-    indexes.set_table(exclusive, table);
-    Ok(())
-}
-
-fn store_table(
-    session: &Session<'_>,
-    exclusive: &Exclusive<'_>,
-    cache: &Cache,
-    table: Table,
-) -> Result<()> {
-    cache.check_open()?;
-    // Only an opening reads it, and a full in-memory region must be able to drop an index.
-    if session.region.checkpointer().is_some() {
-        let (stored, entry) = (&session.region.catalog.stored, cache.settings.encode(Some(&table)));
-        apply_one(
-            session,
-            stored,
-            stored.probe(cache.name.as_bytes()),
-            Change::Put(Value::without_expiry(&entry)),
-        )?;
-    }
-    adopt_table(session.region, exclusive, cache, table)
-}
-
-/// The caller has the key to itself.
+/// Adds one entry to an index that is being built. The caller holds the key's lock.
 fn add_to_index(
     session: &Session<'_>,
     cache: &Cache,
@@ -138,10 +98,61 @@ fn add_to_index(
     let Some(stored) = stored_row(session.region, cache, probe.key)? else { return Ok(()) };
     let update = [index.update(probe.key, None, Some(stored.version()))?];
     check_unique(session.region, cache, index, &update)?;
-    if let Some((root, entry)) = root_of(session, cache, index, true)?.zip(update[0].put.as_ref()) {
+    if let Some((root, entry)) =
+        index_root_for_write(session, cache, index, true)?.zip(update[0].put.as_ref())
+    {
         session.make_room_for(0)?;
         index_tree(session, cache, root)
             .put(Probe::by_key(&entry.key), Value::without_expiry(entry.value))?;
     }
+    Ok(())
+}
+
+fn publish_table(region: &Region, cache: &Cache, table: Table) -> Result<()> {
+    region.admit(0)?;
+    let exclusive = region.lock_exclusive();
+    region.health.check_writable()?;
+    store_table(&Session::exclusive(region, &exclusive), &exclusive, cache, table)
+}
+
+/// Writes a cache's table to the catalog, and puts it into effect.
+fn store_table(
+    session: &Session<'_>,
+    exclusive: &Exclusive<'_>,
+    cache: &Cache,
+    table: Table,
+) -> Result<()> {
+    debug_assert!(cache.indexes.as_ref().is_some_and(|it| it.altering.is_locked()));
+    cache.check_open()?;
+    // Only recovery reads the stored table, and a full in-memory region must be able to drop an index.
+    if session.region.checkpointer().is_some() {
+        let stored = &session.region.catalog.stored;
+        let entry = cache.settings.encode(Some(&table));
+        apply_one(
+            session,
+            stored,
+            stored.probe(cache.name.as_bytes()),
+            Change::Put(Value::without_expiry(&entry)),
+        )?;
+    }
+    adopt_table(session.region, exclusive, cache, table)
+}
+
+/// Puts a table into effect that the catalog has now.
+pub fn adopt_table(
+    region: &Region,
+    exclusive: &Exclusive<'_>,
+    cache: &Cache,
+    table: Table,
+) -> Result<()> {
+    let indexes = cache.indexes()?;
+    let old = indexes.table();
+    for dropped in old.indexes.iter().filter(|it| table.find(&it.name).is_none()) {
+        dropped.mark_dropped();
+    }
+    if table.indexes.is_empty() && !old.indexes.is_empty() {
+        discard_index_partition(region, exclusive, cache);
+    }
+    indexes.set_table(exclusive, table);
     Ok(())
 }

@@ -1,9 +1,10 @@
-//! Changing a partition's state, and emptying it. Each turn is one record, with the gate shut.
+//! Changing a partition's state, and emptying it. Each state transition is one WAL record, logged and
+//! applied under the exclusive checkpoint lock.
 
 use std::cell::Cell;
 use std::sync::Arc;
 
-use super::discard::{discard_partition, discarding};
+use super::discard::{discard_partition, with_discard_session};
 use crate::checkpoint::Exclusive;
 use crate::engine::page::read::Cursor;
 use crate::engine::page::state::record::Transition;
@@ -16,12 +17,12 @@ use crate::storage::{PartitionState, PartitionStatus, Position};
 /// How many entries leave their indexes in one batch.
 const REMOVES_PER_BATCH: usize = 256;
 
-/// What lets a caller turn a partition.
+/// What entitles a caller to change a partition's state.
 #[derive(Clone, Copy)]
 pub enum Authority {
-    /// Nobody else has locked a key of it.
+    /// Nobody but this owner has locked a key of the partition.
     Of(Owner),
-    /// It has not turned since.
+    /// The partition has had no state transition since this epoch.
     By(Epoch),
 }
 
@@ -36,16 +37,10 @@ pub fn change_state(
 ) -> Result<Epoch> {
     region.admit(0)?;
     let exclusive = region.lock_exclusive();
-    let position = next(status_by(region, &exclusive, cache, partition_index, authority)?)?;
+    let position = next(authorized_status(region, &exclusive, cache, partition_index, authority)?)?;
     let transition =
         Transition { cache: cache.id(), partition_index, state, position, empties: false };
-    log_and_apply_transition(
-        region,
-        &Session::exclusive(region, &exclusive),
-        &exclusive,
-        cache,
-        transition,
-    )
+    log_and_apply_transition(&Session::exclusive(region, &exclusive), &exclusive, cache, transition)
 }
 
 /// Takes all entries from a partition. It then has `state`, and the position that `next` makes
@@ -59,31 +54,29 @@ pub fn empty_partition(
     next: impl Fn(PartitionStatus) -> Result<Position>,
 ) -> Result<Epoch> {
     let _altering = cache.indexes.as_ref().map(|indexes| indexes.altering.lock());
-    let (mut authority, decided) = (Authority::Of(owner), Cell::new(None));
+    let mut authority = Authority::Of(owner);
+    let decided = Cell::new(None);
     if cache.shares_indexes() {
-        let epoch = change_state(
-            region,
-            cache,
-            partition_index,
-            authority,
-            PartitionState::Filling,
-            |at| {
-                decided.set(Some(next(at)?));
-                Ok(Some(Position::NONE))
-            },
-        )?;
+        let decide = |status| {
+            decided.set(Some(next(status)?));
+            Ok(Some(Position::NONE))
+        };
+        let filling = PartitionState::Filling;
+        let epoch = change_state(region, cache, partition_index, authority, filling, decide)?;
         remove_each_entry(region, cache, partition_index, epoch)?;
         authority = Authority::By(epoch);
     }
-    discarding(region, |session, exclusive| {
-        let at = status_by(region, exclusive, cache, partition_index, authority)?;
-        let position = Some(decided.get().map_or_else(|| next(at), Ok)?);
+    with_discard_session(region, |session, exclusive| {
+        let status = authorized_status(region, exclusive, cache, partition_index, authority)?;
+        let position = Some(decided.get().map_or_else(|| next(status), Ok)?);
         let transition =
             Transition { cache: cache.id(), partition_index, state, position, empties: true };
-        log_and_apply_transition(region, session, exclusive, cache, transition)
+        log_and_apply_transition(session, exclusive, cache, transition)
     })
 }
 
+/// Removes a partition's entries in batches, and so from the indexes that it shares with other
+/// partitions.
 fn remove_each_entry(
     region: &Arc<Region>,
     cache: &Cache,
@@ -106,8 +99,8 @@ fn remove_each_entry(
     }
 }
 
-/// Gives a partition's status, if it may be turned.
-fn status_by(
+/// Gives a partition's status, if `authority` allows a state transition.
+fn authorized_status(
     region: &Region,
     _: &Exclusive<'_>,
     cache: &Cache,
@@ -123,17 +116,17 @@ fn status_by(
 }
 
 fn log_and_apply_transition(
-    region: &Region,
     session: &Session<'_>,
     exclusive: &Exclusive<'_>,
     cache: &Cache,
     transition: Transition,
 ) -> Result<Epoch> {
     session.log(&[&transition.encode()?])?;
-    Ok(apply_transition(region, exclusive, cache, transition))
+    Ok(apply_transition(session.region, exclusive, cache, transition))
 }
 
-/// Takes a turn that the log has. Indexes that the partition shares have none of its entries.
+/// Applies a state transition that the WAL has. If it empties the partition, the indexes that the
+/// partition shares have none of its entries any more.
 pub fn apply_transition(
     region: &Region,
     exclusive: &Exclusive<'_>,
@@ -144,11 +137,11 @@ pub fn apply_transition(
     let epoch = partition.transition(exclusive, transition.state, transition.position);
     partition.touch();
     if transition.state == PartitionState::Filling {
-        cache.publish_state(transition.partition_index);
+        cache.publish_state(exclusive, transition.partition_index);
     }
     if transition.empties {
         discard_partition(region, exclusive, cache, transition.partition_index);
     }
-    cache.publish_state(transition.partition_index);
+    cache.publish_state(exclusive, transition.partition_index);
     epoch
 }

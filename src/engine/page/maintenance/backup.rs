@@ -1,16 +1,15 @@
-//! A backup is one checkpoint, with an empty log.
+//! Taking a backup, which is one checkpoint with an empty WAL.
 
 use std::sync::Arc;
 use std::time::Instant;
 
 use crate::disk::Disk;
-use crate::engine::page::state::Persistent;
-use crate::engine::page::state::Region;
+use crate::engine::page::state::{Persistent, Region};
 use crate::error::{Error, Result};
 use crate::memory::check_sealed;
 use crate::wal::create as create_wal;
 
-/// `open_target` is called only if the region can have a backup.
+/// Copies a region while writes go on. `open_target` is called only if the region can have a backup.
 pub fn backup(region: &Region, open_target: impl FnOnce() -> Result<Arc<dyn Disk>>) -> Result<()> {
     let Some(Persistent { checkpointer, replayed, .. }) = &region.persistent else {
         return Err(Error::invalid_argument("a region without a path has no backups"));
@@ -20,7 +19,8 @@ pub fn backup(region: &Region, open_target: impl FnOnce() -> Result<Arc<dyn Disk
     } else {
         region.health.check_writable()
     }?;
-    let (began, target) = (Instant::now(), open_target()?);
+    let began = Instant::now();
+    let target = open_target()?;
     let path = target.path("");
     let copy = || {
         let backup = checkpointer.store.begin_backup(target, check_sealed)?;

@@ -1,9 +1,11 @@
-//! Giving disk space back: filling pages up, moving them to the front of their files, and cutting those.
+//! Compaction gives disk space back: it fills pages up, moves them to the front of their files, and
+//! truncates the files.
 //!
 //! 1. Moves are ordinary changes to pages, which checkpoints take to the disk. They change no entry,
 //!    so they are not logged, and a replay works on any state that they leave.
-//! 2. They are made with the gate shut, a millisecond's worth at a time. Readers go on.
-//! 3. A checkpoint and its merge follow every few of them, so deltas need little room.
+//! 2. Moves are made under the exclusive checkpoint lock, a millisecond's worth at a time. Readers go
+//!    on.
+//! 3. A checkpoint and its merge follow every few moves, so deltas need little room.
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -14,10 +16,8 @@ use std::time::{Duration, Instant};
 
 use crate::checkpoint::Checkpointer;
 use crate::engine::page::read::{index_root, tree_names};
-use crate::engine::page::state::Persistent;
-use crate::engine::page::state::{Cache, Partition, Region, with_layout};
-use crate::engine::page::write::Author;
-use crate::engine::page::write::Session;
+use crate::engine::page::state::{Cache, Partition, Persistent, Region, with_layout};
+use crate::engine::page::write::{Author, Session};
 use crate::error::Result;
 use crate::memory::{Extents, Kind};
 use crate::page_store::PageKey;
@@ -26,16 +26,17 @@ use crate::storage::Order;
 use crate::tree::{Grove, KeyOrder, Layout, Probe, Tour, TreeWriter};
 use crate::wal::Wal;
 
-/// How long the gate stays shut, but for the page that is being moved. Writers then get as long.
+/// How long the exclusive checkpoint lock is held, but for the page that is being moved. Writers then
+/// get as long.
 const SLICE: Duration = Duration::from_millis(1);
 
-/// How many data pages are chosen at a time, with the gate open.
+/// How many data pages are chosen at a time, without the checkpoint lock.
 const PAGES_AT_ONCE: usize = 64;
 
 /// How often the pages of a partition are moved, if writers keep using its end.
 const MAX_ROUNDS: usize = 4;
 
-/// A checkpoint comes after changes to this part of all pages, within the bounds that follow.
+/// A checkpoint comes after changes to a 64th of all pages, within the bounds that follow.
 const CHECKPOINT_SHARE: u64 = 64;
 
 const MIN_CHECKPOINT_PAGES: u64 = 128;
@@ -48,21 +49,20 @@ pub fn compact(region: &Region) -> Result<()> {
     };
     let _only_one = compactions.lock.lock();
     region.health.check_writable()?;
-    let (began, parts) = (Instant::now(), Part::all_of(region)?);
-    let pages = || parts.iter().map(|part| u64::from(part.pages().0)).sum::<u64>();
-    let (before, page_size) = (pages(), region.memory.page_size() as u64);
+    let began = Instant::now();
+    let files = PartitionFile::all_of(region)?;
+    let pages = || files.iter().map(|file| u64::from(file.pages().0)).sum::<u64>();
+    let before = pages();
+    let page_size = region.memory.page_size() as u64;
     let budget =
         (before / CHECKPOINT_SHARE).clamp(MIN_CHECKPOINT_PAGES, MAX_CHECKPOINT_BYTES / page_size);
     compactions.pages_left.store(before, Relaxed);
-    let outcome = Compaction {
-        region: region,
-        checkpointer,
-        pages_left: &compactions.pages_left,
-        budget,
-        spent: Cell::new(0),
+    let pages_left = &compactions.pages_left;
+    let compaction = Compaction { region, checkpointer, pages_left, budget, spent: Cell::new(0) };
+    let outcome = compaction.run(&files);
+    for file in &files {
+        file.partition().heap.stop_sorting();
     }
-    .run(&parts);
-    parts.iter().for_each(|part| part.partition().heap.stop_sorting());
     compactions.pages_left.store(0, Relaxed);
     outcome?;
     let (after, time) = (pages(), began.elapsed());
@@ -72,49 +72,265 @@ pub fn compact(region: &Region) -> Result<()> {
 
 #[cfg(test)]
 pub fn shorten_at_once(region: &Region) -> Result<()> {
-    let (checkpointer, spent) = (region.checkpointer().unwrap(), Cell::new(0));
+    let checkpointer = region.checkpointer().unwrap();
+    let spent = Cell::new(0);
     let compaction =
-        Compaction { region: region, checkpointer, pages_left: &0.into(), budget: u64::MAX, spent };
-    Part::all_of(region)?.iter().try_for_each(|part| compaction.shorten(part))
+        Compaction { region, checkpointer, pages_left: &0.into(), budget: u64::MAX, spent };
+    PartitionFile::all_of(region)?.iter().try_for_each(|file| compaction.shorten(file))
 }
 
-/// One generation of one partition.
-struct Part {
+struct Compaction<'a> {
+    region: &'a Region,
+    checkpointer: &'a Checkpointer,
+    pages_left: &'a AtomicU64,
+    /// How many pages the compaction changes between two checkpoints.
+    budget: u64,
+    /// How many pages it has changed since the last checkpoint.
+    spent: Cell<u64>,
+}
+
+impl Compaction<'_> {
+    fn run(&self, files: &[PartitionFile]) -> Result<()> {
+        let of_each = |work: &dyn Fn(&PartitionFile) -> Result<()>| {
+            files.iter().try_for_each(|file| match work(file) {
+                Err(_) if !file.is_there() => Ok(()),
+                outcome => outcome.map_err(|error| file.cache.add_context(&error)),
+            })
+        };
+        of_each(&|file| self.pack(file).and_then(|()| self.move_to_front(file)))?;
+        // No page can be given up while it is dirty, or in a delta.
+        self.checkpoint_and_merge()?;
+        of_each(&|file| self.shorten(file))?;
+        self.checkpoint_and_merge()?;
+        self.checkpointer.store.cut_files()?;
+        let Some(wal) = self.region.wal() else { return Ok(()) };
+        self.shrink_wal(wal)
+    }
+
+    /// Shrinks the WAL, since a few segments of the full size can outweigh all the entries that are
+    /// left.
+    fn shrink_wal(&self, wal: &Wal) -> Result<()> {
+        if wal.shrink().inspect_err(|cause| self.region.fail_on_io(cause))? {
+            self.checkpoint_and_merge()?;
+            wal.remove_spares();
+        }
+        Ok(())
+    }
+
+    fn checkpoint_and_merge(&self) -> Result<()> {
+        self.spent.set(0);
+        self.checkpointer.request_merged(self.region)
+    }
+
+    /// Repeats `step` under the exclusive checkpoint lock for as long as it answers true, and lets
+    /// writers in between.
+    fn repeat(
+        &self,
+        file: &PartitionFile,
+        mut step: impl FnMut(&Session<'_>) -> Result<bool>,
+    ) -> Result<()> {
+        let Self { region, checkpointer, .. } = self;
+        let changed_pages = || {
+            let dirty = region.memory.dirty().map_or(0, |dirty| dirty.in_current());
+            dirty as u64 + checkpointer.store.pages_written()
+        };
+        let mut goes_on = true;
+        while goes_on {
+            region.admit(0)?;
+            let exclusive = region.lock_exclusive();
+            region.health.check_writable()?;
+            let began = Instant::now();
+            let (before, spent) = (changed_pages(), self.spent.get());
+            let session = Session::exclusive(region, &exclusive).on_behalf_of(Author::Region);
+            goes_on = file.is_there();
+            while goes_on && began.elapsed() < SLICE && self.spent.get() < self.budget {
+                session.make_room_for(0)?;
+                goes_on = step(&session)?;
+                self.spent.set(spent + changed_pages().saturating_sub(before));
+            }
+            drop(session);
+            drop(exclusive);
+            if self.spent.get() < self.budget {
+                thread::sleep(began.elapsed());
+            } else {
+                self.checkpoint_and_merge()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs `work` on those of `pages` that are data pages, and that `is_wanted` picks.
+    fn visit(
+        &self,
+        file: &PartitionFile,
+        pages: impl Iterator<Item = u32>,
+        is_wanted: impl Fn(&Tenancy) -> bool,
+        work: impl Fn(&Session<'_>, u32, Tenancy) -> Result<()>,
+    ) -> Result<()> {
+        let memory = &self.region.memory;
+        let may_be_wanted = |&index: &u32| {
+            let copy = memory.glance(file.key(index));
+            copy.is_none_or(|copy| Tenancy::of(copy.view()).is_some_and(|it| is_wanted(&it)))
+        };
+        let is_going = |_: &u32| file.is_there() && self.region.health.check_open().is_ok();
+        let mut pages = pages.take_while(is_going).filter(may_be_wanted).peekable();
+        while pages.peek().is_some() {
+            let mut chosen = pages.by_ref().take(PAGES_AT_ONCE).collect::<Vec<_>>().into_iter();
+            self.repeat(file, |session| {
+                let Some(index) = chosen.next() else { return Ok(false) };
+                // A page that was freed meanwhile may not be fit to be loaded.
+                let key = file.key(index);
+                if memory.try_read(key).is_none() && !may_be_wanted(&index) {
+                    return Ok(true);
+                }
+                let tenancy = Tenancy::of(memory.latch(key)?.view());
+                if let Some(tenancy) = tenancy.filter(&is_wanted) {
+                    work(session, index, tenancy)?;
+                }
+                Ok(true)
+            })?;
+        }
+        Ok(())
+    }
+
+    fn walk_trees(&self, file: &PartitionFile, limit: Option<u32>) -> Result<()> {
+        for tree_id in file.trees(self.region)? {
+            let mut tour = Tour::default();
+            self.repeat(file, |session| file.step(session, &tree_id, &mut tour, limit))?;
+        }
+        Ok(())
+    }
+
+    fn used_pages(&self, file: &PartitionFile) -> Result<UsedPages> {
+        file.partition().heap.used_pages(&self.region.memory)
+    }
+
+    /// Frees as many pages as it can, wherever they lie.
+    fn pack(&self, file: &PartitionFile) -> Result<()> {
+        let used = self.used_pages(file)?;
+        let left = self.pages_left;
+        let before = left.load(Relaxed);
+        let pages =
+            used.iter().inspect(|&at| left.store(before.saturating_sub(at.into()), Relaxed));
+        self.visit(file, pages, |it| it.is_sparse, |session, index, _| {
+            with_layout!(file, L => file.with_grove::<L>(session, |grove| grove.vacate(index)))
+        })?;
+        left.store(before.saturating_sub(used.end.into()), Relaxed);
+        self.walk_trees(file, None)
+    }
+
+    fn move_to_front(&self, file: &PartitionFile) -> Result<()> {
+        for _ in 0..MAX_ROUNDS {
+            let (allocated, free) = file.pages();
+            let in_use = allocated.saturating_sub(free);
+            // Moved rows may need a few more pages, and so may writers.
+            let limit = in_use.saturating_add(in_use / 32 + 1);
+            if self.used_pages(file)?.iter().next_back().is_none_or(|last| last < limit) {
+                break;
+            }
+            self.repeat(file, |session| {
+                file.partition().touch();
+                session.rows(file.partition()).sort_free_pages(limit, u32::MAX).map(|()| false)
+            })?;
+            self.move_rows(file, limit)?;
+            self.walk_trees(file, Some(limit))?;
+        }
+        Ok(())
+    }
+
+    fn move_rows(&self, file: &PartitionFile, limit: u32) -> Result<()> {
+        let used = self.used_pages(file)?;
+        let beyond = || used.iter().rev().take_while(|&index| index >= limit);
+        self.visit(
+            file,
+            beyond(),
+            |_| true,
+            |session, index, _| {
+                if !session.rows(file.partition()).has_page_below(limit)? {
+                    return Ok(());
+                }
+                with_layout!(file, L => file.with_grove::<L>(session, |grove| grove.vacate(index)))
+            },
+        )?;
+        let used = self.used_pages(file)?;
+        let is_overflow_page = |index| {
+            self.region
+                .memory
+                .glance(file.key(index))
+                .is_none_or(|it| Kind::Overflow.matches(it.view()))
+        };
+        if !used.iter().rev().take_while(|&index| index >= limit).any(is_overflow_page) {
+            return Ok(());
+        }
+        self.visit(
+            file,
+            used.iter(),
+            |it| !it.long_rows.is_empty(),
+            |session, _, tenancy| {
+                with_layout!(file, L => file.with_grove::<L>(session, |grove| {
+                    tenancy.long_rows.iter().try_for_each(|&row| grove.move_overflow_pages(row, limit))
+                }))
+            },
+        )
+    }
+
+    /// Gives up the free pages at the end.
+    fn shorten(&self, file: &PartitionFile) -> Result<()> {
+        let (memory, store) = (&self.region.memory, &self.checkpointer.store);
+        self.repeat(file, |session| {
+            let used = self.used_pages(file)?;
+            let id = file.root.space();
+            let mut end = used.iter().next_back().map_or(used.end, |last| last + 1);
+            if end < used.end {
+                // In this order, since a dirty page that is written meanwhile goes to a delta.
+                end = end.max(memory.end_of_dirty(id, end..used.end));
+                end = end.max(store.end_in_deltas(id));
+            }
+            if let Some(space) = file.partition().heap.space().filter(|_| end < used.end) {
+                file.partition().touch();
+                session.rows(file.partition()).sort_free_pages(end, end)?;
+                store.shorten(&space, end);
+                memory.purge(&Extents::of(id, end..used.end));
+            }
+            Ok(false)
+        })
+    }
+}
+
+/// The file of one partition, until a clear or a drop takes it away.
+struct PartitionFile {
     cache: Arc<Cache>,
     partition_index: usize,
     root: PageKey,
 }
 
-/// One of a partition's trees.
-enum Which {
-    Main,
-    Deadlines,
-    Index(Vec<u8>),
-}
-
-impl Part {
+impl PartitionFile {
     fn all_of(region: &Region) -> Result<Vec<Self>> {
-        let mut parts = Vec::new();
-        // One that is dropped meanwhile is passed over, and one that is damaged is reported.
+        let mut files = Vec::new();
+        // A cache that is dropped meanwhile is passed over, and a cache that is damaged is reported.
         for cache in region.catalog.all().iter().filter(|cache| cache.check_open().is_ok()) {
-            cache.check_usable().or_else(|why| cache.check_open().map_or(Ok(()), |()| Err(why)))?;
-            let part =
+            if let Err(damage) = cache.check_usable()
+                && cache.check_open().is_ok()
+            {
+                return Err(damage);
+            }
+            let file =
                 |(partition_index, root, _)| Self { cache: cache.clone(), partition_index, root };
-            parts.extend(cache.partitions().map(part));
+            files.extend(cache.partitions().map(file));
         }
-        Ok(parts)
+        Ok(files)
     }
 
     fn partition(&self) -> &Partition {
         self.cache.partition(self.partition_index)
     }
 
-    /// Whether it was neither cleared nor dropped.
+    /// Whether the partition was neither cleared nor dropped.
     fn is_there(&self) -> bool {
         self.cache.slots()[self.partition_index].root() == Some(self.root)
     }
 
-    /// Those that are allocated, and the free ones of those.
+    /// How many pages are allocated, and how many of those are free.
     fn pages(&self) -> (u32, u32) {
         self.partition().heap.stored_pages().unwrap_or_default()
     }
@@ -135,20 +351,20 @@ impl Part {
         session.tree_at(self.partition(), self.root.index())
     }
 
-    fn trees(&self, region: &Region) -> Result<Vec<Which>> {
+    fn trees(&self, region: &Region) -> Result<Vec<TreeId>> {
         let names =
             if self.is_of_indexes() { tree_names(region, &self.cache)? } else { Vec::new() };
-        Ok([Which::Main, Which::Deadlines]
+        Ok([TreeId::Main, TreeId::ExpiryIndex]
             .into_iter()
-            .chain(names.into_iter().map(Which::Index))
+            .chain(names.into_iter().map(TreeId::Index))
             .collect())
     }
 
-    fn root_of(&self, region: &Region, which: &Which) -> Result<Option<u32>> {
-        Ok(match which {
-            Which::Main => Some(self.root.index()),
-            Which::Deadlines => self.partition().expiry_index.root(),
-            Which::Index(name) => index_root(region, self.root, name)?.map(PageKey::index),
+    fn root_of(&self, region: &Region, tree_id: &TreeId) -> Result<Option<u32>> {
+        Ok(match tree_id {
+            TreeId::Main => Some(self.root.index()),
+            TreeId::ExpiryIndex => self.partition().expiry_index.root(),
+            TreeId::Index(name) => index_root(region, self.root, name)?.map(PageKey::index),
         })
     }
 
@@ -158,21 +374,22 @@ impl Part {
         work: impl FnOnce(Grove<'_, '_, L>) -> Result<()>,
     ) -> Result<()> {
         let mut trees = Vec::new();
-        for which in self.trees(session.region)?.iter().filter(|it| !matches!(it, Which::Deadlines))
+        for tree_id in
+            self.trees(session.region)?.iter().filter(|it| !matches!(it, TreeId::ExpiryIndex))
         {
-            let root = self.root_of(session.region, which)?;
+            let root = self.root_of(session.region, tree_id)?;
             trees.extend(root.map(|root| session.tree_at(self.partition(), root)));
         }
         let hash = |key: &[u8]| if self.is_of_indexes() { 0 } else { self.cache.probe(key).hash };
         work(Grove { trees: &trees, hash: &hash })
     }
 
-    /// Takes one step of a tour, which packs nodes, or with a `limit` moves them. Tells whether the
-    /// tour goes on.
+    /// Takes one step of a walk over a tree, which packs nodes, or with a `limit` moves them below that
+    /// page. Tells whether the walk goes on.
     fn step(
         &self,
         session: &Session<'_>,
-        which: &Which,
+        tree_id: &TreeId,
         tour: &mut Tour,
         limit: Option<u32>,
     ) -> Result<bool> {
@@ -186,23 +403,24 @@ impl Part {
                 None => tree.pack_next(tour),
             }
         }
-        let Some(root) = self.root_of(session.region, which)? else { return Ok(false) };
+        let Some(root) = self.root_of(session.region, tree_id)? else { return Ok(false) };
         let tree = session.tree_at::<KeyOrder>(self.partition(), root);
-        let goes_on = match which {
-            Which::Main => {
+        let goes_on = match tree_id {
+            TreeId::Main => {
                 return with_layout!(self, L => step(self.main::<L>(session), tour, limit));
             }
             _ => step(tree, tour, limit)?,
         };
         if let Some(limit) = limit.filter(|_| !goes_on) {
-            tree.move_root(limit, |root| self.set_root(session, which, root))?;
+            tree.move_root(limit, |root| self.set_root(session, tree_id, root))?;
         }
         Ok(goes_on)
     }
 
-    /// The main tree's root is the first page after the meta page, and never moves.
-    fn set_root(&self, session: &Session<'_>, which: &Which, root: u32) -> Result<()> {
-        if let Which::Index(name) = which {
+    /// Records a tree's new root. The main tree's root is the first page after the meta page, and never
+    /// moves.
+    fn set_root(&self, session: &Session<'_>, tree_id: &TreeId, root: u32) -> Result<()> {
+        if let TreeId::Index(name) = tree_id {
             let (names, indexes) = (self.main::<KeyOrder>(session), self.cache.indexes()?);
             names.put(Probe::by_key(name), Value::without_expiry(&root.to_le_bytes()))?;
             indexes.note_moved_root();
@@ -213,211 +431,9 @@ impl Part {
     }
 }
 
-struct Compaction<'a> {
-    region: &'a Region,
-    checkpointer: &'a Checkpointer,
-    pages_left: &'a AtomicU64,
-    /// How many pages it changes between two checkpoints, and how many it has since the last.
-    budget: u64,
-    spent: Cell<u64>,
-}
-
-impl Compaction<'_> {
-    fn run(&self, parts: &[Part]) -> Result<()> {
-        let of_each = |work: &dyn Fn(&Part) -> Result<()>| {
-            parts.iter().try_for_each(|part| match work(part) {
-                Err(_) if !part.is_there() => Ok(()),
-                outcome => outcome.map_err(|error| part.cache.add_context(&error)),
-            })
-        };
-        of_each(&|part| self.pack(part).and_then(|()| self.move_to_front(part)))?;
-        // No page can be given up while it is dirty, or in a delta.
-        self.settle()?;
-        of_each(&|part| self.shorten(part))?;
-        self.settle()?;
-        self.checkpointer.store.cut_files()?;
-        self.region.wal().map_or(Ok(()), |log| self.shrink_wal(log))
-    }
-
-    /// A few segments of the full size can outweigh all the entries that are left.
-    fn shrink_wal(&self, log: &Wal) -> Result<()> {
-        if log.shrink().inspect_err(|cause| self.region.fail_on_io(cause))? {
-            self.settle()?;
-            log.remove_spares();
-        }
-        Ok(())
-    }
-
-    fn settle(&self) -> Result<()> {
-        self.spent.set(0);
-        self.checkpointer.request_merged(self.region)
-    }
-
-    /// Repeats `step` with the gate shut for as long as it answers true, and lets writers in between.
-    fn repeat(
-        &self,
-        part: &Part,
-        mut step: impl FnMut(&Session<'_>) -> Result<bool>,
-    ) -> Result<()> {
-        let Self { region, checkpointer, .. } = self;
-        let changed_pages = || {
-            let dirty = region.memory.dirty().map_or(0, |dirty| dirty.in_current());
-            dirty as u64 + checkpointer.store.pages_written()
-        };
-        let mut goes_on = true;
-        while goes_on {
-            region.admit(0)?;
-            let exclusive = region.lock_exclusive();
-            region.health.check_writable()?;
-            let (began, before, spent) = (Instant::now(), changed_pages(), self.spent.get());
-            let session = Session::exclusive(region, &exclusive).on_behalf_of(Author::Region);
-            goes_on = part.is_there();
-            while goes_on && began.elapsed() < SLICE && self.spent.get() < self.budget {
-                session.make_room_for(0)?;
-                goes_on = step(&session)?;
-                self.spent.set(spent + changed_pages().saturating_sub(before));
-            }
-            drop(session);
-            drop(exclusive);
-            if self.spent.get() < self.budget {
-                thread::sleep(began.elapsed());
-            } else {
-                self.settle()?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Runs `work` on those of `pages` that are data pages, and that `is_wanted` picks.
-    fn visit(
-        &self,
-        part: &Part,
-        pages: impl Iterator<Item = u32>,
-        is_wanted: impl Fn(&Tenancy) -> bool,
-        work: impl Fn(&Session<'_>, u32, Tenancy) -> Result<()>,
-    ) -> Result<()> {
-        let memory = &self.region.memory;
-        let may_be_wanted = |&index: &u32| {
-            let copy = memory.glance(part.key(index));
-            copy.is_none_or(|copy| Tenancy::of(copy.view()).is_some_and(|it| is_wanted(&it)))
-        };
-        let is_going = |_: &u32| part.is_there() && self.region.health.check_open().is_ok();
-        let mut pages = pages.take_while(is_going).filter(may_be_wanted).peekable();
-        while pages.peek().is_some() {
-            let mut chosen = pages.by_ref().take(PAGES_AT_ONCE).collect::<Vec<_>>().into_iter();
-            self.repeat(part, |session| {
-                let Some(index) = chosen.next() else { return Ok(false) };
-                // A page that was freed meanwhile may not be fit to be loaded.
-                let key = part.key(index);
-                if memory.try_read(key).is_none() && !may_be_wanted(&index) {
-                    return Ok(true);
-                }
-                let tenancy = Tenancy::of(memory.latch(key)?.view());
-                tenancy.filter(&is_wanted).map_or(Ok(()), |it| work(session, index, it))?;
-                Ok(true)
-            })?;
-        }
-        Ok(())
-    }
-
-    fn tour_trees(&self, part: &Part, limit: Option<u32>) -> Result<()> {
-        for which in part.trees(self.region)? {
-            let mut tour = Tour::default();
-            self.repeat(part, |session| part.step(session, &which, &mut tour, limit))?;
-        }
-        Ok(())
-    }
-
-    fn used_pages(&self, part: &Part) -> Result<UsedPages> {
-        part.partition().heap.used_pages(&self.region.memory)
-    }
-
-    /// Frees as many pages as it can, wherever they lie.
-    fn pack(&self, part: &Part) -> Result<()> {
-        let (used, left) = (self.used_pages(part)?, self.pages_left);
-        let before = left.load(Relaxed);
-        let pages =
-            used.iter().inspect(|&at| left.store(before.saturating_sub(at.into()), Relaxed));
-        self.visit(part, pages, |it| it.is_sparse, |session, index, _| {
-            with_layout!(part, L => part.with_grove::<L>(session, |grove| grove.vacate(index)))
-        })?;
-        left.store(before.saturating_sub(used.end.into()), Relaxed);
-        self.tour_trees(part, None)
-    }
-
-    fn move_to_front(&self, part: &Part) -> Result<()> {
-        for _ in 0..MAX_ROUNDS {
-            let (allocated, free) = part.pages();
-            let in_use = allocated.saturating_sub(free);
-            // Moved rows may need a few more pages, and so may writers.
-            let limit = in_use.saturating_add(in_use / 32 + 1);
-            if self.used_pages(part)?.iter().next_back().is_none_or(|last| last < limit) {
-                break;
-            }
-            self.repeat(part, |session| {
-                part.partition().touch();
-                session.rows(part.partition()).sort_free_pages(limit, u32::MAX).map(|()| false)
-            })?;
-            self.move_rows(part, limit)?;
-            self.tour_trees(part, Some(limit))?;
-        }
-        Ok(())
-    }
-
-    fn move_rows(&self, part: &Part, limit: u32) -> Result<()> {
-        let used = self.used_pages(part)?;
-        let beyond = || used.iter().rev().take_while(|&index| index >= limit);
-        self.visit(
-            part,
-            beyond(),
-            |_| true,
-            |session, index, _| {
-                if !session.rows(part.partition()).has_page_below(limit)? {
-                    return Ok(());
-                }
-                with_layout!(part, L => part.with_grove::<L>(session, |grove| grove.vacate(index)))
-            },
-        )?;
-        let used = self.used_pages(part)?;
-        let is_overflow_page = |index| {
-            self.region
-                .memory
-                .glance(part.key(index))
-                .is_none_or(|it| Kind::Overflow.matches(it.view()))
-        };
-        if !used.iter().rev().take_while(|&index| index >= limit).any(is_overflow_page) {
-            return Ok(());
-        }
-        self.visit(
-            part,
-            used.iter(),
-            |it| !it.long_rows.is_empty(),
-            |session, _, tenancy| {
-                with_layout!(part, L => part.with_grove::<L>(session, |grove| {
-                    tenancy.long_rows.iter().try_for_each(|&row| grove.move_overflow_pages(row, limit))
-                }))
-            },
-        )
-    }
-
-    /// Gives up the free pages at the end.
-    fn shorten(&self, part: &Part) -> Result<()> {
-        let (memory, store) = (&self.region.memory, &self.checkpointer.store);
-        self.repeat(part, |session| {
-            let (used, id) = (self.used_pages(part)?, part.root.space());
-            let mut end = used.iter().next_back().map_or(used.end, |last| last + 1);
-            if end < used.end {
-                // In this order, as a page that is written goes from the first to the second.
-                end = end.max(memory.end_of_dirty(id, end..used.end));
-                end = end.max(store.end_in_deltas(id));
-            }
-            if let Some(space) = part.partition().heap.space().filter(|_| end < used.end) {
-                part.partition().touch();
-                session.rows(part.partition()).sort_free_pages(end, end)?;
-                store.shorten(&space, end);
-                memory.purge(&Extents::of(id, end..used.end));
-            }
-            Ok(false)
-        })
-    }
+/// One of a partition's trees.
+enum TreeId {
+    Main,
+    ExpiryIndex,
+    Index(Vec<u8>),
 }

@@ -3,9 +3,10 @@
 use std::ops::Bound::Included;
 use std::sync::Arc;
 
+use crate::checkpoint::Exclusive;
 use crate::engine::page::read::{
-    Cursor, IndexWalk, LEAF_BUDGET, index_root, key_behind, opener, read_locked, stored_row,
-    tree_names,
+    Cursor, IndexWalk, LEAF_BUDGET, index_root, index_walk_opener, key_in_index_entry, read_locked,
+    stored_row, tree_names,
 };
 use crate::engine::page::state::{Cache, META_PAGE, Meta, Partition, Region, with_layout};
 use crate::error::{Error, Result, quoted};
@@ -16,13 +17,15 @@ use crate::storage::{Scan, ScanRange};
 use crate::tree::{Census, KeyOrder};
 
 pub fn verify(region: &Region) -> Result<()> {
-    let _exclusive = region.lock_exclusive();
+    let exclusive = region.lock_exclusive();
     region.health.check_open()?;
     let mut pages = 0;
     for cache in region.catalog.all() {
         cache.check_usable()?;
-        cache.indexes.iter().try_for_each(|indexes| indexes.check_usable())?;
-        pages += verify_cache(region, &cache)
+        if let Some(indexes) = &cache.indexes {
+            indexes.check_usable()?;
+        }
+        pages += verify_cache(region, &exclusive, &cache)
             .map_err(|fault| add_leak(region, cache.add_context(&fault)))?;
     }
     let in_use = u64::from(region.memory.frames_in_use());
@@ -33,7 +36,8 @@ pub fn verify(region: &Region) -> Result<()> {
     Ok(())
 }
 
-/// A page without an owner says nothing of the damaged file that is the cause.
+/// Adds the damage that has leaked pages to a fault, since a page without an owner says nothing of the
+/// damaged file that is the cause.
 fn add_leak(region: &Region, fault: Error) -> Error {
     match &*region.leaked_by.lock() {
         Some(cause) => Error::new(
@@ -44,8 +48,8 @@ fn add_leak(region: &Region, fault: Error) -> Error {
     }
 }
 
-/// Gives the number of the cache's pages.
-fn verify_cache(region: &Region, cache: &Cache) -> Result<u64> {
+/// Checks a cache, and gives the number of its pages.
+fn verify_cache(region: &Region, _: &Exclusive<'_>, cache: &Cache) -> Result<u64> {
     let (mut pages, mut entries) = (0, 0);
     for (partition_index, root, partition) in cache.partitions() {
         let audit = &mut Audit::new(&region.memory, &partition.heap);
@@ -62,6 +66,7 @@ fn verify_cache(region: &Region, cache: &Cache) -> Result<u64> {
     }
 }
 
+/// Checks a partition's trees and lists, and gives the number of its pages. Nobody is writing.
 pub fn verify_partition<'a>(
     region: &'a Region,
     cache: &Cache,
@@ -90,12 +95,12 @@ pub fn verify_partition<'a>(
     }
     if partition.expiry_index.audit(audit)? != expiry_entries && !audit.is_partial() {
         let index = partition.expiry_index.root().unwrap_or(root.index());
-        audit.report(audit.fault(index, "the tree of deadlines differs from the rows"))?;
+        audit.report(audit.fault(index, "the expiry index differs from the rows"))?;
     }
     audit.finish()
 }
 
-/// Claims the pages of the tree of `names`, whose census it gives, and of each tree that it names.
+/// Audits the tree of `names` and each tree that it names. Gives the counts of the tree of names.
 fn audit_index_trees<'a>(
     region: &'a Region,
     cache: &Cache,
@@ -104,8 +109,9 @@ fn audit_index_trees<'a>(
 ) -> Result<Census> {
     let census = region.tree::<KeyOrder>(names).audit(audit, &|_| Some(0))?;
     for name in tree_names(region, cache)? {
-        let root = index_root(region, names, &name)?;
-        root.map(|root| region.tree::<KeyOrder>(root).audit(audit, &|_| Some(0))).transpose()?;
+        if let Some(root) = index_root(region, names, &name)? {
+            region.tree::<KeyOrder>(root).audit(audit, &|_| Some(0))?;
+        }
     }
     Ok(census)
 }
@@ -123,8 +129,8 @@ pub fn verify_index(
     while let Some((key, _)) = keys.next(region, cache)? {
         verify_index_entry(region, cache, index, key).or_else(report)?;
     }
-    let (mut walk, mut found) =
-        (IndexWalk::new(region, cache, index, ScanRange::ALL, LEAF_BUDGET)?, 0);
+    let mut walk = IndexWalk::new(region, cache, index, ScanRange::ALL, LEAF_BUDGET)?;
+    let mut found = 0;
     while walk.next()?.is_some() {
         found += 1;
     }
@@ -152,19 +158,18 @@ fn verify_index_entry(
     let fits = cache.indexes()?.table().schema.check(stored.version().row);
     let entry = fits.and_then(|()| index.entry_of(key, stored.version()));
     let entry = entry.map_err(|cause| fault(&format!("is wrong: {cause}")))?;
-    let (open, partition_index) = (opener(region, cache, index), Included(&entry.key[..]));
-    let mut walk =
-        open(ScanRange { lower: partition_index, upper: partition_index, reverse: false })?;
+    let open = index_walk_opener(region, cache, index);
+    let bound = Included(&entry.key[..]);
+    let mut walk = open(ScanRange { lower: bound, upper: bound, reverse: false })?;
     if walk.next()?.is_none_or(|(_, value)| value != entry.value) {
         return Err(fault("is missing"));
     }
-    // A replay can bring back an entry that had expired, and whose values another has taken.
+    // A replay can bring back an entry that had expired, and whose values another entry has taken.
     let is_live = |key: &[u8]| read_locked(region, cache, key, &mut []).map(|it| it.is_some());
-    entry.claim().map_or(Ok(()), |claim| {
-        Index::visit_equals(claim, open, |other| {
-            let other = key_behind(claim, other)?;
-            let is_rival = other != key && is_live(other)? && is_live(key)?;
-            if is_rival { Err(fault("is not unique")) } else { Ok(()) }
-        })
+    let Some(claim) = entry.claim() else { return Ok(()) };
+    Index::visit_equals(claim, open, |other| {
+        let other = key_in_index_entry(claim, other)?;
+        let is_rival = other != key && is_live(other)? && is_live(key)?;
+        if is_rival { Err(fault("is not unique")) } else { Ok(()) }
     })
 }

@@ -8,19 +8,20 @@ use crate::page_store::{PageKey, SpaceId};
 /// The most that one read takes. Whoever needs one of those pages waits for it.
 const READ_BYTES: usize = 256 << 10;
 
+/// Loads a cache's pages until memory is full, and gives the number of pages that it has loaded.
 pub fn warm_up(region: &Region, cache: &Cache) -> Result<u64> {
     cache.check_usable()?;
     let mut loaded = 0;
     for (partition_index, _, partition) in cache.partitions() {
         let load = |root: PageKey| preload(region, partition, root.space(), &mut loaded).map(Some);
-        if with_root(region, cache, &cache.slots()[partition_index], load)? == Some(false) {
+        if with_root(cache, &cache.slots()[partition_index], load)? == Some(false) {
             break;
         }
     }
     Ok(loaded)
 }
 
-/// Tells whether memory had room for the whole partition.
+/// Loads a partition's pages, and tells whether memory had room for them all.
 fn preload(
     region: &Region,
     partition: &Partition,

@@ -5,7 +5,8 @@ use crate::error::{Result, copy_of, reserve};
 /// A copy of a value up to this long takes one look-up.
 const FIRST_GUESS_LEN: usize = 1024;
 
-/// A copy of the value that `read` puts into a buffer, if that is long enough.
+/// A copy of a value of any length. `read` gives the value's length, and fills the buffer if the value
+/// fits.
 pub fn copy_value(
     mut read: impl FnMut(&mut [u8]) -> Result<Option<usize>>,
 ) -> Result<Option<Vec<u8>>> {
@@ -21,7 +22,8 @@ pub fn copy_value(
     Ok(Some(value))
 }
 
-/// Has `read` put a value at the front of `buffer`, which grows until it fits. Gives its length.
+/// Has `read` put a value at the front of `buffer`, which grows until the value fits. Gives the value's
+/// length.
 pub fn read_growing(
     buffer: &mut Vec<u8>,
     mut read: impl FnMut(&mut [u8]) -> Result<Option<usize>>,

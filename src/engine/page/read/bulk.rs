@@ -9,30 +9,7 @@ use crate::tree::{Descent, Layout, Origin};
 /// How many look-ups overlap their cache misses.
 pub const GROUP: usize = 16;
 
-/// Goes down to the entries of up to a group of keys, with their cache misses overlapped.
-#[inline(always)]
-pub fn descend<'a, 'k, L: Layout>(
-    region: &'a Region,
-    cache: &Cache,
-    keys: &[&'k [u8]],
-    descents: &mut [Option<Descent<'a, 'k, L>>; GROUP],
-) {
-    for (descent, key) in descents.iter_mut().zip(keys) {
-        *descent = match cache.slots()[cache.partition_of(key)].root() {
-            Some(root) => Descent::begin(region.tree::<L>(root), cache.probe(key)),
-            None => None,
-        };
-    }
-    let descents = &mut descents[..keys.len()];
-    while descents.iter_mut().flatten().fold(
-        false,
-        #[inline(always)]
-        |goes_on, it| it.step() | goes_on,
-    ) {
-        descents.iter_mut().flatten().for_each(Descent::arrive);
-    }
-}
-
+/// A user's get of many keys. The values go to `buffer`, one after the other.
 pub fn get_many<L: Layout>(
     region: &Region,
     cache: &Cache,
@@ -71,4 +48,28 @@ pub fn get_many<L: Layout>(
         }
     }
     Ok(())
+}
+
+/// Goes down to the entries of up to a group of keys, with their cache misses overlapped.
+#[inline(always)]
+pub fn descend<'a, 'k, L: Layout>(
+    region: &'a Region,
+    cache: &Cache,
+    keys: &[&'k [u8]],
+    descents: &mut [Option<Descent<'a, 'k, L>>; GROUP],
+) {
+    for (descent, key) in descents.iter_mut().zip(keys) {
+        *descent = match cache.slots()[cache.partition_of(key)].root() {
+            Some(root) => Descent::begin(region.tree::<L>(root), cache.probe(key)),
+            None => None,
+        };
+    }
+    let descents = &mut descents[..keys.len()];
+    while descents.iter_mut().flatten().fold(
+        false,
+        #[inline(always)]
+        |goes_on, it| it.step() | goes_on,
+    ) {
+        descents.iter_mut().flatten().for_each(Descent::arrive);
+    }
 }

@@ -14,5 +14,6 @@ pub use get::{
     with_root,
 };
 pub use index::{
-    IndexWalk, LEAF_BUDGET, check_unique, index_root, key_behind, opener, stored_row, tree_names,
+    IndexWalk, LEAF_BUDGET, check_unique, index_root, index_walk_opener, key_in_index_entry,
+    stored_row, tree_names,
 };

@@ -1,9 +1,9 @@
-//! Doing again what the log says was done.
+//! Redoing the WAL's logical records.
 
 use std::sync::Arc;
 
 use crate::checkpoint::Exclusive;
-use crate::engine::page::ddl::{adopt_table, apply_transition, clear_with, drop_with};
+use crate::engine::page::ddl::{adopt_table, apply_clear, apply_transition, drop_cache_locked};
 use crate::engine::page::read::Cursor;
 use crate::engine::page::state::record::{self, Action, SetTtl, Transition, Write};
 use crate::engine::page::state::{Cache, Mark, Region, Settings, Update};
@@ -11,12 +11,14 @@ use crate::engine::page::write::{Change, Session, apply_one};
 use crate::error::{Error, ErrorKind, Result};
 use crate::storage::CacheId;
 
+/// The state of a replay between records.
 pub struct Redo<'a> {
     region: &'a Region,
+    /// The cache of the last write, which saves a look-up in the catalog.
     last_cache: Option<Arc<Cache>>,
-    /// What the record has done so far to a partition of that cache.
+    /// What the record has done so far to a partition of `last_cache`, whose position has yet to move.
     uncounted: Option<(usize, Update)>,
-    /// The latest time that a record was written at, as far as they tell.
+    /// The latest time that a record was written at, as far as the records' deadlines tell.
     pub latest_ms: u64,
 }
 
@@ -25,28 +27,30 @@ impl<'a> Redo<'a> {
         Self { region, last_cache: None, uncounted: None, latest_ms: 0 }
     }
 
+    /// Redoes one record, and moves the positions as it did.
     pub fn record(&mut self, exclusive: &Exclusive<'_>, record: &[u8]) -> Result<()> {
-        record::decode(record, |action| self.act(exclusive, action))?;
+        record::decode(record, |action| self.redo_action(exclusive, action))?;
         self.advance_position();
         Ok(())
     }
 
-    fn act(&mut self, exclusive: &Exclusive<'_>, action: Action<'_>) -> Result<()> {
-        let (region, session) = (self.region, &Session::replaying(self.region, exclusive));
+    fn redo_action(&mut self, exclusive: &Exclusive<'_>, action: Action<'_>) -> Result<()> {
+        let region = self.region;
+        let session = &Session::replaying(region, exclusive);
         let stored = &region.catalog.stored;
         match action {
             Action::Write(Write { cache, key, value }) if cache != Settings::CATALOG.id => {
                 if let Some(value) = value.filter(|value| value.expiry.is_timed()) {
                     self.latest_ms = self.latest_ms.max(value.expiry.start_ms());
                 }
-                self.count(cache, key, Update::of_write(key, value))?;
+                self.note_update(cache, key, Update::of_write(key, value))?;
                 return self
                     .change(cache, |it| apply_one(session, it, it.probe(key), value.into()));
             }
             Action::SetTtl(SetTtl { cache, key, expiry, is_local }) => {
                 self.latest_ms = self.latest_ms.max(expiry.start_ms());
                 if !is_local {
-                    self.count(cache, key, Update::of_set_ttl(key, expiry))?;
+                    self.note_update(cache, key, Update::of_set_ttl(key, expiry))?;
                 }
                 return self.change(cache, |it| {
                     apply_one(session, it, it.probe(key), Change::SetTtl(expiry))
@@ -58,13 +62,13 @@ impl<'a> Redo<'a> {
             Action::Write(Write { key, value: Some(settings), .. }) => {
                 apply_one(session, stored, stored.probe(key), Change::Put(settings))?;
                 stored.partition(0).replica.advance(Update::of_write(key, Some(settings)));
-                self.define(exclusive, key, settings.bytes)?;
+                self.redo_catalog_put(exclusive, key, settings.bytes)?;
             }
             Action::Write(Write { key, .. }) => {
-                drop_with(region, session, exclusive, &String::from_utf8_lossy(key))?;
+                drop_cache_locked(session, exclusive, &String::from_utf8_lossy(key))?;
                 stored.partition(0).replica.advance(Update::of_write(key, None));
             }
-            Action::Clear(id) => clear_with(region, exclusive, &*region.known_cache(id)?),
+            Action::Clear(id) => apply_clear(region, exclusive, &*region.known_cache(id)?),
             Action::Transition(transition) => self.transition(exclusive, transition)?,
         }
         self.advance_position();
@@ -72,9 +76,10 @@ impl<'a> Redo<'a> {
         Ok(())
     }
 
-    /// The writes of a batch to one partition are neighbours, and move its position together.
+    /// Notes an update for its partition's position. The writes of a batch to one partition are
+    /// neighbours, and move the position together.
     #[inline]
-    fn count(&mut self, id: CacheId, key: &[u8], update: Update) -> Result<()> {
+    fn note_update(&mut self, id: CacheId, key: &[u8], update: Update) -> Result<()> {
         let partition_index = self.cache(id)?.partition_of(key);
         if self.uncounted.is_some_and(|(other, _)| other != partition_index) {
             self.advance_position();
@@ -94,9 +99,10 @@ impl<'a> Redo<'a> {
     }
 
     fn transition(&mut self, exclusive: &Exclusive<'_>, transition: Transition) -> Result<()> {
-        let (region, cache) = (self.region, self.region.known_cache(transition.cache)?);
+        let region = self.region;
+        let cache = region.known_cache(transition.cache)?;
         if transition.partition_index >= cache.partition_count() {
-            return Err(Error::corrupted("the log names a partition that its cache lacks"));
+            return Err(Error::corrupted("the WAL names a partition that its cache lacks"));
         }
         // Expiry is not logged, so the replay may have entries that were gone by then.
         if transition.empties && cache.shares_indexes() {
@@ -118,13 +124,13 @@ impl<'a> Redo<'a> {
     }
 
     /// Creates a cache, or changes its table.
-    fn define(&self, exclusive: &Exclusive<'_>, name: &[u8], entry: &[u8]) -> Result<()> {
+    fn redo_catalog_put(&self, exclusive: &Exclusive<'_>, name: &[u8], entry: &[u8]) -> Result<()> {
         let catalog = &self.region.catalog;
         let (settings, table) =
             Settings::decode(entry).map_err(|it| catalog.stored.add_context(&it))?;
         let is_same = |cache: &Arc<Cache>| cache.name.as_bytes() == name && cache.indexes.is_some();
         match catalog.by_id(settings.id).filter(is_same).zip(table) {
-            Some((cache, table)) => adopt_table(&self.region, exclusive, &cache, table),
+            Some((cache, table)) => adopt_table(self.region, exclusive, &cache, table),
             None => catalog.register(name, entry).map(drop),
         }
     }
@@ -141,7 +147,7 @@ impl<'a> Redo<'a> {
         }
     }
 
-    /// Damage strands the one cache, and the replay goes on.
+    /// Runs `change` on a cache. Damage quarantines that one cache, and the replay goes on.
     #[inline]
     fn change(&mut self, id: CacheId, change: impl FnOnce(&Cache) -> Result<()>) -> Result<()> {
         let (region, cache) = (self.region, self.cache(id)?);

@@ -1,6 +1,6 @@
-//! Finding a partition's changes in the log.
+//! Finding a partition's changes in the WAL.
 //!
-//! No record says what position it leads to. So the search counts updates back from the log's end,
+//! No record says what position it leads to. So the search counts updates back from the WAL's end,
 //! until it has the demander's counter. The records from there on are the changes, if they take the
 //! demander's history to the partition's.
 
@@ -14,33 +14,39 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::storage::{Position, TtlFrom};
 use crate::wal::{History, Lsn};
 
-/// One partition's records in a part of the log.
+/// One partition's records in a part of the WAL.
 pub struct Changes {
-    storage: CacheHandle,
+    handle: CacheHandle,
     partition_index: usize,
     history: History,
-    /// The records that are next, and a place in their segment.
+    /// The records that are next, and an LSN in their segment.
     next: (vec::IntoIter<IndexedRecord>, Lsn),
-    /// Where those after them begin.
+    /// The part of the WAL that comes after those records.
     rest: Range<Lsn>,
 }
 
 impl Changes {
-    /// Finds the records that lead `from` one position `to` the one at the log's `end`. There are
-    /// none if the log no longer has them all, or the partition was never at `from`.
+    /// Finds the records that lead from the start of `positions` to their end, which is the position at
+    /// the LSN `end`. There are none if the WAL no longer has them all, or the partition was never at
+    /// the first position.
     pub fn find(
-        storage: &CacheHandle,
+        handle: &CacheHandle,
         partition_index: usize,
         history: History,
         positions: Range<Position>,
         end: Lsn,
     ) -> Result<Option<Self>> {
-        let (storage, next) = (storage.clone(), Default::default());
-        let mut changes = Self { storage, partition_index, history, next, rest: end..end };
+        let mut changes = Self {
+            handle: handle.clone(),
+            partition_index,
+            history,
+            next: Default::default(),
+            rest: end..end,
+        };
         match changes.search(positions, end) {
             Ok(is_found) => Ok(is_found.then_some(changes)),
             Err(gone) if gone.kind() == ErrorKind::Corrupted => {
-                log::debug!("the log does not reach back to a demander: {gone}");
+                log::debug!("the WAL does not reach back to a demander: {gone}");
                 Ok(None)
             }
             Err(error) => Err(error),
@@ -50,7 +56,7 @@ impl Changes {
     fn search(&mut self, positions: Range<Position>, end: Lsn) -> Result<bool> {
         let Range { start: from, end: to } = positions;
         let Some(updates) = to.counter.checked_sub(from.counter) else { return Ok(false) };
-        let needs_renewals = has_renewals(&self.storage.cache, from);
+        let needs_renewals = has_renewals(&self.handle.cache, from);
         let Some(start) = self.count_back(updates, needs_renewals, end)? else { return Ok(false) };
         self.rest = start..end;
         let leads_to = self.follow(from)?;
@@ -58,8 +64,8 @@ impl Changes {
         Ok(leads_to == to)
     }
 
-    /// Where the last `updates` begin. Renewals are no updates, so a demander may lack any that
-    /// came after its last one.
+    /// Where the last `updates` begin. Renewals are no updates, so a demander may lack any renewal that
+    /// came after its last update.
     fn count_back(
         &mut self,
         mut updates: u64,
@@ -102,7 +108,7 @@ impl Changes {
     }
 
     fn indexed_records(&mut self, span: &Range<Lsn>) -> Result<Vec<IndexedRecord>> {
-        let CacheHandle { region, cache } = &self.storage;
+        let CacheHandle { region, cache } = &self.handle;
         region.segment_indexes.indexed_records(
             &mut self.history,
             &region.catalog,
@@ -127,7 +133,8 @@ impl Changes {
 
     fn visit(&mut self, mut take: impl FnMut(Item<'_>) -> Result<()>) -> Result<bool> {
         let Some(start) = self.next_start()? else { return Ok(false) };
-        let (cache, mut joins_batch) = (&self.storage.cache, false);
+        let cache = &self.handle.cache;
+        let mut joins_batch = false;
         let is_ours =
             |id, key: &[u8]| id == cache.id() && cache.partition_of(key) == self.partition_index;
         record::decode(self.history.record_at(start)?, |action| match action {
@@ -147,7 +154,7 @@ impl Changes {
         self.visit(take).map_err(|cause| match cause.kind() {
             ErrorKind::Corrupted => Error::new(
                 ErrorKind::StartAgain,
-                cause.context("the log no longer has the rest of the stream's changes"),
+                cause.context("the WAL no longer has the rest of the stream's changes"),
             ),
             _ => cause,
         })

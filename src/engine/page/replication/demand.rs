@@ -1,4 +1,4 @@
-//! The demander's end of a stream. Its writes take the way of any batch.
+//! The demander's end of a stream. Its writes take the same path as any batch.
 
 use std::fmt::Display;
 
@@ -6,49 +6,35 @@ use super::stream::{Block, Decoder, Header, Item};
 use crate::disk::codec::Reader;
 use crate::engine::page::ddl::{Authority, change_state, empty_partition};
 use crate::engine::page::read::current_expiry;
-use crate::engine::page::state::MAX_DRIFT_MS;
-use crate::engine::page::state::{CacheHandle, Epoch};
+use crate::engine::page::state::{CacheHandle, Epoch, MAX_DRIFT_MS};
 use crate::engine::page::write::{
     Author, Change, apply_one, commit_supplied, prepare_for, with_locked_key,
 };
-use crate::error::ErrorKind;
-use crate::error::{Error, Quoted, Result, reserve};
+use crate::error::{Error, ErrorKind, Quoted, Result, reserve};
 use crate::locks::Owner;
 use crate::rows::{Expiry, Value};
-use crate::storage::PartitionState::Filling;
-use crate::storage::PartitionState::Owning;
-use crate::storage::Ttl;
-use crate::storage::{Demander, PartitionStatus, Position, StreamKind};
+use crate::storage::PartitionState::{Filling, Owning};
+use crate::storage::{Demander, PartitionStatus, Position, StreamKind, Ttl};
 
 /// What a block may have beside the bytes of the longest value: the rest of a block, and a key.
 const BLOCK_SLACK_BYTES: usize = 1 << 20;
 
 pub struct Demand {
-    storage: CacheHandle,
+    handle: CacheHandle,
     partition_index: usize,
     decoder: Decoder,
-    /// It is there once the header has been accepted.
+    /// Present once the header has been accepted.
     fill: Option<Fill>,
 }
 
-/// A partition that is being filled.
-struct Fill {
-    storage: CacheHandle,
-    partition_index: usize,
-    header: Header,
-    epoch: Epoch,
-    /// What turns the supplier's time into this region's.
-    clock_shift_ms: i64,
-}
-
 impl Demand {
-    pub fn new(storage: CacheHandle, partition: u16) -> Self {
-        Self { storage, partition_index: partition.into(), decoder: Decoder::default(), fill: None }
+    pub fn new(handle: CacheHandle, partition: u16) -> Self {
+        Self { handle, partition_index: partition.into(), decoder: Decoder::default(), fill: None }
     }
 
     fn begin(&self, header: Header, owner: Owner) -> Result<Fill> {
-        let (CacheHandle { region, cache }, partition_index) =
-            (&self.storage, self.partition_index);
+        let CacheHandle { region, cache } = &self.handle;
+        let partition_index = self.partition_index;
         let Header { partition, partitions, .. } = header;
         if (usize::from(partition), usize::from(partitions))
             != (partition_index, cache.partition_count())
@@ -79,7 +65,7 @@ impl Demand {
         };
         let shift_ms = region.clock.lead_over_wall_ms().saturating_sub(header.clock_lead_ms);
         let clock_shift_ms = if shift_ms.unsigned_abs() > MAX_DRIFT_MS { shift_ms } else { 0 };
-        Ok(Fill { storage: self.storage.clone(), partition_index, header, epoch, clock_shift_ms })
+        Ok(Fill { handle: self.handle.clone(), partition_index, header, epoch, clock_shift_ms })
     }
 
     /// A supplier that has lost its data, or that is merely behind, must not wipe out this copy.
@@ -91,7 +77,7 @@ impl Demand {
             "the stream would take partition {} of cache {}, which has {} entries, from update {} \
              back to update {}; to replace this copy all the same, clear the partition first",
             self.partition_index,
-            Quoted(&self.storage.cache.name),
+            Quoted(&self.handle.cache.name),
             own.entries,
             own.position.counter,
             supplied.counter
@@ -101,7 +87,7 @@ impl Demand {
 
 impl Demander for Demand {
     fn accept(&mut self, bytes: &[u8]) -> Result<()> {
-        self.storage.cache.check_usable()?;
+        self.handle.cache.check_usable()?;
         self.decoder.accept(bytes)
     }
 
@@ -121,23 +107,31 @@ impl Demander for Demand {
     }
 
     fn finish(&mut self) -> Result<()> {
-        self.storage.cache.check_usable()?;
+        self.handle.cache.check_usable()?;
         self.decoder.check_ended()?;
-        self.fill.as_ref().map_or(Ok(()), Fill::finish)
+        let Some(fill) = &self.fill else { return Ok(()) };
+        fill.finish()
     }
 }
 
-fn malformed(cause: impl Display) -> Error {
-    Error::corrupted(format_args!("the stream is malformed: {cause}"))
+/// A partition that is being filled.
+struct Fill {
+    handle: CacheHandle,
+    partition_index: usize,
+    header: Header,
+    epoch: Epoch,
+    /// What must be added to the supplier's time to give this region's.
+    clock_shift_ms: i64,
 }
 
 impl Fill {
     fn max_value_len(&self) -> usize {
-        self.storage.region.max_value_len
+        self.handle.region.max_value_len
     }
 
     fn apply_block(&self, mut items: Reader<'_>) -> Result<()> {
-        let (CacheHandle { region, cache }, mut batch) = (&self.storage, Vec::new());
+        let CacheHandle { region, cache } = &self.handle;
+        let mut batch = Vec::new();
         while !items.rest().is_empty() {
             let item = Item::decode(&mut items).map_err(malformed)?;
             let (Item::Write { key, .. } | Item::SetTtl { key, .. }) = item;
@@ -169,12 +163,13 @@ impl Fill {
         commit_supplied(region, cache, self.epoch, &batch)
     }
 
-    /// No life begins in the future, where a replay would take the region's clock.
+    /// A supplied expiry in this region's time. No TTL may start in the future, since a replay would
+    /// move the region's clock there.
     fn expiry_here(&self, expiry: Expiry) -> Expiry {
         if !expiry.is_timed() {
             return expiry;
         }
-        let region = &self.storage.region;
+        let region = &self.handle.region;
         let now_ms = region.clock.now_ms();
         region.expirer.note_deadline(now_ms);
         let latest_ms = Expiry::starting(now_ms, expiry.ttl_ms).deadline_ms;
@@ -182,15 +177,16 @@ impl Fill {
         Expiry { deadline_ms: deadline_ms.min(latest_ms), ..expiry }
     }
 
-    /// The item has no value, and this copy may have let its entry expire.
+    /// Applies a new TTL or a renewal. The item has no value, so an entry that has expired here cannot
+    /// be brought back.
     fn set_ttl(&self, key: &[u8], expiry: Expiry, is_renewal: bool) -> Result<()> {
-        let CacheHandle { region, cache } = &self.storage;
+        let CacheHandle { region, cache } = &self.handle;
         prepare_for(region, cache, Some(Ttl::from_ms(expiry.ttl_ms)))?;
         let is_lost = with_locked_key(region, cache, key, 0, |session, probe| {
             cache.partition(self.partition_index).replica.check_epoch(self.epoch)?;
             let session =
                 session.on_behalf_of(if is_renewal { Author::Region } else { Author::Stream });
-            let may_be_absent = region.is_over(expiry) || region.memory.accesses().is_some();
+            let may_be_absent = region.has_expired(expiry) || region.memory.accesses().is_some();
             match current_expiry(region, cache, key)?.filter(|own| own.is_timed()) {
                 Some(own) if is_renewal && own.deadline_ms >= expiry.deadline_ms => {}
                 None if !may_be_absent => return Ok(true),
@@ -200,7 +196,9 @@ impl Fill {
             Ok(false)
         })?;
         match is_lost {
-            true => Err(self.ask_for_all("an entry got a longer life after it had expired here")),
+            true => {
+                Err(self.ask_for_all("an entry got a later deadline after it had expired here"))
+            }
             false => Ok(()),
         }
     }
@@ -219,16 +217,18 @@ impl Fill {
 
     /// Gives up the position, because the changes since then cannot complete this copy.
     fn ask_for_all(&self, cause: &str) -> Error {
-        let (CacheHandle { region, cache }, authority) = (&self.storage, Authority::By(self.epoch));
-        let turned = change_state(region, cache, self.partition_index, authority, Filling, |_| {
+        let CacheHandle { region, cache } = &self.handle;
+        let authority = Authority::By(self.epoch);
+        let changed = change_state(region, cache, self.partition_index, authority, Filling, |_| {
             Ok(Some(Position::NONE))
         });
         let message = format_args!("the partition must be supplied whole: {cause}");
-        turned.err().unwrap_or_else(|| Error::new(ErrorKind::StartAgain, message))
+        changed.err().unwrap_or_else(|| Error::new(ErrorKind::StartAgain, message))
     }
 
     fn finish(&self) -> Result<()> {
-        let (CacheHandle { region, cache }, Header { kind, to, .. }) = (&self.storage, self.header);
+        let CacheHandle { region, cache } = &self.handle;
+        let Header { kind, to, .. } = self.header;
         let position = |at: PartitionStatus| match kind {
             StreamKind::Whole => Ok(Some(to)),
             StreamKind::Changes if at.position == to => Ok(None),
@@ -244,4 +244,8 @@ impl Fill {
         )
         .map(drop)
     }
+}
+
+fn malformed(cause: impl Display) -> Error {
+    Error::corrupted(format_args!("the stream is malformed: {cause}"))
 }

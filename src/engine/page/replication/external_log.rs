@@ -9,15 +9,7 @@ use crate::error::{Error, Result};
 use crate::locks::Owner;
 use crate::storage::{Applied, Writes};
 
-/// A replay of the region's own WAL would take the data past the applied indexes.
-fn check_log_is_external(region: &Region) -> Result<()> {
-    region.health.check_open()?;
-    match region.has_wal() {
-        false => Ok(()),
-        true => Err(Error::invalid_argument("an applied index needs a region with wal_mode=none")),
-    }
-}
-
+/// Commits a batch together with its group's new applied index.
 pub fn commit_applied(
     region: &Arc<Region>,
     writes: &Writes,
@@ -37,14 +29,24 @@ pub fn commit_applied(
     commit_batch(region, writes, owner, || group.applied.store(index, Release))
 }
 
+/// Sets a group's applied index back to zero.
 pub fn forget_group(region: &Arc<Region>, number: u64) -> Result<()> {
     check_log_is_external(region)?;
     let Some(group) = region.groups.find(number) else { return Ok(()) };
     let _applying = group.applying.lock();
     commit_batch(region, &Writes::default(), Owner::NOBODY, || group.applied.store(0, Release))?;
-    // No checkpoint would take it away.
+    // An in-memory region has no checkpoint that would remove the group.
     if region.checkpointer().is_none() {
         region.groups.remove_if_idle(number, &group);
     }
     Ok(())
+}
+
+/// Refuses a region with a WAL, whose replay would take the data past the applied indexes.
+fn check_log_is_external(region: &Region) -> Result<()> {
+    region.health.check_open()?;
+    match region.has_wal() {
+        false => Ok(()),
+        true => Err(Error::invalid_argument("an applied index needs a region with wal_mode=none")),
+    }
 }

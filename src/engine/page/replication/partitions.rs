@@ -4,8 +4,7 @@ use super::demand::Demand;
 use super::supply::Supply;
 use crate::engine::page::ddl::empty_partition;
 use crate::engine::page::read::{Cursor, PageScan};
-use crate::engine::page::state::CacheHandle;
-use crate::engine::page::state::Update;
+use crate::engine::page::state::{CacheHandle, Update};
 use crate::error::{Result, boxed};
 use crate::locks::Owner;
 use crate::storage::{
@@ -23,7 +22,7 @@ impl Partitions for CacheHandle {
         self.cache.check_usable()?;
         self.cache.check_owning(partition.into())?;
         let cursor = Cursor::for_user(&self.cache, range)?.within(partition.into());
-        Ok(boxed(PageScan { cursor, storage: self.clone() })?)
+        Ok(boxed(PageScan { cursor, handle: self.clone() })?)
     }
 
     fn clear_partition(&self, partition: u16, owner: Owner) -> Result<()> {
@@ -36,9 +35,11 @@ impl Partitions for CacheHandle {
     }
 
     fn digest(&self, partition: u16) -> Result<u64> {
-        let (Self { region, cache }, partition_index) = (self, partition.into());
+        let Self { region, cache } = self;
+        let partition_index = partition.into();
         cache.check_owning(partition_index)?;
-        let (mut cursor, mut sum) = (Cursor::new(cache).within(partition_index), 0u64);
+        let mut cursor = Cursor::new(cache).within(partition_index);
+        let mut sum = 0u64;
         while let Some((key, value)) = cursor.next_with_expiry(region, cache)? {
             sum = sum.wrapping_add(Update::of_write(key, Some(value)).hash());
         }

@@ -5,7 +5,7 @@ use std::mem;
 use crate::allocator::Shared;
 use crate::checkpoint::Exclusive;
 use crate::engine::page::read::Cursor;
-use crate::engine::page::state::{BeforeImages, Cache, Entry, Partition, Region};
+use crate::engine::page::state::{BeforeImage, BeforeImages, Cache, Partition, Region};
 use crate::error::{self, Result};
 use crate::rows::Value;
 
@@ -25,7 +25,7 @@ impl Snapshot {
         cache: &Cache,
         partition_index: usize,
     ) -> Result<Self> {
-        let before_images = error::shared(BeforeImages::new(region.snapshots.clone()))?;
+        let before_images = error::shared(BeforeImages::new(region.before_image_budget.clone()))?;
         let partition = cache.partition(partition_index);
         partition.replica.add_before_images(exclusive, before_images.clone())?;
         let cursor = Cursor::new(cache).within(partition_index);
@@ -45,10 +45,12 @@ impl Snapshot {
         cache: &Cache,
         take: impl FnOnce(&[u8], Value<'_>) -> Result<()>,
     ) -> Result<bool> {
-        // What writers have kept goes first, since that takes memory.
+        // Before-images go first, since they take memory.
         if mem::take(&mut self.has_kept) || self.has_passed_all {
             let entry = self.before_images.take_one()?;
-            let Some(Entry { key, value, expiry }) = entry else { return Ok(!self.has_passed_all) };
+            let Some(BeforeImage { key, value, expiry }) = entry else {
+                return Ok(!self.has_passed_all);
+            };
             self.has_kept = true;
             return take(&key, Value { bytes: &value, expiry }).map(|()| true);
         }

@@ -3,7 +3,7 @@
 //! ```text
 //! stream  | header | blocks | a block without items |
 //! block   | length 4 | check of the length 4 | checksum 8 | items |
-//! item    | kind 1 | key length 2 | value length 4 | life 12, in some kinds | key | value |
+//! item    | kind 1 | key length 2 | value length 4 | expiry 12, in some kinds | key | value |
 //! ```
 
 use std::path::Path;
@@ -18,7 +18,7 @@ use crate::storage::{Position, StreamKind, Ttl};
 
 const FORMAT: Format = Format { name: "partition stream", magic: *b"PGMEMSTR", version: 1 };
 
-/// With room for that of a later version, which is then refused as such.
+/// It leaves room for the header of a later version, which is then refused as such.
 const MAX_HEADER_LEN: usize = 512;
 
 const BLOCK_HEAD_LEN: usize = 16;
@@ -26,13 +26,9 @@ const BLOCK_HEAD_LEN: usize = 16;
 const ITEM_HEAD_LEN: usize = 7;
 
 const PUT: u8 = 1;
-
 const TIMED_PUT: u8 = 2;
-
 const REMOVE: u8 = 3;
-
 const SET_TTL: u8 = 4;
-
 const RENEWAL: u8 = 5;
 
 /// Added to a put or a remove that is in one batch with the one before it.
@@ -91,7 +87,7 @@ pub enum Item<'a> {
 }
 
 impl<'a> Item<'a> {
-    /// Takes one from the items of a block.
+    /// Takes the next item from the items of a block.
     pub fn decode(items: &mut Reader<'a>) -> Result<Self> {
         let (tag, key_len, value_len) = (items.u8()?, items.u16()?, items.u32()?);
         let (kind, joins_batch) = (tag & !JOINS, tag & JOINS != 0);
@@ -185,11 +181,11 @@ impl Encoder {
 
 /// What a [`Decoder`] has found.
 pub enum Block<'a> {
-    /// It needs more bytes.
+    /// The decoder needs more bytes.
     Incomplete,
-    /// One is coming that is longer than the caller allows.
+    /// A block is coming that is longer than the caller allows.
     TooLong(usize),
-    /// They have the right checksum.
+    /// The items of a block, which have the right checksum.
     Items(&'a [u8]),
     /// The stream has ended.
     End,
@@ -199,9 +195,9 @@ pub enum Block<'a> {
 #[derive(Default)]
 pub struct Decoder {
     bytes: Vec<u8>,
-    /// How many of them are dealt with.
+    /// How many of `bytes` are dealt with.
     used: usize,
-    /// Where in the stream the first that is not lies.
+    /// The offset in the stream of the first byte that is not dealt with.
     offset: u64,
     header: Option<Header>,
     chain: u64,
@@ -217,7 +213,8 @@ impl Decoder {
     }
 
     fn consume(&mut self, len: usize) -> &[u8] {
-        (self.used, self.offset) = (self.used + len, self.offset + len as u64);
+        self.used += len;
+        self.offset += len as u64;
         &self.bytes[self.used - len..self.used]
     }
 

@@ -11,6 +11,7 @@ use super::indexes::Indexes;
 use super::partition::Partition;
 use super::settings::Settings;
 use crate::allocator::Shared;
+use crate::checkpoint::Exclusive;
 use crate::error::{self, Error, ErrorKind, Quoted, Result};
 use crate::indexing::Table;
 use crate::listeners::Listeners;
@@ -24,37 +25,12 @@ use crate::storage::{
 use crate::sync::{Mutex, Padded};
 use crate::tree::Probe;
 
-/// The place of one partition in its cache.
-#[derive(Default)]
-pub struct Slot {
-    /// The root's page key, or zero while the partition has no pages.
-    root: AtomicU64,
-    pub fills: Fills,
-    partition: OnceLock<Shared<Partition>>,
-}
-
-impl Slot {
-    #[inline(always)]
-    pub fn root(&self) -> Option<PageKey> {
-        Some(PageKey(self.root.load(Acquire))).filter(|root| root.0 != 0)
-    }
-
-    /// There is none until it is first needed.
-    pub fn partition(&self) -> Option<&Shared<Partition>> {
-        self.partition.get()
-    }
-
-    pub fn set_root(&self, root: Option<PageKey>) {
-        self.root.store(root.map_or(0, |root| root.0), Release);
-    }
-}
-
 pub struct Cache {
     pub name: String,
     pub settings: Settings,
     hash_mask: u32,
-    /// With a schema, the index partition's comes last.
-    slots: Box<[Slot]>,
+    /// One for each partition. With a schema, the index partition's slot comes last.
+    slots: Box<[PartitionSlot]>,
     is_fenced: AtomicBool,
     fenced_by: Mutex<Option<Error>>,
     pub fills: Fills,
@@ -64,7 +40,7 @@ pub struct Cache {
     /// Users' locks. An answer about a key holds for as long as that key's internal lock is held.
     pub locks: LockTable,
     pub listeners: Listeners,
-    /// It is there if the cache has a schema.
+    /// Present if the cache has a schema.
     pub indexes: Option<Box<Indexes>>,
 }
 
@@ -76,7 +52,7 @@ impl Cache {
             name,
             settings,
             hash_mask: (u64::MAX << 32 >> settings.hash_bits) as u32,
-            slots: (0..slots).map(|_| Slot::default()).collect(),
+            slots: (0..slots).map(|_| PartitionSlot::default()).collect(),
             is_fenced: AtomicBool::new(false),
             fenced_by: Mutex::new(None),
             fills: Fills::default(),
@@ -98,7 +74,7 @@ impl Cache {
         self.settings.config.order
     }
 
-    /// Whether a put that names no time to live concerns its entry alone, and leaves no deadline.
+    /// Whether a put that names no TTL concerns its entry alone, and leaves no deadline.
     #[inline(always)]
     pub fn has_plain_puts(&self) -> bool {
         let CacheConfig { ttl, ttl_from, .. } = self.settings.config;
@@ -127,7 +103,10 @@ impl Cache {
 
     #[cold]
     fn why_fenced(&self) -> Result<()> {
-        self.fenced_by.lock().clone().map_or(Ok(()), Err)
+        match &*self.fenced_by.lock() {
+            Some(cause) => Err(cause.clone()),
+            None => Ok(()),
+        }
     }
 
     /// Adds the cache's name to an error about damage, which knows only its id.
@@ -142,7 +121,7 @@ impl Cache {
         }
     }
 
-    /// Makes every use fail with `cause`, or with none lifts that.
+    /// Makes every use of the cache fail with `cause`. `None` lifts the fence.
     pub fn fence(&self, cause: Option<Error>) {
         let mut fenced_by = self.fenced_by.lock();
         self.is_fenced.store(cause.is_some(), Release);
@@ -177,7 +156,7 @@ impl Cache {
         Probe { hash: hash as u32 & self.hash_mask, key }
     }
 
-    /// The slot of a key's partition. This function is part of the format.
+    /// The index of a key's partition. This function is part of the format.
     #[inline(always)]
     pub fn partition_of(&self, key: &[u8]) -> usize {
         match self.partition_count() as u64 {
@@ -187,28 +166,28 @@ impl Cache {
     }
 
     #[inline(always)]
-    pub fn slots(&self) -> &[Slot] {
+    pub fn slots(&self) -> &[PartitionSlot] {
         &self.slots
     }
 
-    /// How many partitions its entries are spread over.
+    /// How many partitions the cache's entries are spread over.
     #[inline(always)]
     pub fn partition_count(&self) -> usize {
         self.settings.config.partitions.into()
     }
 
-    /// The slot of the index partition, if there is one.
+    /// The partition index of the index partition, which only a cache with a schema has.
     #[inline]
     pub fn slot_of_indexes(&self) -> usize {
         self.partition_count()
     }
 
-    /// The cache must have a schema.
-    pub fn index_slot(&self) -> &Slot {
+    /// The slot of the index partition. The cache must have a schema.
+    pub fn index_slot(&self) -> &PartitionSlot {
         &self.slots[self.slot_of_indexes()]
     }
 
-    /// The slot of the partition with this number.
+    /// The partition index for a partition number as pages and the manifest store it.
     pub fn slot_of_partition(&self, number: u16) -> Option<usize> {
         let partition_index =
             if number == INDEX_PARTITION { self.slots.len() - 1 } else { number.into() };
@@ -233,12 +212,12 @@ impl Cache {
     #[cold]
     fn first_use_of(&self, partition_index: usize) -> &Shared<Partition> {
         self.slots[partition_index].partition.get_or_init(|| {
-            let tallies = (0..self.stripes()).map(|_| Padded::default()).collect();
-            Shared::new(Partition::new(self.id().0, self.number_of(partition_index), tallies))
+            let counters = (0..self.stripes()).map(|_| Padded::default()).collect();
+            Shared::new(Partition::new(self.id().0, self.number_of(partition_index), counters))
         })
     }
 
-    /// Like [`Self::partition`], for a call that may be the first to use it, and can be refused.
+    /// Like [`Self::partition`], but fails if the partition is new and there is no memory for it.
     #[inline(always)]
     pub fn create_partition(&self, partition_index: usize) -> Result<&Shared<Partition>> {
         match self.slots[partition_index].partition() {
@@ -250,23 +229,23 @@ impl Cache {
     #[cold]
     fn allocate_partition(&self, partition_index: usize) -> Result<&Shared<Partition>> {
         let slot = &self.slots[partition_index].partition;
-        let tallies = error::collect((0..self.stripes()).map(|_| Ok(Padded::default())))?;
+        let counters = error::collect((0..self.stripes()).map(|_| Ok(Padded::default())))?;
         let fresh =
-            error::shared(Partition::new(self.id().0, self.number_of(partition_index), tallies))?;
+            error::shared(Partition::new(self.id().0, self.number_of(partition_index), counters))?;
         Ok(slot.get_or_init(|| fresh))
     }
 
-    /// Partitions keep writers apart as well as stripes do.
+    /// How many stripes each partition has. Partitions keep writers apart as well as stripes do.
     fn stripes(&self) -> usize {
         (MAX_STRIPES / self.partition_count().next_power_of_two()).max(1)
     }
 
     /// The partitions that may have changed, with pages or without.
     pub fn used_partitions(&self) -> impl Iterator<Item = &Shared<Partition>> {
-        self.slots.iter().filter_map(Slot::partition)
+        self.slots.iter().filter_map(PartitionSlot::partition)
     }
 
-    /// The partitions that have pages, each with its slot's number and its root.
+    /// The partitions that have pages, each with its partition index and its root.
     pub fn partitions(&self) -> impl Iterator<Item = (usize, PageKey, &Shared<Partition>)> {
         let slots = self.slots.iter().enumerate();
         slots.filter_map(|(partition_index, slot)| {
@@ -284,7 +263,7 @@ impl Cache {
     }
 
     /// Tells readers a partition's state: before a fill changes any entry, and after the last change.
-    pub fn publish_state(&self, partition_index: usize) {
+    pub fn publish_state(&self, _: &Exclusive<'_>, partition_index: usize) {
         let fills = [&self.slots()[partition_index].fills, &self.fills];
         match (fills[0].is_under_way(), self.status(partition_index).state) {
             (false, PartitionState::Filling) => fills.into_iter().for_each(Fills::note_begin),
@@ -342,10 +321,36 @@ impl Cache {
         Error::new(ErrorKind::BeingFilled, message)
     }
 
-    /// Whether a partition's entries are in indexes that others have entries in too.
+    /// Whether the cache has indexes that hold entries of several partitions.
     pub fn shares_indexes(&self) -> bool {
         let has_indexes = self.indexes.as_ref().is_some_and(|it| !it.table().indexes.is_empty());
         has_indexes && self.partition_count() > 1
+    }
+}
+
+/// What a cache keeps for each partition, used or not. A *partition index* is an index into these
+/// slots.
+#[derive(Default)]
+pub struct PartitionSlot {
+    /// The root's page key, or zero while the partition has no pages.
+    root: AtomicU64,
+    pub fills: Fills,
+    partition: OnceLock<Shared<Partition>>,
+}
+
+impl PartitionSlot {
+    #[inline(always)]
+    pub fn root(&self) -> Option<PageKey> {
+        Some(PageKey(self.root.load(Acquire))).filter(|root| root.0 != 0)
+    }
+
+    /// The partition's shared state, which is absent until it is first needed.
+    pub fn partition(&self) -> Option<&Shared<Partition>> {
+        self.partition.get()
+    }
+
+    pub fn set_root(&self, root: Option<PageKey>) {
+        self.root.store(root.map_or(0, |root| root.0), Release);
     }
 }
 
@@ -374,14 +379,14 @@ mod tests {
     /// The expected numbers follow from the hashes that the reference implementation gives.
     #[test]
     fn a_key_keeps_its_partition_for_ever() {
-        let partition_index = |partitions, key: &[u8]| {
+        let partition_of = |partitions, key: &[u8]| {
             let config = CacheConfig::new(Order::Hash, partitions);
             let settings = Settings { id: CacheId(1), config, hash_bits: 32, seed: 7 };
             Cache::new(String::new(), settings, None).partition_of(key)
         };
         let long = [b'x'; 300];
         let keys: [&[u8]; 4] = [b"", b"a", b"a key of twenty bytes", &long];
-        assert_eq!(keys.map(|key| partition_index(1024, key)), [180, 923, 906, 663]);
-        assert_eq!(keys.map(|key| partition_index(65_500, key)), [11520, 59045, 57956, 42426]);
+        assert_eq!(keys.map(|key| partition_of(1024, key)), [180, 923, 906, 663]);
+        assert_eq!(keys.map(|key| partition_of(65_500, key)), [11520, 59045, 57956, 42426]);
     }
 }

@@ -1,7 +1,7 @@
 //! The caches of a region, by name and by id.
 //!
 //! The stored catalog is a cache in key order, from a name to its [`Settings`]. Its one other entry is
-//! the clock's mark.
+//! the clock mark.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,6 +17,7 @@ use crate::storage::CacheId;
 use crate::sync::RwLock;
 
 pub struct Catalog {
+    /// The cache that holds the catalog's own entries.
     pub stored: Arc<Cache>,
     caches: RwLock<Caches>,
 }
@@ -25,6 +26,7 @@ pub struct Catalog {
 struct Caches {
     by_name: BTreeMap<String, Arc<Cache>>,
     by_id: FxHashMap<CacheId, Arc<Cache>>,
+    /// The sum of the events of the caches that were dropped.
     of_dropped: Events,
 }
 
@@ -46,7 +48,7 @@ impl Catalog {
         self.caches.read().by_name.keys().cloned().collect()
     }
 
-    /// The users' caches, for a call that can be refused.
+    /// The users' caches. It fails if there is no memory for the list.
     pub fn users_caches(&self) -> Result<Vec<Arc<Cache>>> {
         error::collect(self.caches.read().by_name.values().cloned().map(Ok))
     }
@@ -67,7 +69,7 @@ impl Catalog {
             .sum()
     }
 
-    /// Forgets a cache that is dropped, but for its counts.
+    /// Forgets a cache that is dropped, but keeps its counts of events.
     pub fn unregister(&self, _: &Exclusive<'_>, cache: &Cache) {
         let mut caches = self.caches.write();
         caches.by_name.remove(&cache.name);

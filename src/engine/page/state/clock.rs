@@ -1,10 +1,12 @@
 //! A region's time, which all its deadlines are in.
 //!
-//! While the region is open it goes by the steady clock, so setting the wall clock changes nothing.
-//! While it is closed it goes by the wall clock, from the last [`Mark`], but never backwards.
+//! While the region is open its time goes by the steady clock, so setting the wall clock changes
+//! nothing. While it is closed its time goes by the wall clock, from the last [`Mark`], but never
+//! backwards.
 //!
 //! A wall clock that was set back may be the wrong one, and be corrected later. So a mark also says
-//! how far the wall clock was set back, and an opening that finds that step undone counts none of it.
+//! how far the wall clock was set back, and if the next open finds that step undone, it counts none of
+//! the step as time that has passed.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -14,55 +16,14 @@ use crate::disk::codec::Reader;
 use crate::error::{Error, Result};
 use crate::storage::Clocks;
 
-/// In the year 4199. With any time to live added, it fits a row.
+/// The latest time, in the year 4199. With any TTL added, it still fits a row.
 const END_OF_TIME_MS: u64 = 1 << 46;
 
 /// A mark is out of date once the two clocks have moved this far against each other.
 pub const MAX_DRIFT_MS: u64 = 100;
 
-/// A step back counts as undone when all but this part of it is.
+/// A step back of the wall clock counts as undone when all but a 16th of it is.
 const SETBACK_TOLERANCE: u64 = 16;
-
-/// One moment, by both clocks: `| region's time 8 | wall time 8 | setback 8, unless it is zero |`.
-#[derive(Clone, Copy, Debug)]
-pub struct Mark {
-    now_ms: u64,
-    wall_ms: u64,
-    /// How much later the wall clock would read, had it never been set back.
-    setback_ms: u64,
-}
-
-impl Mark {
-    /// Its key in the catalog. No cache has that name, which is not UTF-8.
-    pub const KEY: &[u8] = b"\xFFclock";
-
-    pub fn encode(self) -> Vec<u8> {
-        let fields = [self.now_ms, self.wall_ms, self.setback_ms].map(u64::to_le_bytes);
-        fields[..if self.setback_ms == 0 { 2 } else { 3 }].concat()
-    }
-
-    pub fn decode(bytes: &[u8]) -> Result<Self> {
-        let mut reader = Reader::new(bytes);
-        let (now_ms, wall_ms) = (reader.u64()?, reader.u64()?);
-        let setback_ms = if reader.rest().is_empty() { 0 } else { reader.u64()? };
-        reader.finish().map(|()| Self { now_ms, wall_ms, setback_ms })
-    }
-
-    /// The later moment at which the wall clock reads `wall_ms`.
-    fn at(self, wall_ms: u64) -> Self {
-        let highest_ms = self.wall_ms.saturating_add(self.setback_ms);
-        let is_undone = wall_ms >= highest_ms - self.setback_ms / SETBACK_TOLERANCE;
-        let passed_ms = wall_ms.saturating_sub(if is_undone { highest_ms } else { self.wall_ms });
-        let setback_ms = highest_ms.saturating_add(passed_ms) - wall_ms;
-        Self { now_ms: self.now_ms.saturating_add(passed_ms), wall_ms, setback_ms }
-    }
-
-    /// Whether the wall clock was set between the two, or the region's was advanced.
-    pub fn disagrees_with(self, other: Self) -> bool {
-        let lead = |mark: Self| i128::from(mark.now_ms) - i128::from(mark.wall_ms);
-        lead(self).abs_diff(lead(other)) > MAX_DRIFT_MS.into()
-    }
-}
 
 pub struct Clock {
     clocks: Arc<dyn Clocks>,
@@ -98,7 +59,7 @@ impl Clock {
     }
 
     pub fn mark(&self) -> Mark {
-        // In this order, the time between the two readings makes no life longer.
+        // In this order, the time between the two readings makes no TTL longer.
         let wall_ms = self.clocks.wall_ms();
         let steady_ms = self.clocks.steady_ms();
         let wall_lead_ms = wall_ms.wrapping_sub(steady_ms).cast_signed();
@@ -126,5 +87,47 @@ impl Clock {
         self.lead_ms.fetch_update(SeqCst, SeqCst, advanced).map(drop).map_err(|_| {
             Error::invalid_argument("a region's clock cannot be advanced past the year 4199")
         })
+    }
+}
+
+/// A clock mark, which is one moment by both clocks:
+/// `| region's time 8 | wall time 8 | setback 8, unless it is zero |`.
+#[derive(Clone, Copy, Debug)]
+pub struct Mark {
+    now_ms: u64,
+    wall_ms: u64,
+    /// How much later the wall clock would read, had it never been set back.
+    setback_ms: u64,
+}
+
+impl Mark {
+    /// The mark's key in the catalog. No cache has that name, which is not UTF-8.
+    pub const KEY: &[u8] = b"\xFFclock";
+
+    pub fn encode(self) -> Vec<u8> {
+        let fields = [self.now_ms, self.wall_ms, self.setback_ms].map(u64::to_le_bytes);
+        fields[..if self.setback_ms == 0 { 2 } else { 3 }].concat()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let mut reader = Reader::new(bytes);
+        let (now_ms, wall_ms) = (reader.u64()?, reader.u64()?);
+        let setback_ms = if reader.rest().is_empty() { 0 } else { reader.u64()? };
+        reader.finish().map(|()| Self { now_ms, wall_ms, setback_ms })
+    }
+
+    /// The later moment at which the wall clock reads `wall_ms`.
+    fn at(self, wall_ms: u64) -> Self {
+        let highest_ms = self.wall_ms.saturating_add(self.setback_ms);
+        let is_undone = wall_ms >= highest_ms - self.setback_ms / SETBACK_TOLERANCE;
+        let passed_ms = wall_ms.saturating_sub(if is_undone { highest_ms } else { self.wall_ms });
+        let setback_ms = highest_ms.saturating_add(passed_ms) - wall_ms;
+        Self { now_ms: self.now_ms.saturating_add(passed_ms), wall_ms, setback_ms }
+    }
+
+    /// Whether the wall clock was set between two marks, or the region's clock was advanced.
+    pub fn disagrees_with(self, other: Self) -> bool {
+        let lead = |mark: Self| i128::from(mark.now_ms) - i128::from(mark.wall_ms);
+        lead(self).abs_diff(lead(other)) > MAX_DRIFT_MS.into()
     }
 }

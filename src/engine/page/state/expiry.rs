@@ -20,13 +20,15 @@ use crate::tree::ExpiryEntry;
 /// Expiry is behind when the last finished pass began longer ago than this.
 const MAX_LAG_MS: u64 = 500;
 
+/// While expiry is behind, writers owe this many removals for each deadline that they set.
 const DEBT_PER_DEADLINE: usize = 2;
 
+/// The state of a region's expiry. `write/expiry.rs` has the thread that drives it.
 #[derive(Default)]
 pub struct Expirer {
     pub is_started: AtomicBool,
     pub is_stopping: AtomicBool,
-    /// A deadline was set since the last mark.
+    /// A deadline was set since the last clock mark.
     pub has_new_deadline: AtomicBool,
     /// What was due at this time has been removed, or waits for a listener.
     pub caught_up_ms: AtomicU64,
@@ -37,7 +39,7 @@ pub struct Expirer {
     pub pass: Mutex<Pass>,
     /// How many writers are waiting for `pass`.
     pub waiting_writers: AtomicUsize,
-    /// Held while the next is written.
+    /// The clock mark that was stored last. The lock is held while the next mark is written.
     pub last_mark: Mutex<Option<Mark>>,
 }
 
@@ -48,7 +50,7 @@ impl Expirer {
         self.is_started.load(Acquire)
     }
 
-    /// Comes with each deadline that is set at `now_ms`.
+    /// Is called for each deadline that is set at `now_ms`.
     #[inline]
     pub fn note_deadline(&self, now_ms: u64) {
         if !self.has_new_deadline.load(Relaxed) {
@@ -71,19 +73,12 @@ impl Expirer {
     }
 }
 
-/// Whether expiry may wait for a listener whose queue is filling up.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Urgency {
-    Routine,
-    RoomNeeded,
-}
-
-/// The partitions that had entries due at one moment.
+/// One pass over the partitions that had entries due at one moment.
 #[derive(Default)]
 pub struct Pass {
     now_ms: u64,
     due: VecDeque<Sweep>,
-    /// Those that stopped for a listener.
+    /// The sweeps that stopped for a listener.
     waiting: Vec<Sweep>,
     /// The caches that have been waiting for a listener, each with its stored pages when that began.
     pages_at_first_wait: FxHashMap<CacheId, u64>,
@@ -142,7 +137,7 @@ impl Pass {
         if is_needed { Urgency::RoomNeeded } else { Urgency::Routine }
     }
 
-    /// There is none once the region is closing.
+    /// The sweep to go on with. There is none once the region is closing.
     pub fn take_next(&mut self, region: &Region) -> Option<Sweep> {
         if region.expirer.is_stopping() {
             self.due.clear();
@@ -163,15 +158,23 @@ impl Pass {
     }
 }
 
-fn stored_pages(cache: &Cache) -> u64 {
-    let pages = cache.partitions().filter_map(|(_, _, partition)| partition.heap.stored_pages());
-    pages.map(|(allocated, free)| u64::from(allocated.saturating_sub(free))).sum()
-}
-
-/// A pass's way through one partition.
+/// A pass's progress through one partition.
 pub struct Sweep {
     pub cache: Arc<Cache>,
     pub partition_index: usize,
     pub urgency: Urgency,
+    /// The last entry of the expiry index that the sweep has dealt with.
     pub last: Option<ExpiryEntry>,
+}
+
+/// Whether expiry may wait for a listener whose queue is filling up.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Urgency {
+    Routine,
+    RoomNeeded,
+}
+
+fn stored_pages(cache: &Cache) -> u64 {
+    let pages = cache.partitions().filter_map(|(_, _, partition)| partition.heap.stored_pages());
+    pages.map(|(allocated, free)| u64::from(allocated.saturating_sub(free))).sum()
 }

@@ -10,17 +10,18 @@ const ONE_BEGUN: u64 = 1 << 32;
 pub struct Fills(AtomicU64);
 
 impl Fills {
-    /// Comes before the fill's first change.
+    /// Is called before a fill's first change.
     pub fn note_begin(&self) {
         self.0.fetch_add(ONE_BEGUN + 1, AcqRel);
     }
 
-    /// Comes after the fill's last change.
+    /// Is called after a fill's last change.
     pub fn note_end(&self) {
+        debug_assert!(self.is_under_way());
         self.0.fetch_sub(1, AcqRel);
     }
 
-    /// Begins a read.
+    /// Begins an optimistic read, which [`FillWatch::saw_none`] validates.
     #[inline(always)]
     pub fn watch(&self) -> FillWatch<'_> {
         FillWatch { fills: self, before: self.0.load(Acquire) }

@@ -1,7 +1,7 @@
-//! The applied indexes of a host that keeps the log itself.
+//! The applied indexes of a host that keeps an external log.
 //!
-//! An index changes inside the gate, in the same stay as its batch. A checkpoint copies the indexes
-//! with the gate shut, so it has both or neither.
+//! An applied index changes under the same hold of the shared checkpoint lock as its batch. A
+//! checkpoint copies the indexes under the exclusive checkpoint lock, so it has both or neither.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
@@ -13,24 +13,6 @@ use crate::checkpoint::Exclusive;
 use crate::error::{self, Error, Result};
 use crate::storage::{Applied, MAX_GROUPS, Progress};
 use crate::sync::{Mutex, RwLock};
-
-#[derive(Default)]
-pub struct Group {
-    /// Held from the check of an index until it is set.
-    pub applying: Mutex<()>,
-    pub applied: AtomicU64,
-    /// What the last checkpoint to begin has.
-    cut: AtomicU64,
-    durable: AtomicU64,
-}
-
-impl Group {
-    fn progress(&self, group: u64) -> Progress {
-        // In this order, a checkpoint between the two loads cannot put `durable` ahead.
-        let durable = self.durable.load(Acquire);
-        Progress { group, applied: self.applied.load(Acquire), durable }
-    }
-}
 
 #[derive(Default)]
 pub struct Groups(RwLock<FxHashMap<u64, Shared<Group>>>);
@@ -75,35 +57,55 @@ impl Groups {
         }
     }
 
-    /// Takes up an index that the last checkpoint has.
+    /// Restores an applied index from the last checkpoint.
     pub fn restore(&self, Applied { group, index }: Applied) -> Result<()> {
         let group = self.find_or_add(group)?;
-        [&group.applied, &group.cut, &group.durable].iter().for_each(|it| it.store(index, Release));
+        for field in [&group.applied, &group.checkpointed, &group.durable] {
+            field.store(index, Release);
+        }
         Ok(())
     }
 
     pub fn has_changed(&self) -> bool {
-        self.0.read().values().any(|it| it.applied.load(Acquire) != it.cut.load(Acquire))
+        self.0.read().values().any(|it| it.applied.load(Acquire) != it.checkpointed.load(Acquire))
     }
 
     /// The indexes for a checkpoint that begins now.
-    pub fn cut(&self, _: &Exclusive<'_>) -> Vec<Applied> {
-        let cut = |(&group, state): (&u64, &Shared<Group>)| {
+    pub fn begin_checkpoint(&self, _: &Exclusive<'_>) -> Vec<Applied> {
+        let capture = |(&group, state): (&u64, &Shared<Group>)| {
             let index = state.applied.load(Acquire);
-            state.cut.store(index, Release);
+            state.checkpointed.store(index, Release);
             (index > 0).then_some(Applied { group, index })
         };
-        let mut all = Vec::from_iter(self.0.read().iter().filter_map(cut));
+        let mut all = Vec::from_iter(self.0.read().iter().filter_map(capture));
         all.sort_unstable_by_key(|applied| applied.group);
         all
     }
 
-    /// The checkpoint of the last cut is durable.
+    /// Notes that the last checkpoint to begin is now durable.
     pub fn note_commit(&self) {
         self.0.write().retain(|_, group| {
-            let index = group.cut.load(Acquire);
+            let index = group.checkpointed.load(Acquire);
             group.durable.store(index, Release);
             Shared::owners(group) > 1 || index > 0 || group.applied.load(Acquire) > 0
         });
+    }
+}
+
+#[derive(Default)]
+pub struct Group {
+    /// Held from the check of a new applied index until that index is set.
+    pub applying: Mutex<()>,
+    pub applied: AtomicU64,
+    /// The applied index in the last checkpoint that has begun.
+    checkpointed: AtomicU64,
+    durable: AtomicU64,
+}
+
+impl Group {
+    fn progress(&self, group: u64) -> Progress {
+        // In this order, a checkpoint between the two loads cannot put `durable` ahead.
+        let durable = self.durable.load(Acquire);
+        Progress { group, applied: self.applied.load(Acquire), durable }
     }
 }

@@ -1,4 +1,4 @@
-//! One cache of one region.
+//! A cache together with its region, which is what the storage API's traits are implemented on.
 
 use std::sync::Arc;
 

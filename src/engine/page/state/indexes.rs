@@ -1,4 +1,4 @@
-//! What a cache with a schema has beside its entries.
+//! The schema and the indexes of a cache, and the locks that guard them.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -11,17 +11,17 @@ use crate::sync::{Mutex, RwLock};
 
 /// What a cache with a schema has beside its entries.
 pub struct Indexes {
-    /// It changes only with the gate shut.
+    /// The schema and the list of indexes. It changes only under the exclusive checkpoint lock.
     table: RwLock<Arc<Table>>,
-    /// The index that is being built. Eviction and expiry go on meanwhile, and keep it up.
+    /// The index that is being built. Eviction and expiry go on meanwhile, and maintain that index.
     building: Mutex<Option<Arc<Index>>>,
     /// Held throughout each change of the table, and while a partition is emptied.
     pub altering: Mutex<()>,
-    /// Users' writes share it, and a build has it to itself.
+    /// Users' writes hold this lock shared, and the build of an index holds it exclusively.
     pub build_lock: RwLock<()>,
     /// Held to change the tree of names.
     pub naming: Mutex<()>,
-    /// The damage that the opening has found in their partition, until that is discarded.
+    /// The damage that recovery has found in the index partition, until that partition is discarded.
     fenced_by: Mutex<Option<Error>>,
     moved_roots: AtomicU64,
 }
@@ -43,7 +43,7 @@ impl Indexes {
         self.table.read().clone()
     }
 
-    /// Comes after a tree's name leads to its new root, and before the old one is freed.
+    /// Is called after a tree's name leads to its new root, and before the old root is freed.
     pub fn note_moved_root(&self) {
         self.moved_roots.fetch_add(1, SeqCst);
     }
@@ -67,7 +67,7 @@ impl Indexes {
         *self.building.lock() = Some(index);
     }
 
-    /// The exclusive lock has waited for whoever was keeping the index up.
+    /// Ends a build. Taking the exclusive lock has waited for whoever was maintaining the new index.
     pub fn end_build(&self, _: &Exclusive<'_>) {
         *self.building.lock() = None;
     }
@@ -77,12 +77,15 @@ impl Indexes {
         self.end_build(exclusive);
     }
 
-    /// Makes every use of the trees fail with `damage`, or with none lifts that.
+    /// Makes every use of the indexes' trees fail with `damage`. `None` lifts the fence.
     pub fn fence(&self, damage: Option<Error>) {
         *self.fenced_by.lock() = damage;
     }
 
     pub fn check_usable(&self) -> Result<()> {
-        self.fenced_by.lock().clone().map_or(Ok(()), Err)
+        match &*self.fenced_by.lock() {
+            Some(damage) => Err(damage.clone()),
+            None => Ok(()),
+        }
     }
 }

@@ -1,4 +1,5 @@
-//! The locks that keep two writers from changing one key at once. Users' own locks are in `crate::locks`.
+//! The key locks, which keep two writers from changing one key at once. Users' own locks are in
+//! `crate::locks`.
 
 use crate::error::{self, Result};
 use crate::sync::{Mutex, MutexGuard};
@@ -10,7 +11,7 @@ const FRAMES_PER_LOCK: usize = 64;
 
 const MAX_LOCKS: usize = 1024;
 
-/// Locks that each stand for all the keys of some hashes.
+/// Striped locks: each stands for all the keys whose hashes map to it.
 pub struct KeyLocks(Box<[Mutex<()>]>);
 
 impl KeyLocks {
@@ -29,7 +30,7 @@ impl KeyLocks {
         self.0[number].lock()
     }
 
-    /// Has a lock travel to this processor.
+    /// Prefetches a lock's cache line to this processor.
     #[inline(always)]
     pub fn prefetch(&self, number: usize) {
         cpu::prefetch_to_write(&self.0[number]);

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! 40      44     48            52           56        64         72        104       392
-//! | flags | root | first trunk | free pages | entries | reserved | filling | buckets | deadlines |
+//! | flags | root | first trunk | free pages | entries | reserved | filling | buckets | expiry index |
 //! ```
 
 use crate::disk::codec::{Reader, Writer};
@@ -20,7 +20,7 @@ pub struct Meta {
     pub root: u32,
     pub entries: u64,
     pub heap: HeapRoots,
-    /// The root of the tree of deadlines.
+    /// The root of the expiry index.
     pub expiry_index: Option<u32>,
 }
 
@@ -33,7 +33,8 @@ impl Default for Meta {
 impl Meta {
     pub fn encode(&self, page: &mut [u8], owner: Owner) {
         memory::format(page, Kind::Meta, owner, PageId::new(0, owner.partition, META_PAGE));
-        let (mut bytes, reuse) = (Vec::new(), self.heap.reuse);
+        let reuse = self.heap.reuse;
+        let mut bytes = Vec::new();
         let mut writer = Writer::new(&mut bytes);
         writer.u32(0).u32(self.root).u32(reuse.first_trunk).u32(reuse.free_pages);
         writer.u64(self.entries).u64(0);
@@ -86,7 +87,8 @@ impl Meta {
     }
 
     fn read(store: &PageStore, id: SpaceId, pages: fn(&Space) -> u32) -> Result<Self> {
-        let (key, mut meta) = (PageKey::new(id, META_PAGE), Self::default());
+        let key = PageKey::new(id, META_PAGE);
+        let mut meta = Self::default();
         store.read(key, &mut vec![0; store.page_size()], &mut |space, page| {
             memory::check_sealed(store, key, space, page)?;
             meta = Self::decode(page, pages(space)).map_err(|error| error.to_string())?;

@@ -21,9 +21,9 @@ mod segment_index;
 mod settings;
 mod spaces;
 
-pub use before_images::{BeforeImages, Entry};
+pub use before_images::{BeforeImage, BeforeImages};
 pub(super) use cache::with_layout;
-pub use cache::{Cache, Slot};
+pub use cache::{Cache, PartitionSlot};
 pub use clock::{MAX_DRIFT_MS, Mark};
 pub use expiry::{Expirer, Pass, Sweep, Urgency};
 pub use handle::CacheHandle;

@@ -1,4 +1,5 @@
-//! What the engine keeps in the manifest, so that it commits with a checkpoint and needs no page.
+//! The manifest's *notes*: the applied indexes, and the partitions' states and positions. They are kept
+//! in the manifest so that they commit with a checkpoint and need no page.
 //!
 //! ```text
 //! notes      | group count 4 | groups | caches |
@@ -16,37 +17,22 @@ use crate::error::{Error, Result};
 use crate::storage::PartitionState::{self, Filling, Owning};
 use crate::storage::{Applied, CacheId, PartitionStatus, Position};
 
+/// The notes for a checkpoint that begins now.
 pub fn encode_notes(region: &Region, exclusive: &Exclusive<'_>) -> Vec<u8> {
-    let (mut notes, groups) = (Vec::new(), region.groups.cut(exclusive));
+    let groups = region.groups.begin_checkpoint(exclusive);
+    let mut notes = Vec::new();
     let mut writer = Writer::new(&mut notes);
     writer.u32(groups.len() as u32);
     for Applied { group, index } in groups {
         writer.u64(group).u64(index);
     }
-    region.catalog.all().iter().for_each(|cache| write_cache(&mut writer, cache));
+    for cache in region.catalog.all() {
+        write_cache(&mut writer, &cache);
+    }
     notes
 }
 
-pub fn load_notes(region: &Region, notes: &[u8]) -> Result<()> {
-    let exclusive = region.lock_exclusive();
-    decode_notes(notes, |note| match note {
-        Note::Group(applied) => region.groups.restore(applied),
-        Note::Partition { cache, partition_index, state, position } => {
-            let cache = match cache == Settings::CATALOG.id {
-                true => region.catalog.stored.clone(),
-                false => region.known_cache(cache)?,
-            };
-            if partition_index >= cache.partition_count() {
-                return Err(Error::corrupted("a partition's number is out of range"));
-            }
-            cache.partition(partition_index).transition(&exclusive, state, Some(position));
-            cache.publish_state(partition_index);
-            Ok(())
-        }
-    })
-}
-
-/// Partitions that are as new are left out.
+/// Writes the notes of a cache's partitions, except those that are still as new.
 fn write_cache(writer: &mut Writer<'_>, cache: &Cache) {
     let all = (0..cache.partition_count())
         .map(|partition_index| (partition_index, cache.status(partition_index)));
@@ -61,12 +47,32 @@ fn write_cache(writer: &mut Writer<'_>, cache: &Cache) {
     }
 }
 
+/// Restores the groups and the partitions of a region that is being opened.
+pub fn load_notes(region: &Region, notes: &[u8]) -> Result<()> {
+    let exclusive = region.lock_exclusive();
+    decode_notes(notes, |note| match note {
+        Note::Group(applied) => region.groups.restore(applied),
+        Note::Partition { cache, partition_index, state, position } => {
+            let cache = match cache == Settings::CATALOG.id {
+                true => region.catalog.stored.clone(),
+                false => region.known_cache(cache)?,
+            };
+            if partition_index >= cache.partition_count() {
+                return Err(Error::corrupted("a partition's number is out of range"));
+            }
+            cache.partition(partition_index).transition(&exclusive, state, Some(position));
+            cache.publish_state(&exclusive, partition_index);
+            Ok(())
+        }
+    })
+}
+
 pub enum Note {
     Group(Applied),
     Partition { cache: CacheId, partition_index: usize, state: PartitionState, position: Position },
 }
 
-/// A region that has taken no checkpoint has no notes.
+/// Hands `take` each note. A region that has taken no checkpoint has no notes.
 pub fn decode_notes(notes: &[u8], take: impl FnMut(Note) -> Result<()>) -> Result<()> {
     if notes.is_empty() {
         return Ok(());
@@ -82,8 +88,8 @@ fn read_notes(mut reader: Reader<'_>, mut take: impl FnMut(Note) -> Result<()>) 
     while !reader.rest().is_empty() {
         let cache = CacheId(reader.u32()?);
         for _ in 0..reader.u16()? {
-            let (partition_index, state) =
-                (usize::from(reader.u16()?), [Owning, Filling].get(usize::from(reader.u8()?)));
+            let partition_index = usize::from(reader.u16()?);
+            let state = [Owning, Filling].get(usize::from(reader.u8()?));
             let position = Position { counter: reader.u64()?, history: reader.u64()? };
             let &state = state.ok_or_else(|| Error::corrupted("a partition's state is unknown"))?;
             take(Note::Partition { cache, partition_index, state, position })?;

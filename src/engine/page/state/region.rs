@@ -1,4 +1,4 @@
-//! What all parts of the page engine share, and what concerns a region as a whole.
+//! [`Region`], which holds what all parts of the page engine share, with all its methods.
 
 use std::fmt::{self, Display};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
@@ -25,18 +25,17 @@ use crate::memory::Memory;
 use crate::page_store::PageKey;
 use crate::rows::{Expiry, Reader};
 use crate::storage::{CacheId, RegionConfig, WalMode};
-use crate::sync::Stripe;
-use crate::sync::{Mutex, MutexGuard};
+use crate::sync::{Mutex, MutexGuard, Stripe};
 use crate::tree::{Layout, Probe, Tree};
 use crate::wal::{Replayed, Wal};
 
-/// `docs/architecture.md` has the order in which locks are taken.
+/// The state of an open region. `docs/architecture.md` has the order in which its locks are taken.
 pub struct Region {
     pub memory: Memory,
     checkpoint_lock: CheckpointLock,
     pub health: Health,
     pub key_locks: KeyLocks,
-    /// For the values of unique indexes.
+    /// The locks for the values of unique indexes.
     pub value_locks: KeyLocks,
     pub catalog: Catalog,
     pub spaces: Mutex<Spaces>,
@@ -49,14 +48,14 @@ pub struct Region {
     /// How often a partition of an evicting region was left with its roots alone.
     pub emptied_partitions: AtomicUsize,
     pub groups: Groups,
-    pub snapshots: Arc<Budget>,
+    pub before_image_budget: Arc<Budget>,
     pub segment_indexes: SegmentIndexes,
     pub max_value_len: usize,
 }
 
 /// What only a region with a directory has.
 pub struct Persistent {
-    /// It holds the page store and the WAL.
+    /// The checkpointer also holds the page store and the WAL.
     pub checkpointer: Checkpointer,
     pub wal_mode: WalMode,
     /// Set when the replay has ended.
@@ -69,29 +68,30 @@ pub struct Persistent {
 /// What a region keeps of its compactions.
 #[derive(Default)]
 pub struct Compactions {
-    /// One runs at a time.
+    /// Held throughout a compaction, so that one runs at a time.
     pub lock: Mutex<()>,
     pub pages_left: AtomicU64,
 }
 
 impl Region {
+    /// The cache that a batch names. It fails with `Closed` if the cache was dropped.
     pub fn cache_by_id(&self, id: CacheId) -> Result<Arc<Cache>> {
         self.health.check_open()?;
         let dropped = || Error::new(ErrorKind::Closed, "a cache of the batch was dropped");
         self.catalog.by_id(id).ok_or_else(dropped)
     }
 
-    /// Several locks are taken in the order of their numbers.
+    /// Takes a key lock. Several are taken in the order of their numbers.
     #[inline]
     pub fn lock_key(&self, number: usize) -> Result<MutexGuard<'_, ()>> {
         let guard = self.key_locks.lock(number);
-        // The last holder may have failed to finish a write that is in the log.
+        // The last holder may have failed to finish a write that is in the WAL.
         self.health.check_sound().map(|()| guard)
     }
 
     /// Takes a key's lock, unless a user other than `owner` has locked the key.
     #[inline(always)]
-    pub fn claim_key(
+    pub fn lock_key_as(
         &self,
         cache: &Cache,
         key: &[u8],
@@ -102,7 +102,7 @@ impl Region {
         cache.locks.check(key, owner).map(|()| guard)
     }
 
-    /// Takes a key's lock for the region's own work, which is inside the gate.
+    /// Takes a key's lock for an internal write, whose caller holds the checkpoint lock.
     pub fn lock_key_of<'k>(
         &self,
         cache: &Cache,
@@ -139,14 +139,14 @@ impl Region {
             expirer: Default::default(),
             emptied_partitions: Default::default(),
             groups: Default::default(),
-            snapshots: Budget::new(config.max_value_len()),
+            before_image_budget: Budget::new(config.max_value_len()),
             segment_indexes: SegmentIndexes::new(config.max_value_len() / 2),
             max_value_len: config.max_value_len(),
         }
     }
 
-    /// Bars a cache whose last writes are in the log or in a delta, and cannot get to its file.
-    /// Checkpoints would let those go, so they wait until the cache is given up.
+    /// Fences a cache whose last writes are in the WAL or in a delta, and cannot get to its file. A
+    /// checkpoint would discard those writes, so checkpoints wait until the cache is given up.
     pub fn quarantine(&self, cache: &Cache, damage: Error) {
         let meaning = format_args!(
             "the region takes no writes until cache {:?} is cleared, dropped or restored",
@@ -156,7 +156,8 @@ impl Region {
         cache.fence(Some(damage));
     }
 
-    /// The same for its indexes alone. A replay goes on with its entries.
+    /// Fences a cache's indexes whose last writes cannot get to their file, and holds up checkpoints
+    /// until the indexes are given up. A replay goes on with the cache's entries.
     pub fn quarantine_indexes(&self, cache: &Cache, indexes: &Indexes, damage: Error) {
         let meaning = format_args!(
             "the region takes no writes until all indexes of cache {:?} are dropped or restored",
@@ -166,6 +167,7 @@ impl Region {
         indexes.fence(Some(damage));
     }
 
+    /// The cache that a stored record names. It fails with `Corrupted` if the catalog lacks the cache.
     pub fn known_cache(&self, id: CacheId) -> Result<Arc<Cache>> {
         let unknown = || Error::corrupted(format_args!("the catalog lacks cache {}", id.0));
         self.catalog.by_id(id).ok_or_else(unknown)
@@ -177,7 +179,7 @@ impl Region {
     }
 
     #[inline]
-    pub fn is_over(&self, expiry: Expiry) -> bool {
+    pub fn has_expired(&self, expiry: Expiry) -> bool {
         expiry.is_timed() && expiry.deadline_ms <= self.clock.now_ms()
     }
 
@@ -203,7 +205,7 @@ impl Region {
         self.persistent.as_ref().map_or(WalMode::None, |persistent| persistent.wal_mode)
     }
 
-    /// The log of a persistent region that has been replayed.
+    /// The WAL of a persistent region that has been replayed.
     #[inline]
     pub fn wal(&self) -> Option<&Wal> {
         self.checkpointer()?.wal.get()
@@ -215,7 +217,7 @@ impl Region {
         self.wal_mode() != WalMode::None
     }
 
-    /// Such a region has no log and no threads. What its replay has changed stays in memory.
+    /// A read-only region has no WAL and no threads. What its replay has changed stays in memory.
     pub fn is_read_only(&self) -> bool {
         self.checkpointer().is_some_and(|it| it.store.is_read_only())
     }
@@ -224,13 +226,13 @@ impl Region {
         self.persistent.is_some() && self.wal().is_none()
     }
 
-    /// Holds back a writer of `bytes` for as long as the disk needs.
+    /// Throttles a writer of `bytes` for as long as the disk needs.
     #[inline(always)]
     pub fn admit(&self, bytes: usize) -> Result<()> {
         self.checkpointer().map_or(Ok(()), |checkpointer| checkpointer.admit(self, bytes))
     }
 
-    /// After the log has failed, nothing more may be acknowledged. If it only lacks room, a
+    /// After the WAL has failed, nothing more may be acknowledged. If the WAL only lacks room, a
     /// checkpoint may make some.
     #[cold]
     pub fn fail_on_io(&self, cause: &Error) {
@@ -247,9 +249,9 @@ impl Region {
     pub fn sync(&self) -> Result<()> {
         self.health.check_open()?;
         match self.wal() {
-            Some(log) if self.has_wal() => {
+            Some(wal) if self.has_wal() => {
                 self.health.check_sound()?;
-                log.sync(log.end()).inspect_err(|cause| self.fail_on_io(cause))
+                wal.sync(wal.end()).inspect_err(|cause| self.fail_on_io(cause))
             }
             _ if self.is_read_only() => Ok(()),
             _ => self.checkpoint(),
@@ -258,11 +260,12 @@ impl Region {
 
     pub fn checkpoint(&self) -> Result<()> {
         self.health.check_open()?;
-        self.checkpointer().map_or(Ok(()), |checkpointer| checkpointer.request(self))
+        let Some(checkpointer) = self.checkpointer() else { return Ok(()) };
+        checkpointer.request(self)
     }
 }
 
-/// How log messages name it.
+/// How log messages name a region.
 impl Display for Region {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.checkpointer() {
@@ -287,10 +290,10 @@ impl Subject for Region {
         &self.memory
     }
 
-    fn take_changed(&self, _: &Exclusive<'_>) -> Vec<Box<dyn MetaPage>> {
+    fn take_changed(&self, exclusive: &Exclusive<'_>) -> Vec<Box<dyn MetaPage>> {
         let caches = self.catalog.all();
         let partitions = caches.iter().flat_map(|cache| cache.used_partitions());
-        partitions.filter_map(Partition::take_changed).collect()
+        partitions.filter_map(|it| Partition::take_changed(it, exclusive)).collect()
     }
 
     fn take_notes(&self, exclusive: &Exclusive<'_>) -> Vec<u8> {

@@ -17,69 +17,11 @@ use crate::sync::{Padded, RwLock};
 use crate::sys::cpu;
 use crate::tree::Probe;
 
-/// Counts a partition's state transitions. It is a stream's fencing token: the stream may write to the
-/// partition until the next transition.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Epoch(u64);
-
-/// A position behind a seqlock: one thread at a time moves it, and any may read it.
-#[derive(Default)]
-struct PositionCell {
-    /// Odd during a change.
-    version: AtomicU64,
-    counter: AtomicU64,
-    history: AtomicU64,
-}
-
-impl PositionCell {
-    #[inline(always)]
-    fn peek(&self) -> Position {
-        Position { counter: self.counter.load(Relaxed), history: self.history.load(Relaxed) }
-    }
-
-    fn read(&self) -> Position {
-        loop {
-            let (version, position) = (self.version.load(Acquire), self.peek());
-            fence(Acquire);
-            if version.is_multiple_of(2) && self.version.load(Relaxed) == version {
-                return position;
-            }
-            thread::yield_now();
-        }
-    }
-
-    #[inline(always)]
-    fn write(&self, position: Position) {
-        let version = self.version.load(Relaxed);
-        debug_assert!(version.is_multiple_of(2), "two threads move one position");
-        self.version.store(version + 1, Relaxed);
-        fence(Release);
-        self.counter.store(position.counter, Relaxed);
-        self.history.store(position.history, Relaxed);
-        self.version.store(version + 2, Release);
-    }
-}
-
-/// What changes rarely, and what a plain write never reads.
-#[derive(Default)]
-struct SlowPathState {
-    state: PartitionState,
-    epoch: Epoch,
-    /// Names the history of the unlogged updates since the last transition.
-    nonce: u64,
-    before_images: Vec<Shared<BeforeImages>>,
-}
-
 pub struct Replica {
     position: Padded<PositionCell>,
-    /// It is set only under the exclusive checkpoint lock.
+    /// Whether any whole stream is open. It becomes true only under the exclusive checkpoint lock.
     has_before_images: AtomicBool,
     slow: RwLock<SlowPathState>,
-}
-
-/// A number that neither another machine nor a forked child repeats.
-fn nonce() -> u64 {
-    RandomState::new().hash_one((SystemTime::now(), process::id()))
 }
 
 impl Default for Replica {
@@ -90,13 +32,13 @@ impl Default for Replica {
 }
 
 impl Replica {
-    /// Has the position travel to this processor before the WAL's lock is taken.
+    /// Prefetches the position's cache line to this processor, before the WAL's lock is taken.
     #[inline(always)]
     pub fn prefetch(&self) {
         cpu::prefetch_to_write(&self.position);
     }
 
-    /// The caller holds the WAL's lock, or is the partition's only writer.
+    /// Moves the position. The caller holds the WAL's lock, or is the partition's only writer.
     #[inline(always)]
     pub fn advance(&self, update: Update) {
         self.position.write(self.position.peek().after(update));
@@ -108,8 +50,8 @@ impl Replica {
         (slow.state, self.position.read().after_unlogged(unlogged(), slow.nonce))
     }
 
-    /// Sets the state. A new position ends the whole streams. Without a new position the partition keeps
-    /// its own, after the updates that `take_unlogged` counts and forgets.
+    /// Sets the state. A new position ends the whole streams. Without a new position the partition
+    /// keeps its own, after the updates that `take_unlogged` counts and forgets.
     pub fn transition(
         &self,
         _: &Exclusive<'_>,
@@ -122,7 +64,7 @@ impl Replica {
             self.position.write(position.unwrap_or(own));
             if position.is_some() {
                 for images in slow.before_images.drain(..) {
-                    images.give_up("the partition was cleared or filled while it was being read");
+                    images.abort("the partition was cleared or filled while it was being read");
                 }
             }
             slow.state = state;
@@ -132,6 +74,7 @@ impl Replica {
         })
     }
 
+    /// Fails if the partition has had a state transition since `epoch`.
     pub fn check_epoch(&self, epoch: Epoch) -> Result<()> {
         match self.slow.read().epoch == epoch {
             true => Ok(()),
@@ -171,4 +114,62 @@ impl Replica {
         self.has_before_images.store(!slow.before_images.is_empty(), Relaxed);
         outcome
     }
+}
+
+/// Counts a partition's state transitions. It is a stream's fencing token: the stream may write to the
+/// partition until the next transition.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Epoch(u64);
+
+/// What changes rarely, and what a plain write never reads.
+#[derive(Default)]
+struct SlowPathState {
+    state: PartitionState,
+    epoch: Epoch,
+    /// Names the history of the unlogged updates since the last transition.
+    nonce: u64,
+    before_images: Vec<Shared<BeforeImages>>,
+}
+
+/// A position behind a seqlock: one thread at a time moves it, and any may read it.
+#[derive(Default)]
+struct PositionCell {
+    /// Odd during a change.
+    version: AtomicU64,
+    counter: AtomicU64,
+    history: AtomicU64,
+}
+
+impl PositionCell {
+    #[inline(always)]
+    fn peek(&self) -> Position {
+        Position { counter: self.counter.load(Relaxed), history: self.history.load(Relaxed) }
+    }
+
+    fn read(&self) -> Position {
+        loop {
+            let (version, position) = (self.version.load(Acquire), self.peek());
+            fence(Acquire);
+            if version.is_multiple_of(2) && self.version.load(Relaxed) == version {
+                return position;
+            }
+            thread::yield_now();
+        }
+    }
+
+    #[inline(always)]
+    fn write(&self, position: Position) {
+        let version = self.version.load(Relaxed);
+        debug_assert!(version.is_multiple_of(2), "two threads move one position");
+        self.version.store(version + 1, Relaxed);
+        fence(Release);
+        self.counter.store(position.counter, Relaxed);
+        self.history.store(position.history, Relaxed);
+        self.version.store(version + 2, Release);
+    }
+}
+
+/// A number that neither another machine nor a forked child repeats.
+fn nonce() -> u64 {
+    RandomState::new().hash_one((SystemTime::now(), process::id()))
 }

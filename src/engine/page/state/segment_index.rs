@@ -1,8 +1,8 @@
-//! Where in the log each partition's records are.
+//! Segment indexes, which say where in a WAL segment each partition's records are.
 //!
-//! Copies catch up a partition at a time, and the log has the records of all. So a segment is read
-//! through once for a cache, and the suppliers of its partitions share what was found. When a second
-//! cache asks for the segment, it is read once more, for all caches.
+//! Copies catch up a partition at a time, and the WAL has the records of all partitions. So a segment
+//! is read through once for a cache, and the suppliers of that cache's partitions share the index. When
+//! a second cache asks for the segment, it is read once more, for all caches.
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -22,8 +22,85 @@ use crate::wal::{History, Lsn};
 /// Stands for all partitions, in a record that clears the cache.
 const EVERY_PARTITION: usize = usize::MAX;
 
-/// About what a survey takes beside its lists, and a list beside its sightings.
+/// About what a segment index takes beside its lists, and a list beside its records.
 const OVERHEAD_BYTES: usize = 96;
+
+/// A region's cache of segment indexes. The indexes of the oldest segments are evicted first.
+pub struct SegmentIndexes {
+    max_bytes: usize,
+    /// Held while an index is out of `cached`, so that no two suppliers read a segment for one index.
+    building: Mutex<()>,
+    cached: Mutex<IndexCache>,
+}
+
+impl SegmentIndexes {
+    pub fn new(max_bytes: usize) -> Self {
+        Self { max_bytes, building: Mutex::default(), cached: Mutex::default() }
+    }
+
+    /// A partition's records that begin in `span`, in their order. `span` lies within one segment.
+    pub fn indexed_records(
+        &self,
+        history: &mut History,
+        catalog: &Catalog,
+        cache: &Cache,
+        partition_index: usize,
+        span: &Range<Lsn>,
+    ) -> Result<Vec<IndexedRecord>> {
+        let _building = self.building.lock();
+        let start = span.start.segment().start;
+        let id = cache.id();
+        let mut index = match self.take(start) {
+            Some(index) if index.only.is_none_or(|only| only == id) => index,
+            Some(_) => SegmentIndex::new(None, start),
+            None => SegmentIndex::new(Some(id), start),
+        };
+        index.extend(history, catalog, span.end)?;
+        // The index has left out the records of a cache that was dropped meanwhile.
+        cache.check_open()?;
+        let indexed_records = index.indexed_records(id, partition_index, span);
+        self.put(start, index);
+        indexed_records
+    }
+
+    fn take(&self, segment: Lsn) -> Option<SegmentIndex> {
+        debug_assert!(self.building.is_locked());
+        let mut cached = self.cached.lock();
+        let index = cached.segment_indexes.remove(&segment)?;
+        cached.bytes -= index.bytes;
+        Some(index)
+    }
+
+    fn put(&self, segment: Lsn, index: SegmentIndex) {
+        debug_assert!(self.building.is_locked());
+        let mut cached = self.cached.lock();
+        cached.bytes += index.bytes;
+        cached.is_in_use = true;
+        cached.segment_indexes.insert(segment, index);
+        while cached.bytes > self.max_bytes
+            && let Some((_, oldest)) = cached.segment_indexes.pop_first()
+        {
+            cached.bytes -= oldest.bytes;
+        }
+    }
+
+    /// Frees all indexes, unless any was asked for since the last call.
+    pub fn forget_if_idle(&self) {
+        let mut cached = self.cached.lock();
+        if !mem::take(&mut cached.is_in_use) {
+            *cached = IndexCache::default();
+        }
+    }
+}
+
+#[derive(Default)]
+struct IndexCache {
+    /// By the start of their segment, so the oldest are first.
+    segment_indexes: BTreeMap<Lsn, SegmentIndex>,
+    bytes: usize,
+    /// Whether any index was asked for since the last checkpoint.
+    is_in_use: bool,
+}
 
 /// A record that concerns a partition.
 #[derive(Clone, Copy)]
@@ -33,24 +110,26 @@ pub struct IndexedRecord {
 }
 
 impl IndexedRecord {
-    const LEAP: u32 = u32::MAX;
+    /// In place of a number of updates: the record sets a position that does not tell the one before.
+    const SETS_POSITION: u32 = u32::MAX;
 
-    /// Where it begins, given any place in its segment.
+    /// The record's LSN, given any LSN in its segment.
     pub fn start(self, segment: Lsn) -> Lsn {
         segment.with_offset(self.offset as usize)
     }
 
-    /// What it adds to the counter, unless it sets a position that does not tell the one before.
+    /// What the record adds to the counter, unless it sets a position that does not tell the one
+    /// before.
     pub fn updates(self) -> Option<u64> {
-        (self.updates != Self::LEAP).then_some(self.updates.into())
+        (self.updates != Self::SETS_POSITION).then_some(self.updates.into())
     }
 }
 
 /// The records in one segment.
 struct SegmentIndex {
-    /// The one cache whose records it has, unless it has those of all.
+    /// The one cache whose records are indexed, or `None` for all caches.
     only: Option<CacheId>,
-    /// It has those that begin before this.
+    /// The records that begin before this LSN are indexed.
     until: Lsn,
     by_partition: FxHashMap<(CacheId, usize), Vec<IndexedRecord>>,
     bytes: usize,
@@ -84,9 +163,9 @@ impl SegmentIndex {
                     }
                     Action::Transition(Transition { position: None, .. }) => return Ok(()),
                     Action::Transition(Transition { partition_index, .. }) => {
-                        (partition_index, IndexedRecord::LEAP)
+                        (partition_index, IndexedRecord::SETS_POSITION)
                     }
-                    Action::Clear(_) => (EVERY_PARTITION, IndexedRecord::LEAP),
+                    Action::Clear(_) => (EVERY_PARTITION, IndexedRecord::SETS_POSITION),
                 };
                 self.add(
                     (id, partition_index),
@@ -98,9 +177,9 @@ impl SegmentIndex {
         Ok(())
     }
 
-    fn add(&mut self, partition_index: (CacheId, usize), indexed: IndexedRecord) -> Result<()> {
+    fn add(&mut self, partition: (CacheId, usize), indexed: IndexedRecord) -> Result<()> {
         grow(|| self.by_partition.try_reserve(1))?;
-        let list = self.by_partition.entry(partition_index).or_insert_with(|| {
+        let list = self.by_partition.entry(partition).or_insert_with(|| {
             self.bytes += OVERHEAD_BYTES;
             Vec::new()
         });
@@ -135,76 +214,5 @@ impl SegmentIndex {
         }
         found.sort_unstable_by_key(|indexed| indexed.offset);
         Ok(found)
-    }
-}
-
-#[derive(Default)]
-struct IndexCache {
-    /// By the start of their segment, so the oldest are first.
-    segment_indexes: BTreeMap<Lsn, SegmentIndex>,
-    bytes: usize,
-    /// Whether any was asked for since the last checkpoint.
-    is_in_use: bool,
-}
-
-/// The surveys of a region. The oldest make way for newer ones.
-pub struct SegmentIndexes {
-    max_bytes: usize,
-    /// Held while a survey is off the shelf, so that no two suppliers read a segment for it.
-    building: Mutex<()>,
-    cached: Mutex<IndexCache>,
-}
-
-impl SegmentIndexes {
-    pub fn new(max_bytes: usize) -> Self {
-        Self { max_bytes, building: Mutex::default(), cached: Mutex::default() }
-    }
-
-    /// A partition's records that begin in `span`, in their order. That is part of one segment.
-    pub fn indexed_records(
-        &self,
-        history: &mut History,
-        catalog: &Catalog,
-        cache: &Cache,
-        partition_index: usize,
-        span: &Range<Lsn>,
-    ) -> Result<Vec<IndexedRecord>> {
-        let _building = self.building.lock();
-        let (start, id) = (span.start.segment().start, cache.id());
-        let mut index = match self.take(start) {
-            Some(index) if index.only.is_none_or(|only| only == id) => index,
-            Some(_) => SegmentIndex::new(None, start),
-            None => SegmentIndex::new(Some(id), start),
-        };
-        index.extend(history, catalog, span.end)?;
-        // The survey has passed over the records of a cache that was dropped meanwhile.
-        cache.check_open()?;
-        let indexed_records = index.indexed_records(id, partition_index, span);
-        self.put(start, index);
-        indexed_records
-    }
-
-    fn take(&self, segment: Lsn) -> Option<SegmentIndex> {
-        let mut cached = self.cached.lock();
-        cached.segment_indexes.remove(&segment).inspect(|index| cached.bytes -= index.bytes)
-    }
-
-    fn put(&self, segment: Lsn, index: SegmentIndex) {
-        let mut cached = self.cached.lock();
-        (cached.bytes, cached.is_in_use) = (cached.bytes + index.bytes, true);
-        cached.segment_indexes.insert(segment, index);
-        while cached.bytes > self.max_bytes
-            && let Some((_, oldest)) = cached.segment_indexes.pop_first()
-        {
-            cached.bytes -= oldest.bytes;
-        }
-    }
-
-    /// Gives their memory back, unless one was asked for since the last call.
-    pub fn forget_if_idle(&self) {
-        let mut cached = self.cached.lock();
-        if !mem::take(&mut cached.is_in_use) {
-            *cached = IndexCache::default();
-        }
     }
 }

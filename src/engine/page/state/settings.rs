@@ -5,7 +5,7 @@ use crate::error::{Error, Result};
 use crate::indexing::Table;
 use crate::storage::{CacheConfig, CacheId, MAX_PARTITIONS, Order, Ttl, TtlFrom};
 
-/// In the order of their codes.
+/// The values of `ttl_from`, in the order of their stored codes.
 const TTL_FROM: [TtlFrom; 3] = [TtlFrom::Update, TtlFrom::Create, TtlFrom::Access];
 
 /// What the catalog keeps of a cache:
@@ -37,7 +37,9 @@ impl Settings {
             .u64(self.seed);
         let ttl_from = TTL_FROM.iter().take_while(|&&from| from != self.config.ttl_from).count();
         writer.u64(self.config.ttl.ms().unwrap_or(0)).u8(ttl_from as u8);
-        table.inspect(|table| table.encode(&mut bytes));
+        if let Some(table) = table {
+            table.encode(&mut bytes);
+        }
         bytes
     }
 

@@ -23,7 +23,7 @@ impl Spaces {
             Self::Stored(store) => {
                 store.create_space(cache, partition).map(|it| (it.id(), Some(it)))
             }
-            // Each has a page, so there are fewer than ids.
+            // Each space has a page, so there are fewer spaces than ids.
             Self::InMemory { last, live } => loop {
                 error::grow(|| live.try_reserve(1))?;
                 *last = *last % SpaceId::MAX + 1;
@@ -48,15 +48,17 @@ pub fn drop_spaces(region: &Region, _: &Exclusive<'_>, dropped: &Extents) {
         return;
     }
     let mut spaces = region.spaces.lock();
-    dropped.spaces().for_each(|id| spaces.remove(id));
+    for id in dropped.spaces() {
+        spaces.remove(id);
+    }
     region.memory.purge(dropped);
     // The next checkpoint must happen, even if nothing else changes.
     region.catalog.stored.partition(0).touch();
 }
 
-/// Takes its space from a partition, if it has one, and adds the space to `dropped`. Readers find
-/// the root gone before anything else is.
-pub fn detach(cache: &Cache, partition_index: usize, dropped: &mut Extents) {
+/// Takes its space from a partition, if it has one, and adds the space to `dropped`. The root goes
+/// first, so that readers notice.
+pub fn detach(_: &Exclusive<'_>, cache: &Cache, partition_index: usize, dropped: &mut Extents) {
     let slot = &cache.slots()[partition_index];
     let Some((root, partition)) = slot.root().zip(slot.partition()) else { return };
     dropped.add(root.space(), partition.heap.space().map(|space| space.pages()));

@@ -3,7 +3,7 @@
 use std::panic::{self, AssertUnwindSafe};
 
 use super::client::Author;
-use super::model::{Model, Step, put};
+use super::model::{Model, ScriptStep, put};
 use super::read_only::look_at;
 use super::*;
 use crate::disk::sim::SyncSite;
@@ -18,7 +18,7 @@ fn back_up(engine: &PageEngine, target: &Arc<SimDisk>) -> Result<()> {
     backup(&engine.region, || Ok(target.clone()))
 }
 
-fn run_all(engine: &PageEngine, model: &mut Model, steps: &[Step]) {
+fn run_all(engine: &PageEngine, model: &mut Model, steps: &[ScriptStep]) {
     for step in steps {
         if model.allows(step) {
             model.run(engine, step);
@@ -34,7 +34,7 @@ fn filled(setup: Setup, disk: &Arc<SimDisk>) -> (PageEngine, Model) {
     run_all(
         &engine,
         &mut model,
-        &author.caches.iter().map(|&it| Step::Create(it)).collect::<Vec<_>>(),
+        &author.caches.iter().map(|&it| ScriptStep::Create(it)).collect::<Vec<_>>(),
     );
     run_all(&engine, &mut model, &author.writes(150));
     (engine, model)
@@ -51,9 +51,9 @@ fn disturb(engine: &PageEngine, model: &mut Model) {
     author.caches.push("hash9");
     let parts = [
         author.writes(60),
-        vec![Step::Checkpoint, Step::Drop("hash1"), Step::Clear("hash2")],
+        vec![ScriptStep::Checkpoint, ScriptStep::Drop("hash1"), ScriptStep::Clear("hash2")],
         author.writes(30),
-        vec![Step::Checkpoint, Step::Checkpoint],
+        vec![ScriptStep::Checkpoint, ScriptStep::Checkpoint],
     ];
     run_all(engine, model, &parts.concat());
 }
@@ -67,7 +67,11 @@ fn a_backup_keeps_its_moment_while_later_checkpoints_overwrite_and_remove_files(
         let (engine, mut model) = filled(setup, &disk);
         let store = &engine.region.checkpointer().unwrap().store;
         // Most pages are then in the main files, and a few in the delta of the backup's checkpoint.
-        run_all(&engine, &mut model, &[Step::Checkpoint, put("hash1", 1, 9), put("key1", 1, 9)]);
+        run_all(
+            &engine,
+            &mut model,
+            &[ScriptStep::Checkpoint, put("hash1", 1, 9), put("key1", 1, 9)],
+        );
         let backup = store.begin_backup(target.clone(), check_sealed).unwrap();
         assert!(!backup.has_checkpoint());
         engine.checkpoint().unwrap();
@@ -121,7 +125,9 @@ fn backups_beside_a_writer_hold_whole_batches_and_all_that_came_before() {
 fn sweep_target(engine: &PageEngine, model: &Model, fault: Fault, skipped: Option<SyncSite>) {
     let mut refusals = 0;
     sweep(fault, SimDisk::new, |target| {
-        skipped.inspect(|site| target.skip_sync(site));
+        if let Some(site) = skipped {
+            target.skip_sync(site);
+        }
         let outcome = back_up(engine, target);
         let left = target.power_cut();
         if outcome.is_ok() || left.contents("manifest").is_some() {
@@ -195,7 +201,7 @@ fn a_read_only_region_is_backed_up_with_what_it_has_recovered() {
         for at in (0..).step_by(3) {
             let (disk, target) = (SimDisk::new(at), SimDisk::new(0));
             let (engine, mut model) = filled(setup, &disk);
-            run_all(&engine, &mut model, &[Step::Checkpoint, put("key1", 1, 5000)]);
+            run_all(&engine, &mut model, &[ScriptStep::Checkpoint, put("key1", 1, 5000)]);
             disk.inject(disk.operations() + at, Fault::PowerCut);
             let is_last = engine.close().is_ok();
             look_at(setup, &disk, |reader| back_up(&reader.unwrap(), &target).unwrap());

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use fastrand::Rng;
 
-use super::model::{Change, Model, Name, Step, get, open_cache};
+use super::model::{KeyChange, Model, Name, ScriptStep, get, open_cache};
 use super::*;
 use crate::error::Error;
 use crate::storage::Engine;
@@ -30,12 +30,12 @@ pub struct Client {
     wal_mode: WalMode,
     start: Model,
     /// The steps that were not refused, each with when it ran.
-    pub steps: Vec<(Step, Range<u64>)>,
-    /// How many of them succeeded. The outcome of one more may be unknown.
+    pub steps: Vec<(ScriptStep, Range<u64>)>,
+    /// How many of the steps succeeded. The outcome of one more may be unknown.
     acknowledged: usize,
-    /// How many of them must survive a power cut.
+    /// How many of the steps must survive a power cut.
     durable: usize,
-    /// The state after those that succeeded.
+    /// The state after the steps that succeeded.
     pub now: Model,
     pub errors: Vec<Error>,
 }
@@ -48,7 +48,7 @@ impl Client {
     }
 
     /// Goes on after an error, until the machine is down.
-    pub fn run(&mut self, engine: &PageEngine, disk: &SimDisk, steps: &[Step]) {
+    pub fn run(&mut self, engine: &PageEngine, disk: &SimDisk, steps: &[ScriptStep]) {
         for step in steps {
             if disk.is_down() {
                 return;
@@ -63,7 +63,7 @@ impl Client {
         self.steps.len() > self.acknowledged
     }
 
-    fn take(&mut self, engine: &PageEngine, disk: &SimDisk, step: &Step) {
+    fn take(&mut self, engine: &PageEngine, disk: &SimDisk, step: &ScriptStep) {
         let began = CLOCK.fetch_add(1, SeqCst);
         let outcome = step.run(engine);
         let is_unknown = match outcome {
@@ -87,7 +87,9 @@ impl Client {
         if !is_unknown {
             self.now.apply(step);
             self.acknowledged += 1;
-            if self.wal_mode == WalMode::Fsync || matches!(step, Step::Sync | Step::Checkpoint) {
+            if self.wal_mode == WalMode::Fsync
+                || matches!(step, ScriptStep::Sync | ScriptStep::Checkpoint)
+            {
                 self.durable = self.acknowledged;
             }
         }
@@ -113,7 +115,9 @@ impl Client {
             if count >= least && state == *found {
                 matches.push(count);
             }
-            self.steps.get(count).inspect(|(step, _)| state.apply(step));
+            if let Some((step, _)) = self.steps.get(count) {
+                state.apply(step);
+            }
         }
         let most = self.steps.len();
         assert!(!matches.is_empty(), "{crash:?} left no state from step {least} to {most}");
@@ -131,7 +135,11 @@ impl Client {
     }
 
     /// Asserts that a read of `change`'s key gives the last value, unless the disk fails it.
-    pub fn assert_reads_right(&self, engine: &PageEngine, Change { cache, key, .. }: &Change) {
+    pub fn assert_reads_right(
+        &self,
+        engine: &PageEngine,
+        KeyChange { cache, key, .. }: &KeyChange,
+    ) {
         let Some(entries) = self.now.0.get(*cache).filter(|_| !self.is_in_doubt()) else { return };
         match open_cache(engine, cache).and_then(|cache| get(&*cache, key)) {
             Ok(found) => assert!(found.as_ref() == entries.get(key), "a read gives another value"),
@@ -167,23 +175,23 @@ impl Author {
         Self { rng: Rng::with_seed(seed), owner: 0, caches: CACHES.to_vec() }
     }
 
-    pub fn change(&mut self) -> Change {
+    pub fn change(&mut self) -> KeyChange {
         let cache = self.caches[self.rng.usize(..self.caches.len())];
-        Change::random(&mut self.rng, cache, self.owner, 80)
+        KeyChange::random(&mut self.rng, cache, self.owner, 80)
     }
 
-    pub fn writes(&mut self, count: usize) -> Vec<Step> {
-        (0..count).map(|_| Step::Write(self.change())).collect()
+    pub fn writes(&mut self, count: usize) -> Vec<ScriptStep> {
+        (0..count).map(|_| ScriptStep::Write(self.change())).collect()
     }
 
-    pub fn batch(&mut self, len: usize) -> Step {
-        Step::Batch((0..len).map(|_| self.change()).collect())
+    pub fn batch(&mut self, len: usize) -> ScriptStep {
+        ScriptStep::Batch((0..len).map(|_| self.change()).collect())
     }
 
     /// Has a batch of more pages than a tiny region holds, a drop on each side of a checkpoint, a
     /// cache that is made again, and a clear.
-    pub fn script(&mut self) -> Vec<Step> {
-        use Step::*;
+    pub fn script(&mut self) -> Vec<ScriptStep> {
+        use ScriptStep::*;
         let parts = [
             CACHES.map(Create).to_vec(),
             self.writes(6),

@@ -5,7 +5,7 @@ use std::ops::Bound::Unbounded;
 
 use fastrand::Rng;
 
-use super::model::{Bytes, Change, Model, Step, get, noise, open_cache};
+use super::model::{Bytes, KeyChange, Model, ScriptStep, get, noise, open_cache};
 use super::*;
 use crate::engine::page::ddl::create_cache;
 use crate::metrics::Metric;
@@ -23,9 +23,9 @@ fn key(number: u32) -> Bytes {
     ("k".repeat(padding) + &digits).as_bytes().into()
 }
 
-fn change(rng: &mut Rng, number: u32, is_put: bool) -> Change {
+fn change(rng: &mut Rng, number: u32, is_put: bool) -> KeyChange {
     let len = if rng.u8(..50) == 0 { 2000 } else { rng.usize(..20) };
-    Change { cache: NAME, key: key(number), value: is_put.then(|| noise(rng.u64(..), len)) }
+    KeyChange { cache: NAME, key: key(number), value: is_put.then(|| noise(rng.u64(..), len)) }
 }
 
 fn create(engine: &PageEngine, hash_bits: u8) -> Model {
@@ -46,8 +46,8 @@ fn pass(engine: &PageEngine, model: &mut Model, rng: &mut Rng, is_put: bool, is_
         };
         let changes: Vec<_> = numbers.iter().map(change).collect();
         match rng.bool() {
-            true => model.run(engine, &Step::Batch(changes)),
-            false => changes.into_iter().for_each(|it| model.run(engine, &Step::Write(it))),
+            true => model.run(engine, &ScriptStep::Batch(changes)),
+            false => changes.into_iter().for_each(|it| model.run(engine, &ScriptStep::Write(it))),
         }
     }
 }
@@ -135,7 +135,7 @@ fn a_cursor_among_equal_hashes_meets_each_lasting_key_once_while_the_others_come
             for _ in 0..8 {
                 let number = rng.u32(..KEYS / 4) * 4 + rng.u32(1..4);
                 let is_put = seen.len() / 1000 % 2 == 1;
-                model.run(&engine, &Step::Write(change(rng, number, is_put)));
+                model.run(&engine, &ScriptStep::Write(change(rng, number, is_put)));
             }
         }
         assert!(lasting.is_empty(), "{} keys were skipped", lasting.len());

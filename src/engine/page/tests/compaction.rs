@@ -3,7 +3,7 @@
 use super::backup::assert_holds;
 use super::client::{Author, Client, Crash};
 use super::indexes::row;
-use super::model::{Change, Model, Name, Step, noise, open_cache, put};
+use super::model::{KeyChange, Model, Name, ScriptStep, noise, open_cache, put};
 use super::*;
 use crate::engine::page::ddl::create_cache;
 use crate::engine::page::maintenance::shorten_at_once;
@@ -13,8 +13,8 @@ use crate::storage::{CacheConfig, Engine, Order, Ttl};
 
 const LOG_ONLY: WalMode = WalMode::LogOnly;
 
-fn remove(cache: Name, number: u32) -> Step {
-    Step::Write(Change { cache, key: number.to_be_bytes().into(), value: None })
+fn remove(cache: Name, number: u32) -> ScriptStep {
+    ScriptStep::Write(KeyChange { cache, key: number.to_be_bytes().into(), value: None })
 }
 
 fn bytes_of(disk: &SimDisk, prefix: &str) -> usize {
@@ -26,15 +26,15 @@ fn bytes_of_parts(disk: &SimDisk) -> usize {
     bytes_of(disk, "part-")
 }
 
-/// A closed region that has lost five in six of `count` entries in each cache. It has fragments,
-/// separators with rows, and near the ends of its files the roots of deadlines and of an index.
+/// A closed region that has lost five in six of `count` entries in each cache. It has overflow pages,
+/// separators with rows, and near the ends of its files the roots of an expiry index and of an index.
 fn sparse(count: u32) -> (Image, Model) {
     let (disk, mut model) = (SimDisk::new(0), Model::default());
     let engine = Setup { max_size: 16 << 20, ..Setup::roomy(WalMode::None) }.open(&disk).unwrap();
     create_cache(&engine.region, "hash1", CacheConfig::new(Order::Hash, 1), 2, None).unwrap();
     let names = ["hash1", "key1", "hash-rows1"];
-    names.into_iter().for_each(|name| model.run(&engine, &Step::Create(name)));
-    model.run(&engine, &Step::CreateIndex("hash-rows1", ("by_text", "text")));
+    names.into_iter().for_each(|name| model.run(&engine, &ScriptStep::Create(name)));
+    model.run(&engine, &ScriptStep::CreateIndex("hash-rows1", ("by_text", "text")));
     let change = |cache: Name, number: u32, is_put: bool| {
         let padding = [0, 200, 1200][usize::from(number % 5 == 1) + usize::from(number % 45 == 6)];
         let key = [&vec![b'-'; padding][..], &number.to_be_bytes()].concat().into();
@@ -42,11 +42,11 @@ fn sparse(count: u32) -> (Image, Model) {
             "hash-rows1" => row(number.into(), number.into()),
             _ => noise(number.into(), if number.is_multiple_of(17) { 2500 } else { 60 }),
         };
-        Step::Write(Change { cache, key, value: is_put.then_some(value) })
+        ScriptStep::Write(KeyChange { cache, key, value: is_put.then_some(value) })
     };
     let of_all = |number, is_put| names.map(|name| change(name, number, is_put));
     (0..count).flat_map(|number| of_all(number, true)).for_each(|step| model.run(&engine, &step));
-    model.run(&engine, &Step::CreateIndex("hash-rows1", ("by_id", "id")));
+    model.run(&engine, &ScriptStep::CreateIndex("hash-rows1", ("by_id", "id")));
     for name in ["hash1", "key1"] {
         let cache = open_cache(&engine, name).unwrap();
         for key in model.0[name].keys().step_by(5) {
@@ -94,7 +94,7 @@ fn every_kind_of_page_moves_and_deadlines_still_hold() {
 fn sweep_compaction(setup: Setup, fault: Fault) {
     let (files, model) = sparse(60);
     let (half, mut finished) = (bytes_of_parts(&disk_with(&files)) / 2, 0);
-    let regrowth = [put("hash1", 2, 20_000), Step::Checkpoint, put("key1", 3, 9)];
+    let regrowth = [put("hash1", 2, 20_000), ScriptStep::Checkpoint, put("key1", 3, 9)];
     sweep(
         fault,
         |seed| disk_with_seed(&files, seed),
@@ -102,7 +102,7 @@ fn sweep_compaction(setup: Setup, fault: Fault) {
             let mut client = Client::new(setup.wal_mode, model.clone());
             let engine = setup.open(disk);
             if let Ok(engine) = &engine {
-                client.run(engine, disk, &[put("key1", 1, 50), Step::Compact]);
+                client.run(engine, disk, &[put("key1", 1, 50), ScriptStep::Compact]);
                 if client.errors.is_empty() && !disk.is_down() {
                     assert!(bytes_of_parts(disk) < half, "{} of {half}", bytes_of_parts(disk));
                     finished += 1;
@@ -176,12 +176,12 @@ fn a_power_cut_during_compactions_beside_a_writer_loses_nothing() {
 }
 
 /// Its second segment has 256 KiB.
-fn grow_log() -> [Step; 3] {
-    [Step::Create("hash1"), put("hash1", 0, 70_000), remove("hash1", 0)]
+fn grow_wal() -> [ScriptStep; 3] {
+    [ScriptStep::Create("hash1"), put("hash1", 0, 70_000), remove("hash1", 0)]
 }
 
 #[test]
-fn the_log_is_left_with_one_small_segment_also_if_an_earlier_opening_grew_it() {
+fn the_wal_is_left_with_one_small_segment_also_if_an_earlier_open_grew_it() {
     for (setup, is_reopened) in [
         (Setup::roomy(LOG_ONLY), false),
         (Setup::roomy(LOG_ONLY), true),
@@ -189,7 +189,7 @@ fn the_log_is_left_with_one_small_segment_also_if_an_earlier_opening_grew_it() {
     ] {
         let (mut disk, mut model) = (SimDisk::new(0), Model::default());
         let mut engine = setup.open(&disk).unwrap();
-        grow_log().iter().for_each(|step| model.run(&engine, step));
+        grow_wal().iter().for_each(|step| model.run(&engine, step));
         if is_reopened {
             engine.close().unwrap();
             disk = disk.restart();
@@ -204,9 +204,9 @@ fn the_log_is_left_with_one_small_segment_also_if_an_earlier_opening_grew_it() {
 }
 
 #[test]
-fn a_fault_at_any_operation_while_the_log_shrinks_loses_nothing() {
+fn a_fault_at_any_operation_while_the_wal_shrinks_loses_nothing() {
     let script =
-        [&grow_log()[..], &[put("hash1", 1, 9), Step::Compact, put("hash1", 2, 9)]].concat();
+        [&grow_wal()[..], &[put("hash1", 1, 9), ScriptStep::Compact, put("hash1", 2, 9)]].concat();
     for (wal_mode, fault) in
         [(WalMode::Fsync, Fault::PowerCut), (LOG_ONLY, Fault::Io), (LOG_ONLY, Fault::NoSpace)]
     {
@@ -214,7 +214,9 @@ fn a_fault_at_any_operation_while_the_log_shrinks_loses_nothing() {
             let (setup, mut client) =
                 (Setup::roomy(wal_mode), Client::new(wal_mode, Model::default()));
             let engine = setup.open(disk);
-            engine.iter().for_each(|engine| client.run(engine, disk, &script));
+            if let Ok(engine) = &engine {
+                client.run(engine, disk, &script);
+            }
             let after = disk.power_cut();
             let _region = client.reopen(setup, &after, Crash::PowerCut);
             after.restart();
@@ -227,7 +229,7 @@ fn a_compaction_needs_little_spare_disk() {
     let (disk, mut model) = (SimDisk::new(0), Model::default());
     let setup = Setup { max_size: 16 << 20, ..Setup::roomy(LOG_ONLY) };
     let engine = setup.open(&disk).unwrap();
-    model.run(&engine, &Step::Create("hash1"));
+    model.run(&engine, &ScriptStep::Create("hash1"));
     (0..20_000).for_each(|number| model.run(&engine, &put("hash1", number, 200)));
     (0..20_000)
         .filter(|number| number % 4 > 0)
@@ -253,7 +255,12 @@ fn a_file_that_is_cut_and_grows_again_keeps_its_old_pages_for_a_backup() {
         let (before, engine) = (bytes_of_parts(&disk), setup.open(&disk).unwrap());
         let store = &engine.region.checkpointer().unwrap().store;
         let backup = store.begin_backup(target.clone(), crate::memory::check_sealed).unwrap();
-        for step in [Step::Checkpoint, Step::Compact, put("key1", 1, 60_000), Step::Checkpoint] {
+        for step in [
+            ScriptStep::Checkpoint,
+            ScriptStep::Compact,
+            put("key1", 1, 60_000),
+            ScriptStep::Checkpoint,
+        ] {
             model.run(&engine, &step);
         }
         backup.finish(|disk| crate::wal::create(disk).map(|start| start.0)).unwrap();
@@ -268,7 +275,7 @@ fn a_file_that_is_cut_and_grows_again_keeps_its_old_pages_for_a_backup() {
 fn verify_passes_between_a_cut_and_the_checkpoint_that_stores_it() {
     let (engine, mut model) =
         (Setup::roomy(LOG_ONLY).open(&SimDisk::new(0)).unwrap(), Model::default());
-    model.run(&engine, &Step::Create("hash1"));
+    model.run(&engine, &ScriptStep::Create("hash1"));
     (0..40).for_each(|number| model.run(&engine, &put("hash1", number, 900)));
     (2..40).for_each(|number| model.run(&engine, &remove("hash1", number)));
     engine.region.checkpointer().unwrap().request_merged(&*engine.region).unwrap();
@@ -285,7 +292,7 @@ fn free_pages_that_are_dirty_or_in_a_delta_are_not_given_up() {
         for at in 0.. {
             let (disk, mut model) = (SimDisk::new(at), Model::default());
             let engine = setup.open(&disk).unwrap();
-            model.run(&engine, &Step::Create("hash1"));
+            model.run(&engine, &ScriptStep::Create("hash1"));
             (0..12).for_each(|number| model.run(&engine, &put("hash1", number, 900)));
             (2..12).for_each(|number| model.run(&engine, &remove("hash1", number)));
             let dirty = engine.region.memory.dirty().unwrap();
@@ -304,12 +311,12 @@ fn free_pages_that_are_dirty_or_in_a_delta_are_not_given_up() {
 }
 
 #[test]
-fn a_read_under_way_starts_again_when_only_its_fragments_move() {
+fn a_read_under_way_starts_again_when_only_its_overflow_pages_move() {
     let (engine, mut model) =
         (Setup::roomy(LOG_ONLY).open(&SimDisk::new(0)).unwrap(), Model::default());
     // The long rows' heads fill up the page of the first, which so stays where it is.
     let lens = [800, 30 * 980, 5 * 980];
-    model.run(&engine, &Step::Create("hash1"));
+    model.run(&engine, &ScriptStep::Create("hash1"));
     (0..).zip(lens).for_each(|(number, len)| model.run(&engine, &put("hash1", number, len)));
     model.run(&engine, &remove("hash1", 1));
     let root = engine.region.catalog.by_name("hash1").unwrap().slots()[0].root().unwrap();

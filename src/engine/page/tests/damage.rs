@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::client::{Author, CACHES};
-use super::model::{Model, Step, get, open_cache, scan};
+use super::model::{Model, ScriptStep, get, open_cache, scan};
 use super::*;
 use crate::error::Error;
 use crate::error::ErrorKind::{Corrupted, Io};
@@ -15,7 +15,7 @@ fn setup() -> Setup {
 
 fn filled(disk: &Arc<SimDisk>) -> (PageEngine, Model) {
     let (engine, mut model) = (setup().open(disk).unwrap(), Model::default());
-    let steps = [CACHES.map(Step::Create).to_vec(), Author::new(5).writes(120)].concat();
+    let steps = [CACHES.map(ScriptStep::Create).to_vec(), Author::new(5).writes(120)].concat();
     steps.iter().for_each(|step| model.run(&engine, step));
     (engine, model)
 }
@@ -27,7 +27,7 @@ fn closed_sample() -> (Image, Model) {
     (image(&disk), model)
 }
 
-/// Killed with records in the log, or else between a checkpoint and its merge.
+/// Killed with records in the WAL, or else between a checkpoint and its merge.
 fn killed_sample(has_delta: bool) -> (Image, Model) {
     let (closed, model) = closed_sample();
     let attempt = |at| {
@@ -69,10 +69,10 @@ fn read_all(engine: &PageEngine, model: &Model) -> Vec<(usize, Error)> {
 }
 
 /// Gives `file` other contents, which can harm `victim` alone, or else the whole region. Tells
-/// whether that was reported, which must be with the file's name and that of `partition_index`.
+/// whether that was reported, which must be with the file's name and with `location`.
 fn is_noticed(
     sample: &(Image, Model),
-    (file, partition_index): (&str, &str),
+    (file, location): (&str, &str),
     bytes: Option<Vec<u8>>,
     victim: usize,
 ) -> bool {
@@ -93,10 +93,7 @@ fn is_noticed(
         // A merge may have moved a delta's page by now.
         let file = if file.starts_with("delta-") { "\"/simulated/" } else { file };
         assert_fails(Err::<(), _>(error.clone()), Corrupted, file);
-        assert!(
-            error.to_string().contains(partition_index),
-            "{partition_index:?} is not in: {error}"
-        );
+        assert!(error.to_string().contains(location), "{location:?} is not in: {error}");
     }
     assert!(errors.is_empty() || engine.verify().is_err());
     let Some(victim) = victim.checked_sub(1).map(|number| CACHES[number]) else { return false };
@@ -109,9 +106,12 @@ fn is_noticed(
     }
     let disk = disk.restart();
     let engine = setup().open(&disk).unwrap();
-    let way_out =
-        if errors.len().is_multiple_of(2) { Step::Drop(victim) } else { Step::Clear(victim) };
-    let steps = [vec![way_out, Step::Create(victim)], Author::new(8).writes(5)].concat();
+    let way_out = if errors.len().is_multiple_of(2) {
+        ScriptStep::Drop(victim)
+    } else {
+        ScriptStep::Clear(victim)
+    };
+    let steps = [vec![way_out, ScriptStep::Create(victim)], Author::new(8).writes(5)].concat();
     steps.iter().for_each(|step| model.run(&engine, step));
     engine.close().unwrap();
     model.assert_is_in(&setup().open(&disk).unwrap());
@@ -130,13 +130,9 @@ fn assert_pages_are_checked(harm: impl Fn(&mut Rng, &mut [u8], usize)) {
                 harm(&mut rng, &mut harmed, at);
                 let victim = owner.unwrap_or(bytes[at + 16].into());
                 let index = u32::from_le_bytes(*bytes[at + 8..].first_chunk().unwrap());
-                let partition_index = format!("page {index} of partition");
-                noticed += usize::from(is_noticed(
-                    &sample,
-                    (file, &partition_index),
-                    Some(harmed),
-                    victim,
-                ));
+                let location = format!("page {index} of partition");
+                noticed +=
+                    usize::from(is_noticed(&sample, (file, &location), Some(harmed), victim));
                 tried += 1;
             }
         }
@@ -198,7 +194,7 @@ fn a_damaged_cache_with_no_writes_outstanding_leaves_the_others_writable() {
     disk.set_contents(&main_file(&image, 1), None);
     let engine = setup().open(&disk).unwrap();
     let steps = Author { caches: CACHES[1..].to_vec(), ..Author::new(0) }.writes(30);
-    steps.iter().chain([&Step::Checkpoint]).for_each(|step| model.run(&engine, step));
+    steps.iter().chain([&ScriptStep::Checkpoint]).for_each(|step| model.run(&engine, step));
     assert!(read_all(&engine, &model).iter().all(|(cache, _)| *cache == 1));
     engine.close().unwrap();
 }
@@ -290,7 +286,7 @@ fn damage_that_keeps_a_row_from_being_freed_stops_no_write_and_verify_names_its_
     pages.find(|page| page[0] == crate::memory::Kind::Overflow as u8).unwrap()[100] ^= 1;
     let (file, mut disk) = (file.clone(), disk_with(&damaged));
 
-    // The second opening replays the first one's put.
+    // The second open replays the put that followed the first open.
     for value in [b"first", b"again"] {
         let engine = setup().open(&disk).unwrap();
         let cache = open_cache(&engine, CACHES[0]).unwrap();

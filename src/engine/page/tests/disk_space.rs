@@ -1,7 +1,7 @@
 //! How much of its volume a region takes, and when it gives the space back.
 
 use super::client::{Client, Crash};
-use super::model::{Change, Model, Step, noise, open_cache, put};
+use super::model::{KeyChange, Model, ScriptStep, noise, open_cache, put};
 use super::*;
 use crate::error::ErrorKind::DiskFull;
 use crate::metrics::Metric;
@@ -28,16 +28,16 @@ fn wal_bytes(disk: &SimDisk) -> u64 {
 }
 
 /// The puts that give each of `keys` keys a new value, in each of the `rounds`.
-fn overwrites(keys: u32, rounds: std::ops::Range<u32>) -> impl Iterator<Item = Step> {
+fn overwrites(keys: u32, rounds: std::ops::Range<u32>) -> impl Iterator<Item = ScriptStep> {
     (rounds.start * keys..rounds.end * keys).map(move |number| {
         let (key, value) = ((number % keys).to_be_bytes().into(), noise(number.into(), VALUE_LEN));
-        Step::Write(Change { cache: "hash2", key, value: Some(value) })
+        ScriptStep::Write(KeyChange { cache: "hash2", key, value: Some(value) })
     })
 }
 
 fn opened(setup: Setup, disk: &Arc<SimDisk>) -> (PageEngine, Model) {
     let (engine, mut model) = (setup.open(disk).unwrap(), Model::default());
-    model.run(&engine, &Step::Create("hash2"));
+    model.run(&engine, &ScriptStep::Create("hash2"));
     (engine, model)
 }
 
@@ -161,22 +161,24 @@ fn a_replay_whose_new_pages_have_no_room_leaves_the_reserve_for_a_drop() {
     let engine = setup.open(&disk).unwrap();
     model.assert_is_in(&engine);
     assert!(disk.contents("manifest.reserve").unwrap().len() >= reserve.len().min(160 << 10));
-    model.run(&engine, &Step::Drop("hash2"));
+    model.run(&engine, &ScriptStep::Drop("hash2"));
     eventually(|| engine.checkpoint().is_ok());
-    [Step::Create("key1"), put("key1", 0, 9)].iter().for_each(|step| model.run(&engine, step));
+    [ScriptStep::Create("key1"), put("key1", 0, 9)]
+        .iter()
+        .for_each(|step| model.run(&engine, step));
 }
 
 #[test]
-fn an_opening_on_a_full_volume_leaves_the_reserve_whole() {
+fn an_open_on_a_full_volume_leaves_the_reserve_whole() {
     let (setup, disk) = (by_default(WalMode::LogOnly), SimDisk::new(0));
     setup.open(&disk).unwrap().close().unwrap();
     disk.set_contents("manifest.reserve", Some(vec![0; MIB as usize]));
     disk.set_capacity(disk.used_bytes());
-    assert_fails(Step::Create("key1").run(&setup.open(&disk).unwrap()), DiskFull, "No space");
+    assert_fails(ScriptStep::Create("key1").run(&setup.open(&disk).unwrap()), DiskFull, "No space");
 }
 
 #[test]
-fn a_power_cut_while_an_opening_frees_the_wal_loses_nothing() {
+fn a_power_cut_while_an_open_frees_the_wal_loses_nothing() {
     let setup = by_default(WalMode::LogOnly);
     let (full, client) = full_of_wal(setup, 900, 0);
     let mut has_freed = false;
@@ -201,9 +203,9 @@ fn the_files_of_a_drop_or_a_clear_go_without_any_further_call() {
     };
     type Discard<'a> = &'a dyn Fn(&PageEngine) -> Result<()>;
     let cases: [(Discard, usize); 4] = [
-        (&|engine| Step::Drop(rows).run(engine), 0),
-        (&|engine| Step::Clear(rows).run(engine), 0),
-        (&|engine| Step::DropIndex(rows, "by_id").run(engine), 2),
+        (&|engine| ScriptStep::Drop(rows).run(engine), 0),
+        (&|engine| ScriptStep::Clear(rows).run(engine), 0),
+        (&|engine| ScriptStep::DropIndex(rows, "by_id").run(engine), 2),
         (&clear_partition, 2),
     ];
     for wal_mode in [WalMode::Fsync, WalMode::LogOnly, WalMode::None] {
@@ -219,7 +221,7 @@ fn the_files_of_a_drop_or_a_clear_go_without_any_further_call() {
                     .write(&id.to_be_bytes(), &super::indexes::row(id, id), Owner::NOBODY)
                     .unwrap();
             }
-            Step::CreateIndex(rows, ("by_id", "id")).run(&engine).unwrap();
+            ScriptStep::CreateIndex(rows, ("by_id", "id")).run(&engine).unwrap();
             engine.region.checkpointer().unwrap().request_merged(&*engine.region).unwrap();
             let files = || disk.names().iter().filter(|name| name.starts_with("part-1-")).count();
             assert_eq!(files(), 3);
@@ -233,8 +235,12 @@ fn the_files_of_a_drop_or_a_clear_go_without_any_further_call() {
 fn a_series_of_drops_within_the_cleanup_delay_takes_no_checkpoint() {
     let (engine, mut model) = opened(Setup::roomy(WalMode::LogOnly), &SimDisk::new(0));
     for _ in 0..200 {
-        let steps =
-            [Step::Create("key1"), put("key1", 0, 9), Step::Clear("key1"), Step::Drop("key1")];
+        let steps = [
+            ScriptStep::Create("key1"),
+            put("key1", 0, 9),
+            ScriptStep::Clear("key1"),
+            ScriptStep::Drop("key1"),
+        ];
         steps.iter().for_each(|step| model.run(&engine, step));
     }
     assert_eq!(engine.metric(Metric::Checkpoints).unwrap(), 0);
@@ -249,6 +255,6 @@ fn the_wal_shrinks_when_its_data_is_dropped() {
     let (cache, value) = (open_cache(&engine, "hash2").unwrap(), noise(0, 60_000));
     (0..1000u32).for_each(|key| cache.write(&key.to_be_bytes(), &value, Owner::NOBODY).unwrap());
     assert!(disk.used_bytes() > 60 * MIB);
-    Step::Drop("hash2").run(&engine).unwrap();
+    ScriptStep::Drop("hash2").run(&engine).unwrap();
     eventually(|| disk.used_bytes() < 9 * MIB);
 }

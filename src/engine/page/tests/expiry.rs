@@ -1,4 +1,4 @@
-//! What expiry promises of memory, clocks, the log and crashes.
+//! What expiry promises of memory, clocks, the WAL and crashes.
 
 use std::collections::BTreeSet;
 use std::ops::Bound::Unbounded;
@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use super::model::{get, noise, open_cache};
 use super::ttl::{HOUR_MS, SetClocks, visible};
 use super::*;
-use crate::engine::page::write::reclaim_some;
+use crate::engine::page::write::expire_all_due;
 use crate::listeners::Queue;
 use crate::metrics::Metric;
 use crate::storage::{CacheRequest, Engine, ScanRange, Storage, Ttl, TtlFrom, TtlRule};
@@ -71,16 +71,16 @@ fn a_full_region_gives_a_put_the_room_of_entries_that_have_just_expired() {
 }
 
 #[test]
-fn a_full_region_also_finds_entries_that_it_had_no_room_to_file_again() {
+fn a_full_region_also_finds_entries_that_it_had_no_room_to_reschedule() {
     let clocks = SetClocks::new();
     let engine = clocks.open(Setup::tiny(WalMode::None), None).unwrap();
     let cache = open_cache(&engine, "hash").unwrap();
     let fitted = (0..).take_while(|&number| put(&*cache, number, 10).is_ok()).count() as u64;
     (0..fitted).for_each(|number| put(&*cache, number, 20).unwrap());
     clocks.pass(10);
-    reclaim_some(&engine.region);
+    expire_all_due(&engine.region);
     clocks.pass(10);
-    while reclaim_some(&engine.region) {}
+    while expire_all_due(&engine.region) {}
     assert_eq!(cache.count().unwrap(), 0);
 }
 
@@ -117,12 +117,12 @@ fn a_cursor_passes_over_entries_that_expire_after_it_has_copied_them() {
 }
 
 #[test]
-fn a_step_of_the_wall_clock_changes_no_life_while_running_or_after_a_restart() {
+fn a_step_of_the_wall_clock_changes_no_ttl_while_running_or_after_a_restart() {
     for (step_ms, is_closed) in [(HOUR, true), (-HOUR, true), (HOUR, false), (-HOUR, false)] {
         let (disk, clocks) = (SimDisk::new(0), SetClocks::new());
         let engine = clocks.open(roomy(), Some(&disk)).unwrap();
         put(&*open_cache(&engine, "hash").unwrap(), 0, 5000).unwrap();
-        reclaim_some(&engine.region);
+        expire_all_due(&engine.region);
         clocks.step_wall(step_ms);
         clocks.pass(1000);
         assert_eq!(left_ms(&engine, 0), Some(4000));
@@ -130,7 +130,7 @@ fn a_step_of_the_wall_clock_changes_no_life_while_running_or_after_a_restart() {
         if is_closed {
             engine.close().unwrap()
         } else {
-            _ = reclaim_some(&engine.region)
+            _ = expire_all_due(&engine.region)
         }
         let (disk, clocks) = (disk.power_cut(), clocks.rebooted());
         clocks.pass(1500);
@@ -150,7 +150,7 @@ fn a_wall_clock_that_is_set_back_between_runs_revives_nothing() {
         if is_closed {
             engine.close().unwrap()
         } else {
-            _ = reclaim_some(&engine.region)
+            _ = expire_all_due(&engine.region)
         }
 
         let (disk, clocks) = (disk.restart(), clocks.rebooted());
@@ -216,7 +216,7 @@ fn expiry_waits_for_a_listener_and_goes_on_in_other_caches() {
         [&heard, &other].iter().for_each(|cache| put(&***cache, number, 10).unwrap());
     }
     clocks.pass(10);
-    reclaim_some(&engine.region);
+    expire_all_due(&engine.region);
     assert_eq!([&heard, &other].map(|cache| cache.count().unwrap()), [990, 0]);
     // A write that meets an expired entry cannot wait, and has the other half of the queue.
     (990..1000).for_each(|number| put(&*heard, number, u64::MAX).unwrap());
@@ -242,7 +242,7 @@ fn expiry_stops_waiting_for_a_listener_when_the_room_is_needed() {
 }
 
 #[test]
-fn the_last_logged_put_tells_the_time_if_no_mark_does() {
+fn the_last_logged_put_tells_the_time_if_no_clock_mark_does() {
     let (disk, clocks) = (SimDisk::new(0), SetClocks::new());
     let engine = clocks.open(roomy(), Some(&disk)).unwrap();
     let cache = open_cache(&engine, "hash").unwrap();
@@ -291,7 +291,7 @@ fn what_one_reader_has_seen_expire_no_other_renews() {
         let readers = [(); 3].map(|()| scope.spawn(|| (0..40_000).for_each(|at| read(at % 2000))));
         while !readers.iter().all(|reader| reader.is_finished()) {
             clocks.pass(8);
-            reclaim_some(&engine.region);
+            expire_all_due(&engine.region);
         }
     });
     engine.verify().unwrap();
@@ -317,16 +317,16 @@ fn assert_has_survivors_alone(engine: &PageEngine) {
     let survivors = (1..ENTRIES).step_by(2).map(|it| (key(it).into(), noise(it, 90)));
     assert!(visible(&cache) == survivors.collect(), "other entries have survived");
     assert_eq!(left_ms(engine, 1), Some(HOUR_MS - 200));
-    while reclaim_some(&engine.region) {}
+    while expire_all_due(&engine.region) {}
     assert_eq!(cache.count().unwrap(), ENTRIES / 2);
     engine.verify().unwrap();
 }
 
 #[test]
 fn a_power_cut_at_any_operation_of_a_mass_expiry_revives_and_loses_nothing() {
-    let [fsync, log_only, no_log] =
+    let [fsync, log_only, no_wal] =
         [WalMode::Fsync, WalMode::LogOnly, WalMode::None].map(Setup::tiny);
-    for setup in [fsync, log_only, no_log, Setup { wal_size: 256 << 10, ..log_only.physical() }] {
+    for setup in [fsync, log_only, no_wal, Setup { wal_size: 256 << 10, ..log_only.physical() }] {
         let at_first = SetClocks::new();
         let image = before_mass_expiry(setup, &at_first);
         let prepare = |seed| {
@@ -339,7 +339,9 @@ fn a_power_cut_at_any_operation_of_a_mass_expiry_revives_and_loses_nothing() {
             let opened = clocks.open(setup, Some(disk));
             for _ in 0..2 {
                 clocks.pass(100);
-                opened.iter().for_each(|engine| _ = reclaim_some(&engine.region));
+                if let Ok(engine) = &opened {
+                    expire_all_due(&engine.region);
+                }
             }
             let closed = opened.and_then(|engine| engine.close());
             assert!(closed.is_ok() || disk.is_down(), "{closed:?}");
@@ -358,7 +360,7 @@ fn a_checkpoint_and_a_close_in_the_middle_of_a_mass_expiry_leave_the_rest_for_la
         let engine = clocks.open(setup, Some(&disk)).unwrap();
         clocks.pass(200);
         let disk = thread::scope(|scope| {
-            scope.spawn(|| while reclaim_some(&engine.region) {});
+            scope.spawn(|| while expire_all_due(&engine.region) {});
             while engine.metric(Metric::EntriesExpired).unwrap() < expired {
                 thread::yield_now();
             }

@@ -3,12 +3,12 @@
 use fastrand::Rng;
 
 use super::client::{Client, Crash};
-use super::model::{Bytes, Change, Model, Step, open_cache};
+use super::model::{Bytes, KeyChange, Model, ScriptStep, open_cache};
 use super::ttl::SetClocks;
 use super::*;
 use crate::checkpoint::Subject;
 use crate::engine::page::read::tree_names;
-use crate::engine::page::write::{Session, index_tree, reclaim_some, root_of};
+use crate::engine::page::write::{Session, expire_all_due, index_root_for_write, index_tree};
 use crate::metrics::Metric;
 use crate::rows::Value;
 use crate::schema::RowBuilder;
@@ -59,33 +59,33 @@ fn count_from(
 }
 
 /// Few ids, so that the unique index refuses many writes.
-pub fn script() -> Vec<Step> {
+pub fn script() -> Vec<ScriptStep> {
     let rng = &mut Rng::with_seed(5);
     let mut change = || {
         let value = (rng.u8(..5) > 0).then(|| row(rng.u64(..150), rng.u64(..20)));
-        Change { cache: NAMES[rng.usize(..2)], key: key(rng.u64(..50)), value }
+        KeyChange { cache: NAMES[rng.usize(..2)], key: key(rng.u64(..50)), value }
     };
     let mut writes = |count| {
         let step = |at: usize| match at % 5 {
-            0 => Step::Batch(vec![change(), change(), change()]),
-            _ => Step::Write(change()),
+            0 => ScriptStep::Batch(vec![change(), change(), change()]),
+            _ => ScriptStep::Write(change()),
         };
         Vec::from_iter((0..count).map(step))
     };
     let ([keyed, hashed], by_text) = (NAMES, ("by_text", "text desc, id"));
     let parts = [
-        NAMES.map(Step::Create).to_vec(),
-        NAMES.map(|name| Step::CreateIndex(name, ("by_id", "unique (id)"))).to_vec(),
+        NAMES.map(ScriptStep::Create).to_vec(),
+        NAMES.map(|name| ScriptStep::CreateIndex(name, ("by_id", "unique (id)"))).to_vec(),
         writes(60),
-        vec![Step::CreateIndex(hashed, by_text)],
+        vec![ScriptStep::CreateIndex(hashed, by_text)],
         writes(20),
         vec![
-            Step::Sync,
-            Step::DropIndex(hashed, "by_text"),
-            Step::CreateIndex(hashed, ("by_text", "text")),
+            ScriptStep::Sync,
+            ScriptStep::DropIndex(hashed, "by_text"),
+            ScriptStep::CreateIndex(hashed, ("by_text", "text")),
         ],
         writes(10),
-        vec![Step::Clear(hashed), Step::DropIndex(keyed, "by_id")],
+        vec![ScriptStep::Clear(hashed), ScriptStep::DropIndex(keyed, "by_id")],
         writes(10),
     ];
     parts.concat()
@@ -128,7 +128,7 @@ fn a_crash_at_any_operation_leaves_each_index_whole_or_absent() {
 }
 
 #[test]
-fn so_does_a_full_or_failing_disk() {
+fn a_full_or_failing_disk_leaves_each_index_whole_or_absent() {
     for fault in [Fault::NoSpace, Fault::Io] {
         sweep_script(Setup::tiny(WalMode::LogOnly), fault);
     }
@@ -207,7 +207,7 @@ fn an_expired_entry_leaves_scans_and_frees_its_unique_values_at_once() {
         let restarted = disk.map(|disk| clocks.open(setup, Some(&disk.restart())).unwrap());
         let engine = restarted.unwrap_or(engine);
         engine.verify().unwrap();
-        while reclaim_some(&engine.region) {}
+        while expire_all_due(&engine.region) {}
         engine.verify().unwrap();
         assert_eq!(count_from(&open_cache(&engine, NAMES[1]).unwrap(), 0, false, &[]).unwrap(), 2);
     }
@@ -229,7 +229,12 @@ fn verify_names_an_index_that_differs_from_the_rows() {
         let (cache, exclusive) =
             (engine.region.catalog.by_id(cache.id()).unwrap(), engine.region.lock_exclusive());
         let session = Session::exclusive(&engine.region, &exclusive);
-        let root = root_of(&session, &cache, &cache.indexes().unwrap().table().indexes[0], false);
+        let root = index_root_for_write(
+            &session,
+            &cache,
+            &cache.indexes().unwrap().table().indexes[0],
+            false,
+        );
         let (tree, probe) =
             (index_tree(&session, &cache, root.unwrap().unwrap()), Probe::by_key(&planted));
         match value {
@@ -247,16 +252,16 @@ fn index_file(disk: &SimDisk) -> Option<String> {
     image(disk).into_keys().find(|name| name.starts_with("part-1-65535-"))
 }
 
-fn put_row(id: u64, group: u64) -> Step {
-    Step::Write(Change { cache: NAMES[1], key: key(id), value: Some(row(id, group)) })
+fn put_row(id: u64, group: u64) -> ScriptStep {
+    ScriptStep::Write(KeyChange { cache: NAMES[1], key: key(id), value: Some(row(id, group)) })
 }
 
-/// A region with two indexes, and with nothing in its log.
+/// A region with two indexes, and with nothing in its WAL.
 fn indexed(disk: &Arc<SimDisk>, rows: u64) -> (PageEngine, Model) {
     let engine = Setup::roomy(WalMode::LogOnly).open(disk).unwrap();
     filled(&engine, rows);
     for index in [("by_id", "id"), ("by_text", "text, filler")] {
-        Step::CreateIndex(NAMES[1], index).run(&engine).unwrap();
+        ScriptStep::CreateIndex(NAMES[1], index).run(&engine).unwrap();
     }
     engine.checkpoint().unwrap();
     let model = Model::of(&engine).unwrap();
@@ -264,7 +269,8 @@ fn indexed(disk: &Arc<SimDisk>, rows: u64) -> (PageEngine, Model) {
     (Setup::roomy(WalMode::LogOnly).open(disk).unwrap(), model)
 }
 
-const DROPS: [Step; 2] = [Step::DropIndex(NAMES[1], "by_id"), Step::DropIndex(NAMES[1], "by_text")];
+const DROPS: [ScriptStep; 2] =
+    [ScriptStep::DropIndex(NAMES[1], "by_id"), ScriptStep::DropIndex(NAMES[1], "by_text")];
 
 #[test]
 fn dropping_its_indexes_brings_back_a_cache_whose_index_file_is_lost() {
@@ -283,7 +289,7 @@ fn dropping_its_indexes_brings_back_a_cache_whose_index_file_is_lost() {
     DROPS.iter().chain([&put_row(300, 1)]).for_each(|step| model.run(&engine, step));
     model.assert_is_in(&engine);
     let engine = setup.open(&disk.restart()).unwrap();
-    model.run(&engine, &Step::CreateIndex(NAMES[1], ("by_id", "id")));
+    model.run(&engine, &ScriptStep::CreateIndex(NAMES[1], ("by_id", "id")));
     model.assert_is_in(&engine);
 }
 
@@ -315,13 +321,13 @@ fn writes_that_cannot_reach_damaged_indexes_are_kept_until_those_are_dropped_or_
             disk.set_contents(&file, Some(whole));
         }
         let engine = setup.open(&disk).unwrap();
-        model.run(&engine, &Step::Checkpoint);
+        model.run(&engine, &ScriptStep::Checkpoint);
         model.assert_is_in(&engine);
     }
 }
 
 #[test]
-fn dropping_indexes_leaves_a_cache_stranded_whose_entries_are() {
+fn dropping_indexes_leaves_a_cache_quarantined_whose_entries_are_damaged() {
     let disk = SimDisk::new(0);
     let (engine, _) = indexed(&disk, 100);
     (0..20).for_each(|id| put_row(id, 3).run(&engine).unwrap());
@@ -373,13 +379,13 @@ fn a_first_index_that_is_refused_or_cut_short_leaves_no_file_that_the_cache_need
     // A power cut takes the put in the catalog, and leaves the tree.
     let engine = setup.open(&disk).unwrap();
     let mut model = Model::of(&engine).unwrap();
-    Step::CreateIndex(NAMES[1], ("by_id", "id")).run(&engine).unwrap();
+    ScriptStep::CreateIndex(NAMES[1], ("by_id", "id")).run(&engine).unwrap();
     let cuts = std::iter::repeat_with(|| image(&disk.power_cut()));
     let is_absent = |it: &Image| Model::of(&setup.open(&disk_with(it)).unwrap()).unwrap() == model;
     let disk = disk_with(&cuts.take(100).find(is_absent).unwrap());
     disk.set_contents(&index_file(&disk).unwrap(), None);
     let engine = setup.open(&disk).unwrap();
-    model.run(&engine, &Step::CreateIndex(NAMES[1], ("by_id", "id")));
+    model.run(&engine, &ScriptStep::CreateIndex(NAMES[1], ("by_id", "id")));
     model.assert_is_in(&engine);
 }
 

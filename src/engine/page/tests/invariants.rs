@@ -3,7 +3,7 @@
 use std::sync::Barrier;
 
 use super::client::{Author, CACHES, Client, Crash};
-use super::model::{Change, Model, Step, get, noise, open_cache};
+use super::model::{KeyChange, Model, ScriptStep, get, noise, open_cache};
 use super::*;
 use crate::error::ErrorKind::{Closed, Io};
 use crate::metrics::Metric;
@@ -14,13 +14,13 @@ use crate::wal::{Lsn, Replay, WalConfig};
 /// A new region with some entries in each cache.
 fn begin(setup: Setup, disk: &Arc<SimDisk>) -> (PageEngine, Model) {
     let (engine, mut model) = (setup.open(disk).unwrap(), Model::default());
-    let steps = [CACHES.map(Step::Create).to_vec(), Author::new(0).writes(40)].concat();
+    let steps = [CACHES.map(ScriptStep::Create).to_vec(), Author::new(0).writes(40)].concat();
     steps.iter().for_each(|step| model.run(&engine, step));
     (engine, model)
 }
 
-fn put(cache: &'static str, key: &[u8], value: &[u8]) -> Change {
-    Change { cache, key: key.into(), value: Some(value.into()) }
+fn put(cache: &'static str, key: &[u8], value: &[u8]) -> KeyChange {
+    KeyChange { cache, key: key.into(), value: Some(value.into()) }
 }
 
 #[test]
@@ -33,8 +33,10 @@ fn racing_writes_to_one_key_are_replayed_in_the_order_that_they_were_applied() {
                 let changes = CACHES.map(|it| put(it, &round.to_be_bytes(), &[thread; 9]));
                 start.wait();
                 match thread {
-                    0 => Step::Batch(changes.into()).run(&engine).unwrap(),
-                    _ => changes.into_iter().for_each(|it| Step::Write(it).run(&engine).unwrap()),
+                    0 => ScriptStep::Batch(changes.into()).run(&engine).unwrap(),
+                    _ => changes
+                        .into_iter()
+                        .for_each(|it| ScriptStep::Write(it).run(&engine).unwrap()),
                 }
             }
         };
@@ -52,13 +54,19 @@ fn after_a_failed_sync_in_the_background_nothing_is_acknowledged_and_reads_go_on
     engine.sync().unwrap();
     let mut client = Client::new(setup.wal_mode, model.clone());
     disk.inject(0, Fault::FailedSync);
-    let last = Step::Write(put("key1", b"last", b""));
+    let last = ScriptStep::Write(put("key1", b"last", b""));
     client.run(&engine, &disk, std::slice::from_ref(&last));
     model.apply(&last);
     eventually(|| disk.contents("log-failed").is_some());
 
     let batch = Author::new(1).batch(3);
-    for step in [last, batch, Step::Clear("key1"), Step::Drop("key1"), Step::Create("new")] {
+    for step in [
+        last,
+        batch,
+        ScriptStep::Clear("key1"),
+        ScriptStep::Drop("key1"),
+        ScriptStep::Create("new"),
+    ] {
         assert_fails(step.run(&engine), Io, "cannot sync");
     }
     assert_fails(engine.sync(), Io, "until it is reopened");
@@ -72,8 +80,8 @@ fn stored_position(disk: &Arc<SimDisk>) -> Lsn {
     Lsn(PageStore::open(disk.clone(), None, &mut || unreachable!()).unwrap().replay_from())
 }
 
-/// Cuts the power, and asserts that the log leads from `from` to the manifest's position.
-fn assert_log_reaches_checkpoint(disk: &SimDisk, from: Lsn) {
+/// Cuts the power, and asserts that the WAL leads from `from` to the manifest's position.
+fn assert_wal_reaches_checkpoint(disk: &SimDisk, from: Lsn) {
     for _ in 0..4 {
         let disk = disk.power_cut();
         let config = WalConfig {
@@ -86,13 +94,13 @@ fn assert_log_reaches_checkpoint(disk: &SimDisk, from: Lsn) {
         let (goal, mut replay) =
             (stored_position(&disk), Replay::open(disk, from, config).unwrap());
         while replay.position() < goal {
-            assert!(replay.next().unwrap().is_some(), "the log ends before the checkpoint");
+            assert!(replay.next().unwrap().is_some(), "the WAL ends before the checkpoint");
         }
     }
 }
 
 #[test]
-fn the_log_is_durable_through_a_checkpoint_before_that_is_committed() {
+fn the_wal_is_durable_through_a_checkpoint_before_that_is_committed() {
     let prepare = |seed, writes| {
         let disk = SimDisk::new(seed);
         let (engine, mut model) = begin(Setup::roomy(WalMode::LogOnly), &disk);
@@ -107,14 +115,14 @@ fn the_log_is_durable_through_a_checkpoint_before_that_is_committed() {
         |_| unsynced.restart(),
         |disk| {
             let _replayed = Setup::tiny(WalMode::LogOnly).open(disk);
-            assert_log_reaches_checkpoint(disk, from);
+            assert_wal_reaches_checkpoint(disk, from);
         },
     );
     let is_done_before = |at| {
         let (disk, engine, from) = prepare(at, 5);
         disk.inject(disk.operations() + at, Fault::Kill);
         let is_done = engine.checkpoint().is_ok();
-        assert_log_reaches_checkpoint(&disk, from);
+        assert_wal_reaches_checkpoint(&disk, from);
         is_done
     };
     assert!((0..).position(is_done_before) > Some(5));
@@ -125,7 +133,7 @@ fn a_checkpoint_covers_a_change_that_dirties_no_page() {
     let (setup, disk) = (Setup::roomy(WalMode::None), SimDisk::new(0));
     let (engine, mut model) = begin(setup, &disk);
     engine.checkpoint().unwrap();
-    model.run(&engine, &Step::Clear("hash2"));
+    model.run(&engine, &ScriptStep::Clear("hash2"));
     assert_eq!(engine.region.memory.dirty().unwrap().in_current(), 0);
     engine.close().unwrap();
     model.assert_is_in(&setup.open(&disk.power_cut()).unwrap());
@@ -136,15 +144,15 @@ fn a_checkpoint_waits_for_a_page_that_replacement_is_writing_to_its_delta() {
     let (setup, disk) = (Setup::roomy(WalMode::None), SimDisk::new(0));
     let (engine, mut model) = begin(setup, &disk);
     let frames = engine.region.memory.frame_count();
-    model.run(&engine, &Step::Write(put("key1", b"long", &noise(0, frames / 4 * PAGE_SIZE))));
+    model.run(&engine, &ScriptStep::Write(put("key1", b"long", &noise(0, frames / 4 * PAGE_SIZE))));
     thread::scope(|scope| {
         let stall = Stall::begin(&disk, Fault::Stall);
-        // As a reader does that finds no clean frame, outside the gate.
+        // As a reader does that finds no clean frame, without the checkpoint lock.
         scope.spawn(|| engine.region.memory.dirty().unwrap().make_room(frames).unwrap());
         disk.wait_until_stalled();
         let checkpoint = scope.spawn(|| engine.checkpoint().unwrap());
         eventually(|| engine.region.memory.dirty().unwrap().in_current() == 0);
-        // One that waits gives no sign. One that doesn't gets its chance.
+        // A checkpoint that waits gives no sign. This pause lets one that wrongly goes on do so.
         (0..2000).take_while(|_| !checkpoint.is_finished()).for_each(|_| thread::yield_now());
         assert_eq!(engine.metric(Metric::Checkpoints).unwrap(), 0);
         drop(stall);
@@ -162,7 +170,8 @@ fn a_cache_that_is_dropped_or_cleared_during_a_checkpoint_is_whole_in_it_and_gon
             let _stall = Stall::begin(&disk, Fault::StallWrites);
             scope.spawn(|| engine.checkpoint().unwrap());
             disk.wait_until_stalled();
-            let steps = [Step::Drop("key1"), Step::Create("key1"), Step::Clear("hash2")];
+            let steps =
+                [ScriptStep::Drop("key1"), ScriptStep::Create("key1"), ScriptStep::Clear("hash2")];
             steps
                 .iter()
                 .chain(&Author::new(1).writes(20))
@@ -181,7 +190,7 @@ fn a_cache_that_is_dropped_or_cleared_during_a_checkpoint_is_whole_in_it_and_gon
     }
 }
 
-/// Some of these lengths leave the end of a fragment unused.
+/// Some of these lengths leave the end of an overflow page unused.
 #[test]
 fn no_byte_of_a_dropped_cache_reaches_the_file_of_one_that_gets_its_frames() {
     const MARK: u8 = 0xAA;

@@ -60,7 +60,7 @@ fn the_first_replacement_in_each_region_logs_one_warning_with_the_option_to_rais
 }
 
 #[test]
-fn a_recovery_is_reported_and_a_clean_opening_is_not() {
+fn a_recovery_is_reported_and_a_clean_open_is_not() {
     listen();
     let (setup, disk) = (Setup::roomy(WalMode::LogOnly), SimDisk::new(0));
     let engine = setup.open(&disk).unwrap();

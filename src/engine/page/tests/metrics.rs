@@ -1,12 +1,12 @@
 //! Each metric moves with what it measures.
 
-use super::model::{Change, Model, Step, open_cache, put};
+use super::model::{KeyChange, Model, ScriptStep, open_cache, put};
 use super::*;
 use crate::metrics::Metric::{self, *};
 use crate::storage::{Engine, Lookup, Ttl};
 
-fn remove(cache: &'static str, number: u32) -> Step {
-    Step::Write(Change { cache, key: number.to_be_bytes().into(), value: None })
+fn remove(cache: &'static str, number: u32) -> ScriptStep {
+    ScriptStep::Write(KeyChange { cache, key: number.to_be_bytes().into(), value: None })
 }
 
 fn read(engine: &PageEngine) -> impl Fn(Metric) -> u64 {
@@ -64,7 +64,7 @@ fn the_list_has_what_single_calls_give_and_no_more() {
 fn the_fill_falls_with_removals_and_leaves_free_pages_out() {
     let tiny = Setup::tiny(WalMode::None).open(&SimDisk::new(0)).unwrap();
     for engine in [Setup::roomy(WalMode::None).in_memory().unwrap(), tiny] {
-        let run = |step: Step| step.run(&engine).unwrap();
+        let run = |step: ScriptStep| step.run(&engine).unwrap();
         let [sparse, dense] = ["hash2", "key1"].map(|name| open_cache(&engine, name).unwrap());
         (0..6000).for_each(|at| run(put("hash2", at, 70)));
         (0..3000).for_each(|at| run(put("key1", at, 70)));
@@ -86,7 +86,7 @@ fn memory_and_the_disk_are_accounted_for_through_a_checkpoint_and_a_crash() {
     let (setup, disk) = (Setup::roomy(WalMode::Fsync), SimDisk::new(0));
     let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
     let metric = read(&engine);
-    model.run(&engine, &Step::Create("hash1"));
+    model.run(&engine, &ScriptStep::Create("hash1"));
     (0..200).for_each(|at| model.run(&engine, &put("hash1", at, 900)));
     let pages = metric(MemoryPagesBytes);
     assert_eq!(pages, (metric(PagesUsed) - 2) * metric(PageSizeBytes));
@@ -133,7 +133,7 @@ fn a_stalled_checkpoint_shows_as_copies_and_as_time_throttled() {
     });
     assert_eq!(read(&engine)(ThrottledTimeUs), 0);
 
-    // Each value is longer than the log may be.
+    // Each value is longer than the WAL may be.
     let setup = Setup { wal_size: 64 << 10, ..Setup::roomy(WalMode::LogOnly) };
     let engine = setup.open(&SimDisk::new(0)).unwrap();
     eventually(|| {

@@ -43,7 +43,7 @@ const PAGE_SIZE: usize = 1024;
 const NEVER: Duration = Duration::from_secs(1 << 20);
 
 /// The settings of a region. They go below what users may ask for, so that a little data brings on
-/// replacement, checkpoints and new log segments.
+/// replacement, checkpoints and new WAL segments.
 #[derive(Clone, Copy, Debug)]
 struct Setup {
     wal_mode: WalMode,
@@ -59,7 +59,7 @@ struct Setup {
 }
 
 impl Setup {
-    /// About 50 frames, and log segments of 4 KiB.
+    /// About 50 frames, and WAL segments of 4 KiB.
     fn tiny(wal_mode: WalMode) -> Self {
         Self {
             wal_mode,

@@ -53,13 +53,13 @@ pub fn scan(cache: &Arc<dyn Storage>) -> Result<Entries> {
 
 /// A put, or without a value a remove.
 #[derive(Clone)]
-pub struct Change {
+pub struct KeyChange {
     pub cache: Name,
     pub key: Bytes,
     pub value: Option<Bytes>,
 }
 
-impl Change {
+impl KeyChange {
     /// A change to one of `keys` keys that begin with `owner`. Some keys are too long for a node,
     /// and some values for a page.
     pub fn random(rng: &mut Rng, cache: Name, owner: u8, keys: u8) -> Self {
@@ -73,39 +73,39 @@ impl Change {
 }
 
 #[derive(Clone)]
-pub enum Step {
+pub enum ScriptStep {
     Create(Name),
     Drop(Name),
     Clear(Name),
     /// With the index's name and definition.
     CreateIndex(Name, (Name, &'static str)),
     DropIndex(Name, Name),
-    Write(Change),
-    Batch(Vec<Change>),
+    Write(KeyChange),
+    Batch(Vec<KeyChange>),
     Sync,
     Checkpoint,
     Compact,
 }
 
 /// A put of `len` bytes under a numbered key.
-pub fn put(cache: Name, number: u32, len: usize) -> Step {
+pub fn put(cache: Name, number: u32, len: usize) -> ScriptStep {
     let (key, value) = (number.to_be_bytes().into(), Some(noise(number.into(), len)));
-    Step::Write(Change { cache, key, value })
+    ScriptStep::Write(KeyChange { cache, key, value })
 }
 
-impl Step {
+impl ScriptStep {
     pub fn run(&self, engine: &PageEngine) -> Result<()> {
         match self {
             Self::Create(name) => open_cache(engine, name).map(drop),
             Self::Drop(name) => engine.drop_cache(name).map(drop),
             Self::Clear(name) => open_cache(engine, name)?.clear(Owner::NOBODY),
-            Self::Write(Change { cache, key, value }) => match value {
+            Self::Write(KeyChange { cache, key, value }) => match value {
                 Some(value) => open_cache(engine, cache)?.write(key, value, Owner::NOBODY),
                 None => open_cache(engine, cache)?.remove(key, Owner::NOBODY).map(drop),
             },
             Self::Batch(changes) => {
                 let mut writes = Vec::new();
-                for Change { cache, key, value } in changes {
+                for KeyChange { cache, key, value } in changes {
                     let cache = open_cache(engine, cache)?.id();
                     writes.push(Write { cache, key, value: value.as_deref(), ttl: None });
                 }
@@ -121,7 +121,7 @@ impl Step {
         }
     }
 
-    pub fn changes(&self) -> &[Change] {
+    pub fn changes(&self) -> &[KeyChange] {
         match self {
             Self::Write(change) => std::slice::from_ref(change),
             Self::Batch(changes) => changes,
@@ -149,34 +149,36 @@ impl Model {
     }
 
     /// Whether what `step` needs exists, and the cache that it creates does not.
-    pub fn allows(&self, step: &Step) -> bool {
+    pub fn allows(&self, step: &ScriptStep) -> bool {
         match step {
-            Step::Create(name) => !self.0.contains_key(*name),
-            Step::Clear(name) | Step::CreateIndex(name, _) => self.0.contains_key(*name),
-            Step::DropIndex(cache, name) => {
+            ScriptStep::Create(name) => !self.0.contains_key(*name),
+            ScriptStep::Clear(name) | ScriptStep::CreateIndex(name, _) => {
+                self.0.contains_key(*name)
+            }
+            ScriptStep::DropIndex(cache, name) => {
                 self.1.contains_key(&(cache.to_string(), name.to_string()))
             }
             _ => step.changes().iter().all(|change| self.0.contains_key(change.cache)),
         }
     }
 
-    pub fn apply(&mut self, step: &Step) {
+    pub fn apply(&mut self, step: &ScriptStep) {
         match step {
-            Step::Create(name) => _ = self.0.entry(name.to_string()).or_default(),
-            Step::Drop(name) => {
+            ScriptStep::Create(name) => _ = self.0.entry(name.to_string()).or_default(),
+            ScriptStep::Drop(name) => {
                 self.0.remove(*name);
                 self.1.retain(|(cache, _), _| cache != name);
             }
-            Step::CreateIndex(cache, (name, definition)) => {
+            ScriptStep::CreateIndex(cache, (name, definition)) => {
                 self.1.insert((cache.to_string(), name.to_string()), definition.to_string());
             }
-            Step::DropIndex(cache, name) => {
+            ScriptStep::DropIndex(cache, name) => {
                 _ = self.1.remove(&(cache.to_string(), name.to_string()))
             }
-            Step::Clear(name) => _ = self.0.insert(name.to_string(), Entries::new()),
+            ScriptStep::Clear(name) => _ = self.0.insert(name.to_string(), Entries::new()),
             _ => {}
         }
-        for Change { cache, key, value } in step.changes() {
+        for KeyChange { cache, key, value } in step.changes() {
             let entries = self.0.get_mut(*cache).unwrap();
             match value {
                 Some(value) => entries.insert(key.clone(), value.clone()),
@@ -187,7 +189,7 @@ impl Model {
 
     /// Takes a step that must succeed.
     #[track_caller]
-    pub fn run(&mut self, engine: &PageEngine, step: &Step) {
+    pub fn run(&mut self, engine: &PageEngine, step: &ScriptStep) {
         step.run(engine).unwrap();
         self.apply(step);
     }

@@ -1,7 +1,7 @@
 //! Checkpoints in place: their records, their markers, and the repair after a crash.
 
 use super::client::{Author, CACHES, Client};
-use super::model::{Model, Step, get, open_cache, put, scan};
+use super::model::{Model, ScriptStep, get, open_cache, put, scan};
 use super::*;
 use crate::error::ErrorKind::{Corrupted, DiskFull, Io};
 use crate::memory::{self, PageRecord};
@@ -35,7 +35,7 @@ fn pages_of(image: &Image) -> BTreeMap<PageKey, Vec<u8>> {
     pages
 }
 
-/// The records of the log and its archive, from `from` on.
+/// The records of the WAL and its archive, from `from` on.
 fn records_of(image: &Image, from: u64) -> Vec<Vec<u8>> {
     let unarchived =
         image.iter().map(|(name, bytes)| (name.replace("archive-", ""), bytes.clone()));
@@ -57,13 +57,13 @@ fn the_physical_records_applied_to_one_checkpoint_give_the_next_byte_for_byte() 
         Setup { max_size: 450 << 10, buffer_size: 8 << 10, archive_size: 1 << 30, ..roomy() };
     let (disk, mut checkpoints) = (SimDisk::new(0), 0);
     let engine = setup.open(&disk).unwrap();
-    CACHES.into_iter().for_each(|name| Step::Create(name).run(&engine).unwrap());
+    CACHES.into_iter().for_each(|name| ScriptStep::Create(name).run(&engine).unwrap());
     engine.close().unwrap();
 
     for round in 0..30 {
         let (before, engine) = (image(&disk), setup.open(&disk).unwrap());
         if round % 7 == 6 {
-            Step::Clear(CACHES[round as usize % 3]).run(&engine).unwrap();
+            ScriptStep::Clear(CACHES[round as usize % 3]).run(&engine).unwrap();
         }
         let work = |owner: u8| {
             let mut author = Author { owner, ..Author::new(3 * round + u64::from(owner)) };
@@ -108,9 +108,9 @@ fn changed(setup: Setup, seed: u64) -> (Arc<SimDisk>, PageEngine, Model) {
     author.caches = vec!["key1", "hash11"];
     let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
     let steps = [
-        vec![Step::Create("key1"), Step::Create("hash11")],
+        vec![ScriptStep::Create("key1"), ScriptStep::Create("hash11")],
         author.writes(80),
-        vec![Step::Checkpoint, Step::Create("hash1"), put("hash1", 0, 3000)],
+        vec![ScriptStep::Checkpoint, ScriptStep::Create("hash1"), put("hash1", 0, 3000)],
         author.writes(150),
     ];
     steps.concat().iter().for_each(|step| model.run(&engine, step));
@@ -187,7 +187,7 @@ fn a_repair_needs_no_room_but_the_reserve() {
 }
 
 #[test]
-fn a_repair_that_lacks_its_log_fails_and_one_that_lacks_a_file_waits_for_it() {
+fn a_repair_that_lacks_its_wal_fails_and_one_that_lacks_a_file_waits_for_it() {
     let (killed, mut model) = killed_in_place(30);
     let whole = image(&killed.restart());
     let mut cut = whole.clone();
@@ -210,7 +210,7 @@ fn a_repair_that_lacks_its_log_fails_and_one_that_lacks_a_file_waits_for_it() {
     model.assert_is_in(&roomy().open(&disk_with(&restored)).unwrap());
 
     let engine = roomy().open(&disk).unwrap();
-    [Step::Drop("key1"), put("hash1", 1, 9)].iter().for_each(|step| model.run(&engine, step));
+    [ScriptStep::Drop("key1"), put("hash1", 1, 9)].iter().for_each(|step| model.run(&engine, step));
     engine.close().unwrap();
     model.assert_is_in(&roomy().open(&disk).unwrap());
 }
@@ -253,9 +253,11 @@ fn only_a_write_of_more_pages_than_memory_holds_takes_its_checkpoint_through_a_d
     let (start, frames) =
         (store_of(&image(&disk)).replay_from(), engine.region.memory.frame_count());
     let batch = |len| {
-        Step::Batch((0..len).flat_map(|at| put("hash1", at, 900).changes().to_vec()).collect())
+        ScriptStep::Batch(
+            (0..len).flat_map(|at| put("hash1", at, 900).changes().to_vec()).collect(),
+        )
     };
-    model.run(&engine, &Step::Create("hash1"));
+    model.run(&engine, &ScriptStep::Create("hash1"));
     for round in 0..20 {
         (0..10 * round).for_each(|number| model.run(&engine, &put("hash1", number, 900)));
         model.run(&engine, &batch(if round == 10 { 2 * frames } else { frames / 2 } as u32));
@@ -278,9 +280,9 @@ fn a_failed_sync_of_page_records_ends_writing_also_where_no_write_is_logged() {
     let (setup, disk) = (Setup::roomy(WalMode::None).physical(), SimDisk::new(0));
     let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
     disk.inject(0, Fault::FailedSync);
-    model.run(&engine, &Step::Create("key1"));
+    model.run(&engine, &ScriptStep::Create("key1"));
     assert!(disk.has_struck());
-    for step in [Step::Clear("key1"), put("key1", 0, 9)] {
+    for step in [ScriptStep::Clear("key1"), put("key1", 0, 9)] {
         assert_fails(step.run(&engine), Io, "cannot sync");
     }
     model.assert_is_in(&engine);
@@ -319,7 +321,7 @@ fn a_checkpoint_after_an_unmerged_delta_goes_through_a_delta_too() {
     let disk = disk_with(&killed);
     disk.set_contents(&main_file(&killed, 1), None);
     let engine = roomy().open(&disk).unwrap();
-    let steps = [Step::Drop("key1"), put("hash1", 0, 9), Step::Checkpoint];
+    let steps = [ScriptStep::Drop("key1"), put("hash1", 0, 9), ScriptStep::Checkpoint];
     steps.iter().for_each(|step| model.run(&engine, step));
     model.assert_is_in(&roomy().open(&disk.power_cut()).unwrap());
 }
@@ -328,7 +330,9 @@ fn a_checkpoint_after_an_unmerged_delta_goes_through_a_delta_too() {
 fn a_checkpoint_with_no_room_for_a_page_record_is_whole_or_absent_after_a_power_cut() {
     let (setup, first) = (Setup::roomy(WalMode::None).physical(), SimDisk::new(0));
     let (engine, mut before) = (setup.open(&first).unwrap(), Model::default());
-    [Step::Create("key1"), put("key1", 0, 900)].iter().for_each(|step| before.run(&engine, step));
+    [ScriptStep::Create("key1"), put("key1", 0, 900)]
+        .iter()
+        .for_each(|step| before.run(&engine, step));
     engine.close().unwrap();
     let is_done_before = |at| {
         let (disk, mut after, _case) = (first.restart(), before.clone(), Case(format!("{at}")));
@@ -353,7 +357,7 @@ fn after_a_failed_sync_in_place_no_read_shows_the_older_pages() {
     let (setup, first) = (Setup { max_size: 300 << 10, ..roomy() }, SimDisk::new(0));
     let (engine, mut before) = (setup.open(&first).unwrap(), Model::default());
     for name in ["hash1", "key1"] {
-        before.run(&engine, &Step::Create(name));
+        before.run(&engine, &ScriptStep::Create(name));
         (0..300).for_each(|number| before.run(&engine, &put(name, number, 900)));
     }
     engine.close().unwrap();

@@ -1,7 +1,7 @@
 //! A disk that is full or stalled, and a region that is too small for its partitions.
 
 use super::client::{Author, CACHES, Client, Crash};
-use super::model::{Change, Model, Step, noise, open_cache, put, scan};
+use super::model::{KeyChange, Model, ScriptStep, noise, open_cache, put, scan};
 use super::*;
 use crate::error::ErrorKind::DiskFull;
 use crate::metrics::Metric;
@@ -15,11 +15,13 @@ fn both_ways(setup: Setup) -> [Setup; 2] {
 }
 
 /// Tries a step until the disk has room for it.
-fn insist(engine: &PageEngine, model: &mut Model, step: &Step) -> usize {
+fn insist(engine: &PageEngine, model: &mut Model, step: &ScriptStep) -> usize {
     let mut refusals = 0;
     eventually(|| {
         let refusal = step.run(engine).err();
-        refusal.iter().for_each(|error| assert_eq!(error.kind(), DiskFull, "{error}"));
+        if let Some(error) = &refusal {
+            assert_eq!(error.kind(), DiskFull, "{error}");
+        }
         refusals += usize::from(refusal.is_some());
         refusal.is_none()
     });
@@ -30,7 +32,7 @@ fn insist(engine: &PageEngine, model: &mut Model, step: &Step) -> usize {
 #[test]
 fn a_disk_of_any_size_refuses_writes_cleanly_and_takes_them_again_once_there_is_room() {
     let mut author = Author::new(4);
-    let mut steps = CACHES.map(Step::Create).to_vec();
+    let mut steps = CACHES.map(ScriptStep::Create).to_vec();
     for _ in 0..20 {
         steps.extend([author.writes(8), vec![author.batch(3)]].concat());
     }
@@ -56,7 +58,7 @@ fn a_disk_of_any_size_refuses_writes_cleanly_and_takes_them_again_once_there_is_
                     client.assert_permits(Crash::Kill, &Model::of(&engine).unwrap());
                     opened += 1;
                 }
-                refusal => assert_fails(refusal, DiskFull, "replaying the log needs room"),
+                refusal => assert_fails(refusal, DiskFull, "replaying the WAL needs room"),
             }
             full.set_capacity(u64::MAX);
             client.reopen(setup, &full, Crash::Kill);
@@ -76,11 +78,11 @@ fn a_replay_that_does_not_fit_in_memory_says_that_it_needs_room() {
     let disk = SimDisk::new(0);
     let (engine, mut model) =
         (Setup::roomy(WalMode::LogOnly).open(&disk).unwrap(), Model::default());
-    model.run(&engine, &Step::Create("key1"));
+    model.run(&engine, &ScriptStep::Create("key1"));
     (0..300).for_each(|number| model.run(&engine, &put("key1", number, 900)));
     let (disk, tiny) = (disk.restart(), Setup::tiny(WalMode::LogOnly));
     disk.set_capacity(0);
-    assert_fails(tiny.open(&disk), DiskFull, "replaying the log needs room on the disk");
+    assert_fails(tiny.open(&disk), DiskFull, "replaying the WAL needs room on the disk");
     model.assert_is_in(&Setup::roomy(WalMode::LogOnly).open(&disk).unwrap());
     disk.set_capacity(u64::MAX);
     model.assert_is_in(&tiny.open(&disk).unwrap());
@@ -89,10 +91,10 @@ fn a_replay_that_does_not_fit_in_memory_says_that_it_needs_room() {
 #[test]
 fn a_drop_or_a_clear_gives_room_back_on_a_disk_without_one_free_byte() {
     for setup in WAL_MODES.map(Setup::roomy).into_iter().flat_map(both_ways) {
-        for way_out in [Step::Drop("hash1"), Step::Clear("hash1")] {
+        for way_out in [ScriptStep::Drop("hash1"), ScriptStep::Clear("hash1")] {
             let (wal_mode, disk) = (setup.wal_mode, SimDisk::new(0));
             let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
-            CACHES.into_iter().for_each(|name| model.run(&engine, &Step::Create(name)));
+            CACHES.into_iter().for_each(|name| model.run(&engine, &ScriptStep::Create(name)));
             (0..1000).for_each(|number| model.run(&engine, &put("hash1", number, 900)));
             engine.close().unwrap();
 
@@ -143,21 +145,21 @@ fn a_drop_is_logged_in_a_small_segment_when_the_reserve_holds_no_large_one() {
     let (setup, disk) =
         (Setup { wal_size: 128 << 20, ..Setup::roomy(WalMode::LogOnly) }, SimDisk::new(0));
     let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
-    model.run(&engine, &Step::Create("key1"));
+    model.run(&engine, &ScriptStep::Create("key1"));
     disk.set_capacity(disk.used_bytes() + (340 << 10));
     // The smallest record, until not even that fits.
-    while Step::Write(Change { cache: "key1", key: [].into(), value: Some([].into()) })
+    while ScriptStep::Write(KeyChange { cache: "key1", key: [].into(), value: Some([].into()) })
         .run(&engine)
         .is_ok()
     {}
-    model.run(&engine, &Step::Drop("key1"));
+    model.run(&engine, &ScriptStep::Drop("key1"));
     model.assert_is_in(&setup.open(&disk.restart()).unwrap());
 }
 
 /// Fills the disk through one large cache, until a checkpoint is stuck with pages of all.
 fn stuck(setup: Setup, disk: &Arc<SimDisk>) -> (PageEngine, Client) {
     let (engine, mut model) = (setup.open(disk).unwrap(), Model::default());
-    CACHES.into_iter().for_each(|name| model.run(&engine, &Step::Create(name)));
+    CACHES.into_iter().for_each(|name| model.run(&engine, &ScriptStep::Create(name)));
     (0..400).for_each(|number| model.run(&engine, &put("hash1", number, 900)));
     engine.checkpoint().unwrap();
     // More than the reserve has room for.
@@ -173,8 +175,8 @@ fn stuck(setup: Setup, disk: &Arc<SimDisk>) -> (PageEngine, Client) {
 #[test]
 fn a_checkpoint_that_lacks_room_takes_that_of_a_cache_which_is_dropped_since() {
     let setup = Setup::roomy(WalMode::LogOnly);
-    for way_out in [Step::Drop("hash1"), Step::Clear("hash1")] {
-        let steps = [put("hash1", 7, 9), way_out, Step::Create("hash1"), put("hash1", 8, 9)];
+    for way_out in [ScriptStep::Drop("hash1"), ScriptStep::Clear("hash1")] {
+        let steps = [put("hash1", 7, 9), way_out, ScriptStep::Create("hash1"), put("hash1", 8, 9)];
         let is_done_before = |at| {
             let (disk, _case) = (SimDisk::new(at), Case(format!("operation {at}")));
             let (engine, mut client) = stuck(setup, &disk);
@@ -197,23 +199,23 @@ fn a_checkpoint_that_lacks_room_takes_that_of_a_cache_which_is_dropped_since() {
 }
 
 #[test]
-fn a_log_that_fills_the_disk_before_a_checkpoint_is_due_brings_one_on() {
+fn a_wal_that_fills_the_disk_before_a_checkpoint_is_due_brings_one_on() {
     let (setup, disk) = (Setup::roomy(WalMode::LogOnly), SimDisk::new(0));
     let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
     disk.set_capacity(disk.used_bytes() + setup.wal_size / 4);
-    model.run(&engine, &Step::Create("key1"));
+    model.run(&engine, &ScriptStep::Create("key1"));
     let refusals =
         (0..4000).map(|number| insist(&engine, &mut model, &put("key1", number % 9, 900)));
     assert!(refusals.sum::<usize>() > 0);
     model.assert_is_in(&setup.open(&disk.restart()).unwrap());
 }
 
-/// A disk without a free byte, most of which is log that no replay needs. Some writes have come
+/// A disk without a free byte, most of which is WAL that no replay needs. Some writes have come
 /// since the last checkpoint.
-fn full_of_old_log(archive_size: u64) -> (Setup, Arc<SimDisk>, PageEngine, Model) {
+fn full_of_old_wal(archive_size: u64) -> (Setup, Arc<SimDisk>, PageEngine, Model) {
     let (setup, disk) = (Setup { archive_size, ..Setup::roomy(WalMode::LogOnly) }, SimDisk::new(0));
     let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
-    model.run(&engine, &Step::Create("key1"));
+    model.run(&engine, &ScriptStep::Create("key1"));
     (0..2000).for_each(|number| model.run(&engine, &put("key1", number % 9, 900)));
     engine.checkpoint().unwrap();
     (0..250).for_each(|number| model.run(&engine, &put("key1", number, 900)));
@@ -222,9 +224,9 @@ fn full_of_old_log(archive_size: u64) -> (Setup, Arc<SimDisk>, PageEngine, Model
 }
 
 #[test]
-fn a_checkpoint_that_lacks_room_takes_that_of_spare_and_archived_log_segments() {
+fn a_checkpoint_that_lacks_room_takes_that_of_spare_and_archived_wal_segments() {
     for (archive_size, is_killed) in [(0, false), (0, true), (4 << 20, false), (4 << 20, true)] {
-        let (setup, mut disk, mut engine, model) = full_of_old_log(archive_size);
+        let (setup, mut disk, mut engine, model) = full_of_old_wal(archive_size);
         if is_killed {
             disk = disk.restart();
             engine = setup.open(&disk).unwrap();
@@ -237,7 +239,7 @@ fn a_checkpoint_that_lacks_room_takes_that_of_spare_and_archived_log_segments() 
 #[test]
 fn a_replay_that_lacks_room_takes_that_of_spare_segments_and_the_oldest_archived_ones() {
     for archive_size in [0, 4 << 20] {
-        let (_, killed, _engine, model) = full_of_old_log(archive_size);
+        let (_, killed, _engine, model) = full_of_old_wal(archive_size);
         let tiny = Setup { archive_size, ..Setup::tiny(WalMode::LogOnly) };
         let disk = killed.restart();
         model.assert_is_in(&tiny.open(&disk).unwrap());
@@ -251,24 +253,24 @@ fn a_batch_of_more_pages_than_memory_holds_takes_the_room_of_the_archive() {
     for setup in both_ways(Setup { archive_size: 1 << 30, ..Setup::tiny(WalMode::LogOnly) }) {
         let disk = SimDisk::new(0);
         let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
-        model.run(&engine, &Step::Create("key1"));
+        model.run(&engine, &ScriptStep::Create("key1"));
         (0..1000).for_each(|number| model.run(&engine, &put("key1", number % 9, 900)));
         engine.checkpoint().unwrap();
         disk.set_capacity(disk.used_bytes());
         let changes = (0..150).flat_map(|number| put("key1", number, 900).changes().to_vec());
-        model.run(&engine, &Step::Batch(changes.collect()));
+        model.run(&engine, &ScriptStep::Batch(changes.collect()));
         model.assert_is_in(&setup.open(&disk.restart()).unwrap());
     }
 }
 
 #[test]
-fn what_a_crash_leaves_of_a_record_longer_than_the_log_holds_up_no_writer() {
+fn what_a_crash_leaves_of_a_record_longer_than_the_wal_holds_up_no_writer() {
     let (setup, disk) = (Setup::tiny(WalMode::LogOnly), SimDisk::new(0));
     let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
-    model.run(&engine, &Step::Create("key1"));
+    model.run(&engine, &ScriptStep::Create("key1"));
     engine.region.checkpointer().unwrap().stop();
-    let log = engine.region.wal().unwrap();
-    log.append(&[&noise(0, 2 * setup.wal_size as usize)]).unwrap();
+    let wal = engine.region.wal().unwrap();
+    wal.append(&[&noise(0, 2 * setup.wal_size as usize)]).unwrap();
     let mut image = image(&disk.restart());
     // The last fragment is torn.
     let has_records = |bytes: &Vec<u8>| bytes[512..].iter().any(|byte| *byte != 0);
@@ -301,7 +303,7 @@ fn on_a_stalled_disk_with_a_tiny_buffer_writers_wait_and_resume_while_reads_go_o
         let setup = Setup { max_size: 400 << 10, buffer_size: 1 << 10, ..roomy };
         let disk = SimDisk::new(0);
         let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
-        CACHES.into_iter().for_each(|name| model.run(&engine, &Step::Create(name)));
+        CACHES.into_iter().for_each(|name| model.run(&engine, &ScriptStep::Create(name)));
         (0..KEYS).for_each(|number| model.run(&engine, &put("hash1", number, 900)));
         engine.checkpoint().unwrap();
         let written = ["key1", "hash2"];
@@ -336,7 +338,7 @@ fn four_mebibytes_with_1024_partitions_keep_going_on_few_descriptors() {
 fn keep_going_with_1024_partitions(setup: Setup) {
     let disk = SimDisk::new(0);
     let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
-    model.run(&engine, &Step::Create("hash1024"));
+    model.run(&engine, &ScriptStep::Create("hash1024"));
     let steps =
         |thread: u32| (0..5000u32).map(move |number| put("hash1024", 2 * number + thread, 100));
     thread::scope(|scope| {
@@ -366,7 +368,8 @@ fn a_writer_whose_request_for_a_checkpoint_was_used_up_asks_again() {
 }
 
 #[test]
-fn new_pages_that_bypass_the_delta_bring_on_a_checkpoint_before_their_receipts_outgrow_memory() {
+fn new_pages_that_bypass_the_delta_bring_on_a_checkpoint_before_their_fingerprints_outgrow_memory()
+{
     let engine = Setup::roomy(WalMode::None).open(&SimDisk::new(0)).unwrap();
     let region = &*engine.region;
     let (checkpointer, dirty) = (region.checkpointer().unwrap(), region.memory.dirty());

@@ -3,11 +3,12 @@
 use std::cell::Cell;
 
 use super::client::{Author, Client, Crash};
-use super::model::{Model, Step, open_cache, put};
+use super::model::{Model, ScriptStep, open_cache, put};
 use super::*;
 use crate::storage::Engine;
 
-/// Runs `look` on a read-only opening, and asserts that the disk has seen nothing but reads.
+/// Runs `look` on a region that is opened read-only, and asserts that the disk has seen nothing but
+/// reads.
 pub fn look_at<T>(
     setup: Setup,
     disk: &Arc<SimDisk>,
@@ -48,11 +49,11 @@ fn after_a_power_cut_at_any_operation_a_reader_sees_what_a_recovery_does() {
     assert!(repairs.get() > 0, "no cut came between two markers");
 }
 
-/// A killed region whose log has about 200 pages' worth of entries.
+/// A killed region whose WAL has about 200 pages' worth of entries.
 fn killed(setup: Setup) -> (Arc<SimDisk>, PageEngine, Model) {
     let (disk, mut model) = (SimDisk::new(0), Model::default());
     let engine = setup.open(&disk).unwrap();
-    model.run(&engine, &Step::Create("hash1"));
+    model.run(&engine, &ScriptStep::Create("hash1"));
     (0..200).for_each(|number| model.run(&engine, &put("hash1", number, 900)));
     (disk, engine, model)
 }
@@ -95,7 +96,7 @@ fn a_repair_that_does_not_fit_is_refused_with_advice_that_works() {
 }
 
 #[test]
-fn a_reader_leaves_the_log_of_a_failed_region_as_it_is() {
+fn a_reader_leaves_the_wal_of_a_failed_region_as_it_is() {
     let (disk, engine, model) = killed(Setup::roomy(WalMode::LogOnly));
     engine.sync().unwrap();
     disk.set_contents("log-failed", Some(Vec::new()));
@@ -105,19 +106,19 @@ fn a_reader_leaves_the_log_of_a_failed_region_as_it_is() {
 #[test]
 fn every_kind_of_write_is_refused_by_name() {
     let (disk, engine, mut model) = killed(Setup::roomy(WalMode::LogOnly));
-    model.run(&engine, &Step::Create("key-rows1"));
-    model.run(&engine, &Step::CreateIndex("key-rows1", ("by_id", "id")));
+    model.run(&engine, &ScriptStep::Create("key-rows1"));
+    model.run(&engine, &ScriptStep::CreateIndex("key-rows1", ("by_id", "id")));
     look_at(Setup::roomy(WalMode::LogOnly), &disk, |engine| {
         let engine = engine.unwrap();
         let writes = [
             put("hash1", 7, 10),
-            Step::Batch(put("hash1", 7, 10).changes().to_vec()),
-            Step::Create("key1"),
-            Step::Clear("hash1"),
-            Step::Drop("hash1"),
-            Step::CreateIndex("key-rows1", ("by_text", "text")),
-            Step::DropIndex("key-rows1", "by_id"),
-            Step::Checkpoint,
+            ScriptStep::Batch(put("hash1", 7, 10).changes().to_vec()),
+            ScriptStep::Create("key1"),
+            ScriptStep::Clear("hash1"),
+            ScriptStep::Drop("hash1"),
+            ScriptStep::CreateIndex("key-rows1", ("by_text", "text")),
+            ScriptStep::DropIndex("key-rows1", "by_id"),
+            ScriptStep::Checkpoint,
         ];
         for step in writes {
             assert_fails(step.run(&engine), ErrorKind::InvalidArgument, "read_only=true");

@@ -1,6 +1,6 @@
 //! Which pages make way for others, and what happens when none can.
 
-use super::model::{Model, Step, get, noise, open_cache, put};
+use super::model::{Model, ScriptStep, get, noise, open_cache, put};
 use super::*;
 use crate::metrics::Metric;
 use crate::page_store::PageKey;
@@ -41,7 +41,7 @@ fn a_read_waits_while_every_frame_is_pinned_and_goes_on_with_a_few() {
     let (setup, disk) = (Setup::tiny(WalMode::None), SimDisk::new(0));
     let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
     for name in ["key1", "hash1"] {
-        model.run(&engine, &Step::Create(name));
+        model.run(&engine, &ScriptStep::Create(name));
         (0..100).for_each(|number| model.run(&engine, &put(name, number, 900)));
     }
     engine.checkpoint().unwrap();
@@ -55,7 +55,7 @@ fn a_read_waits_while_every_frame_is_pinned_and_goes_on_with_a_few() {
                 assert!(get(&*cache, key).unwrap().as_ref() == Some(value));
             }
         });
-        // One that waits gives no sign. One that gives up gets its chance.
+        // A read that waits gives no sign. This pause lets a read that wrongly gives up do so.
         (0..2000).take_while(|_| !reader.is_finished()).for_each(|_| thread::yield_now());
         assert!(!reader.is_finished());
         pinned.truncate(pinned.len() - 4);

@@ -5,7 +5,7 @@ use std::env;
 use fastrand::Rng;
 
 use super::client::{Author, Client, Crash};
-use super::model::{Model, Name, Step};
+use super::model::{Model, Name, ScriptStep};
 use super::*;
 use crate::storage::Engine;
 
@@ -54,15 +54,15 @@ fn work(
     let own = PRIVATE[usize::from(author.owner)];
     for _ in 0..40 {
         let step = match author.rng.u8(..100) {
-            0..2 => Step::Checkpoint,
-            2..5 => Step::Sync,
-            5 => Step::Drop(own),
-            6 => Step::Clear(own),
-            7..14 => Step::Create(own),
+            0..2 => ScriptStep::Checkpoint,
+            2..5 => ScriptStep::Sync,
+            5 => ScriptStep::Drop(own),
+            6 => ScriptStep::Clear(own),
+            7..14 => ScriptStep::Create(own),
             14 => author.batch(40),
             15..25 => author.batch(4),
-            25 => Step::Compact,
-            _ => Step::Write(author.change()),
+            25 => ScriptStep::Compact,
+            _ => ScriptStep::Write(author.change()),
         };
         client.run(engine, disk, &[step]);
         // A failed sync may bring back an earlier copy of an uncommitted page.
@@ -110,7 +110,7 @@ fn crash_again_and_again(seed: u64) {
     }
     let mut setup = random_setup(&mut rng);
     let (mut engine, mut state) = (setup.open(&disk).unwrap(), Model::default());
-    SHARED.into_iter().for_each(|name| state.run(&engine, &Step::Create(name)));
+    SHARED.into_iter().for_each(|name| state.run(&engine, &ScriptStep::Create(name)));
     engine.sync().unwrap();
 
     for number in 0..CRASHES_PER_DISK {

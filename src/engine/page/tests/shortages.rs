@@ -1,14 +1,14 @@
 //! The system has no descriptor or memory to spare, for a while.
 
 use super::client::{Author, Client, Crash};
-use super::model::{Change, Model, Step, noise, put};
+use super::model::{KeyChange, Model, ScriptStep, noise, put};
 use super::*;
 use crate::engine::page::maintenance::backup;
 use crate::error::ErrorKind::{OutOfMemory, UniqueViolation};
 use crate::storage::Engine;
 
-/// The first outlasts the second try that a cached descriptor makes way for. The second also
-/// outlasts several calls.
+/// Two shortages. The shorter one outlasts the retry for which a cached descriptor is closed. The
+/// longer one also outlasts several calls.
 const BURSTS: [Fault; 2] = [Fault::NoDescriptors(2), Fault::NoDescriptors(11)];
 
 fn every_mode(base: impl Fn(WalMode) -> Setup) -> impl Iterator<Item = Setup> {
@@ -43,7 +43,9 @@ fn assert_is_refusal(error: &crate::error::Error) {
 fn assert_recovers(setup: Setup, disk: &Arc<SimDisk>, engine: &PageEngine, mut model: Model) {
     disk.end_shortage();
     model.assert_is_in(engine);
-    for step in [Step::Create("key1"), put("key1", 0, 3000), Step::Sync, Step::Checkpoint] {
+    for step in
+        [ScriptStep::Create("key1"), put("key1", 0, 3000), ScriptStep::Sync, ScriptStep::Checkpoint]
+    {
         model.run(engine, &step);
     }
     model.assert_is_in(&setup.open(&disk.power_cut()).unwrap());
@@ -54,7 +56,7 @@ fn sweep_script(
     setup: Setup,
     fault: Fault,
     (files, start): &(Image, Model),
-    script: &[Step],
+    script: &[ScriptStep],
 ) -> usize {
     let (mut refusals, _case) = (0, Case(format!("{setup:?}")));
     let prepare = |seed| disk_with_seed(files, seed);
@@ -98,20 +100,20 @@ fn a_lack_of_descriptors_at_any_operation_leaves_indexes_whole() {
 fn with_many_files() -> (Image, Model) {
     let (disk, mut model) = (SimDisk::new(0), Model::default());
     let engine = Setup::roomy(WalMode::None).open(&disk).unwrap();
-    model.run(&engine, &Step::Create("hash30"));
+    model.run(&engine, &ScriptStep::Create("hash30"));
     (0..90).for_each(|number| model.run(&engine, &put("hash30", number, 2500)));
     engine.close().unwrap();
     (image(&disk), model)
 }
 
 /// Replacing a long value frees pages that are not in memory, after the write is logged.
-fn overwrites_and_removes() -> Vec<Step> {
+fn overwrites_and_removes() -> Vec<ScriptStep> {
     let change = |number: u32| {
         let value = (!number.is_multiple_of(3)).then(|| noise(number.into(), 1500));
-        Change { cache: "hash30", key: number.to_be_bytes().into(), value }
+        KeyChange { cache: "hash30", key: number.to_be_bytes().into(), value }
     };
-    let mut steps = Vec::from_iter((0..15).map(|number| Step::Write(change(number))));
-    steps.push(Step::Batch((15..60).map(change).collect()));
+    let mut steps = Vec::from_iter((0..15).map(|number| ScriptStep::Write(change(number))));
+    steps.push(ScriptStep::Batch((15..60).map(change).collect()));
     steps
 }
 
@@ -131,7 +133,7 @@ fn a_lack_of_descriptors_at_any_operation_of_a_compaction_passes() {
     overwrites_and_removes().iter().for_each(|step| model.run(&engine, step));
     engine.close().unwrap();
     let setup = Setup { wal_size: 1 << 20, ..Setup::tiny(WalMode::LogOnly) };
-    assert!(sweep_script(setup, BURSTS[0], &(image(&disk), model), &[Step::Compact]) > 0);
+    assert!(sweep_script(setup, BURSTS[0], &(image(&disk), model), &[ScriptStep::Compact]) > 0);
 }
 
 #[test]
@@ -150,7 +152,9 @@ fn while_the_host_holds_every_free_descriptor_the_region_gets_by_on_its_own() {
 fn closing_without_a_wal_waits_for_descriptors_and_loses_nothing() {
     let (setup, disk) = (Setup::roomy(WalMode::None), SimDisk::new(0));
     let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
-    [Step::Create("key1"), put("key1", 0, 9)].iter().for_each(|step| model.run(&engine, step));
+    [ScriptStep::Create("key1"), put("key1", 0, 9)]
+        .iter()
+        .for_each(|step| model.run(&engine, step));
     disk.inject(0, BURSTS[1]);
     engine.close().unwrap();
     assert!(disk.has_struck());
@@ -170,7 +174,9 @@ fn a_lack_of_descriptors_at_any_operation_of_a_recovery_is_no_damage() {
             BURSTS[0],
             |_| crashed.restart(),
             |disk| {
-                setup.open(disk).err().inspect(assert_is_refusal);
+                if let Err(error) = setup.open(disk) {
+                    assert_is_refusal(&error);
+                }
                 client.reopen(setup, &disk.restart(), Crash::Kill);
             },
         );
@@ -204,7 +210,8 @@ fn a_backup_that_lacks_descriptors_fails_alone_and_can_be_taken_again() {
 #[test]
 fn a_lack_of_descriptors_costs_the_archive_nothing() {
     let setup = Setup { archive_size: 1 << 30, ..Setup::tiny(WalMode::LogOnly) };
-    let script = [vec![Step::Create("key1")], Vec::from_iter((0..80).map(|_| put("key1", 0, 900)))];
+    let script =
+        [vec![ScriptStep::Create("key1")], Vec::from_iter((0..80).map(|_| put("key1", 0, 900)))];
     sweep_strikes(BURSTS[0], SimDisk::new, |disk| {
         let Ok(engine) = setup.open(disk) else { return };
         Client::new(setup.wal_mode, Model::default()).run(&engine, disk, &script.concat());

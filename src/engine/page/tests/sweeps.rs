@@ -3,7 +3,7 @@
 //! Background threads take part, so operation N is not the same one in every run.
 
 use super::client::{Author, Client, Crash};
-use super::model::{Model, Step};
+use super::model::{Model, ScriptStep};
 use super::*;
 use crate::disk::sim::Fault;
 use crate::metrics::Metric;
@@ -13,7 +13,7 @@ use crate::storage::Engine;
 fn work(
     setup: Setup,
     disk: &Arc<SimDisk>,
-    script: &[Step],
+    script: &[ScriptStep],
     before_closing: impl FnOnce(&Client, &PageEngine),
 ) -> Client {
     let mut client = Client::new(setup.wal_mode, Model::default());
@@ -115,14 +115,14 @@ fn sweep_recoveries(setup: Setup, first: Crash, second: Fault) {
                 });
                 checkpoints +=
                     shown.as_ref().map_or(0, |it| it.metric(Metric::Checkpoints).unwrap());
-                // An opening has made durable all that the kill left.
+                // Recovery has made durable all that the kill left.
                 let crash = if shown.is_ok() { first } else { Crash::PowerCut };
                 check_and_discard(&client, setup, &disk.power_cut(), crash);
             },
         );
     }
-    let has_whole_log = first == Crash::Kill && wal_mode != WalMode::None;
-    assert!(checkpoints > 0 || !has_whole_log);
+    let has_whole_wal = first == Crash::Kill && wal_mode != WalMode::None;
+    assert!(checkpoints > 0 || !has_whole_wal);
 }
 
 #[test]
@@ -134,7 +134,7 @@ fn the_script_replaces_pages_and_takes_checkpoints_unasked() {
     });
 }
 
-/// Page records make the log longer, and segments of 16 KiB keep the operations few.
+/// Page records make the WAL longer, and segments of 16 KiB keep the operations few.
 fn physical(wal_mode: WalMode) -> Setup {
     Setup { wal_size: 256 << 10, ..Setup::tiny(wal_mode).physical() }
 }
@@ -184,7 +184,7 @@ macro_rules! sweeps_in {
 
 sweeps_in!(with_fsync, Setup::tiny(WalMode::Fsync));
 sweeps_in!(with_log_only, Setup::tiny(WalMode::LogOnly));
-sweeps_in!(without_a_log, Setup::tiny(WalMode::None));
+sweeps_in!(without_a_wal, Setup::tiny(WalMode::None));
 sweeps_in!(physical_with_fsync, physical(WalMode::Fsync));
 sweeps_in!(physical_with_log_only, physical(WalMode::LogOnly));
-sweeps_in!(physical_without_a_log, physical(WalMode::None));
+sweeps_in!(physical_without_a_wal, physical(WalMode::None));

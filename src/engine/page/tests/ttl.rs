@@ -1,4 +1,4 @@
-//! Times to live beside a model, on clocks that the test sets.
+//! TTLs beside a model, on clocks that the test sets.
 
 use std::cell::Cell;
 use std::ops::Bound::Unbounded;
@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use fastrand::Rng;
 
-use super::model::{Bytes, Change, Entries, get};
+use super::model::{Bytes, Entries, KeyChange, get};
 use super::*;
-use crate::engine::page::write::reclaim_some;
+use crate::engine::page::write::expire_all_due;
 use crate::storage::{
     CacheRequest, Clocks, Engine, Lookup, Order, ScanRange, Storage, Ttl, TtlFrom, TtlRule, Write,
 };
@@ -24,7 +24,7 @@ pub struct SetClocks {
 
 thread_local! {
     /// The steady time at which the expiry thread has just read the wall clock. It reads that next, for
-    /// a mark, and time that passed in between would make every life shorter than a test expects.
+    /// a clock mark, and time that passed in between would make every TTL shorter than a test expects.
     static PAIRED_MS: Cell<Option<u64>> = const { Cell::new(None) };
 }
 
@@ -81,7 +81,7 @@ pub fn visible(cache: &Arc<dyn Storage>) -> Entries {
 #[derive(Clone)]
 struct Entry {
     value: Bytes,
-    /// When its life began, and how long it is.
+    /// When the entry's TTL began, and how long that TTL is.
     expiry: Option<(u64, u64)>,
 }
 
@@ -154,7 +154,7 @@ impl Pair {
     fn commit_batch(&mut self) {
         let mut changes = BTreeMap::new();
         for _ in 0..6 {
-            let Change { key, value, .. } = Change::random(&mut self.rng, "", 0, 60);
+            let KeyChange { key, value, .. } = KeyChange::random(&mut self.rng, "", 0, 60);
             changes.insert(key, (value, self.rng.bool().then(|| self.draw_ttl())));
         }
         let cache = self.cache().id();
@@ -174,7 +174,7 @@ impl Pair {
             self.engine.close().unwrap();
         } else if self.setup.wal_mode == WalMode::Fsync {
             // Renewals get to the disk with the next tick.
-            reclaim_some(&self.engine.region);
+            expire_all_due(&self.engine.region);
         }
         let disk = self.disk.insert(disk.restart());
         self.clocks = self.clocks.rebooted();
@@ -185,13 +185,13 @@ impl Pair {
     fn compare_all(&self) {
         let expected = self.entries.iter().map(|(key, it)| (key.clone(), it.value.clone()));
         assert!(visible(&self.cache()) == expected.collect(), "a cursor differs from the model");
-        while reclaim_some(&self.engine.region) {}
+        while expire_all_due(&self.engine.region) {}
         assert_eq!(self.cache().count().unwrap(), self.entries.len() as u64);
         self.engine.verify().unwrap();
     }
 
     fn step(&mut self) {
-        let Change { key, value, .. } = Change::random(&mut self.rng, "", 0, 60);
+        let KeyChange { key, value, .. } = KeyChange::random(&mut self.rng, "", 0, 60);
         let (cache, ttl, owner) = (self.cache(), self.draw_ttl(), Owner::NOBODY);
         match (self.rng.u8(..100), value) {
             (0..15, Some(value)) => {

@@ -20,7 +20,7 @@ const HASH: u32 = 1;
 const KEY: u32 = 2;
 const NAMES: [&str; 3] = ["", "hash1", "key1"];
 
-// Fields of a page's header, a node, a data page, a fragment or trunk, and a meta page.
+// Fields of a page's header, a node, a data page, an overflow page or trunk, and a meta page.
 const ID: usize = 8;
 const LEVEL: usize = 40;
 const COUNT: usize = 42;

@@ -1,7 +1,7 @@
 //! Loading pages ahead.
 
 use super::client::Author;
-use super::model::{Change, Model, Step, open_cache, put};
+use super::model::{KeyChange, Model, ScriptStep, open_cache, put};
 use super::*;
 use crate::metrics::Metric;
 use crate::storage::Engine;
@@ -12,10 +12,10 @@ const LOG_ONLY: WalMode = WalMode::LogOnly;
 fn stored() -> (Image, Model) {
     let (disk, mut model) = (SimDisk::new(0), Model::default());
     let engine = Setup::roomy(LOG_ONLY).open(&disk).unwrap();
-    model.run(&engine, &Step::Create("hash2"));
+    model.run(&engine, &ScriptStep::Create("hash2"));
     (0..800).for_each(|number| model.run(&engine, &put("hash2", number, 900)));
     for key in (600..800u32).map(|number| number.to_be_bytes().into()) {
-        model.run(&engine, &Step::Write(Change { cache: "hash2", key, value: None }));
+        model.run(&engine, &ScriptStep::Write(KeyChange { cache: "hash2", key, value: None }));
     }
     engine.close().unwrap();
     (image(&disk), model)
@@ -91,7 +91,7 @@ fn warming_beside_writes_and_clears_brings_back_nothing_old() {
             for _ in 0..5 {
                 author.writes(300).iter().for_each(|step| model.run(&engine, step));
                 model.assert_is_in(&engine);
-                model.run(&engine, &Step::Clear("hash2"));
+                model.run(&engine, &ScriptStep::Clear("hash2"));
             }
         });
         while !writer.is_finished() {

@@ -12,24 +12,8 @@ use crate::locks::Owner;
 use crate::sync::Stripe;
 use crate::tree::Probe;
 
-/// Runs `work` inside the gate, and again with more room if the region is too full for its
-/// `bytes`.
-#[inline(always)]
-pub fn with_room<T>(
-    region: &Region,
-    bytes: usize,
-    mut work: impl FnMut(&Session<'_>) -> Result<T>,
-) -> Result<T> {
-    match with_session(region, bytes, &mut work) {
-        Err(full) if full.kind() == ErrorKind::RegionFull => {
-            find_room(region, bytes, &mut work, full)
-        }
-        outcome => outcome,
-    }
-}
-
-/// Runs `work` inside the gate, with the number of the key's lock. It runs again if the region
-/// was full, and now has room.
+/// Runs `work` under the shared checkpoint lock, and passes it the number of the key's lock, which is
+/// not taken yet. `work` runs again if the region was full, and now has room.
 #[inline(always)]
 pub fn with_key<T>(
     region: &Region,
@@ -52,8 +36,7 @@ pub fn with_key<T>(
     )
 }
 
-/// Like [`with_key`], but `work` has the key's lock. It is for the region's own work, which pays no
-/// heed to users' locks.
+/// Like [`with_key`], but takes the key's lock. It is for internal writes, which ignore users' locks.
 pub fn with_locked_key<T>(
     region: &Region,
     cache: &Cache,
@@ -67,8 +50,9 @@ pub fn with_locked_key<T>(
     })
 }
 
-/// Like [`with_key`], but `work` has the key to itself, and finds no expired entry.
-pub fn with_claimed_key<T>(
+/// Like [`with_key`], but takes the key's lock for `owner`, and first removes the entry if it has
+/// expired.
+pub fn with_locked_key_as<T>(
     region: &Region,
     cache: &Cache,
     key: &[u8],
@@ -77,15 +61,31 @@ pub fn with_claimed_key<T>(
     work: impl Fn(&Session<'_>, Probe<'_>) -> Result<T>,
 ) -> Result<T> {
     with_key(region, cache, key, value_len, |session, probe, lock| {
-        let _key = region.claim_key(cache, key, lock, owner)?;
+        let _key = region.lock_key_as(cache, key, lock, owner)?;
         remove_if_expired(session, cache, probe)?;
         work(session, probe)
     })
 }
 
+/// Runs `work` under the shared checkpoint lock, and again with more room if the region is too full for
+/// its `bytes`.
+#[inline(always)]
+pub fn with_room<T>(
+    region: &Region,
+    bytes: usize,
+    mut work: impl FnMut(&Session<'_>) -> Result<T>,
+) -> Result<T> {
+    match with_session(region, bytes, &mut work) {
+        Err(full) if full.kind() == ErrorKind::RegionFull => {
+            find_room(region, bytes, &mut work, full)
+        }
+        outcome => outcome,
+    }
+}
+
 /// Waits for whoever may have looked for a user's lock on the key before it was taken: a write
-/// holds the key's lock, and a clear has the gate shut. A stream looks only as it begins, so
-/// a key of a partition that is being filled is refused.
+/// holds the key's lock, and a clear holds the exclusive checkpoint lock. A stream looks only as it
+/// begins, so a key of a partition that is being filled is refused.
 pub fn drain_writers(region: &Region, cache: &Cache, key: &[u8]) -> Result<()> {
     if region.is_read_only() {
         return cache.check_usable();

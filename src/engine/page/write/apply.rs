@@ -2,9 +2,9 @@
 //!
 //! 1. A key's lock is held from before its record is logged until the change is in the tree, so the
 //!    WAL has a key's writes in the order in which they took effect.
-//! 2. Whatever can be refused is done before the WAL. After it the write waits for a lack of
-//!    descriptors or memory to pass. Any other failure ends all writing, and the next opening
-//!    finishes the write.
+//! 2. Whatever can be refused is done before the WAL append. Once its record is logged, the write waits
+//!    for a lack of descriptors or memory to pass. Any other failure ends all writing, and the next
+//!    recovery finishes the write.
 //! 3. In `fsync` mode nobody reads an update before it is durable.
 //! 4. Changes to indexes are not logged. A replay works them out again.
 
@@ -94,7 +94,8 @@ fn admit_and_keep_before_image(session: &Session<'_>, step: &Step<'_>) -> Result
     Ok(())
 }
 
-/// There is none if no listener has room for the entry, or it cannot be copied.
+/// The notice for listeners. There is none if no listener has room for the entry, or the entry cannot
+/// be copied.
 #[inline(never)]
 fn copy_for_listeners(session: &Session<'_>, step: Step<'_>, cause: Cause) -> Option<Notice> {
     let (region, cache, key) = (session.region, step.cache, step.probe.key);
@@ -137,6 +138,7 @@ impl<L: Layout> Location for Found<'_, '_, L> {
     }
 }
 
+/// A key that [`apply`] has yet to find.
 pub struct Unknown;
 
 impl Location for Unknown {
@@ -176,8 +178,8 @@ fn change_tree<L: Layout>(
     reserved: Option<&mut ReservedRows>,
     log: impl FnOnce() -> Result<()>,
 ) -> Result<bool> {
-    let Step { probe, change, .. } = *step;
-    let growth = match change {
+    let Step { probe, mutation, .. } = *step;
+    let growth = match mutation {
         Change::Put(value) => {
             let plan = match reserved {
                 Some(rows) => tree.kept_plan(spot, probe.key, value, rows),
@@ -212,10 +214,11 @@ fn change_tree<L: Layout>(
     Ok(true)
 }
 
-/// A stream's new TTL is an update even if the entry has expired here. A remove without an entry is none.
+/// Deals with a key that has no entry. A stream's new TTL is an update even if the entry has expired
+/// here. The remove of an absent key is no update.
 #[inline(always)]
 fn change_absent(step: &Step<'_>, log: impl FnOnce() -> Result<()>) -> Result<bool> {
-    let Change::SetTtl(_) = step.change else { return Ok(false) };
+    let Change::SetTtl(_) = step.mutation else { return Ok(false) };
     step.cache.partition(step.partition_index()).touch();
     log().map(|()| true)
 }
@@ -262,7 +265,7 @@ fn fence_caches<'a>(session: &Session<'_>, entries: &impl Steps<'a>, cause: Erro
     error
 }
 
-/// Replays one write. Damage to the indexes quarantines them, and does not keep it from its entry.
+/// Replays one write. Damage to the indexes quarantines them, and the entry itself is still changed.
 fn redo_with_indexes<'a>(
     session: &Session<'_>,
     steps: &mut AllSteps<'_, 'a, impl Steps<'a>>,

@@ -4,33 +4,29 @@ use std::sync::Arc;
 
 use super::admission::with_room;
 use super::apply::{Unknown, apply};
-use super::indexed::writing_rows;
+use super::indexed::with_checked_rows;
 use super::reclaim::remove_if_expired;
 use super::reserve::pages_for;
 use super::session::{Author, Session};
 use super::steps::{SortedSteps, Step, Steps};
-use super::ttl::{prepare_for, value_for};
+use super::ttl::{prepare_for, value_with_expiry};
 use crate::engine::page::state::{Cache, Epoch, Region};
 use crate::error::{self, Result};
 use crate::locks::Owner;
 use crate::rows::Value;
 use crate::storage::{Ttl, Write, Writes};
 
-/// About what an entry takes beside its key and value, and what a deadline adds.
+/// About what an entry takes beside its key and value.
 const ENTRY_OVERHEAD_BYTES: usize = 20;
 
+/// About what a deadline adds to an entry.
 const DEADLINE_BYTES: usize = 32;
 
-/// A root and a data page.
+/// What a new partition takes: a root and a data page.
 const PAGES_PER_PARTITION: usize = 2;
 
-fn room_of(step: &Step<'_>) -> usize {
-    let is_timed = step.ttl.unwrap_or(step.cache.settings.config.ttl) != Ttl::NEVER;
-    let overhead = ENTRY_OVERHEAD_BYTES + usize::from(is_timed) * DEADLINE_BYTES;
-    step.value().map_or(0, |_| step.bytes() + overhead)
-}
-
-/// Commits a user's batch. `then` follows its success, in the same stay inside the gate.
+/// Commits a user's batch. `then` follows its success, under the same hold of the shared checkpoint
+/// lock.
 pub fn commit_batch(
     region: &Arc<Region>,
     writes: &Writes,
@@ -52,7 +48,7 @@ pub fn commit_batch(
             cache.locks.check(probe.key, owner)?;
             remove_if_expired(session, cache, probe)?;
             if let Some(value) = step.value() {
-                let stored = value_for(region, cache, probe.key, value.bytes, ttl.into())?;
+                let stored = value_with_expiry(session, cache, probe.key, value.bytes, ttl.into())?;
                 steps.set_expiry(at, stored.expiry)?;
             }
         }
@@ -60,20 +56,7 @@ pub fn commit_batch(
     })
 }
 
-/// The caches that writes go to, sorted by id.
-fn caches_of(region: &Region, writes: &Writes) -> Result<Vec<Arc<Cache>>> {
-    let mut ids = Vec::new();
-    for Write { cache, .. } in writes.iter() {
-        if ids.last() != Some(&cache) {
-            error::push(&mut ids, cache)?;
-        }
-    }
-    ids.sort_unstable();
-    ids.dedup();
-    error::collect(ids.into_iter().map(|id| region.cache_by_id(id)))
-}
-
-/// Commits writes to the partition that `epoch` is for, with the lives that they have.
+/// Commits a stream's writes, which bring their own deadlines, to the partition that `epoch` is for.
 pub fn commit_supplied(
     region: &Arc<Region>,
     cache: &Cache,
@@ -101,7 +84,7 @@ pub fn commit_supplied(
     })
 }
 
-/// Runs `commit` inside the gate, with the locks of the steps' keys.
+/// Runs `commit` under the shared checkpoint lock, with the locks of the steps' keys.
 fn with_locked_keys<'a>(
     region: &Arc<Region>,
     steps: &SortedSteps<'a, impl Fn(u32) -> Write<'a>>,
@@ -116,7 +99,7 @@ fn with_locked_keys<'a>(
             if step.value().is_some() {
                 prepare_for(region, step.cache, step.ttl)?;
             }
-            put_bytes += room_of(&step);
+            put_bytes += least_bytes_of(&step);
             bytes += step.bytes();
         }
         let is_new = put_bytes > 0 && first.cache.slots()[first.partition_index()].root().is_none();
@@ -131,5 +114,25 @@ fn with_locked_keys<'a>(
         let _keys = steps.locks.lock_each(|number| region.lock_key(number))?;
         commit(session)
     };
-    writing_rows(region, steps, || with_room(region, room, commit))
+    with_checked_rows(region, steps, || with_room(region, room, commit))
+}
+
+/// About the least memory that a step's entry takes.
+fn least_bytes_of(step: &Step<'_>) -> usize {
+    let is_timed = step.ttl.unwrap_or(step.cache.settings.config.ttl) != Ttl::NEVER;
+    let overhead = ENTRY_OVERHEAD_BYTES + usize::from(is_timed) * DEADLINE_BYTES;
+    step.value().map_or(0, |_| step.bytes() + overhead)
+}
+
+/// The caches that writes go to, sorted by id.
+fn caches_of(region: &Region, writes: &Writes) -> Result<Vec<Arc<Cache>>> {
+    let mut ids = Vec::new();
+    for Write { cache, .. } in writes.iter() {
+        if ids.last() != Some(&cache) {
+            error::push(&mut ids, cache)?;
+        }
+    }
+    ids.sort_unstable();
+    ids.dedup();
+    error::collect(ids.into_iter().map(|id| region.cache_by_id(id)))
 }

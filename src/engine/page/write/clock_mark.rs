@@ -1,4 +1,4 @@
-//! Keeping the clock's mark in the catalog, so that the next opening knows the region's time.
+//! Storing the clock mark in the catalog, so that the region knows its time when it is next opened.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -10,17 +10,9 @@ use crate::error::Result;
 use crate::rows::Value;
 use crate::storage::WalMode;
 
-/// Without the mark, lives are still right unless the wall clock is wrong at the next opening.
-pub fn try_to_mark(region: &Region, is_needed: bool) {
-    if let Err(cause) = keep_mark(region, is_needed) {
-        log::debug!("the time could not be stored: {cause}");
-        region.expirer.has_new_deadline.store(true, Relaxed);
-    }
-}
-
 /// Stores the time, if that `is_needed` or the last mark would mislead.
 #[cold]
-pub fn keep_mark(region: &Region, is_needed: bool) -> Result<()> {
+pub fn store_clock_mark(region: &Region, is_needed: bool) -> Result<()> {
     if region.checkpointer().is_none() {
         return Ok(());
     }
@@ -43,6 +35,15 @@ pub fn keep_mark(region: &Region, is_needed: bool) -> Result<()> {
         )
     })?;
     *last = Some(mark);
-    // In `fsync` mode nothing else would sync it, or the renewals before it.
+    // In `fsync` mode nothing else would sync the mark, or the renewals before it.
     if misleads || region.wal_mode() == WalMode::Fsync { region.sync() } else { Ok(()) }
+}
+
+/// Like [`store_clock_mark`], but a failure is only noted for a retry. Without the mark, deadlines are
+/// still right unless the wall clock is wrong at the next open.
+pub fn try_to_store_clock_mark(region: &Region, is_needed: bool) {
+    if let Err(cause) = store_clock_mark(region, is_needed) {
+        log::debug!("the time could not be stored: {cause}");
+        region.expirer.has_new_deadline.store(true, Relaxed);
+    }
 }

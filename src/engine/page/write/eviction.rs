@@ -1,7 +1,7 @@
 //! Evicting entries for a write that a full in-memory region has refused.
 //!
-//! Other writers may take what a writer has freed. If that goes on, it takes the checkpoint lock
-//! exclusively, and then fails only if nothing more can be evicted.
+//! Other writers may take what a writer has freed. If that goes on, the writer takes the checkpoint
+//! lock exclusively, and then fails only if nothing more can be evicted.
 
 use std::cmp::Reverse;
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,38 +21,20 @@ use crate::storage::CacheId;
 use crate::sync;
 use crate::tree::Layout;
 
-/// Takes the roots from the partitions of an in-memory region that have no entries.
-fn free_empty_partitions(region: &Region, exclusive: &Exclusive<'_>) {
-    let mut dropped = Extents::default();
-    for cache in region.catalog.all() {
-        for (partition_index, ..) in cache.partitions().filter(|it| it.2.entries() == 0) {
-            detach(&cache, partition_index, &mut dropped);
-        }
-    }
-    drop_spaces(region, exclusive, &dropped);
-    region.emptied_partitions.store(0, Relaxed);
-}
-
-/// How often a writer evicts beside the others, before it keeps them out.
-const TRIES_IN_COMPANY: usize = 3;
+/// How often a writer evicts under the shared checkpoint lock, before it takes the exclusive one.
+const SHARED_TRIES: usize = 3;
 
 /// Sampling is given up after this many pages in a row whose entries had to stay.
 const MAX_FRUITLESS: usize = 8;
 
-/// Room is made for this share of the frames beyond the need, within these bounds, so that a refusal
-/// serves several puts.
+/// Eviction frees a 512th of the frames beyond the need, so that one refusal serves several puts.
 const SPARE_SHARE: usize = 512;
 
+/// The least and the most pages that eviction frees beyond the need.
 const SPARE_PAGES: (usize, usize) = (2, 16);
 
-/// Partitions that have become empty lose their roots once those are this share of the frames.
+/// Partitions that have become empty lose their roots once those roots are a 16th of the frames.
 const EMPTY_SHARE: usize = 16;
-
-pub type Work<'w, T> = dyn FnMut(&Session<'_>) -> Result<T> + 'w;
-
-pub fn is_full<T>(outcome: &Result<T>) -> bool {
-    outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::RegionFull)
-}
 
 /// Evicts, and runs `work` again. Gives `None` if eviction cannot make room for `bytes`.
 pub fn evict_and_retry<T>(
@@ -61,7 +43,7 @@ pub fn evict_and_retry<T>(
     work: &mut Work<'_, T>,
 ) -> Option<Result<T>> {
     let evictor = Evictor::new(region, bytes)?;
-    for _ in 0..TRIES_IN_COMPANY {
+    for _ in 0..SHARED_TRIES {
         let outcome = with_session(region, 0, |session| match evictor.sample(session)? {
             true if !has_many_empty_partitions(region) => work(session).map(Some),
             _ => Ok(None),
@@ -73,11 +55,12 @@ pub fn evict_and_retry<T>(
         }
     }
     let exclusive = region.lock_exclusive();
-    Some(region.health.check_writable().and_then(|()| evictor.insist(&exclusive, work)))
+    Some(region.health.check_writable().and_then(|()| evictor.evict_exclusively(&exclusive, work)))
 }
 
-/// Like [`with_room`](super::admission::with_room), for work that has the gate shut.
-pub fn exclusive_with_room<T>(
+/// Like [`with_room`](super::admission::with_room), for a caller that holds the exclusive checkpoint
+/// lock.
+pub fn with_room_exclusively<T>(
     region: &Region,
     exclusive: &Exclusive<'_>,
     bytes: usize,
@@ -85,17 +68,14 @@ pub fn exclusive_with_room<T>(
 ) -> Result<T> {
     let outcome = work(&Session::exclusive(region, exclusive));
     match Evictor::new(region, bytes).filter(|_| is_full(&outcome)) {
-        Some(evictor) => evictor.insist(exclusive, work),
+        Some(evictor) => evictor.evict_exclusively(exclusive, work),
         None => outcome,
     }
 }
 
-fn has_many_empty_partitions(region: &Region) -> bool {
-    region.emptied_partitions.load(Relaxed) > region.memory.frame_count() / EMPTY_SHARE
-}
-
-/// Runs small `work`, and once more after some eviction if it lacked room. It holds no key.
-pub fn evicting_if_full<T>(
+/// Runs a small `work`, and once more after some eviction if it lacked room. The caller holds no key
+/// lock.
+pub fn retry_after_eviction<T>(
     session: &Session<'_>,
     work: &mut dyn FnMut() -> Result<T>,
 ) -> Result<T> {
@@ -106,6 +86,13 @@ pub fn evicting_if_full<T>(
     }
 }
 
+/// A write that can be run again.
+pub type Work<'w, T> = dyn FnMut(&Session<'_>) -> Result<T> + 'w;
+
+pub fn is_full<T>(outcome: &Result<T>) -> bool {
+    outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::RegionFull)
+}
+
 /// Evicts until some number of pages is free.
 struct Evictor<'a> {
     region: &'a Region,
@@ -114,7 +101,8 @@ struct Evictor<'a> {
 }
 
 impl<'a> Evictor<'a> {
-    /// There is none if the region does not evict, or would be too small for `bytes` even if empty.
+    /// There is no evictor if the region does not evict, or would be too small for `bytes` even if
+    /// empty.
     fn new(region: &'a Region, bytes: usize) -> Option<Self> {
         let (accesses, frames) = (region.memory.accesses()?, region.memory.frame_count());
         let pages = bytes.div_ceil(region.memory.page_size() - 2 * HEADER_LEN);
@@ -131,15 +119,19 @@ impl<'a> Evictor<'a> {
     }
 
     /// Evicts ever more, until `work` has room or nothing is left to evict.
-    fn insist<T>(mut self, exclusive: &Exclusive<'_>, work: &mut Work<'_, T>) -> Result<T> {
+    fn evict_exclusively<T>(
+        mut self,
+        exclusive: &Exclusive<'_>,
+        work: &mut Work<'_, T>,
+    ) -> Result<T> {
         let session = || Session::exclusive(self.region, exclusive);
-        if has_many_empty_partitions(&self.region) {
-            free_empty_partitions(&self.region, exclusive);
+        if has_many_empty_partitions(self.region) {
+            free_empty_partitions(self.region, exclusive);
         }
         loop {
             let is_done = self.sample(&session())? || self.scan(&session())?;
             if !is_done {
-                free_empty_partitions(&self.region, exclusive);
+                free_empty_partitions(self.region, exclusive);
             }
             let outcome = work(&session());
             if !is_done || !is_full(&outcome) {
@@ -149,7 +141,7 @@ impl<'a> Evictor<'a> {
         }
     }
 
-    /// Takes the coldest pages of random samples. Tells whether that reached the goal.
+    /// Evicts the coldest pages of random samples. Tells whether that reached the goal.
     fn sample(&self, session: &Session<'_>) -> Result<bool> {
         let mut fruitless = 0;
         // Other writers may take the pages as fast as they come.
@@ -158,25 +150,25 @@ impl<'a> Evictor<'a> {
             let Some(frame) = goes_on.then(|| self.accesses.coldest_of_sample()).flatten() else {
                 break;
             };
-            fruitless = if self.empty(session, frame)? { 0 } else { fruitless + 1 };
+            fruitless = if self.evict_page(session, frame)? { 0 } else { fruitless + 1 };
         }
         Ok(self.is_done())
     }
 
-    /// Takes every page in turn, from a random one on. Tells whether that reached the goal.
+    /// Evicts every page in turn, from a random one on. Tells whether that reached the goal.
     fn scan(&self, session: &Session<'_>) -> Result<bool> {
         let count = self.region.memory.frame_count() as u32;
         let first = sync::rng().u32(..count);
         for frame in (first..count).chain(0..first) {
-            if self.empty(session, frame)? && self.is_done() {
+            if self.evict_page(session, frame)? && self.is_done() {
                 return Ok(true);
             }
         }
         Ok(false)
     }
 
-    /// Evicts the entries whose rows begin in a frame. Tells whether any went.
-    fn empty(&self, session: &Session<'_>, frame: u32) -> Result<bool> {
+    /// Evicts the entries whose rows begin in a frame. Tells whether any entry was evicted.
+    fn evict_page(&self, session: &Session<'_>, frame: u32) -> Result<bool> {
         let memory = &self.region.memory;
         let Some((owner, mut rows)) = rows::occupants(memory, frame)? else { return Ok(false) };
         // The heads of many long rows can share a page, so they go one by one, the coldest first.
@@ -197,7 +189,9 @@ impl<'a> Evictor<'a> {
         let mut evicted = 0;
         if let Some((cache, partition_index)) = cache.zip(partition_index) {
             let reader = Reader { memory, space: owner.space };
-            evicted = with_layout!(cache, L => self.evict::<L>(session, &cache, partition_index, reader, &rows))?;
+            evicted = with_layout!(cache, L => {
+                self.evict::<L>(session, &cache, partition_index, reader, &rows)
+            })?;
         }
         if evicted == 0 {
             self.accesses.pass_over(frame);
@@ -205,7 +199,7 @@ impl<'a> Evictor<'a> {
         Ok(evicted > 0)
     }
 
-    /// Gives the number of `rows` that were entries, and went.
+    /// Evicts those of `rows` that are entries and not locked, and gives their number.
     fn evict<L: Layout>(
         &self,
         session: &Session<'_>,
@@ -214,19 +208,19 @@ impl<'a> Evictor<'a> {
         reader: Reader<'_>,
         rows: &[Occupant],
     ) -> Result<usize> {
-        let (region, mut bytes, mut evicted) = (self.region, error::with_capacity(GROUP * 32)?, 0);
+        let region = self.region;
+        let mut bytes = error::with_capacity(GROUP * 32)?;
+        let mut evicted = 0;
         let Some(tree) = session.tree::<L>(cache, partition_index, false)? else { return Ok(0) };
         for rows in rows.chunks(GROUP) {
             bytes.clear();
-            let mut places = [None; GROUP];
-            for (row, partition_index) in rows.iter().zip(&mut places) {
+            let mut key_ranges = [None; GROUP];
+            for (row, range) in rows.iter().zip(&mut key_ranges) {
                 let start = bytes.len();
-                *partition_index =
-                    row.append_key(reader, &mut bytes)?.then_some((start, bytes.len()));
+                *range = row.append_key(reader, &mut bytes)?.then_some((start, bytes.len()));
             }
-            let keys = places.map(|partition_index| {
-                partition_index.map_or(&[][..], |(start, end)| &bytes[start..end])
-            });
+            let keys =
+                key_ranges.map(|range| range.map_or(&[][..], |(start, end)| &bytes[start..end]));
             descend::<L>(region, cache, &keys[..rows.len()], &mut [None; GROUP]);
             for (row, key) in rows.iter().zip(keys) {
                 let (probe, _key) = region.lock_key_of(cache, key)?;
@@ -237,7 +231,7 @@ impl<'a> Evictor<'a> {
                     continue;
                 }
                 let cause =
-                    if region.is_over(spot.expiry()) { Cause::Expired } else { Cause::Evicted };
+                    if region.has_expired(spot.expiry()) { Cause::Expired } else { Cause::Evicted };
                 reclaim(session, cache, probe, Found(&tree, &spot), cause)?;
                 evicted += 1;
                 if row.overflow_page.is_some() && self.is_done() {
@@ -247,4 +241,20 @@ impl<'a> Evictor<'a> {
         }
         Ok(evicted)
     }
+}
+
+fn has_many_empty_partitions(region: &Region) -> bool {
+    region.emptied_partitions.load(Relaxed) > region.memory.frame_count() / EMPTY_SHARE
+}
+
+/// Takes the roots from the partitions of an in-memory region that have no entries.
+fn free_empty_partitions(region: &Region, exclusive: &Exclusive<'_>) {
+    let mut dropped = Extents::default();
+    for cache in region.catalog.all() {
+        for (partition_index, ..) in cache.partitions().filter(|it| it.2.entries() == 0) {
+            detach(exclusive, &cache, partition_index, &mut dropped);
+        }
+    }
+    drop_spaces(region, exclusive, &dropped);
+    region.emptied_partitions.store(0, Relaxed);
 }

@@ -1,8 +1,9 @@
-//! The expiry thread, the writers that help it, and the clock's mark on the disk.
+//! The expiry thread, and the writers that help it to remove expired entries.
 //!
 //! 1. Reads hide an expired entry by themselves, so only its room is at stake here.
-//! 2. Its removal is not logged. An entry that a crash brings back has still expired: the next
-//!    opening's time is never before the last mark, and goes on from there by the wall clock.
+//! 2. An expired entry's removal is not logged. An entry that a crash brings back has still expired:
+//!    the time after the next open is never before the last clock mark, and goes on from there by the
+//!    wall clock.
 //! 3. A replay asks no clock, and so finds each entry that a record needs.
 //! 4. While expiry is behind, each new deadline is a debt of two removals, which writers pay before
 //!    they go on. So the backlog shrinks, however many writers there are.
@@ -13,8 +14,8 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::clock_mark::{keep_mark, try_to_mark};
-use super::expiry_step::{STEP_LEN, take_next_step};
+use super::clock_mark::{store_clock_mark, try_to_store_clock_mark};
+use super::expiry_sweep::{CHUNK_LEN, sweep_next_chunk};
 use crate::engine::page::state::{Cache, Expirer, Pass, Region, Urgency};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sys;
@@ -22,10 +23,23 @@ use crate::sys;
 /// How often the thread looks for entries that are due.
 const TICK: Duration = Duration::from_millis(250);
 
-/// How long the thread stands back for writers that want to remove entries themselves.
-const STAND_BACK: Duration = Duration::from_micros(200);
+/// How long the thread backs off for writers that want to remove entries themselves.
+const BACK_OFF: Duration = Duration::from_micros(200);
 
-/// Starts the thread if the opening has found deadlines.
+/// Is called before each write of a deadline, without the checkpoint lock. It first stores a clock
+/// mark, without which a deadline means nothing.
+#[inline]
+pub fn start_expiry(region: &Arc<Region>) -> Result<()> {
+    if !region.expirer.is_started() {
+        return store_clock_mark(region, false).and_then(|()| spawn_expiry(region));
+    }
+    if region.expirer.debt.load(Relaxed) >= CHUNK_LEN {
+        pay_expiry_debt(region);
+    }
+    Ok(())
+}
+
+/// Starts the thread if a region that was just opened has deadlines.
 pub fn resume_expiry(region: &Arc<Region>) -> Result<()> {
     let has_deadlines = |cache: &Arc<Cache>| {
         cache.partitions().any(|(_, _, partition)| partition.expiry_index.root().is_some())
@@ -33,16 +47,44 @@ pub fn resume_expiry(region: &Arc<Region>) -> Result<()> {
     if region.catalog.all().iter().any(has_deadlines) { spawn_expiry(region) } else { Ok(()) }
 }
 
-/// Comes before each write of a deadline, outside the gate. A deadline means nothing without a mark.
-#[inline]
-pub fn start_expiry(region: &Arc<Region>) -> Result<()> {
-    if !region.expirer.is_started() {
-        return keep_mark(region, false).and_then(|()| spawn_expiry(region));
+/// Ends the thread, and stores a last clock mark. The region must still take writes.
+pub fn stop_expiry(region: &Region) {
+    let worker = {
+        let mut worker = region.expirer.worker.lock();
+        region.expirer.is_stopping.store(true, Relaxed);
+        worker.take()
+    };
+    if let Some(worker) = worker {
+        region.expirer.parker.unpark();
+        worker.join();
+        try_to_store_clock_mark(region, true);
     }
-    if region.expirer.debt.load(Relaxed) >= STEP_LEN {
-        pay_expiry_debt(region);
+}
+
+pub fn advance_clock(region: &Region, ms: u64) -> Result<()> {
+    region.health.check_open()?;
+    region.clock.advance(ms)?;
+    if region.expirer.is_started() {
+        try_to_store_clock_mark(region, true);
     }
+    // A fuzz target's region does not live until the thread's next look.
+    while cfg!(feature = "fuzzing") && expire_all_due(region) {}
     Ok(())
+}
+
+/// Removes a few expired entries for a write that lacks room. Tells whether there may be more.
+pub fn expire_for_room(region: &Region) -> bool {
+    expire_until(region, Urgency::RoomNeeded, |done| done > 0)
+}
+
+/// Does at once what the thread would do by its next tick. Tells whether that was anything.
+pub fn expire_all_due(region: &Region) -> bool {
+    let mut total = 0;
+    expire_until(region, Urgency::Routine, |done| {
+        total += done;
+        false
+    });
+    total > 0
 }
 
 #[cold]
@@ -61,33 +103,19 @@ fn spawn_expiry(region: &Arc<Region>) -> Result<()> {
     Ok(())
 }
 
-/// Ends the thread, and leaves a last mark. The gate is still open.
-pub fn stop_expiry(region: &Region) {
-    let worker = {
-        let mut worker = region.expirer.worker.lock();
-        region.expirer.is_stopping.store(true, Relaxed);
-        worker.take()
-    };
-    if let Some(worker) = worker {
-        region.expirer.parker.unpark();
-        worker.join();
-        try_to_mark(region, true);
-    }
-}
-
 fn run_expiry(region: &Region) {
     let work = AssertUnwindSafe(|| {
         let mut next_tick = Instant::now() + TICK;
         while !region.expirer.is_stopping() {
             if region.expirer.waiting_writers.load(Relaxed) > 0 {
-                thread::sleep(STAND_BACK);
+                thread::sleep(BACK_OFF);
             }
             let mut pass = region.expirer.pass.lock();
             if Instant::now() >= next_tick {
                 next_tick = Instant::now() + TICK;
                 tick(region, &mut pass);
             }
-            step_pass(region, &mut pass, Urgency::Routine);
+            advance_pass(region, &mut pass, Urgency::Routine);
             if pass.is_over() {
                 drop(pass);
                 // A listener that has caught up unparks the thread.
@@ -109,13 +137,13 @@ fn tick(region: &Region, pass: &mut Pass) {
     if is_over {
         pass.begin(region);
     }
-    try_to_mark(region, is_over && !pass.is_over());
+    try_to_store_clock_mark(region, is_over && !pass.is_over());
 }
 
-/// Gives the number of entries that it has dealt with.
-fn step_pass(region: &Region, pass: &mut Pass, urgency: Urgency) -> usize {
+/// Sweeps the next chunk of a pass, and gives the number of entries that it has dealt with.
+fn advance_pass(region: &Region, pass: &mut Pass, urgency: Urgency) -> usize {
     let Expirer { debt, caught_up_ms, .. } = &region.expirer;
-    let done = take_next_step(pass, region, urgency);
+    let done = sweep_next_chunk(pass, region, urgency);
     let _ = debt.fetch_update(Relaxed, Relaxed, |debt| Some(debt.saturating_sub(done)));
     if pass.is_over() {
         caught_up_ms.fetch_max(pass.now_ms(), Relaxed);
@@ -123,14 +151,15 @@ fn step_pass(region: &Region, pass: &mut Pass, urgency: Urgency) -> usize {
     done
 }
 
-/// Takes steps until `is_enough` holds of what one has done, or a new pass has ended. Tells
-/// whether it was enough. The caller is outside the gate.
+/// Sweeps chunks until `is_enough` holds for the number of entries in the last chunk, or a new pass has
+/// ended. Tells whether it was enough. The caller does not hold the checkpoint lock.
 fn expire_until(
     region: &Region,
     urgency: Urgency,
     mut is_enough: impl FnMut(usize) -> bool,
 ) -> bool {
-    let (mut pass, mut has_begun_one) = (region.expirer.lock_pass_as_writer(), false);
+    let mut pass = region.expirer.lock_pass_as_writer();
+    let mut has_begun_one = false;
     let mut done = 0;
     while !is_enough(done) {
         if pass.is_over() {
@@ -141,38 +170,12 @@ fn expire_until(
             tick(region, &mut pass);
             has_begun_one = true;
         }
-        done = step_pass(region, &mut pass, urgency);
+        done = advance_pass(region, &mut pass, urgency);
     }
     true
 }
 
 #[cold]
 fn pay_expiry_debt(region: &Region) {
-    expire_until(region, Urgency::Routine, |_| region.expirer.debt.load(Relaxed) < STEP_LEN);
-}
-
-/// Removes a few expired entries for a write that lacks room. Tells whether there may be more.
-pub fn expire_for_room(region: &Region) -> bool {
-    expire_until(region, Urgency::RoomNeeded, |done| done > 0)
-}
-
-/// Does at once what the thread would do by its next tick. Tells whether that was anything.
-pub fn reclaim_some(region: &Region) -> bool {
-    let mut total = 0;
-    expire_until(region, Urgency::Routine, |done| {
-        total += done;
-        false
-    });
-    total > 0
-}
-
-pub fn advance_clock(region: &Region, ms: u64) -> Result<()> {
-    region.health.check_open()?;
-    region.clock.advance(ms)?;
-    if region.expirer.is_started() {
-        try_to_mark(region, true);
-    }
-    // A fuzz target's region does not live until the thread's next look.
-    while cfg!(feature = "fuzzing") && reclaim_some(region) {}
-    Ok(())
+    expire_until(region, Urgency::Routine, |_| region.expirer.debt.load(Relaxed) < CHUNK_LEN);
 }

@@ -1,7 +1,7 @@
 //! Finding room for a write that a full region has refused.
 //!
-//! The refusal has changed nothing, and the writer has released its keys. So it makes room for itself,
-//! and tries again.
+//! The refusal has changed nothing, and the writer has released its keys. So the writer makes room for
+//! itself, and tries again.
 
 use super::eviction::{Work, evict_and_retry, is_full};
 use super::expiry::expire_for_room;
@@ -9,7 +9,8 @@ use super::session::with_session;
 use crate::engine::page::state::Region;
 use crate::error::{Error, Result};
 
-/// `full` is the refusal, which stands if no room can be made.
+/// Makes room for `bytes`, and runs `work` again. `full` is the refusal, which stands if no room can be
+/// made.
 #[cold]
 #[inline(never)]
 pub fn find_room<T>(
@@ -18,11 +19,11 @@ pub fn find_room<T>(
     work: &mut Work<'_, T>,
     full: Error,
 ) -> Result<T> {
-    evict_and_retry(region, bytes, work).unwrap_or_else(|| after_expiry(region, work, full))
+    evict_and_retry(region, bytes, work).unwrap_or_else(|| expire_and_retry(region, work, full))
 }
 
 /// Where nothing is evicted, entries that have just expired may still hold the room.
-fn after_expiry<T>(region: &Region, work: &mut Work<'_, T>, full: Error) -> Result<T> {
+fn expire_and_retry<T>(region: &Region, work: &mut Work<'_, T>, full: Error) -> Result<T> {
     if !region.expirer.is_started() {
         return Err(full);
     }

@@ -3,16 +3,16 @@
 //! An entry may have 32 index entries, so their keys are not all kept. They are worked out for a
 //! *window* of the entries at a time, and again in each pass of a commit that has several windows.
 //!
-//! 1. The caller has the keys to itself, so each pass finds the same windows with the same changes.
-//! 2. The buffers never shrink. So after one whole pass, no other needs memory.
+//! 1. The caller holds the key locks, so each pass finds the same windows with the same changes.
+//! 2. The buffers never shrink. So after one whole pass, no later pass needs memory.
 
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
-use super::index_trees::root_of;
+use super::index_trees::index_root_for_write;
 use super::session::{Author, Session};
 use super::steps::{Step, Steps};
-use crate::engine::page::read::{key_behind, opener, read_growing, read_stored};
+use crate::engine::page::read::{index_walk_opener, key_in_index_entry, read_growing, read_stored};
 use crate::engine::page::state::{Cache, LockSet, Region};
 use crate::error::{self, ErrorKind, Result};
 use crate::indexing::Index;
@@ -28,11 +28,28 @@ const WINDOW_BYTES_PER_WRITE: usize = 4;
 
 const FIRST_ROW_BYTES: usize = 256;
 
+/// The steps on entries, and the steps in indexes that follow from them.
+pub struct AllSteps<'s, 'a, S> {
+    region: &'s Region,
+    pub entries: &'s S,
+    /// In the order of their caches.
+    trees: Vec<IndexTree<'a>>,
+    /// The entries are evicted or have expired, so an index that is being built must be changed too.
+    is_reclaim: bool,
+    /// The steps that `changes` are for.
+    window: Range<usize>,
+    /// The puts and then the removes, each sorted by tree and key.
+    changes: Vec<IndexChange>,
+    has_roots: bool,
+    keys: Vec<u8>,
+    old_row: Vec<u8>,
+}
+
 /// An index that some of the steps may change.
 struct IndexTree<'a> {
     cache: &'a Cache,
     index: Arc<Index>,
-    /// The steps that go to its cache.
+    /// The steps that go to the index's cache.
     entries: Range<usize>,
     root: Option<u32>,
 }
@@ -40,10 +57,10 @@ struct IndexTree<'a> {
 /// A put or a remove in an index.
 struct IndexChange {
     tree: u32,
-    /// The step that needs it.
+    /// The step that needs this change.
     entry: u32,
     key: Range<u32>,
-    /// How much of the key no other may begin with.
+    /// In a unique index, the length of the key's *claim*: the prefix that no other key may begin with.
     unique_len: Option<u16>,
     value: Option<&'static [u8]>,
 }
@@ -56,22 +73,6 @@ impl IndexChange {
     fn claim<'k>(&self, keys: &'k [u8]) -> Option<&'k [u8]> {
         self.unique_len.map(|len| &self.key(keys)[..len.into()])
     }
-}
-
-pub struct AllSteps<'s, 'a, S> {
-    region: &'s Region,
-    pub entries: &'s S,
-    /// In the order of their caches.
-    trees: Vec<IndexTree<'a>>,
-    /// The entries are evicted or have expired, which also an index that is being built must know.
-    is_reclaim: bool,
-    /// The steps that `changes` are for.
-    window: Range<usize>,
-    /// The puts and then the removes, each sorted by tree and key.
-    changes: Vec<IndexChange>,
-    has_roots: bool,
-    keys: Vec<u8>,
-    old_row: Vec<u8>,
 }
 
 fn version(value: Value<'_>) -> Version<'_> {
@@ -142,13 +143,13 @@ impl<'s, 'a, S: Steps<'a>> AllSteps<'s, 'a, S> {
         self.changes.partition_point(|change| change.value.is_some())
     }
 
-    /// There is none for a remove from an index that has no tree.
+    /// The step for a change. There is none for a remove from an index that has no tree.
     fn step_for(&self, change: &IndexChange) -> Option<Step<'_>> {
         let IndexTree { cache, root, .. } = self.trees[change.tree as usize];
         Some(Step::in_index(cache, root?, change.key(&self.keys), change.value))
     }
 
-    /// Makes the trees that the window's puts go to.
+    /// Finds the roots of the window's trees, and creates the trees that its puts go to.
     fn find_roots(&mut self, session: &Session<'_>) -> Result<()> {
         if self.has_roots {
             return Ok(());
@@ -157,7 +158,7 @@ impl<'s, 'a, S: Steps<'a>> AllSteps<'s, 'a, S> {
         for (number, tree) in trees.clone().zip(&mut self.trees[trees]) {
             if tree.root.is_none() {
                 let has_put = puts.binary_search_by_key(&number, |it| it.tree as usize).is_ok();
-                tree.root = root_of(session, tree.cache, &tree.index, has_put)?;
+                tree.root = index_root_for_write(session, tree.cache, &tree.index, has_put)?;
             }
         }
         self.has_roots = true;
@@ -170,7 +171,7 @@ impl<'s, 'a, S: Steps<'a>> AllSteps<'s, 'a, S> {
             ..self.trees.partition_point(|tree| tree.entries.start < steps.end)
     }
 
-    /// Makes the window begin at the step `start`, unless it has that step.
+    /// Makes the window begin at the step `start`, unless the window has that step already.
     pub fn load(&mut self, start: usize) -> Result<()> {
         if self.window.contains(&start) {
             return Ok(());
@@ -204,7 +205,7 @@ impl<'s, 'a, S: Steps<'a>> AllSteps<'s, 'a, S> {
         let (cache, probe, value) = (step.cache, step.probe, step.value());
         let mut is_timed = false;
         let old_len = read_growing(&mut self.old_row, |buffer| {
-            let found = read_stored(&self.region, cache, probe.key, buffer)?;
+            let found = read_stored(self.region, cache, probe.key, buffer)?;
             is_timed = found.is_some_and(|found| found.origin.expiry.is_timed());
             Ok(found.map(|found| found.len))
         })?;
@@ -235,7 +236,8 @@ impl<'s, 'a, S: Steps<'a>> AllSteps<'s, 'a, S> {
 
     /// Locks the new values in unique indexes, and refuses them if they are taken.
     pub fn claim_values(&mut self) -> Result<Vec<MutexGuard<'s, ()>>> {
-        let (region, mut numbers) = (self.region, LockSet::default());
+        let region = self.region;
+        let mut numbers = LockSet::default();
         let is_unique = |tree: &IndexTree<'_>| tree.index.definition.is_unique();
         if !self.trees.iter().any(is_unique) {
             return Ok(Vec::new());
@@ -246,7 +248,7 @@ impl<'s, 'a, S: Steps<'a>> AllSteps<'s, 'a, S> {
             Ok(())
         })?;
         let locks = numbers.lock_each(|number| Ok(region.value_locks.lock(number)))?;
-        // The last holder may have failed to finish a write that is in the log.
+        // The last holder may have failed to finish a write that is in the WAL.
         region.health.check_sound()?;
         for tree in 0..self.trees.len() {
             if is_unique(&self.trees[tree]) {
@@ -277,26 +279,29 @@ impl<'s, 'a, S: Steps<'a>> AllSteps<'s, 'a, S> {
     /// Refuses steps that would leave two entries equal in a unique index.
     fn check_unique(&mut self, tree: usize) -> Result<()> {
         let (cache, index) = (self.trees[tree].cache, self.trees[tree].index.clone());
-        let (region, entries, range) =
-            (self.region, self.entries, self.trees[tree].entries.clone());
+        let Self { region, entries, .. } = *self;
+        let range = self.trees[tree].entries.clone();
         let new_entry = |step: Step<'_>| {
             step.value().map(|value| index.entry_of(step.probe.key, version(value))).transpose()
         };
-        let check_leaves = |claim: &[u8], rival: &[u8]| {
-            let step = entries.find(cache, key_behind(claim, rival)?);
+        // An index entry that is equal to a claim must be one that these steps take away.
+        let check_is_replaced = |claim: &[u8], rival: &[u8]| {
+            let step = entries.find(cache, key_in_index_entry(claim, rival)?);
             match new_entry(step.ok_or_else(|| index.violation())?)? {
                 Some(entry) if entry.key == rival => Err(index.violation()),
                 _ => Ok(()),
             }
         };
-        // Claims are compared by their hashes first, which take less memory than they do.
+        // Claims are compared by their hashes first, which take less memory than the claims.
         let mut hashes = error::with_capacity(range.len())?;
         self.visit_claims(range, |_, change, claim| {
             if change.tree as usize != tree {
                 return Ok(());
             }
             hashes.push((cache.hash(claim) as u32, change.entry));
-            Index::visit_equals(claim, opener(region, cache, &index), |it| check_leaves(claim, it))
+            Index::visit_equals(claim, index_walk_opener(region, cache, &index), |it| {
+                check_is_replaced(claim, it)
+            })
         })?;
         hashes.sort_unstable();
         for alike in hashes.chunk_by(|left, right| left.0 == right.0).filter(|it| it.len() > 1) {

@@ -10,23 +10,6 @@ use super::steps::{Change, Step, Steps};
 use crate::engine::page::state::{Update, record};
 use crate::error::{self, Result};
 
-#[inline(always)]
-fn update_of(step: &Step<'_>) -> Update {
-    match step.change {
-        Change::SetTtl(expiry) => Update::of_set_ttl(step.probe.key, expiry),
-        Change::Put(_) | Change::Remove => Update::of_write(step.probe.key, step.value()),
-    }
-}
-
-#[inline(always)]
-fn update_of_all<'a>(entries: &impl Steps<'a>, run: Range<usize>) -> Update {
-    let mut sum = Update::default();
-    for at in run {
-        sum = sum.and(update_of(&entries.step(at)));
-    }
-    sum
-}
-
 /// Appends the record of one write, if the WAL needs it.
 #[inline(always)]
 pub fn log_single(session: &Session<'_>, step: &Step<'_>) -> Result<()> {
@@ -43,7 +26,7 @@ pub fn log_single(session: &Session<'_>, step: &Step<'_>) -> Result<()> {
         }
     };
     let append = |parts: &[&[u8]]| session.log_and(parts, &advance);
-    match step.change {
+    match step.mutation {
         Change::SetTtl(expiry) => {
             record::SetTtl { cache: cache.id(), key, expiry, is_local: !is_update }.encode(append)
         }
@@ -52,13 +35,13 @@ pub fn log_single(session: &Session<'_>, step: &Step<'_>) -> Result<()> {
 }
 
 /// Appends the record of a batch, if the WAL needs it. Each write is an update, also the remove of a
-/// key that is absent: the record does not tell.
+/// key that is absent: the record does not tell whether a key was present.
 pub fn log_batch<'a>(session: &Session<'_>, entries: &impl Steps<'a>) -> Result<()> {
     if !session.needs_record() {
         return Ok(());
     }
     debug_assert!(session.author.makes_updates());
-    let record = record::Batch::new(entries.count(), |at| entries.step(at).as_write());
+    let record = record::BatchRecord::new(entries.count(), |at| entries.step(at).as_write());
     let mut updates = error::with_capacity(entries.by_partition().count())?;
     for run in entries.by_partition() {
         let first = entries.step(run.start);
@@ -87,4 +70,21 @@ pub fn count_unlogged<'a>(session: &Session<'_>, entries: &impl Steps<'a>) {
             Author::Region | Author::Reclaimer(_) => {}
         }
     }
+}
+
+#[inline(always)]
+fn update_of(step: &Step<'_>) -> Update {
+    match step.mutation {
+        Change::SetTtl(expiry) => Update::of_set_ttl(step.probe.key, expiry),
+        Change::Put(_) | Change::Remove => Update::of_write(step.probe.key, step.value()),
+    }
+}
+
+#[inline(always)]
+fn update_of_all<'a>(entries: &impl Steps<'a>, run: Range<usize>) -> Update {
+    let mut sum = Update::default();
+    for at in run {
+        sum = sum.and(update_of(&entries.step(at)));
+    }
+    sum
 }

@@ -1,7 +1,7 @@
 //! Removing an entry that is evicted or has expired. That is not logged, and counts as no update.
 //!
-//! A write that finds an expired entry removes it first, and then finds none. It asks the time for
-//! that once, as it takes the key's lock.
+//! A write that finds an expired entry removes it first, and then finds none. The write reads the clock
+//! for that once, as it takes the key's lock.
 
 use super::apply::{Found, apply};
 use super::session::{Author, Session};
@@ -24,9 +24,10 @@ pub fn reclaim<L: Layout>(
     apply(&session.on_behalf_of(Author::Reclaimer(cause)), &[remove], found)
 }
 
-/// The caller has just taken the key's lock. An entry that has not expired stays valid until the caller
-/// releases that lock.
+/// Removes a key's entry if it has expired. The caller has just taken the key's lock. An entry that has
+/// not expired stays valid until the caller releases that lock.
 pub fn remove_if_expired(session: &Session<'_>, cache: &Cache, probe: Probe<'_>) -> Result<()> {
+    debug_assert!(session.has_key(cache, probe.key));
     if !session.region.expirer.is_started() {
         return Ok(());
     }
@@ -44,9 +45,10 @@ pub fn find_live<'s, L: Layout>(
     tree: &TreeWriter<'s, L>,
     probe: Probe<'_>,
 ) -> Result<Spot<'s>> {
+    debug_assert!(session.has_key(cache, probe.key));
     let find = || tree.find(probe).map_err(|error| cache.add_context(&error));
     let spot = find()?;
-    if !session.region.is_over(spot.expiry()) {
+    if !session.region.has_expired(spot.expiry()) {
         return Ok(spot);
     }
     reclaim(session, cache, probe, Found(tree, &spot), Cause::Expired)?;

@@ -34,16 +34,17 @@ pub fn with_session<T>(
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Author {
     User,
-    /// Another copy of the partition, which has checked the write. It waits for no sync.
+    /// Another copy of the partition, which has checked the write. The write waits for no sync.
     Stream,
-    /// The region itself, which renews an entry or stores its clock. It waits for no sync.
+    /// The region itself, which renews an entry or stores its clock mark. Such an internal write waits
+    /// for no sync.
     Region,
     /// Eviction or expiry, whose removes are not logged.
     Reclaimer(Cause),
 }
 
 impl Author {
-    /// Whether its writes move a partition's position, and so reach other copies.
+    /// Whether the author's writes move a partition's position, and so reach other copies.
     #[inline(always)]
     pub fn makes_updates(self) -> bool {
         matches!(self, Self::User | Self::Stream)
@@ -125,6 +126,7 @@ impl<'a> Session<'a> {
         self.is_exclusive || locks.is_held(locks.number_of(cache.hash(key)))
     }
 
+    /// Makes sure that the write has clean frames for `pages` more pages, beside a small write's own.
     #[inline]
     pub fn make_room_for(&self, pages: usize) -> Result<()> {
         let Some(dirty) = self.region.memory.dirty() else { return Ok(()) };
@@ -164,7 +166,7 @@ impl<'a> Session<'a> {
         self.log_and(parts, &|| ())
     }
 
-    /// Like [`Self::log`]. `on_append` runs under the WAL's lock, as the record gets its place.
+    /// Like [`Self::log`]. `on_append` runs under the WAL's lock, as the record gets its LSN.
     #[inline(never)]
     pub fn log_and(&self, parts: &[&[u8]], on_append: &dyn Fn()) -> Result<()> {
         self.log_with(|wal| wal.append_and(parts, on_append))
@@ -185,7 +187,7 @@ impl<'a> Session<'a> {
         Ok(())
     }
 
-    /// From here on the write cannot be refused any more, also where there is no log.
+    /// From here on the write cannot be refused any more, also where there is no WAL.
     #[inline]
     pub fn commit_to_finishing(&self) {
         if !self.is_committed.replace(true) && self.region.persistent.is_some() {
@@ -210,7 +212,7 @@ impl<'a> Session<'a> {
         Writer::new(&self.region.memory, &partition.heap, self.stripe, self)
     }
 
-    /// The tree that a write goes to. A put makes it, if there is none.
+    /// The tree that a write goes to. A put creates the tree, if there is none.
     #[inline]
     pub fn tree<'s, L: Layout>(
         &'s self,
@@ -226,7 +228,7 @@ impl<'a> Session<'a> {
         Ok(Some(self.tree_at(cache.partition(partition_index), root.index())))
     }
 
-    /// The tree that a step goes to. A put makes it, if there is none.
+    /// The tree that a step goes to. A put creates the tree, if there is none.
     #[inline(always)]
     pub fn tree_of<'s, L: Layout>(&'s self, step: &Step<'s>) -> Result<Option<TreeWriter<'s, L>>> {
         match step.target {
@@ -251,8 +253,8 @@ impl<'a> Session<'a> {
 
     #[cold]
     fn create_tree<L: Layout>(&self, cache: &Cache, partition_index: usize) -> Result<PageKey> {
-        let (slot, partition) =
-            (&cache.slots()[partition_index], cache.create_partition(partition_index)?);
+        let slot = &cache.slots()[partition_index];
+        let partition = cache.create_partition(partition_index)?;
         let mut spaces = self.region.spaces.lock();
         if let Some(root) = slot.root() {
             return Ok(root);
@@ -282,7 +284,7 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// The entries of an index partition are its names.
+    /// Counts a change to the tree of names, whose entries are the index partition's.
     pub fn count_names(&self, cache: &Cache, growth: i64) {
         cache.partition(cache.slot_of_indexes()).count_entries(self.stripe, growth);
     }

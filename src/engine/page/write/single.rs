@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::admission::{with_claimed_key, with_key};
+use super::admission::{with_key, with_locked_key_as};
 use super::apply::{Found, Unknown, apply};
-use super::indexed::writing_rows;
+use super::indexed::with_checked_rows;
 use super::reclaim::find_live;
 use super::session::Session;
 use super::steps::{Change, Step};
-use super::ttl::{prepare_for, value_for};
+use super::ttl::{prepare_for, value_with_expiry};
 use crate::engine::page::read::copy_stored;
 use crate::engine::page::state::{Cache, Region, with_layout};
 use crate::error::Result;
@@ -28,16 +28,15 @@ pub fn put_or_remove(
     owner: Owner,
 ) -> Result<bool> {
     debug_assert!(cache.indexes.is_none());
-    with_key(
-        region,
-        cache,
-        key,
-        value.map_or(0, <[u8]>::len),
-        |session, probe, lock| with_layout!(cache, L => find_lock_and_apply::<L>(session, cache, probe, value, lock, owner)),
-    )
+    with_key(region, cache, key, value.map_or(0, <[u8]>::len), |session, probe, lock| {
+        with_layout!(cache, L => {
+            find_lock_and_apply::<L>(session, cache, probe, value, lock, owner)
+        })
+    })
 }
 
-/// The search takes longest, so it comes first, and the key's lock travels to this processor meanwhile.
+/// Searches optimistically, then takes the key's lock, and validates the search. The search takes
+/// longest, so it comes first, and the lock's cache line is prefetched meanwhile.
 #[inline(never)]
 fn find_lock_and_apply<L: Layout>(
     session: &Session<'_>,
@@ -54,7 +53,7 @@ fn find_lock_and_apply<L: Layout>(
         return cache.locks.check(probe.key, owner).map(|()| false);
     };
     let mut spot = tree.find(probe).map_err(in_cache)?;
-    let _key = session.region.claim_key(cache, probe.key, lock, owner)?;
+    let _key = session.region.lock_key_as(cache, probe.key, lock, owner)?;
     if !spot.is_current() {
         spot = find_live(session, cache, &tree, probe)?;
     }
@@ -64,7 +63,7 @@ fn find_lock_and_apply<L: Layout>(
 
 /// A put whose entry may get a deadline, or be in indexes.
 #[inline(never)]
-pub fn put_timed(
+pub fn put_with_ttl_or_indexes(
     region: &Arc<Region>,
     cache: &Cache,
     key: &[u8],
@@ -74,7 +73,7 @@ pub fn put_timed(
 ) -> Result<()> {
     prepare_for(region, cache, ttl)?;
     write_key(region, cache, key, Some(bytes), owner, |session, probe| {
-        let value = value_for(region, cache, key, bytes, ttl.into())?;
+        let value = value_with_expiry(session, cache, key, bytes, ttl.into())?;
         apply_one(session, cache, probe, Change::Put(value))
     })
 }
@@ -98,7 +97,7 @@ pub fn write_if(
         let found = copy_stored(region, cache, key)?;
         let is_written = condition(found.as_deref());
         if is_written && (value.is_some() || found.is_some()) {
-            let value = value.map(|bytes| value_for(region, cache, key, bytes, ttl));
+            let value = value.map(|bytes| value_with_expiry(session, cache, key, bytes, ttl));
             apply_one(session, cache, probe, value.transpose()?.into())?;
         }
         Ok(Outcome { found, is_written })
@@ -114,12 +113,13 @@ pub fn write_key<T>(
     owner: Owner,
     work: impl Fn(&Session<'_>, Probe<'_>) -> Result<T>,
 ) -> Result<T> {
-    let write = || with_claimed_key(region, cache, key, value.map_or(0, <[u8]>::len), owner, &work);
-    with_schema(region, cache, key, value, write)
+    let write =
+        || with_locked_key_as(region, cache, key, value.map_or(0, <[u8]>::len), owner, &work);
+    with_checked_row(region, cache, key, value, write)
 }
 
-/// Runs `write` as a cache with a schema needs it, if this is one.
-pub fn with_schema<T>(
+/// Runs `write`, through [`with_checked_rows`] if the cache has a schema.
+pub fn with_checked_row<T>(
     region: &Region,
     cache: &Cache,
     key: &[u8],
@@ -130,7 +130,7 @@ pub fn with_schema<T>(
         return write();
     }
     let step = Step::new(cache, cache.probe(key), value.map(Value::without_expiry).into());
-    writing_rows(region, &[step], write)
+    with_checked_rows(region, &[step], write)
 }
 
 /// [`apply`], for one key that the caller has locked and not yet found.
@@ -139,7 +139,7 @@ pub fn apply_one(
     session: &Session<'_>,
     cache: &Cache,
     probe: Probe<'_>,
-    change: Change<'_>,
+    mutation: Change<'_>,
 ) -> Result<()> {
-    apply(session, &[Step::new(cache, probe, change)], Unknown)
+    apply(session, &[Step::new(cache, probe, mutation)], Unknown)
 }

@@ -1,6 +1,7 @@
 //! The writes of a commit, in the order of the trees that they go to.
 
 use std::cell::{Cell, OnceCell};
+use std::cmp::Ordering;
 use std::ops::Range;
 use std::{array, iter};
 
@@ -10,14 +11,14 @@ use crate::rows::{Expiry, Value};
 use crate::storage::{CacheId, Order, Ttl, Write};
 use crate::tree::Probe;
 
-/// A write, with where it goes.
+/// One write to one key of one tree.
 #[derive(Clone, Copy)]
 pub struct Step<'a> {
     pub cache: &'a Cache,
     pub target: Target,
     pub probe: Probe<'a>,
     /// In a batch, a put's deadline is set once the key is locked.
-    pub change: Change<'a>,
+    pub mutation: Change<'a>,
     /// The TTL that the write names.
     pub ttl: Option<Ttl>,
 }
@@ -27,7 +28,7 @@ pub struct Step<'a> {
 pub enum Change<'a> {
     Put(Value<'a>),
     Remove,
-    /// Gives an entry that has a deadline another. It is never part of a batch.
+    /// Gives a new deadline to an entry that has one. It is never part of a batch.
     SetTtl(Expiry),
 }
 
@@ -38,6 +39,7 @@ impl<'a> From<Option<Value<'a>>> for Change<'a> {
     }
 }
 
+/// The tree that a step goes to.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Target {
     Entries { partition_index: usize },
@@ -46,29 +48,30 @@ pub enum Target {
 
 impl<'a> Step<'a> {
     #[inline(always)]
-    pub fn new(cache: &'a Cache, probe: Probe<'a>, change: Change<'a>) -> Self {
+    pub fn new(cache: &'a Cache, probe: Probe<'a>, mutation: Change<'a>) -> Self {
         let target = Target::Entries { partition_index: cache.partition_of(probe.key) };
-        Self { cache, target, probe, change, ttl: None }
+        Self { cache, target, probe, mutation, ttl: None }
     }
 
     pub fn in_index(cache: &'a Cache, root: u32, key: &'a [u8], value: Option<&'a [u8]>) -> Self {
-        let (probe, change) = (Probe::by_key(key), value.map(Value::without_expiry).into());
-        Self { cache, target: Target::Index { root }, probe, change, ttl: None }
+        let (probe, mutation) = (Probe::by_key(key), value.map(Value::without_expiry).into());
+        Self { cache, target: Target::Index { root }, probe, mutation, ttl: None }
     }
 
     /// The value of a put.
     #[inline(always)]
     pub fn value(&self) -> Option<Value<'a>> {
-        match self.change {
+        match self.mutation {
             Change::Put(value) => Some(value),
             Change::Remove | Change::SetTtl(_) => None,
         }
     }
 
-    /// An index knows whether an entry has a deadline, but not which.
+    /// Whether the step may change indexes. An index knows whether an entry has a deadline, but not
+    /// when that is.
     #[inline(always)]
     pub fn changes_indexes(&self) -> bool {
-        self.cache.indexes.is_some() && !matches!(self.change, Change::SetTtl(_))
+        self.cache.indexes.is_some() && !matches!(self.mutation, Change::SetTtl(_))
     }
 
     pub fn order(&self) -> Order {
@@ -78,7 +81,7 @@ impl<'a> Step<'a> {
         }
     }
 
-    /// The index of its partition among the cache's.
+    /// The index of the step's partition among the cache's slots.
     pub fn partition_index(&self) -> usize {
         match self.target {
             Target::Entries { partition_index } => partition_index,
@@ -140,15 +143,15 @@ pub trait Steps<'a> {
 
     /// The step for a key, if there is one.
     fn find(&self, cache: &Cache, key: &[u8]) -> Option<Step<'a>> {
-        let (rank, mut left) =
-            (Step::new(cache, cache.probe(key), Change::Remove).rank(), 0..self.count());
+        let rank = Step::new(cache, cache.probe(key), Change::Remove).rank();
+        let mut left = 0..self.count();
         while !left.is_empty() {
             let middle = left.start.midpoint(left.end);
             let step = self.step(middle);
             match step.rank().cmp(&rank) {
-                std::cmp::Ordering::Less => left.start = middle + 1,
-                std::cmp::Ordering::Greater => left.end = middle,
-                std::cmp::Ordering::Equal => return Some(step),
+                Ordering::Less => left.start = middle + 1,
+                Ordering::Greater => left.end = middle,
+                Ordering::Equal => return Some(step),
             }
         }
         None
@@ -181,9 +184,9 @@ impl<'a> Steps<'a> for [Step<'a>; 1] {
     }
 }
 
-/// All that a commit keeps for a write, beside its life if any write has a deadline.
+/// All that a commit keeps for a write, beside its expiry if any write has a deadline.
 #[derive(Clone, Copy)]
-struct Slot {
+struct SortItem {
     /// The partitions of a batch's caches are numbered through, in order.
     partition: u32,
     /// What keys sort by first: the probe's hash, or in key order the key's first bytes.
@@ -191,7 +194,7 @@ struct Slot {
     offset: u32,
 }
 
-impl Slot {
+impl SortItem {
     #[inline(always)]
     fn rank(&self) -> u64 {
         u64::from(self.partition) << 32 | u64::from(self.head)
@@ -209,14 +212,14 @@ pub struct SortedSteps<'a, F> {
     write_at: F,
     /// Sorted by id, each with the number of its first partition.
     caches: Vec<(&'a Cache, u32)>,
-    slots: Vec<Slot>,
+    items: Vec<SortItem>,
     expiries: OnceCell<Vec<Cell<Option<[u8; Expiry::LEN]>>>>,
     pub locks: LockSet,
 }
 
 impl<'a, F: Fn(u32) -> Write<'a>> SortedSteps<'a, F> {
     /// Sorts `count` writes to `caches`, which are sorted by id. Of several writes to one key, the
-    /// one with the greatest offset stays.
+    /// write with the greatest offset stays.
     pub fn new(
         caches: impl Iterator<Item = &'a Cache>,
         key_locks: &KeyLocks,
@@ -230,7 +233,9 @@ impl<'a, F: Fn(u32) -> Write<'a>> SortedSteps<'a, F> {
             partitions = first.checked_add(cache.partition_count() as u32).ok_or_else(too_many)?;
             Ok((cache, first))
         }))?;
-        let (mut slots, mut locks) = (error::with_capacity(count)?, LockSet::default());
+        debug_assert!(caches.is_sorted_by_key(|(cache, _)| cache.id()));
+        let mut items = error::with_capacity(count)?;
+        let mut locks = LockSet::default();
         for offset in offsets {
             let Write { cache: id, key, .. } = write_at(offset);
             let (cache, first) = caches[caches.partition_point(|(cache, _)| cache.id() < id)];
@@ -240,25 +245,25 @@ impl<'a, F: Fn(u32) -> Write<'a>> SortedSteps<'a, F> {
                 Order::Hash => cache.probe_with(key, hash).hash,
                 Order::Key => head_of(key),
             };
-            slots.push(Slot { partition, head, offset });
+            items.push(SortItem { partition, head, offset });
         }
-        let key_of = |slot: &Slot| write_at(slot.offset).key;
-        slots.sort_unstable_by(|left, right| {
+        let key_of = |item: &SortItem| write_at(item.offset).key;
+        items.sort_unstable_by(|left, right| {
             let by_key = || key_of(left).cmp(key_of(right)).then(right.offset.cmp(&left.offset));
             left.rank().cmp(&right.rank()).then_with(by_key)
         });
-        slots.dedup_by(|left, right| left.rank() == right.rank() && key_of(left) == key_of(right));
-        Ok(Self { write_at, caches, slots, expiries: OnceCell::new(), locks })
+        items.dedup_by(|left, right| left.rank() == right.rank() && key_of(left) == key_of(right));
+        Ok(Self { write_at, caches, items, expiries: OnceCell::new(), locks })
     }
 
     /// The offset of the write behind a step.
     pub fn offset(&self, at: usize) -> u32 {
-        self.slots[at].offset
+        self.items[at].offset
     }
 
     pub fn set_expiry(&self, at: usize, expiry: Expiry) -> Result<()> {
         if expiry.is_timed() && self.expiries.get().is_none() {
-            let expiries = error::zeroed(self.slots.len())?;
+            let expiries = error::zeroed(self.items.len())?;
             self.expiries.get_or_init(|| expiries);
         }
         if let Some(expiries) = self.expiries.get() {
@@ -281,12 +286,12 @@ impl<'a, F: Fn(u32) -> Write<'a>> Steps<'a> for SortedSteps<'a, F> {
     const IS_BATCH: bool = true;
 
     fn count(&self) -> usize {
-        self.slots.len()
+        self.items.len()
     }
 
     #[inline(always)]
     fn step(&self, at: usize) -> Step<'a> {
-        let Slot { partition, head, offset } = self.slots[at];
+        let SortItem { partition, head, offset } = self.items[at];
         let (cache, first) = self.caches[self.cache_of(partition)];
         let Write { key, value, ttl, .. } = (self.write_at)(offset);
         let expiry = self.expiries.get().and_then(|expiries| expiries[at].get());
@@ -295,20 +300,20 @@ impl<'a, F: Fn(u32) -> Write<'a>> Steps<'a> for SortedSteps<'a, F> {
             cache,
             target: Target::Entries { partition_index: (partition - first) as usize },
             probe: cache.probe_with(key, head.into()),
-            change: value.map(|bytes| Value { bytes, expiry }).into(),
+            mutation: value.map(|bytes| Value { bytes, expiry }).into(),
             ttl,
         }
     }
 
     fn end_of_partition(&self, at: usize) -> usize {
-        let partition = self.slots[at].partition;
-        at + self.slots[at..].iter().take_while(|slot| slot.partition == partition).count()
+        let partition = self.items[at].partition;
+        at + self.items[at..].iter().take_while(|item| item.partition == partition).count()
     }
 
     fn end_of_cache(&self, at: usize) -> usize {
-        match self.caches.get(self.cache_of(self.slots[at].partition) + 1) {
-            Some(&(_, next)) => self.slots.partition_point(|slot| slot.partition < next),
-            None => self.slots.len(),
+        match self.caches.get(self.cache_of(self.items[at].partition) + 1) {
+            Some(&(_, next)) => self.items.partition_point(|item| item.partition < next),
+            None => self.items.len(),
         }
     }
 }

@@ -2,13 +2,11 @@
 
 use std::sync::Arc;
 
-use super::admission::with_claimed_key;
-use super::admission::with_locked_key;
+use super::admission::{with_locked_key, with_locked_key_as};
 use super::expiry::start_expiry;
 use super::reclaim::remove_if_expired;
-use super::session::Author;
-use super::session::Session;
-use super::single::{apply_one, with_schema};
+use super::session::{Author, Session};
+use super::single::{apply_one, with_checked_row};
 use super::steps::Change;
 use crate::engine::page::read::{copy_stored, current_expiry, peek};
 use crate::engine::page::state::{Cache, Region};
@@ -18,26 +16,29 @@ use crate::rows::{Expiry, Value};
 use crate::storage::{CacheConfig, Ttl, TtlFrom, TtlRule};
 use crate::tree::Probe;
 
-/// A get renews a life only if that gains more than this part of it. So an entry's gets are logged
-/// at most this often in one time to live.
+/// A get renews an entry only if that gains more than a 32nd of its TTL. So an entry's gets are logged
+/// at most this often in one TTL.
 const RENEWALS_PER_TTL: u64 = 32;
 
-fn expiry_from_now(region: &Region, ttl: Ttl) -> Expiry {
-    ttl.ms().map_or(Expiry::NONE, |ttl_ms| {
-        let now_ms = region.clock.now_ms();
-        region.expirer.note_deadline(now_ms);
-        Expiry::starting(now_ms, ttl_ms)
-    })
+/// Is called before a put that names `ttl`, without the checkpoint lock. It starts expiry, or helps it
+/// along, if the put may set a deadline.
+pub fn prepare_for(region: &Arc<Region>, cache: &Cache, ttl: Option<Ttl>) -> Result<()> {
+    match ttl.unwrap_or(cache.settings.config.ttl) {
+        Ttl::NEVER => Ok(()),
+        _ => start_expiry(region),
+    }
 }
 
 /// What a write stores, with the deadline that `rule` gives. The caller holds the key's lock.
-pub fn value_for<'v>(
-    region: &Region,
+pub fn value_with_expiry<'v>(
+    session: &Session<'_>,
     cache: &Cache,
     key: &[u8],
     bytes: &'v [u8],
     rule: TtlRule,
 ) -> Result<Value<'v>> {
+    debug_assert!(session.has_key(cache, key));
+    let region = session.region;
     let CacheConfig { ttl: cache_ttl, ttl_from, .. } = cache.settings.config;
     let old = match rule {
         TtlRule::Named(_) => None,
@@ -57,14 +58,7 @@ pub fn value_for<'v>(
     Ok(Value { bytes, expiry })
 }
 
-/// Comes before a put that names `ttl`, outside the gate.
-pub fn prepare_for(region: &Arc<Region>, cache: &Cache, ttl: Option<Ttl>) -> Result<()> {
-    match ttl.unwrap_or(cache.settings.config.ttl) {
-        Ttl::NEVER => Ok(()),
-        _ => start_expiry(region),
-    }
-}
-
+/// Gives an entry a new TTL. Tells whether the key was present.
 pub fn set_ttl(
     region: &Arc<Region>,
     cache: &Cache,
@@ -74,7 +68,7 @@ pub fn set_ttl(
 ) -> Result<bool> {
     prepare_for(region, cache, Some(ttl))?;
     let is_timed = ttl != Ttl::NEVER;
-    // A row that gains or loses its timing is written anew.
+    // A row that gains or loses its deadline is written anew.
     let rewritten =
         peek(region, cache, key, &mut [])?.filter(|it| it.origin.expiry.is_timed() != is_timed);
     let set = |session: &Session<'_>, probe: Probe<'_>| {
@@ -90,13 +84,13 @@ pub fn set_ttl(
         Ok(true)
     };
     let value_len = rewritten.map_or(0, |it| it.len);
-    with_schema(region, cache, key, None, || {
-        with_claimed_key(region, cache, key, value_len, owner, set)
+    with_checked_row(region, cache, key, None, || {
+        with_locked_key_as(region, cache, key, value_len, owner, set)
     })
 }
 
-/// Follows a get that found `expiry` at `now_ms`. It does not wait for users' locks, and the get
-/// succeeds even if this cannot be written.
+/// Renews an entry after a get that found `expiry` at `now_ms`. It does not wait for users' locks, and
+/// the get succeeds even if the renewal cannot be written.
 pub fn renew(region: &Region, cache: &Cache, key: &[u8], expiry: Expiry, now_ms: u64) {
     let is_worthwhile = |expiry: Expiry, now_ms: u64| {
         now_ms.saturating_sub(expiry.start_ms()) > expiry.ttl_ms / RENEWALS_PER_TTL
@@ -118,5 +112,15 @@ pub fn renew(region: &Region, cache: &Cache, key: &[u8], expiry: Expiry, now_ms:
             _ => Ok(()),
         }
     });
-    renewal.unwrap_or_else(|cause| log::debug!("a get could not renew its entry: {cause}"));
+    if let Err(cause) = renewal {
+        log::debug!("a get could not renew its entry: {cause}");
+    }
+}
+
+fn expiry_from_now(region: &Region, ttl: Ttl) -> Expiry {
+    ttl.ms().map_or(Expiry::NONE, |ttl_ms| {
+        let now_ms = region.clock.now_ms();
+        region.expirer.note_deadline(now_ms);
+        Expiry::starting(now_ms, ttl_ms)
+    })
 }

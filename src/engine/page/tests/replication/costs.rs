@@ -1,4 +1,4 @@
-//! How many bytes a stream has, and how much of the log its supplier reads.
+//! How many bytes a stream has, and how much of the WAL its supplier reads.
 
 use super::*;
 use crate::StreamKind::{Changes, Whole};
@@ -14,7 +14,7 @@ fn cost(owner: &Node, number: u32, from: Position, kind: StreamKind) -> (u64, u6
     (drain(&mut supply).unwrap().len() as u64, owner.disk().bytes_read() - before)
 }
 
-/// The bytes that were read to find that the log does not have the changes.
+/// The bytes that were read to find that the WAL does not have the changes.
 #[track_caller]
 fn read_in_vain(owner: &Node, number: u32, from: Position) -> u64 {
     let before = owner.disk().bytes_read();
@@ -22,7 +22,7 @@ fn read_in_vain(owner: &Node, number: u32, from: Position) -> u64 {
     owner.disk().bytes_read() - before
 }
 
-/// It has about 1.5 MB of log, and all its pages in memory.
+/// It has about 1.5 MB of WAL, and all its pages in memory.
 fn with_many_partitions(archive_size: u64) -> Node {
     let setup = Setup { max_size: 16 << 20, archive_size, ..Setup::roomy(WalMode::LogOnly) };
     let owner = Node::new(setup, &plain(PARTITIONS));
@@ -31,7 +31,7 @@ fn with_many_partitions(archive_size: u64) -> Node {
 }
 
 #[test]
-fn catching_up_on_a_hundredth_takes_that_share_of_the_bytes_and_of_the_log() {
+fn catching_up_on_a_hundredth_takes_that_share_of_the_bytes_and_of_the_wal() {
     let setup = Setup { wal_size: 256 << 10, ..Setup::roomy(WalMode::LogOnly) };
     let owner = Node::new(archiving(setup), &plain(1));
     owner.fill(0..20_000, 100);
@@ -44,7 +44,7 @@ fn catching_up_on_a_hundredth_takes_that_share_of_the_bytes_and_of_the_log() {
 }
 
 #[test]
-fn the_suppliers_of_all_partitions_together_read_the_log_a_few_times_and_not_once_each() {
+fn the_suppliers_of_all_partitions_together_read_the_wal_a_few_times_and_not_once_each() {
     let owner = with_many_partitions(16 << 20);
     let costs = (0..PARTITIONS).map(|number| cost(&owner, number, Position::START, Changes));
     let (sent, read) = costs.fold((0, 0), |sum, cost| (sum.0 + cost.0, sum.1 + cost.1));
@@ -52,7 +52,7 @@ fn the_suppliers_of_all_partitions_together_read_the_log_a_few_times_and_not_onc
 }
 
 #[test]
-fn the_suppliers_of_many_caches_together_read_the_log_a_few_times_and_not_once_each() {
+fn the_suppliers_of_many_caches_together_read_the_wal_a_few_times_and_not_once_each() {
     let setup = Setup { max_size: 16 << 20, ..Setup::roomy(WalMode::LogOnly) };
     let owner = Node::new(archiving(setup), &plain(1));
     let open = |number: u32| owner.region.cache(&number.to_string(), &plain(1)).unwrap();
@@ -71,7 +71,7 @@ fn the_suppliers_of_many_caches_together_read_the_log_a_few_times_and_not_once_e
 }
 
 #[test]
-fn that_the_log_does_not_reach_back_is_found_out_once_for_all_partitions() {
+fn that_the_wal_does_not_reach_back_is_found_out_once_for_all_partitions() {
     let owner = with_many_partitions(1 << 20).reopened();
     let read = |number| read_in_vain(&owner, number, Position::START);
     let (first, others) = (read(0), (1..PARTITIONS).map(read).sum::<u64>());
@@ -79,7 +79,7 @@ fn that_the_log_does_not_reach_back_is_found_out_once_for_all_partitions() {
 }
 
 #[test]
-fn what_is_known_of_the_log_is_given_up_once_a_checkpoint_follows_another_without_a_supply() {
+fn segment_indexes_are_freed_once_a_checkpoint_follows_another_without_a_supply() {
     let owner = with_many_partitions(16 << 20).reopened();
     let (_, first) = cost(&owner, 0, Position::START, Changes);
     for checkpoints in [1, 1, 2] {
@@ -90,7 +90,7 @@ fn what_is_known_of_the_log_is_given_up_once_a_checkpoint_follows_another_withou
 }
 
 #[test]
-fn a_log_that_is_too_long_to_be_known_is_read_again() {
+fn a_wal_that_is_too_long_to_be_indexed_is_read_again() {
     let owner = Node::new(archiving(Setup::tiny(WalMode::LogOnly)), &plain(1));
     (0..8000).for_each(|it| owner.cache.put([it as u8], []).unwrap());
     let (owner, diverged) = (owner.reopened(), Position { counter: 0, history: 1 });

@@ -113,14 +113,14 @@ fn a_power_cut_at_any_operation_of_a_whole_stream_leaves_the_old_copy_the_new_on
 }
 
 #[test]
-fn so_it_does_in_a_stream_of_changes_and_the_next_has_only_the_rest() {
+fn a_power_cut_in_a_stream_of_changes_leaves_a_sound_copy_and_the_next_stream_has_only_the_rest() {
     setups()
         .into_iter()
         .for_each(|setup| sweep_demander(setup, Fault::PowerCut, StreamKind::Changes));
 }
 
 #[test]
-fn so_does_an_error() {
+fn an_error_at_any_operation_of_a_stream_of_changes_leaves_a_sound_copy() {
     sweep_demander(Setup::tiny(WalMode::LogOnly), Fault::Io, StreamKind::Changes);
 }
 

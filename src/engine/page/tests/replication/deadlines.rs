@@ -4,7 +4,7 @@ use super::*;
 use crate::StreamKind::{Changes, Whole};
 use crate::TtlFrom;
 
-/// On the same clocks.
+/// A supplier and a copy that go by the same clocks.
 fn pair(options: &Options) -> (Node, Node) {
     let owner = Node::logged(options);
     let copy = owner.on(SimDisk::new(1));
@@ -49,7 +49,7 @@ fn a_supplier_whose_wall_clock_is_ahead_does_not_take_the_demanders_time_with_it
 }
 
 #[test]
-fn a_longer_life_for_an_entry_that_the_copy_has_let_expire_brings_the_whole_partition() {
+fn a_later_deadline_for_an_entry_that_has_expired_in_the_copy_brings_the_whole_partition() {
     for (seconds, kind) in [(60, Whole), (2, Changes)] {
         let (owner, logged) = pair(&plain(1));
         let in_memory = Node::try_open(owner.setup, None, &plain(1), &owner.clocks).unwrap();
@@ -69,7 +69,7 @@ fn a_longer_life_for_an_entry_that_the_copy_has_let_expire_brings_the_whole_part
 }
 
 #[test]
-fn the_renewals_of_gets_come_along_and_shorten_no_life() {
+fn the_renewals_of_gets_come_along_and_shorten_no_ttl() {
     let (owner, copy) = pair(&plain(1).ttl(60 * SECOND).ttl_from(TtlFrom::Access));
     let renew = |node: &Node, key| {
         node.clocks.pass(10_000);

@@ -86,7 +86,7 @@ fn after_a_power_cut_at_any_operation_a_replay_from_the_durable_index_ends_as_th
 }
 
 #[test]
-fn so_it_does_with_checkpoints_in_place() {
+fn a_replay_from_the_durable_index_ends_as_the_model_with_checkpoints_in_place_too() {
     sweep_power_cuts(Setup { wal_size: 256 << 10, ..Setup::tiny(WalMode::None).physical() });
 }
 
@@ -135,7 +135,7 @@ fn an_index_is_durable_only_once_its_checkpoint_is_committed() {
 }
 
 #[test]
-fn closing_stores_an_index_alone_and_a_region_with_a_log_keeps_but_refuses_indexes() {
+fn closing_stores_an_index_alone_and_a_region_with_a_wal_keeps_but_refuses_indexes() {
     let disk = SimDisk::new(0);
     mark(&Setup::roomy(WalMode::None).open(&disk).unwrap(), 3, 10).unwrap();
     for wal_mode in [WalMode::LogOnly, WalMode::Fsync] {

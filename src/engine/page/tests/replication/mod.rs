@@ -16,7 +16,7 @@ use super::ttl::SetClocks;
 use super::*;
 use crate::api::limits::WriteLimit;
 use crate::engine::page::read::Cursor;
-use crate::engine::page::write::reclaim_some;
+use crate::engine::page::write::expire_all_due;
 use crate::storage::Ttl;
 use crate::{
     Cache, Demand, KeyRange, Options, Order, Partition, PartitionState, PartitionStatus, Position,
@@ -204,7 +204,7 @@ impl Node {
 
     /// Takes out all that has expired.
     fn reclaim(&self) {
-        while reclaim_some(&self.engine.region) {}
+        while expire_all_due(&self.engine.region) {}
     }
 
     /// Adds two indexes to a cache with a schema.

@@ -31,7 +31,7 @@ fn every_change_counts_and_nothing_else_does() {
             batch.commit().unwrap();
             grows_by(2, "a batch of two keys");
             assert!(cache.set_ttl("a", 9 * SECOND).unwrap() && cache.set_ttl("a", SECOND).unwrap());
-            grows_by(2, "new lives");
+            grows_by(2, "new TTLs");
             node.clocks.pass(500);
             assert!(cache.get("a").unwrap().is_some() && cache.ttl("a").unwrap() == Some(SECOND));
             node.clocks.pass(1000);

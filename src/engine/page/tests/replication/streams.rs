@@ -108,7 +108,7 @@ fn a_copy_that_has_diverged_gets_the_whole_partition_and_the_changes_from_there(
 }
 
 #[test]
-fn copies_without_a_log_never_pass_for_equal_by_their_counters() {
+fn copies_without_a_wal_never_pass_for_equal_by_their_counters() {
     let [owner, copy] = [(); 2].map(|()| Node::in_memory(&plain(1)));
     for round in 0..2 {
         owner.cache.put("a", "1").and_then(|()| copy.cache.put("a", "2")).unwrap();
@@ -135,7 +135,7 @@ fn a_copy_with_writes_that_its_supplier_has_lost_in_a_power_cut_has_diverged() {
 }
 
 #[test]
-fn the_changes_come_from_the_log_and_the_archive_for_as_long_as_those_have_them() {
+fn the_changes_come_from_the_wal_and_the_archive_for_as_long_as_those_have_them() {
     for (archive_size, kind) in [(0, Whole), (32 << 10, Whole), (1 << 20, Changes)] {
         let owner = Node::new(Setup { archive_size, ..Setup::tiny(WalMode::Fsync) }, &plain(1));
         let copy = Node::logged(&plain(1));
@@ -149,7 +149,7 @@ fn the_changes_come_from_the_log_and_the_archive_for_as_long_as_those_have_them(
 }
 
 #[test]
-fn the_changes_reach_back_past_neither_a_clear_nor_a_time_without_a_log() {
+fn the_changes_reach_back_past_neither_a_clear_nor_a_time_without_a_wal() {
     let breaks: [fn(Node) -> Node; 3] = [
         |node| node.cache.clear().map(|()| node).unwrap(),
         |node| node.partition(0).clear().map(|()| node).unwrap(),
@@ -219,7 +219,7 @@ fn a_whole_stream_that_writes_outrun_says_to_start_again_and_gives_its_memory_ba
         let mut supply = owner.supply_for(&copy, 0);
         owner.fill(0..2000, 901);
         assert_fails(drain(&mut supply), ErrorKind::StartAgain, "outrun");
-        // One that is dropped unread, and one that keeps up.
+        // A stream that is dropped unread, and a stream that keeps up.
         let supply = owner.supply_for(&copy, 0);
         owner.fill(0..900, 902);
         drop(supply);
