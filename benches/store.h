@@ -63,7 +63,7 @@ public:
 class Store : public Pinned {
 public:
   virtual std::unique_ptr<Session> session() = 0;
-  /// Moves what the log holds into the main files, while writers go on.
+  /// Moves what the WAL holds into the main files, while writers go on.
   virtual void checkpoint() {}
   /// Brings a loaded store into its best state for what follows. Not timed; no session is open.
   virtual void settle() { checkpoint(); }

@@ -13,12 +13,12 @@ pub struct Health {
     refusals: Mutex<Refusals>,
 }
 
-/// Why there are no writes and no checkpoints.
+/// Why the region refuses writes and checkpoints.
 #[derive(Default)]
 struct Refusals {
-    /// It lasts until the region is reopened.
+    /// A failure lasts until the region is reopened.
     failure: Option<Error>,
-    /// Each lasts until it is released, by its number.
+    /// Temporary refusals, each with the number by which it is released.
     holds: Vec<(u32, Error)>,
 }
 
@@ -37,13 +37,19 @@ impl Health {
     #[cold]
     fn refusal(&self) -> Result<()> {
         let Refusals { failure, holds } = &*self.refusals.lock();
-        failure.as_ref().or(holds.first().map(|hold| &hold.1)).cloned().map_or(Ok(()), Err)
+        match failure.as_ref().or(holds.first().map(|hold| &hold.1)) {
+            Some(refusal) => Err(refusal.clone()),
+            None => Ok(()),
+        }
     }
 
     /// Like [`Self::check_writable`], for work that may release a hold.
     pub fn check_not_failed(&self) -> Result<()> {
         self.check_open()?;
-        self.refusals.lock().failure.clone().map_or(Ok(()), Err)
+        match &self.refusals.lock().failure {
+            Some(failure) => Err(failure.clone()),
+            None => Ok(()),
+        }
     }
 
     #[inline]
@@ -70,7 +76,7 @@ impl Health {
         self.is_refusing.store(true, Ordering::Release);
     }
 
-    /// Refuses writes and checkpoints until `number` is released. No checkpoint is under way.
+    /// Refuses writes and checkpoints until `number` is released. No checkpoint may be running.
     pub fn hold(&self, number: u32, refusal: Error) {
         let mut refusals = self.refusals.lock();
         if refusals.holds.iter().all(|hold| hold.0 != number) {

@@ -64,7 +64,7 @@ impl WalLimit {
 pub struct Limits {
     /// With `wal_size` left to its default: the most that the WAL's limit grows to.
     adapts_up_to: Option<u64>,
-    /// Held throughout a revision.
+    /// The WAL's limit. Its lock is held throughout a revision.
     wal: Mutex<WalLimit>,
     wal_bytes: AtomicU64,
     is_wal_set_by_room: AtomicBool,
@@ -109,7 +109,7 @@ impl Checkpointer {
     /// Revises the limits once for each segment that the WAL has filled.
     #[inline]
     pub(super) fn follow_wal(&self) {
-        let live_bytes = self.wal.get().map_or(0, |log| log.live_bytes());
+        let live_bytes = self.wal.get().map_or(0, |wal| wal.live_bytes());
         if self.limits.revised_at.load(Relaxed) != live_bytes
             && self.limits.revised_at.swap(live_bytes, Relaxed) != live_bytes
         {
@@ -121,22 +121,23 @@ impl Checkpointer {
     /// off, except during a replay, which may find the volume full of WAL.
     #[cold]
     pub fn revise_limits(&self) {
-        let (limits, log) = (&self.limits, self.wal.get());
-        if self.store.is_read_only() || limits.adapts_up_to.is_none() && log.is_some() {
+        let limits = &self.limits;
+        let wal = self.wal.get();
+        if self.store.is_read_only() || limits.adapts_up_to.is_none() && wal.is_some() {
             return limits.pending_pages.store(usize::MAX, Relaxed);
         }
-        let mut wal = limits.wal.lock();
+        let mut limit = limits.wal.lock();
         let page_size = self.store.page_size() as u64;
         let in_use =
-            log.map_or(0, |log| log.disk_bytes()) + self.store.indexed_pages() as u64 * page_size;
+            wal.map_or(0, |wal| wal.disk_bytes()) + self.store.indexed_pages() as u64 * page_size;
         let room = self.store.available().map_or(u64::MAX, |free| free.saturating_add(in_use));
         let pending_pages = ((room / 2 / page_size) as usize).max(MIN_PENDING_PAGES);
         limits.pending_pages.store(pending_pages, Relaxed);
-        if let Some((log, max_bytes)) = log.zip(limits.adapts_up_to) {
-            *wal = wal.adapted(max_bytes, self.store.allocated_pages() * page_size, room);
-            limits.wal_bytes.store(wal.bytes, Relaxed);
-            limits.is_wal_set_by_room.store(wal.is_set_by_room, Relaxed);
-            log.resize(wal.segment_bytes as usize, wal.spare_bytes());
+        if let Some((wal, max_bytes)) = wal.zip(limits.adapts_up_to) {
+            *limit = limit.adapted(max_bytes, self.store.allocated_pages() * page_size, room);
+            limits.wal_bytes.store(limit.bytes, Relaxed);
+            limits.is_wal_set_by_room.store(limit.is_set_by_room, Relaxed);
+            wal.resize(limit.segment_bytes as usize, limit.spare_bytes());
         }
     }
 }

@@ -1,12 +1,14 @@
 //! Turning dirty pages into a durable, consistent state.
 //!
-//! 1. A checkpoint is the state at one moment when the gate was shut, with the log's end then.
-//! 2. The log is synced through that position before the checkpoint is committed, and released up
-//!    to it only afterwards.
+//! 1. A checkpoint is the state at one moment under the exclusive checkpoint lock. Its LSN is the
+//!    WAL's end at that moment.
+//! 2. The WAL is synced through that LSN before the checkpoint is committed, and released up to that
+//!    LSN only afterwards.
 //! 3. A checkpoint that has begun is never given up. After a shortage of room, descriptors or
 //!    memory it is tried again until it succeeds. Any other failure ends all writing.
-//! 4. A checkpoint is written in place only if the log has all its pages. The log is synced through
-//!    its record before the start marker, and no page is written before that.
+//! 4. A checkpoint is written in place only if the WAL has all its pages. The WAL is synced through
+//!    the checkpoint's record before the start marker is written, and no page is written before the
+//!    marker.
 
 mod health;
 mod limits;
@@ -46,15 +48,15 @@ pub trait Subject: Send + Sync {
     /// The meta pages that have changed since the last call.
     fn take_changed(&self, exclusive: &Exclusive<'_>) -> Vec<Box<dyn MetaPage>>;
 
-    /// What goes into the manifest beside them.
+    /// The engine's notes, which the checkpoint stores in the manifest.
     fn take_notes(&self, exclusive: &Exclusive<'_>) -> Vec<u8>;
 
-    /// The checkpoint that took the last notes is durable.
+    /// Called once the checkpoint that took the last notes is durable.
     fn note_commit(&self);
 
     fn has_changed(&self) -> bool;
 
-    /// Whether every change is in the log before it is made.
+    /// Whether every change is in the WAL before it is made.
     fn is_logged(&self) -> bool;
 }
 
@@ -71,7 +73,7 @@ pub trait MetaPage: Send {
 struct Running {
     began: Instant,
     snapshot: Snapshot,
-    position: Lsn,
+    lsn: Lsn,
     unwritten: Vec<Box<dyn MetaPage>>,
 }
 
@@ -129,6 +131,14 @@ impl Checkpointer {
         self.wal.get().map_or(Lsn(self.store.replay_from()), Wal::end)
     }
 
+    /// Syncs the WAL through `lsn`. During a replay there is no WAL to sync.
+    fn sync_wal(&self, lsn: Lsn) -> Result<()> {
+        match self.wal.get() {
+            Some(wal) => wal.sync(lsn),
+            None => Ok(()),
+        }
+    }
+
     fn has_new_records(&self) -> bool {
         self.wal_end().0 != self.store.replay_from()
     }
@@ -138,27 +148,31 @@ impl Checkpointer {
         subject.has_changed() || self.has_new_records()
     }
 
-    /// Begins a checkpoint at `position`. None is running.
-    fn begin(&self, subject: &impl Subject, position: impl FnOnce() -> Lsn) -> Result<()> {
-        let (mut running, began) = (self.running.lock(), Instant::now());
+    /// Begins a checkpoint at `lsn`. No other checkpoint may be running.
+    fn begin(&self, subject: &impl Subject, lsn: impl FnOnce() -> Lsn) -> Result<()> {
+        let mut running = self.running.lock();
+        let began = Instant::now();
+        debug_assert!(running.is_none(), "a checkpoint is still running");
         let exclusive = subject.lock_exclusive();
         subject.health().check_sound()?;
-        let (dirty, unwritten) = (dirty_pages(subject), subject.take_changed(&exclusive));
+        let dirty = dirty_pages(subject);
+        let unwritten = subject.take_changed(&exclusive);
         let notes = subject.take_notes(&exclusive).into();
         let cut = |unwritten| {
-            let position = position();
-            let mut snapshot = self.store.snapshot(position.0);
+            let lsn = lsn();
+            let mut snapshot = self.store.snapshot(lsn.0);
             snapshot.notes = notes;
             dirty.begin_checkpoint();
-            Running { began, snapshot, position, unwritten }
+            Running { began, snapshot, lsn, unwritten }
         };
         if !dirty.journal.is_attached() {
             *running = Some(cut(unwritten));
             return Ok(());
         }
-        // Whoever needs room meanwhile waits until it is settled where the pages go.
+        // The flush lock makes spills wait until it is decided whether the pages go in place or to a
+        // delta.
         dirty.between_writes(|| {
-            let is_recorded = self.end_journal(dirty, &unwritten);
+            let is_recorded = self.end_journal(&exclusive, dirty, &unwritten);
             let running = running.insert(cut(unwritten));
             drop(exclusive);
             self.schedule.note_progress();
@@ -166,9 +180,16 @@ impl Checkpointer {
         })
     }
 
-    /// Logs the meta pages and the checkpoint's record. Tells whether it can be written in place.
-    fn end_journal(&self, dirty: &DirtyPages, metas: &[Box<dyn MetaPage>]) -> bool {
-        let (journal, mut page) = (&dirty.journal, vec![0; self.store.page_size()]);
+    /// Logs the meta pages and the checkpoint's record. Tells whether the checkpoint can be written
+    /// in place.
+    fn end_journal(
+        &self,
+        _: &Exclusive<'_>,
+        dirty: &DirtyPages,
+        metas: &[Box<dyn MetaPage>],
+    ) -> bool {
+        let journal = &dirty.journal;
+        let mut page = vec![0; self.store.page_size()];
         if self.store.has_unmerged() {
             journal.abandon("an earlier delta would hide its pages");
         }
@@ -179,9 +200,10 @@ impl Checkpointer {
         journal.is_recording()
     }
 
-    /// If this meets a shortage, the checkpoint goes to a delta, which can wait for it to pass.
+    /// Syncs the WAL and writes the start marker. On a shortage the checkpoint goes to a delta, which
+    /// can wait for the shortage to pass.
     fn start_in_place(&self, subject: &impl Subject, running: &Running) -> Result<()> {
-        let synced = self.wal.get().map_or(Ok(()), |log| log.sync(running.position));
+        let synced = self.sync_wal(running.lsn);
         let start = || self.with_room_of_wal(|| self.store.start_in_place(&running.snapshot));
         match synced.and_then(|()| start()) {
             Err(error) if error.is_shortage() => Ok(()),
@@ -197,27 +219,27 @@ impl Checkpointer {
         match self.with_room_of_wal(|| self.write_and_commit(subject, running)) {
             Err(full) if full.kind() == ErrorKind::DiskFull && self.store.has_dropped() => {
                 self.delete_dropped_early(subject, running)?;
-                // Pages use the reserve up, so they get it only if files go in return.
+                // Pages use the reserve up, so they get the reserve only if the commit deletes files.
                 self.store.with_reserve(|| self.write_and_commit(subject, running))?;
             }
             outcome => outcome?,
         }
-        let position = running.position;
+        let lsn = running.lsn;
         self.finished.add(running.began.elapsed());
         *slot = None;
         subject.note_commit();
-        self.release_wal(position);
+        self.release_wal(lsn);
         Ok(())
     }
 
-    /// Gives up the log before a position that no recovery reads any more.
+    /// Releases the WAL before an LSN. No recovery may need that part any more.
     pub fn release_wal(&self, before: Lsn) {
-        if let Some(Err(error)) = self.wal.get().map(|log| log.release(before)) {
+        if let Some(Err(error)) = self.wal.get().map(|wal| wal.release(before)) {
             log::warn!("{error}");
         }
     }
 
-    /// Runs `work` again for as long as the disk is full, and the log has room to give.
+    /// Runs `work` again for as long as the disk is full, and the WAL has room to give.
     pub fn with_room_of_wal(&self, mut work: impl FnMut() -> Result<()>) -> Result<()> {
         loop {
             match work() {
@@ -233,7 +255,7 @@ impl Checkpointer {
         self.with_room_of_wal(|| self.store.merge())
     }
 
-    /// After a shortage it can be called again.
+    /// Writes the running checkpoint's pages, and commits it. This can be retried after a shortage.
     fn write_and_commit(&self, subject: &impl Subject, running: &mut Running) -> Result<()> {
         let mut page = vec![0; self.store.page_size()];
         while let Some(meta) = running.unwritten.last() {
@@ -242,25 +264,26 @@ impl Checkpointer {
             running.unwritten.pop();
         }
         dirty_pages(subject).write_checkpoint()?;
-        self.wal.get().map_or(Ok(()), |log| log.sync(running.position))?;
+        self.sync_wal(running.lsn)?;
         self.store.with_reserve(|| self.store.commit(&running.snapshot))
     }
 
-    /// Takes the room of dropped and cleared caches for the running checkpoint, if the log has
-    /// the records that ended them. A replay then finds them empty or damaged until it gets there.
+    /// Deletes the files of dropped and cleared caches early, to make room for the running
+    /// checkpoint. That is safe only if the WAL has the records of those drops and clears: a replay
+    /// finds the caches empty or damaged until it reaches those records.
     fn delete_dropped_early(&self, subject: &impl Subject, running: &mut Running) -> Result<()> {
-        let Some(log) = self.wal.get().filter(|_| subject.is_logged()) else { return Ok(()) };
+        let Some(wal) = self.wal.get().filter(|_| subject.is_logged()) else { return Ok(()) };
         let dropped = self.store.dropped();
-        log.sync(log.end())?;
+        wal.sync(wal.end())?;
         dirty_pages(subject)
             .between_writes(|| self.store.delete_early(&dropped, &mut running.snapshot));
         Ok(())
     }
 
-    /// Finishes what an earlier try has left, and then takes a checkpoint of its own.
-    fn take(&self, subject: &impl Subject, position: impl FnOnce() -> Lsn) -> Result<()> {
+    /// Finishes any checkpoint that an earlier attempt left running, and then takes a new one.
+    fn take(&self, subject: &impl Subject, lsn: impl FnOnce() -> Lsn) -> Result<()> {
         self.finish(subject)?;
-        self.begin(subject, position)?;
+        self.begin(subject, lsn)?;
         self.finish(subject)
     }
 
@@ -292,7 +315,8 @@ impl Checkpointer {
         }
     }
 
-    /// Takes the last checkpoint, once the gate is closed and the background thread has ended.
+    /// Takes the last checkpoint, once the region refuses all calls and the background thread has
+    /// ended.
     pub fn take_last(&self, subject: &impl Subject) -> Result<()> {
         subject.health().check_sound()?;
         // Without a WAL, nothing else keeps the last writes.
@@ -303,7 +327,7 @@ impl Checkpointer {
             outlast(|| self.finish(subject))?;
         }
         match self.merge() {
-            // The checkpoint is whole in its delta, and the next opening merges that.
+            // The checkpoint is whole in its delta, and the next open merges that delta.
             Err(error) if error.is_shortage() => Ok(()),
             outcome => outcome,
         }

@@ -13,7 +13,7 @@ use crate::wal::Replay;
 
 /// Mends the main files from `replay`, which begins at [`PageStore::repair_from`], with about
 /// `max_bytes` of pages in memory. Gives the spaces whose files are too damaged to take their pages.
-/// A read-only store keeps the pages, if they are no more than that.
+/// A read-only store keeps the pages, if they fit `max_bytes`.
 pub fn repair(
     store: &PageStore,
     mut replay: Replay,
@@ -25,17 +25,22 @@ pub fn repair(
         pages: BTreeMap::new(),
         left_out: BTreeSet::new(),
     };
-    let (number, mut last_number) = (store.last_checkpoint(), None);
+    let number = store.last_checkpoint();
+    let mut last_number = None;
     while replay.position().0 < store.replay_from()
         && let Some(record) = replay.next()?
     {
         last_number = None;
         match PageRecord::decode(record)? {
             Some(PageRecord::Image(key, runs)) => {
-                repair.page(key, true)?.map_or(Ok(()), |page| runs.apply(page))?;
+                if let Some(page) = repair.page(key, true)? {
+                    runs.apply(page)?;
+                }
             }
             Some(PageRecord::Diff(key, runs)) => {
-                repair.page(key, false)?.map_or(Ok(()), |page| runs.apply(page))?;
+                if let Some(page) = repair.page(key, false)? {
+                    runs.apply(page)?;
+                }
             }
             Some(PageRecord::Checkpoint(number)) => last_number = Some(number),
             None => {}
@@ -59,14 +64,14 @@ pub fn repair(
         repair.write()?;
         store.end_repair(repair.left_out.is_empty())?;
     }
-    log::info!("{:?}: repaired the pages of checkpoint {number} from the log", store.path());
+    log::info!("{:?}: repaired the pages of checkpoint {number} from the WAL", store.path());
     Ok(repair.left_out)
 }
 
 struct Repair<'a> {
     store: &'a PageStore,
     spaces: BTreeMap<SpaceId, Arc<Space>>,
-    /// Those that have changed since they were last written.
+    /// The pages that have changed since they were last written.
     pages: BTreeMap<PageKey, Vec<u8>>,
     left_out: BTreeSet<SpaceId>,
 }
@@ -74,9 +79,8 @@ struct Repair<'a> {
 impl Repair<'_> {
     /// The bytes that a record applies to, unless its space is dropped or left out.
     fn page(&mut self, key: PageKey, is_image: bool) -> Result<Option<&mut [u8]>> {
-        let (store, Some(space)) = (self.store, self.spaces.get(&key.space())) else {
-            return Ok(None);
-        };
+        let store = self.store;
+        let Some(space) = self.spaces.get(&key.space()) else { return Ok(None) };
         if space.check_file().is_err() {
             self.left_out.insert(space.id());
             return Ok(None);
@@ -84,14 +88,14 @@ impl Repair<'_> {
         if key.index() >= space.pages() {
             let index = key.index();
             return Err(Error::corrupted(format_args!(
-                "the log has page {index}, which {space} lacks"
+                "the WAL has page {index}, which {space} lacks"
             )));
         }
-        let is_at_hand = self.pages.contains_key(&key);
+        let is_loaded = self.pages.contains_key(&key);
         let page = self.pages.entry(key).or_insert_with(|| vec![0; store.page_size()]);
         if is_image {
             page.fill(0);
-        } else if !is_at_hand {
+        } else if !is_loaded {
             store.read(key, page, &mut |space, page| {
                 memory::check_sealed(store, key, space, page)
             })?;

@@ -14,13 +14,14 @@ use crate::wal::Wal;
 /// The pause after a round that met a shortage.
 const RETRY_AFTER: Duration = Duration::from_millis(100);
 
-/// Where the data is larger than memory, pages are dirty again at once, and most of what a
-/// checkpoint writes is wasted. So dirty pages start one only after this many times the length of
-/// the last, and are written ahead into the next one's delta meanwhile.
+/// Where the data is larger than memory, pages are dirty again at once, and most of what a checkpoint
+/// writes is wasted. So dirty pages trigger a checkpoint only when this many times the previous
+/// checkpoint's duration has passed. Meanwhile they are written ahead into the next checkpoint's
+/// delta.
 const REST_FACTOR: u32 = 20;
 
-/// The checkpoint that removes a dropped cache's files waits for that rest too, but no longer than
-/// this.
+/// The checkpoint that removes a dropped cache's files waits for the pause that [`REST_FACTOR`] sets,
+/// but no longer than this.
 const MAX_CLEANUP_REST: Duration = Duration::from_secs(4);
 
 /// What the host is told to raise when the volume's room holds writers back.
@@ -28,11 +29,12 @@ const FREE_SPACE: &str = "the volume's free space";
 
 /// Writers slow down from this share of a bound, and stop at the bound.
 const THROTTLE_FROM: f64 = 0.75;
-/// What each byte written costs, halfway from there to the bound.
+/// What each byte written costs, halfway from [`THROTTLE_FROM`] to the bound.
 const DELAY_PER_BYTE_NS: f64 = 4.0;
 /// What a write weighs beside its own bytes.
 const WRITE_OVERHEAD_BYTES: usize = 100;
-/// Shorter sleeps are not to be had, so a smaller delay is a chance of this one.
+/// The shortest sleep that the system gives. A smaller delay becomes a proportional chance of
+/// sleeping this long.
 const NAP: Duration = Duration::from_micros(200);
 const MAX_DELAY: Duration = Duration::from_millis(20);
 
@@ -63,7 +65,7 @@ struct State {
     /// The last round that failed, and why. It stays, because whoever waits for that round may wake
     /// only after another, which need not have taken a checkpoint.
     failed: Option<(u64, Error)>,
-    /// Whether that was the last round to end.
+    /// Whether the last round to end has failed.
     is_failing: bool,
 }
 
@@ -73,7 +75,7 @@ impl State {
     }
 }
 
-/// One turn of the background thread.
+/// One iteration of the background thread's loop.
 struct Round {
     number: u64,
     is_requested: bool,
@@ -106,7 +108,7 @@ impl Schedule {
         }
     }
 
-    /// Has waiting writers look again.
+    /// Wakes the waiting writers, so that they check their condition again.
     pub fn note_progress(&self) {
         let _state = self.state.lock();
         self.round_ended.notify_all();
@@ -114,15 +116,15 @@ impl Schedule {
 }
 
 impl Checkpointer {
-    /// The log that a checkpoint would let go. What a crash has left of a long record lies after
-    /// the log's end, and does not count until a record follows it.
+    /// The bytes of WAL that a checkpoint would release. What a crash has left of a long record lies
+    /// after the WAL's end, and does not count until a record follows it.
     #[inline]
     fn wal_bytes_in_use(&self) -> u64 {
         let bytes = self.wal.get().map_or(0, Wal::live_bytes);
         if bytes >= self.limits.wal_bytes() / 2 && !self.has_new_records() { 0 } else { bytes }
     }
 
-    /// Whether the log, the dirty pages or the deltas' indexes call for a checkpoint.
+    /// Whether the WAL, the dirty pages or the deltas' indexes call for a checkpoint.
     #[inline]
     pub fn is_due(&self, subject: &impl Subject) -> bool {
         self.nears_bounds(subject) || self.is_mostly_dirty(subject)
@@ -149,19 +151,19 @@ impl Checkpointer {
         dirty_pages(subject).in_current() >= self.schedule.due_at_dirty_pages
     }
 
-    /// How near the log, the deltas' indexes or the dirty pages are to their bound, which is 1, and
-    /// what sets the nearest.
+    /// How near the WAL, the deltas' indexes or the dirty pages are to their bound, where 1 means at
+    /// the bound. It also names the option or resource that sets the nearest bound.
     fn pressure(&self, subject: &impl Subject) -> (f64, &'static str) {
-        let log = self.wal_bytes_in_use() as f64 / self.limits.wal_bytes() as f64;
+        let wal = self.wal_bytes_in_use() as f64 / self.limits.wal_bytes() as f64;
         let entries = self.store.indexed_pages() + self.store.fingerprint_entries();
         let indexes = entries as f64 / self.schedule.max_indexed_pages as f64;
         let dirty = self.held_pages(subject).map_or(0.0, |(held, max)| held as f64 / max as f64);
         let memory = indexes.max(dirty);
         let room = if self.nears_room(subject) { self.share_of_room(subject) } else { 0.0 };
-        if room > log.max(memory) {
+        if room > wal.max(memory) {
             (room, FREE_SPACE)
-        } else if log >= memory {
-            (log, if self.limits.is_wal_set_by_room() { FREE_SPACE } else { "wal_size" })
+        } else if wal >= memory {
+            (wal, if self.limits.is_wal_set_by_room() { FREE_SPACE } else { "wal_size" })
         } else {
             (memory, "max_size")
         }
@@ -176,7 +178,8 @@ impl Checkpointer {
 
     /// The dirty pages that cannot be written before their checkpoint begins, and their bound.
     fn held_pages(&self, subject: &impl Subject) -> Option<(usize, usize)> {
-        let (max, dirty) = (self.schedule.max_dirty_pages?, dirty_pages(subject));
+        let max = self.schedule.max_dirty_pages?;
+        let dirty = dirty_pages(subject);
         dirty.journal.is_recording().then(|| (dirty.in_current(), max))
     }
 
@@ -196,7 +199,8 @@ impl Checkpointer {
         self.hold_back("max_size", || self.wait_while(subject, is_crowded))
     }
 
-    /// Holds back a writer of `bytes` for as long as the disk needs. It holds no lock yet.
+    /// Holds back a writer of `bytes` for as long as the disk needs. The writer must hold no lock
+    /// yet.
     #[inline]
     pub fn admit(&self, subject: &impl Subject, bytes: usize) -> Result<()> {
         if self.schedule.max_dirty_pages.is_some() {
@@ -206,10 +210,11 @@ impl Checkpointer {
         if self.is_due(subject) { self.throttle(subject, bytes) } else { Ok(()) }
     }
 
-    /// A log that takes page records alone may have failed without any writer hearing of it.
+    /// A WAL that takes page records alone may have failed without any writer hearing of it.
     #[inline(never)]
     fn check_wal(&self, subject: &impl Subject) -> Result<()> {
-        self.wal.get().map_or(Ok(()), Wal::check).inspect_err(|cause| subject.health().fail(cause))
+        let Some(wal) = self.wal.get() else { return Ok(()) };
+        wal.check().inspect_err(|cause| subject.health().fail(cause))
     }
 
     #[inline(never)]
@@ -295,16 +300,17 @@ impl Checkpointer {
             subject.health().check_writable()?;
             state = self.schedule.round_ended.wait_for(state, RETRY_AFTER);
         }
-        state
-            .failure_after(round - 1)
-            .map_or(Ok(()), |error| Err(error.context("the merge failed")))
+        match state.failure_after(round - 1) {
+            Some(error) => Err(error.context("the merge failed")),
+            None => Ok(()),
+        }
     }
 
-    /// Starts a checkpoint soon, if that would let log or files go.
+    /// Starts a checkpoint soon, if that would release WAL segments or delete files.
     pub fn note_full_disk(&self) {
         let mut state = self.schedule.state.lock();
         state.is_short_of_room = true;
-        // After a failed round the next comes by itself, and no sooner than it should.
+        // After a failed round the thread retries by itself, and waking it would cut its pause short.
         if !state.is_failing {
             self.schedule.work_arrived.notify_all();
         }
@@ -427,7 +433,7 @@ impl Checkpointer {
         None
     }
 
-    /// Only a shortage is worth another try.
+    /// Publishes a round's outcome. A shortage is retried, and any other error ends the thread.
     fn end_round(&self, round: u64, outcome: Result<()>) -> Result<()> {
         let mut state = self.schedule.state.lock();
         let error = match outcome {

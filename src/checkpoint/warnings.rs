@@ -16,7 +16,9 @@ impl Topic {
     fn is_due(&self) -> bool {
         let mut last = self.0.lock();
         let is_due = last.is_none_or(|last| last.elapsed() >= QUIET_FOR);
-        *last = if is_due { Some(Instant::now()) } else { *last };
+        if is_due {
+            *last = Some(Instant::now());
+        }
         is_due
     }
 }

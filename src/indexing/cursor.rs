@@ -20,7 +20,7 @@ struct Hit {
     /// Where `bytes` has the indexed fields, and then the entry's key.
     fields: Range<usize>,
     key: Range<usize>,
-    /// Its row is read when its turn comes, and no sooner, since it may expire.
+    /// The row is read only when the cursor reaches this hit, since the entry may expire before then.
     must_ask_the_row: bool,
     /// Where `rows` has its row, if that was read with the group.
     row: Option<Lookup>,
@@ -30,7 +30,7 @@ pub struct IndexCursor {
     index: Arc<Index>,
     entries: Box<dyn IndexScan>,
     storage: Arc<dyn Storage>,
-    /// Positions in a row. Without them a row is given whole.
+    /// Positions in a row. Without a projection, a row is given whole.
     projection: Option<Vec<usize>>,
     /// The part of the index that has each projected column, if it has them all.
     covering: Option<Vec<usize>>,
@@ -98,14 +98,15 @@ impl IndexCursor {
         self.at = 0;
     }
 
-    /// Copies the next index entries, and reads their rows. There are none only at the end.
+    /// Copies the next index entries, and reads their rows. `hits` stays empty only at the end of the
+    /// scan.
     #[inline(never)]
     fn refill(&mut self) -> Result<()> {
         let mut outcome = Ok(true);
         while self.hits.len() < GROUP && matches!(outcome, Ok(true)) {
             outcome = self.copy_entry();
         }
-        // The pages of a dropped index may be another's by now.
+        // The pages of a dropped index may belong to another tree by now.
         self.index.check_not_dropped()?;
         if self.hits.is_empty() {
             return outcome.map(drop);
@@ -147,9 +148,12 @@ impl IndexCursor {
         take().inspect_err(|_| entries.step_back())
     }
 
-    /// If it fails, each row is read by itself, and the one at fault reports it.
+    /// Reads the hits' rows as a group. If that fails, each row is later read by itself, and the read
+    /// of the faulty row reports the error.
     fn read_rows(&mut self) {
-        let (mut keys, mut answers, mut count) = ([&[][..]; GROUP], [Lookup::Absent; GROUP], 0);
+        let mut keys = [&[][..]; GROUP];
+        let mut answers = [Lookup::Absent; GROUP];
+        let mut count = 0;
         for hit in self.hits.iter().filter(|hit| !hit.must_ask_the_row) {
             keys[count] = &self.bytes[hit.key.clone()];
             count += 1;

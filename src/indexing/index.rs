@@ -44,7 +44,8 @@ impl Index {
         }
         let mut parts: Vec<Part> = Vec::new();
         for column in definition.columns() {
-            let (position, is_descending) = (schema.position(&column.name)?, column.is_descending);
+            let position = schema.position(&column.name)?;
+            let is_descending = column.is_descending;
             if parts.iter().any(|part| part.position == position) {
                 let twice = format_args!("an index cannot have column {:?} twice", column.name);
                 return Err(Error::invalid_argument(twice));
@@ -59,7 +60,7 @@ impl Index {
         Ok(Self { name, definition, parts, is_dropped: AtomicBool::new(false) })
     }
 
-    /// Ends its scans. It comes before any index entry is taken away.
+    /// Ends the index's scans. It must be called before any index entry is removed.
     pub fn mark_dropped(&self) {
         self.is_dropped.store(true, SeqCst);
     }
@@ -147,8 +148,9 @@ impl Index {
 
     /// What the keys of the index entries with these first fields begin with.
     fn prefix(&self, row: &[u8]) -> Result<Vec<u8>> {
-        let (mut fields, mut parts, mut prefix) =
-            (RawFields::new(row), self.parts.iter(), Vec::new());
+        let mut fields = RawFields::new(row);
+        let mut parts = self.parts.iter();
+        let mut prefix = Vec::new();
         while !fields.is_at_end() {
             let too_many =
                 || Error::invalid_argument("it has more fields than the index has columns");
@@ -161,9 +163,9 @@ impl Index {
         self.check_len(prefix.len()).map(|()| prefix)
     }
 
-    /// The place before all keys that begin with a bound's fields, or after them. There is none
-    /// after the highest prefix.
-    fn place(&self, row: &[u8], is_after: bool) -> Result<Option<Vec<u8>>> {
+    /// The key that sorts before all keys that begin with a bound's fields, or after them all. It is
+    /// `None` after the highest prefix.
+    fn boundary(&self, row: &[u8], is_after: bool) -> Result<Option<Vec<u8>>> {
         let explain =
             |cause: Error| cause.context(format_args!("a bound for index {:?}", self.name));
         let prefix = self.prefix(row).map_err(explain)?;
@@ -194,13 +196,13 @@ impl SortedIndex for Index {
     ) -> Result<Box<dyn Scan>> {
         let start = match query.lower {
             Unbounded => Some(Vec::new()),
-            Included(row) => self.place(row, false)?,
-            Excluded(row) => self.place(row, true)?,
+            Included(row) => self.boundary(row, false)?,
+            Excluded(row) => self.boundary(row, true)?,
         };
         let end = match query.upper {
             Unbounded => None,
-            Included(row) => self.place(row, true)?,
-            Excluded(row) => self.place(row, false)?,
+            Included(row) => self.boundary(row, true)?,
+            Excluded(row) => self.boundary(row, false)?,
         };
         let (lower, upper): (Bound<&[u8]>, Bound<&[u8]>) = match &start {
             Some(start) => (Included(start), end.as_deref().map_or(Unbounded, Excluded)),

@@ -119,7 +119,8 @@ impl Part {
 }
 
 fn unescape(value: &[u8], mask: u8) -> Result<Vec<u8>> {
-    let (mut pieces, mut bytes) = (value.split_inclusive(|&byte| byte == mask), Vec::new());
+    let mut pieces = value.split_inclusive(|&byte| byte == mask);
+    let mut bytes = Vec::new();
     let first = pieces.next().unwrap_or_default();
     reserve(&mut bytes, value.len())?;
     bytes.extend(first.iter().chain(pieces.flat_map(|piece| &piece[1..])).map(|byte| byte ^ mask));

@@ -13,7 +13,7 @@ use crate::schema::{Column, IndexDefinition, Schema};
 
 const MAX_INDEXES: usize = 32;
 
-/// A change makes another, which shares the indexes that stay.
+/// A cache's schema and indexes. A change makes a new table, which shares the indexes that stay.
 #[derive(Clone, Debug)]
 pub struct Table {
     pub schema: Schema,
@@ -26,7 +26,7 @@ impl Table {
         Self { schema, indexes: Vec::new() }
     }
 
-    /// The answer to what needs a schema, for a cache without one.
+    /// The error for a call that needs a schema, on a cache without one.
     #[cold]
     pub fn lacking(cache: &str) -> Error {
         Error::invalid_argument(format_args!(
@@ -35,7 +35,7 @@ impl Table {
         ))
     }
 
-    /// Refuses to open a cache with a schema that its own does not begin with.
+    /// Refuses to open a cache with a schema that is no prefix of the stored schema.
     pub fn check_request(table: Option<&Self>, cache: &str, asked: Option<&Schema>) -> Result<()> {
         let Some(asked) = asked else { return Ok(()) };
         let stored = &table.ok_or_else(|| Self::lacking(cache))?.schema;
@@ -63,7 +63,7 @@ impl Table {
         self.indexes.iter().map(|index| (index.name.clone(), index.definition.clone())).collect()
     }
 
-    /// There is none if it has that very column.
+    /// The table with one more column, or `None` if the table has that very column already.
     pub fn with_column(&self, column: &Column) -> Result<Option<Self>> {
         if self.schema.columns().contains(column) {
             return Ok(None);
@@ -76,7 +76,7 @@ impl Table {
         Ok(Some(Self { schema, indexes: self.indexes.clone() }))
     }
 
-    /// An index to build and then to add. There is none if it has that very index.
+    /// An index to build and then to add. It is `None` if the table has that very index already.
     pub fn plan_index(
         &self,
         name: &str,

@@ -1,4 +1,4 @@
-//! Keeping unique indexes so.
+//! Enforcing unique indexes.
 
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
@@ -32,7 +32,7 @@ impl Index {
 }
 
 /// Refuses the updates of one write or batch to `index`, if they would leave two entries equal.
-/// `open` scans the index as it is. Nobody else is adding the same values to it.
+/// `open` scans the index as it is. No other writer may be adding the same values to the index.
 pub fn check_unique<S: Scan>(
     index: &Index,
     updates: &[IndexUpdate],

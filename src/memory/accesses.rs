@@ -1,11 +1,12 @@
-//! When the pages of an evicting region were used, and which to give up.
+//! When the pages of an evicting region were used, and which page to evict.
 //!
 //! ```text
 //! stamp  | the use before 32 | the last use 31 | rows begin here 1 |
 //! ```
 //!
 //! Times are even numbers from a clock that work drives, so an idle region forgets nothing. All uses
-//! within one tick count as one, which keeps a pass over a page's rows from looking like a habit.
+//! within one tick count as one, which keeps one scan over a page's rows from looking like repeated
+//! use.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
@@ -26,7 +27,7 @@ const TICKS_PER_PASS: usize = 16;
 /// many pages in one, that leaves them over three quarters of the memory.
 const SAMPLE_LEN: usize = 32;
 
-/// What decides which page is given up first.
+/// What decides which page is evicted first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ranking {
     LastUse,
@@ -63,7 +64,7 @@ impl Accesses {
         }
     }
 
-    /// The frame has a new page.
+    /// Notes that the frame has a new page.
     pub fn note_made(&self, frame: u32) {
         self.tick_at_times(TICKS_PER_TURNOVER);
         self.stamps[frame as usize].store(self.now().into(), Relaxed);
@@ -80,7 +81,7 @@ impl Accesses {
         self.stamps[frame as usize].store(0, Relaxed);
     }
 
-    /// The frame's page was used a moment ago. Any number is harmless.
+    /// Notes a use of the frame's page. A frame number that is out of range is ignored.
     #[inline]
     pub fn note_use(&self, frame: u32) {
         let Some(stamp) = self.stamps.get(frame as usize) else { return };
@@ -94,14 +95,14 @@ impl Accesses {
         }
     }
 
-    /// The frame's page could not be given up, and goes to the back.
+    /// Makes a page that could not be evicted count as just used.
     pub fn pass_over(&self, frame: u32) {
         let renewed =
             |old| Some(u64::from(self.now() | 1) << 32 | u64::from(self.now()) | old & HAS_ROWS);
         let _ = self.stamps[frame as usize].fetch_update(Relaxed, Relaxed, renewed);
     }
 
-    /// The greater this is, the sooner the frame's page should go.
+    /// The greater this is, the sooner the frame's page should be evicted.
     pub fn coldness(&self, frame: u32) -> u64 {
         let stamp = self.stamps[frame as usize].load(Relaxed);
         // Another thread may have stamped it with a later time.

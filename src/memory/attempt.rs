@@ -1,4 +1,4 @@
-//! Work that starts again when a page changes under it.
+//! Optimistic operations, which restart when a page changes under them.
 
 use super::frames::Page;
 use super::page::Owner;
@@ -41,7 +41,8 @@ pub fn retry<T>(mut work: impl FnMut(u32) -> Attempt<T>) -> Result<T> {
     }
 }
 
-/// Explains why `page` is not what `parent` says. Either one has changed, or there is damage.
+/// Explains why `page` is not what `parent` says. If either page has changed, the operation restarts.
+/// Otherwise the page is damaged.
 #[inline(always)]
 pub fn damage(parent: Page<'_>, page: Page<'_>, reason: &str) -> Interrupt {
     let (index, owner) = (page.key().index(), Owner::of(page.view()));

@@ -1,12 +1,14 @@
 //! Dirty pages: which checkpoint each belongs to, and writing them to the store.
 //!
-//! 1. A dirty frame belongs to the current checkpoint or to the running one, which is the one before.
+//! 1. A dirty frame belongs to the current checkpoint or to the running checkpoint, which is the
+//!    previous one.
 //! 2. A page of the running checkpoint is copied to another frame before it changes. Those copies
 //!    are the checkpoint buffer.
 //! 3. A frame becomes clean only after its write has succeeded, and only if it has not changed
 //!    since. So a page is never read from the store while it is written.
-//! 4. One thread writes at a time, and it waits for no latch.
-//! 5. While the journal records the current checkpoint, only the running one's pages are written.
+//! 4. Pages are written only under the flush lock, whose holder waits for no latch.
+//! 5. While the journal records the current checkpoint, only the running checkpoint's pages are
+//!    written.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -39,13 +41,13 @@ pub struct DirtyPages {
     store: Arc<PageStore>,
     /// The number of the checkpoint that a change made now belongs to.
     current: AtomicU64,
-    /// The dirty bits of a frame that can be changed without more ado. With a journal, none can.
+    /// The dirty bits of a frame that can be changed at once. With a journal, no frame can.
     ready_bits: AtomicU64,
     pub journal: Journal,
     counts: Padded<Counts>,
     copies: Mutex<Vec<Candidate>>,
     max_copies: usize,
-    /// Absent while somebody writes.
+    /// The flush lock. Its holder takes the buffer out, and leaves `None`.
     staging: Mutex<Option<Staging>>,
     staging_returned: Condvar,
 }
@@ -63,13 +65,13 @@ struct Staging {
     hand: u32,
 }
 
-/// The turn to write.
-struct Turn<'a> {
+/// A hold of the flush lock, with the buffer that pages are written from.
+struct FlushGuard<'a> {
     owner: &'a DirtyPages,
     staging: Staging,
 }
 
-impl Drop for Turn<'_> {
+impl Drop for FlushGuard<'_> {
     fn drop(&mut self) {
         *self.owner.staging.lock() = Some(std::mem::take(&mut self.staging));
         self.owner.staging_returned.notify_all();
@@ -107,8 +109,8 @@ impl DirtyPages {
 
     /// Logs changes to pages from the next checkpoint on, or with `at_once` from now on. No page
     /// may be changing.
-    pub fn start_journal(&self, log: Wal, at_once: bool) {
-        self.journal.attach(log);
+    pub fn start_journal(&self, wal: Wal, at_once: bool) {
+        self.journal.attach(wal);
         self.ready_bits.store(NO_PARITY, Release);
         if at_once {
             self.journal.restart();
@@ -150,7 +152,8 @@ impl DirtyPages {
         self.counts.by_parity.iter().map(|count| count.load(Relaxed)).sum()
     }
 
-    /// The index after the last page of a space that is dirty, or has a copy. Nobody is writing.
+    /// The index after the last page of a space that is dirty, or has a copy. No page may be
+    /// changing.
     pub(super) fn end_of(&self, space: SpaceId) -> u32 {
         let dirty = (0..self.pool.touched()).filter(|&frame| self.frames.dirty(frame).is_some());
         let keys = dirty.map(|frame| PageKey(self.frames.key(frame).0 & !COPY));
@@ -170,6 +173,7 @@ impl DirtyPages {
 
     /// Lets `copy` stand in for the page `key` in the running checkpoint.
     pub(super) fn keep_copy(&self, mut copy: Latch<'_>, key: PageKey) {
+        debug_assert_eq!(key.0 & COPY, 0);
         let candidate = (PageKey(key.0 | COPY), self.frames.number(&copy));
         copy.set_key(candidate.0);
         copy.set_dirty(Some(self.running_parity()));
@@ -241,29 +245,29 @@ impl DirtyPages {
             return Ok(());
         };
         drop(staging);
-        let mut turn = Turn { owner: self, staging: taken };
+        let mut flush = FlushGuard { owner: self, staging: taken };
         if self.counts.copies.load(Relaxed) > self.max_copies / 2 {
-            return self.write_copies(&mut turn);
+            return self.write_copies(&mut flush);
         }
         if self.in_current() > self.max_dirty() {
             self.journal.abandon("the writes under way change more pages than memory holds");
         }
-        let (parity, mut batch) = self.next_to_spill(&mut turn.staging.hand);
+        let (parity, mut batch) = self.next_to_spill(&mut flush.staging.hand);
         if batch.is_empty() {
             std::thread::yield_now();
-            return self.write_copies(&mut turn);
+            return self.write_copies(&mut flush);
         }
         batch.sort_unstable();
         batch.dedup();
-        self.write(&mut turn, parity, &batch)
+        self.write(&mut flush, parity, &batch)
     }
 
     fn batch_len(&self) -> usize {
         Self::STAGING_BYTES / self.frames.page_size()
     }
 
-    /// The dirty frames after `hand`, of whichever checkpoint fills a batch first. A hot one would
-    /// be dirty again at once, so the search begins by passing those over.
+    /// The dirty frames after `hand`, of whichever checkpoint fills a batch first. A hot page would
+    /// be dirty again at once, so the search begins by skipping hot pages.
     fn next_to_spill(&self, hand: &mut u32) -> (Parity, Vec<Candidate>) {
         let touched = self.pool.touched();
         let mut batches = [(Parity::of(0), Vec::new()), (Parity::of(1), Vec::new())];
@@ -287,44 +291,51 @@ impl DirtyPages {
     }
 
     fn candidate(&self, frame: u32) -> Option<(Parity, Candidate)> {
-        let (parity, key) = (self.frames.dirty(frame)?, self.frames.key(frame));
+        let parity = self.frames.dirty(frame)?;
+        let key = self.frames.key(frame);
         (key.0 & COPY == 0).then_some((parity, (key, frame)))
     }
 
-    fn take_turn(&self) -> Turn<'_> {
+    /// For assertions: whether any thread holds the flush lock.
+    fn is_flush_locked(&self) -> bool {
+        self.staging.lock().is_none()
+    }
+
+    fn lock_flush(&self) -> FlushGuard<'_> {
         let mut staging = self.staging.lock();
         loop {
             match staging.take() {
-                Some(staging) => return Turn { owner: self, staging },
+                Some(staging) => return FlushGuard { owner: self, staging },
                 None => staging = self.staging_returned.wait(staging),
             }
         }
     }
 
-    /// Runs `work` while no page is being written.
+    /// Runs `work` under the flush lock, so that no page is being written.
     pub fn between_writes<T>(&self, work: impl FnOnce() -> T) -> T {
-        let _turn = self.take_turn();
+        let _flush = self.lock_flush();
         work()
     }
 
     /// Writes one batch from the checkpoint buffer.
-    fn write_copies(&self, turn: &mut Turn<'_>) -> Result<()> {
+    fn write_copies(&self, flush: &mut FlushGuard<'_>) -> Result<()> {
         let mut batch = {
             let mut copies = self.copies.lock();
             let rest = copies.len().saturating_sub(self.batch_len());
             copies.split_off(rest)
         };
         batch.sort_unstable();
-        let written = self.write(turn, self.running_parity(), &batch);
+        let written = self.write(flush, self.running_parity(), &batch);
         batch.retain(|&(key, frame)| self.frames.key(frame) == key);
         self.push_copies(&batch);
         written
     }
 
     /// Writes those of `batch`, which is sorted, that are still dirty in `parity` and not latched.
-    fn write(&self, turn: &mut Turn<'_>, parity: Parity, batch: &[Candidate]) -> Result<()> {
+    fn write(&self, flush: &mut FlushGuard<'_>, parity: Parity, batch: &[Candidate]) -> Result<()> {
+        debug_assert!(batch.is_sorted());
         let page_size = self.frames.page_size();
-        let bytes = &mut turn.staging.bytes;
+        let bytes = &mut flush.staging.bytes;
         bytes.resize(Self::STAGING_BYTES, 0);
         let (mut keys, mut pages) = (Vec::new(), Vec::new());
         for &(key, frame) in batch {
@@ -341,7 +352,7 @@ impl DirtyPages {
         if keys.is_empty() {
             return Ok(());
         }
-        // The checkpoint that has these pages cannot end during this turn.
+        // The checkpoint that has these pages cannot end while the flush lock is held.
         let current = self.current.load(Acquire);
         let checkpoint = if Parity::of(current) == parity { current } else { current - 1 };
         self.seal_and_write(checkpoint, &keys, &mut bytes[..keys.len() * page_size])?;
@@ -354,14 +365,17 @@ impl DirtyPages {
     }
 
     fn seal_and_write(&self, checkpoint: u64, keys: &[PageKey], pages: &mut [u8]) -> Result<()> {
+        debug_assert!(self.is_flush_locked());
         let stamp = self.store.lineage().stamp(checkpoint);
         pages.chunks_mut(self.frames.page_size()).for_each(|page| seal(page, &stamp));
         self.store.write(checkpoint, keys, pages)
     }
 
-    /// Makes the current checkpoint the running one. No page may be changing, and the one that ran
-    /// before must be written. With a journal, this runs between writes.
+    /// Makes the current checkpoint the running one. No page may be changing, and all pages of the
+    /// previous checkpoint must be written. With a journal, the caller holds the flush lock.
     pub fn begin_checkpoint(&self) {
+        debug_assert_eq!(self.count_of(self.running_parity()).load(Acquire), 0);
+        debug_assert!(!self.journal.is_attached() || self.is_flush_locked());
         let current = self.current.fetch_add(1, Release) + 1;
         if self.journal.is_attached() {
             self.journal.restart();
@@ -372,11 +386,11 @@ impl DirtyPages {
 
     /// Writes a page of the running checkpoint that has no frame.
     pub fn write_unframed(&self, key: PageKey, page: &mut [u8]) -> Result<()> {
-        let _turn = self.take_turn();
+        let _flush = self.lock_flush();
         self.seal_and_write(self.current.load(Acquire) - 1, &[key], page)
     }
 
-    /// Writes all pages of the running checkpoint. After a failure it can be called again.
+    /// Writes all pages of the running checkpoint. This can be retried after a failure.
     pub fn write_checkpoint(&self) -> Result<()> {
         let parity = self.running_parity();
         let left = || self.count_of(parity).load(Acquire);
@@ -387,22 +401,22 @@ impl DirtyPages {
             pages.extend(dirty.filter(|found| found.0 == parity).map(|found| found.1));
             pages.sort_unstable();
             for batch in pages.chunks(self.batch_len()) {
-                let mut turn = self.take_turn();
-                self.write(&mut turn, parity, batch)?;
+                let mut flush = self.lock_flush();
+                self.write(&mut flush, parity, batch)?;
                 if self.counts.copies.load(Relaxed) > self.max_copies / 2 {
-                    self.write_copies(&mut turn)?;
+                    self.write_copies(&mut flush)?;
                 }
             }
             for _ in 0..self.counts.copies.load(Relaxed).div_ceil(self.batch_len()) {
-                self.write_copies(&mut self.take_turn())?;
+                self.write_copies(&mut self.lock_flush())?;
             }
             if left() > 0 {
-                // They were latched, or became copies meanwhile.
+                // The remaining pages were latched, or became copies meanwhile.
                 std::thread::sleep(Duration::from_micros(50));
             }
         }
         // A spill may still be writing a page that has been dropped since.
-        drop(self.take_turn());
+        drop(self.lock_flush());
         Ok(())
     }
 }

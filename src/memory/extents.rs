@@ -165,7 +165,8 @@ mod tests {
 
     #[test]
     fn a_page_that_only_the_checkpoint_buffer_has_counts_as_dirty() {
-        let (memory, space) = (memory_with(100, true), SpaceId(7));
+        let memory = memory_with(100, true);
+        let space = SpaceId(7);
         assert_eq!(memory.end_of_dirty(space, 1..PAGES + 1), PAGES);
         memory.dirty().unwrap().begin_checkpoint();
         memory.purge(&Extents::of(space, 1..PAGES));

@@ -18,25 +18,25 @@ use crate::wal::Wal;
 #[derive(Default)]
 pub struct Journal {
     /// Absent in `delta` mode, and during a replay.
-    log: OnceLock<Wal>,
+    wal: OnceLock<Wal>,
     is_recording: AtomicBool,
 }
 
 impl Journal {
-    pub(super) fn attach(&self, log: Wal) {
-        self.log.get_or_init(|| log);
+    pub(super) fn attach(&self, wal: Wal) {
+        self.wal.get_or_init(|| wal);
     }
 
     pub fn is_attached(&self) -> bool {
-        self.log.get().is_some()
+        self.wal.get().is_some()
     }
 
-    /// Whether the log has every change of the current checkpoint.
+    /// Whether the WAL has every change of the current checkpoint.
     pub fn is_recording(&self) -> bool {
         self.is_recording.load(Acquire)
     }
 
-    /// The current checkpoint has no change yet.
+    /// Starts recording the current checkpoint, which must have no change yet.
     pub(super) fn restart(&self) {
         self.is_recording.store(self.is_attached(), Release);
     }
@@ -60,10 +60,11 @@ impl Journal {
         self.append(&page_record::checkpoint(number));
     }
 
-    /// A change cannot be refused any more. If the log has failed, its next user finds that out.
+    /// Appends a record, or abandons the checkpoint: the change can no longer be refused. If the WAL
+    /// has failed, its next user finds that out.
     fn append(&self, record: &[u8]) {
-        if let Some(log) = self.log.get().filter(|_| self.is_recording())
-            && let Err(error) = log.append(&[record])
+        if let Some(wal) = self.wal.get().filter(|_| self.is_recording())
+            && let Err(error) = wal.append(&[record])
         {
             self.abandon(error);
         }
@@ -77,7 +78,8 @@ impl Journal {
     ) -> Option<Box<Change<'a>>> {
         let change = || {
             let before = (!is_first).then(|| error::copy_of(latch.bytes())).transpose()?;
-            let (key, page) = (latch.key(), latch.lasting_view());
+            let key = latch.key();
+            let page = latch.lasting_view();
             error::boxed(Change { journal: self, key, page, before })
         };
         self.is_recording().then(change)?.inspect_err(|error| self.abandon(error)).ok()
@@ -93,7 +95,7 @@ pub(super) struct Change<'a> {
 }
 
 impl Change<'_> {
-    /// There is none if the page is as it was.
+    /// The change's WAL record, or `None` if the page is unchanged.
     fn record(&self) -> Result<Option<Vec<u8>>> {
         let mut after = error::with_capacity(self.page.size() + View::APPEND_SLACK)?;
         self.page.append(0, self.page.size(), &mut after);

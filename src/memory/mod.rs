@@ -1,5 +1,5 @@
-//! Pages in memory: reading them without a latch, latching them to change them, and in a
-//! persistent region moving them to and from the store.
+//! Pages in memory: reading them optimistically, latching them to change them, and in a persistent
+//! region moving them to and from the store.
 
 mod accesses;
 mod attempt;
@@ -163,7 +163,8 @@ impl Memory {
         }
     }
 
-    /// A copy of some recent state of a page, if one is to be had. It takes no frame.
+    /// A copy of some recent state of a page, if one can be had at once, from memory or from the
+    /// store. It takes no frame.
     pub fn glance(&self, key: PageKey) -> Option<PageCopy> {
         if let Some(page) = self.try_read(key) {
             return self.checked_copy(page);
@@ -185,7 +186,7 @@ impl Memory {
         indexed_per_frame(self.page_size()) * self.frame_count()
     }
 
-    /// The pages read from the store, and those that made way for others.
+    /// The pages read from the store, and the pages that were replaced by others.
     pub fn pages_read_and_replaced(&self) -> (u64, u64) {
         self.paging.as_ref().map_or((0, 0), |paging| {
             (paging.counts.read.load(Relaxed), paging.counts.replaced.load(Relaxed))
@@ -204,7 +205,7 @@ impl Memory {
         self.accesses.as_ref()
     }
 
-    /// Begins a read of whatever page is in `frame`, if that takes no waiting.
+    /// Begins an optimistic read of whatever page is in `frame`, if that takes no waiting.
     pub fn try_read_frame(&self, frame: u32) -> Option<Page<'_>> {
         self.frames.try_read(frame).filter(|page| page.key().space() != SpaceId(0))
     }
@@ -214,13 +215,13 @@ impl Memory {
         self.paging.as_ref().map_or(key.index(), |paging| paging.table.hint(key))
     }
 
-    /// Starts fetching the beginning of a page, if it is in memory.
+    /// Prefetches the beginning of a page, if it is in memory.
     #[inline(always)]
     pub fn prefetch(&self, key: PageKey) -> Upcoming {
         self.frames.prefetch(self.likely_frame(key))
     }
 
-    /// Begins a read of a page, if that takes neither waiting nor I/O.
+    /// Begins an optimistic read of a page, if that takes neither waiting nor I/O.
     pub fn try_read(&self, key: PageKey) -> Option<Page<'_>> {
         let listed = || self.paging.as_ref()?.table.find(&self.frames, key);
         self.frames.read(self.likely_frame(key), key).or_else(|| self.frames.read(listed()?, key))
@@ -242,7 +243,7 @@ impl Memory {
         }
     }
 
-    /// Begins a read of a page that must exist.
+    /// Begins an optimistic read of a page that must exist.
     #[inline(always)]
     pub fn read(&self, key: PageKey) -> Result<Page<'_>> {
         self.read_or(
@@ -252,8 +253,8 @@ impl Memory {
         )
     }
 
-    /// Begins a read of a page whose key was read from `parent`, and may be anything. The caller
-    /// checks `parent` afterwards.
+    /// Begins an optimistic read of a page whose key was read from `parent`, and may be anything. The
+    /// caller checks `parent` afterwards.
     #[inline(always)]
     pub fn read_under(&self, parent: &Page<'_>, key: PageKey) -> Attempt<Page<'_>> {
         self.read_or(
@@ -324,6 +325,7 @@ impl Memory {
 
     /// Makes an empty page from any free one, in an in-memory region.
     pub fn allocate(&self, kind: Kind, owner: Owner) -> Result<Edit<'_>> {
+        debug_assert!(self.paging.is_none());
         let mut latch = self.pool.take_for(owner.space)?.ok_or_else(|| {
             let cause = format_args!("the region is full: max_size is {} bytes", self.max_size);
             Error::new(ErrorKind::RegionFull, cause)
@@ -332,13 +334,18 @@ impl Memory {
         let id = PageId::new(PageId::of(latch.view()).recycled().tag(), owner.partition, index);
         latch.set_key(PageKey::new(owner.space, index));
         page::format(latch.bytes_mut(), kind, owner, id);
-        self.accesses().inspect(|accesses| accesses.note_made(index));
+        if let Some(accesses) = self.accesses() {
+            accesses.note_made(index);
+        }
         Ok(Edit { _change: None, latch })
     }
 
     /// Frees a page of an in-memory region.
     pub fn release(&self, latch: Latch<'_>) {
-        self.accesses().inspect(|accesses| accesses.note_freed(self.frames.number(&latch)));
+        debug_assert!(self.paging.is_none());
+        if let Some(accesses) = self.accesses() {
+            accesses.note_freed(self.frames.number(&latch));
+        }
         self.pool.give(latch);
     }
 
@@ -382,7 +389,7 @@ impl Memory {
 
 /// A latched page that may be changed, and reads as its bytes.
 pub struct Edit<'a> {
-    /// It comes first, so that the change is logged before the latch is released.
+    /// This field is dropped first, so that the change is logged before the latch is released.
     _change: Option<Box<Change<'a>>>,
     latch: Latch<'a>,
 }

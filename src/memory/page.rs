@@ -133,7 +133,7 @@ impl Fields for [u8] {
 }
 
 /// Makes `page` an empty page of `kind`. No byte of its last use remains to reach the disk, given
-/// that the maker of a fragment sets all bytes after the header.
+/// that the maker of an overflow page sets all bytes after the header.
 pub fn format(page: &mut [u8], kind: Kind, owner: Owner, id: PageId) {
     let len = if kind == Kind::Overflow { HEADER_LEN } else { page.len() };
     page[..len].fill(0);

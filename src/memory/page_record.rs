@@ -1,4 +1,4 @@
-//! The log's physical records. The tags below 16 are the engine's.
+//! The WAL's physical records. The tags below 16 are the engine's.
 //!
 //! ```text
 //! image       | 16 | page key 8 | runs |      over a page of zeros
@@ -24,7 +24,7 @@ pub enum PageRecord<'a> {
     /// The first record of a page since a checkpoint.
     Image(PageKey, Runs<'a>),
     Diff(PageKey, Runs<'a>),
-    /// The records since the checkpoint before make up the one with this number.
+    /// The records since the previous checkpoint make up the checkpoint with this number.
     Checkpoint(u64),
 }
 
@@ -48,10 +48,11 @@ impl<'a> PageRecord<'a> {
 }
 
 impl<'a> Runs<'a> {
-    /// The offset and the bytes of each.
+    /// The offset and the bytes of each run.
     #[cfg(feature = "cli")]
     pub fn list(self) -> Result<Vec<(usize, &'a [u8])>> {
-        let (mut runs, mut list) = (Reader::new(self.0), Vec::new());
+        let mut runs = Reader::new(self.0);
+        let mut list = Vec::new();
         while !runs.rest().is_empty() {
             list.push(next_run(&mut runs).map_err(malformed)?);
         }
@@ -74,13 +75,13 @@ fn next_run<'a>(runs: &mut Reader<'a>) -> Result<(usize, &'a [u8])> {
 
 fn apply_run(runs: &mut Reader<'_>, page: &mut [u8]) -> Result<()> {
     let (offset, bytes) = next_run(runs)?;
-    let place = page.get_mut(offset..offset + bytes.len());
-    place.ok_or_else(|| Error::corrupted("it reaches past its page"))?.copy_from_slice(bytes);
+    let target = page.get_mut(offset..offset + bytes.len());
+    target.ok_or_else(|| Error::corrupted("it reaches past its page"))?.copy_from_slice(bytes);
     Ok(())
 }
 
 fn malformed(cause: Error) -> Error {
-    cause.context("a page record of the log is malformed")
+    cause.context("a page record of the WAL is malformed")
 }
 
 pub fn checkpoint(number: u64) -> Vec<u8> {

@@ -1,4 +1,4 @@
-//! Bringing pages in from the store, and choosing which ones make way.
+//! Bringing pages in from the store, and choosing which pages to replace.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -23,9 +23,9 @@ use crate::sync::{self, Padded, STRIPES};
 
 /// Replacement takes the least recently used of this many clean frames.
 const SAMPLE: usize = 5;
-/// It draws up to this many samples at once, so that their cache misses overlap.
+/// Replacement draws up to this many samples at once, so that their cache misses overlap.
 const MAX_VICTIMS: usize = 8;
-/// A small region draws fewer: one for this many frames.
+/// A small region draws fewer samples: one for this many frames.
 const FRAMES_PER_VICTIM: usize = 512;
 /// How many draws may come to nothing before every frame is looked at.
 const DRAWS_BEFORE_SCAN: usize = 16;
@@ -160,6 +160,7 @@ impl Paging {
         mut latch: Latch<'a>,
         is_in_run: bool,
     ) -> Result<Option<Latch<'a>>> {
+        debug_assert_eq!(latch.key().space(), SpaceId(0), "the frame holds a page");
         let frame = self.frames.number(&latch);
         match is_in_run {
             true => self.table.hint_run(key, frame),
@@ -190,7 +191,8 @@ impl Paging {
     /// Loads those of `keys` that are not in memory, into free frames alone, with one read for each
     /// stretch of neighbours. Gives their number, and whether there was a frame for each.
     pub fn preload(&self, keys: &[PageKey]) -> Result<(u64, bool)> {
-        let (mut claimed, mut has_room) = (Vec::new(), true);
+        let mut claimed = Vec::new();
+        let mut has_room = true;
         let mut claim = || {
             for &key in keys.iter().filter(|&&key| self.table.find(&self.frames, key).is_none()) {
                 let in_run = self.take_in_run(key, true)?;
@@ -204,7 +206,8 @@ impl Paging {
             }
             Ok(())
         };
-        let (mut outcome, mut loaded) = (claim(), 0);
+        let mut outcome = claim();
+        let mut loaded = 0;
         for run in claimed.chunk_by_mut(|a, b| a.key().0 + 1 == b.key().0) {
             outcome = outcome.and_then(|()| self.load_run(run).map(|()| loaded += run.len()));
         }
@@ -275,8 +278,8 @@ impl Paging {
         Ok(self.dirty.journal.watch(latch, is_first))
     }
 
-    /// Makes a page dirty in the current checkpoint. If the running one has yet to write it, that
-    /// gets a copy.
+    /// Makes a page dirty in the current checkpoint. If the running checkpoint has yet to write the
+    /// page, that checkpoint gets a copy.
     fn make_dirty(&self, latch: &mut Latch<'_>) -> Result<()> {
         if latch.dirty().is_some() {
             let mut copy = outlast(|| self.empty_frame())?;
@@ -295,7 +298,8 @@ impl Paging {
             if let Some(latch) = self.replace() {
                 return Ok(latch);
             }
-            // Every frame is dirty or latched. Latches pass, but for those of waiting readers.
+            // Every frame is dirty or latched. Latches are soon released, except those of readers
+            // that wait here.
             let spilled = self.dirty.spill();
             if self.dirty.total() + 2 * STRIPES >= self.frames.count() as usize {
                 spilled?;
@@ -304,7 +308,7 @@ impl Paging {
         }
     }
 
-    /// Random-LRU over the clean frames. It gives one that it has emptied, and frees the others.
+    /// Random-LRU over the clean frames. It empties several frames, gives one, and frees the others.
     fn replace(&self) -> Option<Latch<'_>> {
         let drawn = (0..DRAWS_BEFORE_SCAN).find_map(|_| self.empty_all(self.draw_victims()));
         // If it were always the same frame, a reader would push out the parent of its next page.
@@ -343,13 +347,19 @@ impl Paging {
     }
 
     fn empty_all(&self, frames: impl IntoIterator<Item = u32>) -> Option<Latch<'_>> {
-        let (mut kept, mut count) = (None, 0);
+        let mut kept = None;
+        let mut count = 0;
         for mut latch in frames.into_iter().filter_map(|frame| self.latch_if_replaceable(frame)) {
             self.detach(&mut latch);
-            kept.replace(latch).into_iter().for_each(|spare| self.pool.give(spare));
+            if let Some(spare) = kept.replace(latch) {
+                self.pool.give(spare);
+            }
             count += 1;
         }
-        kept.inspect(|_| self.count_replacements(count))
+        if kept.is_some() {
+            self.count_replacements(count);
+        }
+        kept
     }
 
     /// The frame's page, if it has one that is clean and not latched.

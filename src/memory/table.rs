@@ -1,8 +1,8 @@
 //! The loaded-pages table of a persistent region: which frame holds a page.
 //!
 //! Each segment is a Robin Hood hash table with backward-shift deletion, changed under its lock and
-//! read without. A read without the lock may miss a page that is being moved, never find a wrong
-//! one: an entry only names a frame, and the frame's own key decides.
+//! read without. A read without the lock may miss a page that is being moved, but never finds a wrong
+//! page: an entry only names a frame, and the frame's own key decides.
 //!
 //! In front of the segments lies a flat array of hints, in which a partition's pages are
 //! neighbours. In front of that lies a much smaller one for runs of pages that have neighbouring
@@ -48,7 +48,7 @@ pub struct Table {
     /// Each guards a segment's entries, and counts them.
     locks: Box<[Padded<Mutex<usize>>]>,
     seed: u64,
-    /// Takes a 32-bit number down to a place among the hints.
+    /// Takes a 32-bit number down to an index into the hints.
     hint_shift: u32,
 }
 
@@ -85,9 +85,8 @@ impl Table {
     #[inline(always)]
     fn run_slot(&self, key: PageKey) -> (&AtomicU64, u64) {
         let (scatter, run) = (Self::scatter(key), key.index() / RUN);
-        let place =
-            ((scatter >> self.hint_shift) / RUN + run) as usize & (self.run_hints.len() - 1);
-        (&self.run_hints[place], u64::from(scatter ^ run) << 32)
+        let slot = ((scatter >> self.hint_shift) / RUN + run) as usize & (self.run_hints.len() - 1);
+        (&self.run_hints[slot], u64::from(scatter ^ run) << 32)
     }
 
     #[inline(always)]
@@ -119,8 +118,8 @@ impl Table {
         }
     }
 
-    /// Points the page's hint at its frame, unless another loaded page has that hint: two pages
-    /// that took turns would make their readers write.
+    /// Points the page's hint at its frame, unless another loaded page has that hint: if two pages
+    /// kept taking one hint from each other, their readers would keep writing to it.
     pub fn repair_hint(&self, frames: &Frames, key: PageKey, frame: u32) {
         self.check_run(key, frame);
         let slot = self.hint_slot(key);
@@ -137,7 +136,7 @@ impl Table {
         (segment, Probe { slots: &self.entries[segment * len..][..len], key, hash: hash as u32 })
     }
 
-    /// Starts fetching the page's entry.
+    /// Prefetches the page's entry.
     pub fn prefetch(&self, key: PageKey) {
         let probe = self.probe(key).1;
         cpu::prefetch(&probe.slots[probe.home(probe.hash)]);
@@ -198,7 +197,8 @@ impl Probe<'_> {
     }
 }
 
-/// One key's place in a locked segment. Its holder does no I/O, and waits for no latch.
+/// A locked segment, ready for the operations on one key. Its holder does no I/O, and waits for no
+/// latch.
 pub struct Segment<'a> {
     count: MutexGuard<'a, usize>,
     probe: Probe<'a>,

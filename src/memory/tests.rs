@@ -56,8 +56,9 @@ fn only_a_change_makes_a_reader_start_again() {
 }
 
 #[test]
-fn a_checked_read_is_never_torn() {
-    let (frames, is_done) = (one_page(), AtomicBool::new(false));
+fn a_validated_optimistic_read_is_never_torn() {
+    let frames = one_page();
+    let is_done = AtomicBool::new(false);
     thread::scope(|scope| {
         scope.spawn(|| {
             for round in (0..=u8::MAX).cycle().take_while(|_| !is_done.load(Relaxed)) {
@@ -65,7 +66,10 @@ fn a_checked_read_is_never_torn() {
                 (0..20).for_each(|_| std::hint::spin_loop());
             }
         });
-        let (mut bytes, mut changes, mut last, mut torn) = ([0; 1024], 0, 0, 0);
+        let mut bytes = [0; 1024];
+        let mut changes = 0;
+        let mut last = 0;
+        let mut torn = 0;
         for _ in 0..2_000_000 {
             let Some(page) = frames.read(0, KEY) else { continue };
             page.view().copy(0, &mut bytes);
@@ -84,7 +88,8 @@ fn a_checked_read_is_never_torn() {
 
 #[test]
 fn a_waiter_gives_up_when_the_frame_holds_another_page() {
-    let (frames, ready) = (one_page(), Barrier::new(2));
+    let frames = one_page();
+    let ready = Barrier::new(2);
     let mut latch = frames.latch(0);
     thread::scope(|scope| {
         let waiter = scope.spawn(|| {

@@ -1,4 +1,4 @@
-//! Checking that every page of a partition has exactly one owner, and every row exactly one link.
+//! Verifying that every page of a partition has exactly one owner, and every row exactly one link.
 
 use std::collections::BTreeMap;
 
@@ -19,18 +19,20 @@ struct Tally {
     unconfirmed: Listing,
 }
 
-/// A check of one partition, which nobody is changing.
+/// A verification of one partition. No writer may change the partition meanwhile.
 pub struct Audit<'a> {
     pub reader: Reader<'a>,
     heap: &'a Heap,
-    /// One bit for each page, by its index / 64. An in-memory partition's are far apart.
+    /// One bit for each page, by its index / 64. This is a map because an in-memory partition's
+    /// indexes are far apart.
     owned: FxHashMap<u32, u64>,
-    /// The data pages that still have something to be found.
+    /// The data pages that have a row whose link, or a listing whose list, has not been seen yet.
     open: FxHashMap<u32, Tally>,
     pages: u64,
     /// If there is a list, faults are added to it, and the check goes on.
     pub faults: Option<Vec<Error>>,
-    /// The data pages with a fault, which every further link to them would meet in another guise.
+    /// The data pages with a fault, so that every further link to such a page reports the same fault,
+    /// and no new one.
     broken: FxHashMap<u32, Error>,
     is_partial: bool,
 }
@@ -42,7 +44,7 @@ impl<'a> Audit<'a> {
         Self { reader, heap, owned, open, pages: 0, faults: None, broken, is_partial: false }
     }
 
-    /// Fails with the fault, unless they are being listed.
+    /// Fails with the fault, unless faults are being listed.
     pub fn report(&mut self, fault: Error) -> Result<()> {
         let Some(faults) = &mut self.faults else { return Err(fault) };
         faults.push(fault);
@@ -55,7 +57,7 @@ impl<'a> Audit<'a> {
         outcome.or_else(|fault| self.report(fault))
     }
 
-    /// Whether a fault has hidden something, so that no sum can be expected to come out.
+    /// Whether a fault has hidden something, so that the totals cannot be expected to match.
     pub fn is_partial(&self) -> bool {
         self.is_partial
     }
@@ -78,7 +80,8 @@ impl<'a> Audit<'a> {
     /// Notes that something owns a page of `kind`, and gives a checked copy of it.
     pub fn claim(&mut self, index: u32, kind: Kind) -> Result<PageCopy> {
         self.own(index)?;
-        let (memory, key) = (self.reader.memory, self.reader.key(index));
+        let memory = self.reader.memory;
+        let key = self.reader.key(index);
         memory.check_stored(key)?;
         let mut copy = PageCopy::zeroed(memory.page_size());
         retry(|_| {
@@ -142,7 +145,7 @@ impl<'a> Audit<'a> {
         Ok(())
     }
 
-    /// Notes a link to a row, and claims the row's fragments.
+    /// Notes a link to a row, and claims the row's overflow pages.
     pub fn claim_row(&mut self, link: Link) -> Result<()> {
         let (word, bit) = (usize::from(link.item() / 64), 1 << (link.item() % 64));
         let take = |tally: &mut Tally| {
@@ -198,7 +201,8 @@ impl<'a> Audit<'a> {
     }
 
     fn check_reuse_list(&mut self, roots: &HeapRoots) -> Result<()> {
-        let (before, mut index) = (self.pages, roots.reuse.first_trunk);
+        let before = self.pages;
+        let mut index = roots.reuse.first_trunk;
         while index != NO_PAGE {
             let trunk = self.claim(index, Kind::ReuseTrunk)?;
             reuse::listed(trunk.view()).try_for_each(|id| self.own(id.index()))?;

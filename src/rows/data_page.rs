@@ -5,9 +5,9 @@
 //! | free | direct | indirect | rows start | list | previous | next | items ...      ... rows |
 //! ```
 //!
-//! A direct item is a row's offset. A row keeps its item number for life: when the last direct item
-//! moves into a gap, it leaves an indirect item of (number, place). Those follow the direct items,
-//! sorted by number, and their numbers are never below the count of direct items.
+//! A direct item is a row's offset. A row keeps its item number until it is removed: when the last
+//! direct item moves into a gap, it leaves an indirect item of (number, slot). Those follow the
+//! direct items, sorted by number, and their numbers are never below the count of direct items.
 
 use std::ops::Range;
 
@@ -34,8 +34,8 @@ pub fn max_row_len(page_size: usize) -> usize {
 }
 
 #[inline(always)]
-pub fn item_at(place: usize) -> usize {
-    ITEMS + place * ITEM_LEN
+pub fn item_at(slot: usize) -> usize {
+    ITEMS + slot * ITEM_LEN
 }
 
 #[inline(always)]
@@ -43,27 +43,27 @@ pub fn row_count(view: View<'_>) -> usize {
     view.u8(DIRECT).into()
 }
 
-/// The places of the indirect items.
-fn indirect_places(view: View<'_>) -> Range<usize> {
+/// The slots of the indirect items.
+fn indirect_slots(view: View<'_>) -> Range<usize> {
     row_count(view)..row_count(view) + usize::from(view.u8(INDIRECT))
 }
 
-/// The number of the indirect item at `place`, and the place that it points to.
-fn indirect(view: View<'_>, place: usize) -> (usize, usize) {
-    (view.u8(item_at(place)).into(), view.u8(item_at(place) + 1).into())
+/// The number of the indirect item at `slot`, and the slot that it points to.
+fn indirect(view: View<'_>, slot: usize) -> (usize, usize) {
+    (view.u8(item_at(slot)).into(), view.u8(item_at(slot) + 1).into())
 }
 
 fn find_indirect(view: View<'_>, item: u8) -> Option<usize> {
-    indirect_places(view).find(|&place| indirect(view, place).0 == item.into())
+    indirect_slots(view).find(|&slot| indirect(view, slot).0 == item.into())
 }
 
 #[inline(always)]
 pub fn row_offset(view: View<'_>, item: u8) -> Option<usize> {
-    let mut place = usize::from(item);
-    if place >= row_count(view) {
-        place = indirect(view, find_indirect(view, item)?).1;
+    let mut slot = usize::from(item);
+    if slot >= row_count(view) {
+        slot = indirect(view, find_indirect(view, item)?).1;
     }
-    Some(view.short(item_at(place)))
+    Some(view.short(item_at(slot)))
 }
 
 /// The longest row that the page takes now.
@@ -85,7 +85,7 @@ pub fn room_without(view: View<'_>, len: usize) -> usize {
 /// The item numbers of the rows.
 pub fn items(view: View<'_>) -> impl DoubleEndedIterator<Item = u8> + ExactSizeIterator + use<> {
     let mut items: [u8; MAX_ROWS] = std::array::from_fn(|item| item as u8);
-    for (number, target) in indirect_places(view).map(|place| indirect(view, place)) {
+    for (number, target) in indirect_slots(view).map(|slot| indirect(view, slot)) {
         items[target] = number as u8;
     }
     items.into_iter().take(view.u8(DIRECT).into())
@@ -102,14 +102,16 @@ pub fn initialise(page: &mut Edit<'_>) {
 /// Makes a row of `len` bytes, for which there is room. Gives its item and where it lies.
 #[inline]
 pub fn insert(page: &mut Edit<'_>, len: usize) -> (u8, Range<usize>) {
-    let indirects = indirect_places(page.view());
+    debug_assert!(room(page.view()) >= len);
+    let indirects = indirect_slots(page.view());
     if page.view().short(ROWS_START) < item_at(indirects.end + 1) + len {
         compact(page);
     }
     let (mut free, end) = (page.view().short(FREE) - len, page.view().short(ROWS_START));
     let mut item = indirects.start;
     match indirect(page.view(), item) {
-        // The row with the next number goes back to its own place, and frees the one it borrowed.
+        // The row with the next number goes back to its own slot, and frees the slot that it
+        // borrowed.
         (number, borrowed) if !indirects.is_empty() && number == item => {
             page.copy_within(item_at(borrowed)..item_at(borrowed + 1), item_at(item));
             page[INDIRECT] -= 1;
@@ -133,21 +135,21 @@ pub fn insert(page: &mut Edit<'_>, len: usize) -> (u8, Range<usize>) {
 pub fn remove(page: &mut Edit<'_>, item: u8, len: usize) {
     let mut free = page.view().short(FREE) + len;
     let mut gap = usize::from(item);
-    if let Some(place) = find_indirect(page.view(), item) {
-        gap = indirect(page.view(), place).1;
-        close_up(page, place);
+    if let Some(slot) = find_indirect(page.view(), item) {
+        gap = indirect(page.view(), slot).1;
+        close_up(page, slot);
         page[INDIRECT] -= 1;
         free += ITEM_LEN;
     }
     let last = row_count(page.view()) - 1;
     page.copy_within(item_at(last)..item_at(last + 1), item_at(gap));
-    let borrower = indirect_places(page.view()).find(|&at| indirect(page.view(), at).1 == last);
+    let borrower = indirect_slots(page.view()).find(|&at| indirect(page.view(), at).1 == last);
     if gap != last && borrower.is_none() {
         page.set(item_at(last), &[last as u8, gap as u8]);
         page[INDIRECT] += 1;
     } else {
-        if let Some(place) = borrower {
-            page[item_at(place) + 1] = gap as u8;
+        if let Some(slot) = borrower {
+            page[item_at(slot) + 1] = gap as u8;
         }
         close_up(page, last);
         free += ITEM_LEN;
@@ -156,44 +158,46 @@ pub fn remove(page: &mut Edit<'_>, item: u8, len: usize) {
     page.set_short(FREE, free);
 }
 
-/// Moves the items after `place` one place down.
-fn close_up(page: &mut Edit<'_>, place: usize) {
-    let end = indirect_places(page.view()).end;
-    page.copy_within(item_at(place + 1)..item_at(end), item_at(place));
+/// Moves the items after `slot` one slot down.
+fn close_up(page: &mut Edit<'_>, slot: usize) {
+    let end = indirect_slots(page.view()).end;
+    page.copy_within(item_at(slot + 1)..item_at(end), item_at(slot));
 }
 
-/// The offset, length and place of each row, from the back of the page.
+/// The offset, length and slot of each row, from the back of the page.
 fn rows_from_back(view: View<'_>) -> impl Iterator<Item = (usize, usize, usize)> + use<> {
-    let (mut rows, count) = ([(0u16, 0u32, 0u8); MAX_ROWS], row_count(view));
-    for (place, row) in rows[..count].iter_mut().enumerate() {
-        let at = view.short(item_at(place));
+    let mut rows = [(0u16, 0u32, 0u8); MAX_ROWS];
+    let count = row_count(view);
+    for (slot, row) in rows[..count].iter_mut().enumerate() {
+        let at = view.short(item_at(slot));
         let len = Shape::read(view, at).stored_len();
-        *row = (at as u16, len.try_into().unwrap_or(u32::MAX), place as u8);
+        *row = (at as u16, len.try_into().unwrap_or(u32::MAX), slot as u8);
     }
     rows[..count].sort_unstable_by_key(|row| std::cmp::Reverse(row.0));
-    rows.into_iter().take(count).map(|(at, len, place)| (at.into(), len as usize, place.into()))
+    rows.into_iter().take(count).map(|(at, len, slot)| (at.into(), len as usize, slot.into()))
 }
 
 #[cold]
 fn compact(page: &mut Edit<'_>) {
     let mut start = page.len();
-    for (at, len, place) in rows_from_back(page.view()) {
+    for (at, len, slot) in rows_from_back(page.view()) {
         start -= len;
         page.copy_within(at..at + len, start);
-        page.set_short(item_at(place), start);
+        page.set_short(item_at(slot), start);
     }
     page.set_short(ROWS_START, start);
 }
 
 /// Checks all that the functions above rely on.
 pub fn validate(view: View<'_>) -> Result<(), &'static str> {
-    let (indirects, rows_start) = (indirect_places(view), view.short(ROWS_START));
+    let indirects = indirect_slots(view);
+    let rows_start = view.short(ROWS_START);
     if item_at(indirects.end) > rows_start || rows_start > view.size() {
         return Err("its items run into its rows");
     }
     let mut is_borrowed = [false; MAX_ROWS];
     let mut least_number = indirects.start;
-    for (number, target) in indirects.clone().map(|place| indirect(view, place)) {
+    for (number, target) in indirects.clone().map(|slot| indirect(view, slot)) {
         let is_wrong = !(least_number..MAX_ROWS).contains(&number) || target >= indirects.start;
         if is_wrong || std::mem::replace(&mut is_borrowed[target], true) {
             return Err("an indirect item is wrong");

@@ -1,8 +1,8 @@
 //! When a row expires. Times are milliseconds on the region's clock, in 48 bits each.
 //!
 //! ```text
-//! life    | deadline 6 | span 6 |
-//! timing  | life 12 | due 6 |
+//! expiry  | deadline 6 | TTL 6 |
+//! timing  | expiry 12 | due 6 |
 //! ```
 
 use crate::memory::{Fields, View};
@@ -31,12 +31,12 @@ impl Expiry {
         self.deadline_ms != u64::MAX
     }
 
-    /// When it began, or was last renewed.
+    /// When the TTL began, or was last renewed.
     pub fn start_ms(self) -> u64 {
         self.deadline_ms.saturating_sub(self.ttl_ms)
     }
 
-    /// It must be timed.
+    /// The stored form. Only an expiry with a deadline has one.
     pub fn to_bytes(self) -> [u8; Self::LEN] {
         let [bytes @ .., _, _, _, _] =
             (u128::from(self.ttl_ms) << 48 | u128::from(self.deadline_ms)).to_le_bytes();
@@ -49,12 +49,12 @@ impl Expiry {
     }
 }
 
-/// What a timed row has after its lengths.
+/// What a row with a TTL stores after its lengths.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Timing {
     pub expiry: Expiry,
-    /// The time that the row is filed under in the tree of deadlines. It is never after the
-    /// deadline, and stays when that moves on, so that a longer life changes the row alone.
+    /// The time of the row's expiry index entry. It is never after the deadline. It stays when the
+    /// deadline moves later, so that extending a TTL changes the row alone.
     pub due_ms: u64,
 }
 

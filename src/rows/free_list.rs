@@ -98,7 +98,8 @@ fn member<'a>(
 impl Buckets {
     /// Takes out the fullest page that has room for `len` bytes.
     pub fn take<'a>(&mut self, reader: Reader<'a>, len: usize) -> Result<Option<Edit<'a>>> {
-        // The first page of the request's own bucket may do. Any of a later one must.
+        // The first page of the request's own bucket may have room. Every page of a later bucket
+        // must.
         let own = bucket_of(len);
         for bucket in own..BUCKETS {
             let first = self.0[bucket];
@@ -124,9 +125,10 @@ impl Buckets {
         Ok(None)
     }
 
-    /// Puts a page that is in no bucket into the one that its room earns, if any.
+    /// Puts a page that is in no bucket into the bucket for its room, if any.
     pub fn add(&mut self, reader: Reader<'_>, page: &mut Edit<'_>) -> Result<()> {
-        let (index, room) = (page.id().index(), data_page::room(page.view()));
+        let index = page.id().index();
+        let room = data_page::room(page.view());
         if room < MIN_ROOM {
             Listing::None.set(page);
             return Ok(());
@@ -145,8 +147,9 @@ impl Buckets {
     /// Takes a page out of its bucket, if it is in one.
     pub fn remove(&mut self, reader: Reader<'_>, page: &mut Edit<'_>) -> Result<()> {
         let Listing::Bucket(bucket) = Listing::of(page.view()) else { return Ok(()) };
-        let (index, previous, next) =
-            (page.id().index(), page.view().u32(PREVIOUS), page.view().u32(NEXT));
+        let index = page.id().index();
+        let previous = page.view().u32(PREVIOUS);
+        let next = page.view().u32(NEXT);
         let before = member(reader, previous, bucket, &[index])?;
         let after = member(reader, next, bucket, &[index, previous])?;
         match before {

@@ -7,7 +7,7 @@ mod data_page;
 mod expiry;
 mod free_list;
 mod moving;
-mod occupants;
+mod page_rows;
 mod reuse;
 mod row;
 #[cfg(feature = "cli")]
@@ -23,7 +23,7 @@ pub use data_page::used as used_of_data_page;
 pub use expiry::{Expiry, Timing, Value};
 pub use free_list::Buckets;
 pub use moving::Tenancy;
-pub use occupants::{Occupant, occupants};
+pub use page_rows::{Occupant, occupants};
 pub use reuse::ReuseRoot;
 pub use row::{Link, Reader};
 #[cfg(feature = "cli")]
@@ -122,7 +122,8 @@ impl Heap {
         }
     }
 
-    /// Starts over in another space, which is `stored` in a persistent region. Nobody is writing.
+    /// Starts over in another space, which is `stored` in a persistent region. No writer may be using
+    /// the partition.
     pub fn reset(&self, id: SpaceId, stored: Option<Arc<Space>>, roots: HeapRoots) {
         *self.reuse.lock() = ReuseList { space: stored, root: roots.reuse, back: None };
         *self.buckets.lock() = roots.buckets;
@@ -132,7 +133,7 @@ impl Heap {
         self.space.store(id.0, Release);
     }
 
-    /// Nobody is writing.
+    /// No writer may be using the partition.
     pub fn roots(&self) -> HeapRoots {
         let buckets = self.buckets.lock().clone();
         let filling = self.filling.each_ref().map(|slot| slot.load(Relaxed));
@@ -158,11 +159,11 @@ impl Heap {
     pub fn used_pages(&self, memory: &Memory) -> Result<UsedPages> {
         let reuse = self.reuse.lock();
         let Some(space) = &reuse.space else { return Ok(UsedPages::default()) };
-        let free = reuse.survey(memory, Owner { space: space.id(), ..self.owner() })?;
+        let free = reuse.list_free(memory, Owner { space: space.id(), ..self.owner() })?;
         Ok(UsedPages { end: space.pages(), free: free.iter().map(|(id, _)| id.index()).collect() })
     }
 
-    /// The pages of a persistent partition: all that are allocated, and the free ones of those.
+    /// The pages of a persistent partition: all that are allocated, and how many of those are free.
     pub fn stored_pages(&self) -> Option<(u32, u32)> {
         let reuse = self.reuse.lock();
         reuse.space.as_ref().map(|space| (space.pages(), reuse.root.free_pages))

@@ -1,4 +1,4 @@
-//! Moving rows and fragments to other pages, for compaction. Nobody else is writing meanwhile.
+//! Moving rows and overflow pages to other pages, for compaction. No other writer runs meanwhile.
 
 use std::sync::atomic::Ordering::Release;
 
@@ -16,7 +16,7 @@ pub struct Tenancy {
 }
 
 impl Tenancy {
-    /// Gives `None` for any other page.
+    /// Gives `None` unless the page is a valid data page with rows.
     pub fn of(page: View<'_>) -> Option<Self> {
         let rows = data_page::row_count(page);
         if !Kind::Data.matches(page) || rows == 0 || data_page::validate(page).is_err() {
@@ -46,25 +46,31 @@ impl Writer<'_> {
         Ok(next.is_some_and(|index| index < limit))
     }
 
-    /// Has the free pages below `limit` given out first, the lowest first, also of those that are
-    /// freed from now on. Those from `end` on leave the list. A failure changes nothing.
+    /// Sorts the reuse list, so that the free pages below `limit` are allocated first, the lowest
+    /// first. Pages below `limit` that are freed later also come before the others. The pages from
+    /// `end` on leave the list. A failure changes nothing.
     pub fn sort_free_pages(&self, limit: u32, end: u32) -> Result<()> {
-        let (memory, owner) = (self.reader.memory, self.heap.owner());
+        let memory = self.reader.memory;
+        let owner = self.heap.owner();
         let sort =
             || self.heap.reuse.lock().sort(memory, owner, (limit, end), &|| self.make_room());
-        sort()?.into_iter().for_each(|id| self.or_leak(|| self.give_back(id)));
+        for id in sort()? {
+            self.or_leak(|| self.give_back(id));
+        }
         Ok(())
     }
 
-    /// Moves the rows of a data page to others, and frees it. `relink` is given each old link and the
-    /// new one, and changes nothing if it fails. The rows that are left then stay where they are.
+    /// Moves the rows of a data page to other pages, and frees the emptied page. `relink` is given
+    /// each old link and the new one, and changes nothing if it fails. The rows that are left then
+    /// stay where they are.
     pub fn vacate(
         &self,
         index: u32,
         mut relink: impl FnMut(Link, Link) -> Result<()>,
     ) -> Result<()> {
         let copy = self.unlist(index)?;
-        let (page, mut moved) = (copy.view(), Vec::new());
+        let page = copy.view();
+        let mut moved = Vec::new();
         let outcome = rows_of(page).try_for_each(|(old, at, shape)| {
             self.make_room()?;
             let new = self.insert_bytes(shape.stored_len(), |row| page.copy(at, row))?;
@@ -78,11 +84,14 @@ impl Writer<'_> {
 
     /// Keeps new rows out of a data page, and gives a copy of it.
     fn unlist(&self, index: u32) -> Result<PageCopy> {
-        let (memory, mut buckets) = (self.reader.memory, self.heap.buckets.lock());
+        let memory = self.reader.memory;
+        let mut buckets = self.heap.buckets.lock();
         let mut page = memory.edit(memory.latch(self.reader.key(index))?)?;
         buckets.remove(self.reader, &mut page)?;
         if let Listing::Stripe(stripe) = Listing::of(page.view()) {
-            self.heap.filling.get(stripe).inspect(|slot| slot.store(NO_PAGE, Release));
+            if let Some(slot) = self.heap.filling.get(stripe) {
+                slot.store(NO_PAGE, Release);
+            }
             Listing::None.set(&mut page);
         }
         let mut copy = PageCopy::zeroed(memory.page_size());
@@ -91,13 +100,16 @@ impl Writer<'_> {
     }
 
     fn remove_moved(&self, index: u32, rows: &[(u8, usize)]) -> Result<()> {
-        let (memory, mut buckets) = (self.reader.memory, self.heap.buckets.lock());
+        let memory = self.reader.memory;
+        let mut buckets = self.heap.buckets.lock();
         let mut page = memory.edit(memory.latch(self.reader.key(index))?)?;
-        rows.iter().for_each(|&(item, len)| data_page::remove(&mut page, item, len));
+        for &(item, len) in rows {
+            data_page::remove(&mut page, item, len);
+        }
         self.relist(&mut buckets, page)
     }
 
-    /// Moves a row's fragments from `limit` on to free pages below it, while there are any.
+    /// Moves a row's overflow pages from `limit` on to free pages below it, while there are any.
     /// `restart_readers` makes the reads of the row that are under way start again.
     pub fn move_overflow_pages(
         &self,
@@ -105,18 +117,21 @@ impl Writer<'_> {
         limit: u32,
         restart_readers: impl Fn() -> Result<()>,
     ) -> Result<()> {
-        let (memory, (head, shape, place)) = (self.reader.memory, self.latch_row(row)?);
+        let memory = self.reader.memory;
+        let (head, shape, span) = self.latch_row(row)?;
         drop(head);
-        // The page and the offset of the field that leads to the fragment.
-        let mut holder = (row.index(), place.start + Shape::FIRST_OVERFLOW);
-        let (mut index, mut bytes) = (shape.next, vec![0; memory.page_size() - HEADER_LEN]);
+        // The page and the offset of the field that leads to the overflow page.
+        let mut holder = (row.index(), span.start + Shape::FIRST_OVERFLOW);
+        let mut index = shape.next;
+        let mut bytes = vec![0; memory.page_size() - HEADER_LEN];
         for _ in 0..shape.overflow_pages(memory.page_size()) {
             let page = self.latch_overflow_page(index)?;
-            let (id, next) = (PageId::of(page.view()), page.view().u32(NEXT_OVERFLOW));
+            let id = PageId::of(page.view());
+            let next = page.view().u32(NEXT_OVERFLOW);
             page.view().copy(HEADER_LEN, &mut bytes);
             drop(page);
             if index >= limit && self.has_page_below(limit)? {
-                index = self.replace_fragment(holder, &bytes)?;
+                index = self.replace_overflow_page(holder, &bytes)?;
                 self.or_leak(|| restart_readers().and_then(|()| self.give_back(id)));
             }
             (holder, index) = ((index, NEXT_OVERFLOW), next);
@@ -124,8 +139,8 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Makes a field lead to a new fragment with these bytes. A failure changes nothing.
-    fn replace_fragment(&self, (holder, at): (u32, usize), bytes: &[u8]) -> Result<u32> {
+    /// Makes a field lead to a new overflow page with these bytes. A failure changes nothing.
+    fn replace_overflow_page(&self, (holder, at): (u32, usize), bytes: &[u8]) -> Result<u32> {
         self.make_room()?;
         let memory = self.reader.memory;
         let mut holder = memory.edit(memory.latch(self.reader.key(holder))?)?;

@@ -20,8 +20,8 @@ const NEXT: usize = HEADER_LEN;
 const COUNT: usize = 44;
 const IDS: usize = 48;
 
-fn id_at(place: usize) -> usize {
-    IDS + place * size_of::<PageId>()
+fn id_at(slot: usize) -> usize {
+    IDS + slot * size_of::<PageId>()
 }
 
 fn count(trunk: View<'_>) -> usize {
@@ -34,7 +34,7 @@ pub fn next_trunk(trunk: View<'_>) -> u32 {
 
 /// The pages that a trunk lists.
 pub fn listed(trunk: View<'_>) -> impl Iterator<Item = PageId> {
-    (0..count(trunk)).map(move |place| PageId(trunk.u64(id_at(place))))
+    (0..count(trunk)).map(move |slot| PageId(trunk.u64(id_at(slot))))
 }
 
 pub fn validate(trunk: View<'_>) -> Result<(), &'static str> {
@@ -72,7 +72,7 @@ pub struct ReuseList {
 #[derive(Clone, Copy)]
 pub struct Back {
     limit: u32,
-    /// It means nothing while the list is empty.
+    /// The list's last trunk. It means nothing while the list is empty.
     last_trunk: u32,
 }
 
@@ -91,8 +91,9 @@ impl ReuseList {
     }
 
     /// The free pages by index, each with the id of its next use, and whether it is a trunk.
-    pub fn survey(&self, memory: &Memory, owner: Owner) -> Result<Vec<(PageId, bool)>> {
-        let (mut pages, mut index) = (Vec::new(), self.root.first_trunk);
+    pub fn list_free(&self, memory: &Memory, owner: Owner) -> Result<Vec<(PageId, bool)>> {
+        let mut pages = Vec::new();
+        let mut index = self.root.first_trunk;
         let counted = self.root.free_pages as usize;
         reserve(&mut pages, counted)?;
         while index != NO_PAGE && pages.len() <= counted {
@@ -159,9 +160,9 @@ impl ReuseList {
         match trunk {
             Some(trunk) if takes_it(&trunk) => {
                 let mut trunk = memory.edit(trunk)?;
-                let place = count(trunk.view());
-                trunk.set_u64(id_at(place), id.recycled().0);
-                trunk.set_u32(COUNT, place as u32 + 1);
+                let slot = count(trunk.view());
+                trunk.set_u64(id_at(slot), id.recycled().0);
+                trunk.set_u32(COUNT, slot as u32 + 1);
                 memory.note_free(PageKey::new(owner.space, id.index()));
             }
             Some(last) if back.is_some() => {
@@ -184,7 +185,9 @@ impl ReuseList {
     }
 
     fn note_last(&mut self, trunk: u32) {
-        self.back.iter_mut().for_each(|back| back.last_trunk = trunk);
+        if let Some(back) = &mut self.back {
+            back.last_trunk = trunk;
+        }
     }
 
     /// The free page that would be taken next.
@@ -194,9 +197,10 @@ impl ReuseList {
         Ok(self.first_trunk(memory, owner)?.map(|trunk| next(trunk).index()))
     }
 
-    /// Makes a list of the free pages below `end`, the lowest first, in which those below `limit` stay
-    /// ahead. The old trunks are not written, so a failure changes nothing. Gives the few of them that
-    /// the new list still lacks, for want of another page to list them in.
+    /// Rebuilds the list from the free pages below `end`, the lowest first. From then on the pages
+    /// below `limit` stay ahead of the others. The old trunks are not written, so a failure changes
+    /// nothing. Gives the few old trunks that the new list still lacks, because no other page could
+    /// list them.
     pub fn sort(
         &mut self,
         memory: &Memory,
@@ -204,19 +208,21 @@ impl ReuseList {
         (limit, end): (u32, u32),
         make_room: &dyn Fn() -> Result<()>,
     ) -> Result<Vec<PageId>> {
-        let free = self.survey(memory, owner)?;
+        let free = self.list_free(memory, owner)?;
         let free = &free[..free.partition_point(|(id, _)| id.index() < end)];
         let (low, high) = free.split_at(free.partition_point(|(id, _)| id.index() < limit));
-        let (mut root, mut last_trunk, mut lacking) = (ReuseRoot::default(), None, Vec::new());
+        let mut root = ReuseRoot::default();
+        let mut last_trunk = None;
+        let mut lacking = Vec::new();
         let groups = [low, high].into_iter().flat_map(|pages| pages.chunks(capacity(memory) + 1));
         for group in groups.rev() {
             let mut ids: Vec<_> = group.iter().rev().map(|(id, _)| *id).collect();
-            let Some(place) = group.iter().rev().rposition(|(_, is_trunk)| !is_trunk) else {
+            let Some(slot) = group.iter().rev().rposition(|(_, is_trunk)| !is_trunk) else {
                 lacking.append(&mut ids);
                 continue;
             };
             make_room()?;
-            let trunk = ids.remove(place);
+            let trunk = ids.remove(slot);
             write_trunk(memory, owner, trunk, root.first_trunk, &ids)?;
             last_trunk.get_or_insert(trunk.index());
             root.first_trunk = trunk.index();
@@ -237,6 +243,6 @@ fn write_trunk(memory: &Memory, owner: Owner, id: PageId, next: u32, ids: &[Page
     let mut trunk = memory.create(Kind::ReuseTrunk, owner, id)?;
     trunk.set_u32(NEXT, next);
     trunk.set_u32(COUNT, ids.len() as u32);
-    ids.iter().enumerate().for_each(|(place, id)| trunk.set_u64(id_at(place), id.0));
+    ids.iter().enumerate().for_each(|(slot, id)| trunk.set_u64(id_at(slot), id.0));
     Ok(())
 }

@@ -1,13 +1,13 @@
-//! A row, which is a key with its value, and reading one without a latch.
+//! A row, which is a key with its value, and optimistic reads of rows.
 //!
 //! A short row lies whole in a data page. A long one has its head there, and the rest in a chain of
-//! fragment pages. The top two bits of each 16-bit length but a long row's key length are flags.
-//! With `TIMED` in its first field, a row has a [`Timing`] just before its key or its bytes.
+//! overflow pages. The top two bits of each 16-bit length but a long row's key length are flags. With
+//! `TIMED` in its first field, a row has a [`Timing`] just before its key or its bytes.
 //!
 //! ```text
 //! short     | key length 2 | value length 2 | key | value |
-//! long      | LONG + bytes here 2 | key length 2 | value length 4 | first fragment 4 | bytes |
-//! fragment  | page header | next fragment 4 | bytes |
+//! long      | LONG + bytes here 2 | key length 2 | value length 4 | first overflow page 4 | bytes |
+//! overflow  | page header | next overflow page 4 | bytes |
 //! ```
 
 use std::cmp::Ordering;
@@ -43,9 +43,9 @@ impl Link {
     /// The spare bits, which the holder of a link may use.
     pub const SPARE: u64 = 0xF << 52;
 
-    pub(super) fn new(index: u32, item: u8, place: &Range<usize>) -> Self {
-        let lines = (place.end.div_ceil(CACHE_LINE) - place.start / CACHE_LINE).min(MAX_PREFETCH);
-        let hint = (lines << 16 | place.start) as u64;
+    pub(super) fn new(index: u32, item: u8, span: &Range<usize>) -> Self {
+        let lines = (span.end.div_ceil(CACHE_LINE) - span.start / CACHE_LINE).min(MAX_PREFETCH);
+        let hint = (lines << 16 | span.start) as u64;
         Self(u64::from(item) << 56 | hint << 32 | u64::from(index))
     }
 
@@ -76,13 +76,13 @@ pub struct Shape {
     pub value_len: usize,
     /// How many bytes of key and value lie in the data page.
     pub head_len: usize,
-    /// The first fragment of a long row.
+    /// The first overflow page of a long row.
     pub next: u32,
     pub is_timed: bool,
 }
 
 impl Shape {
-    /// Where a long row has that field.
+    /// The offset of the first overflow page's index in a long row.
     pub(super) const FIRST_OVERFLOW: usize = 8;
 
     #[inline(always)]
@@ -104,7 +104,8 @@ impl Shape {
 
     /// Refuses flags that no release has given a meaning, and lengths that contradict each other.
     pub(super) fn is_valid(view: View<'_>, at: usize) -> bool {
-        let (shape, first) = (Self::read(view, at), view.short(at));
+        let shape = Self::read(view, at);
+        let first = view.short(at);
         match first & LONG {
             0 => view.short(at + 2) <= LENGTH_BITS,
             _ => shape.is_long() && shape.head_len < shape.len(),
@@ -179,7 +180,7 @@ impl<'a> Reader<'a> {
         PageKey::new(self.space, index)
     }
 
-    /// Starts fetching a row, together with the page header that leads to it.
+    /// Prefetches a row, together with the page header that leads to it.
     #[inline(always)]
     pub fn prefetch_row(self, link: Link) {
         let (offset, lines) = (usize::from((link.0 >> 32) as u16), (link.0 >> 48) as usize & 0xF);
@@ -232,7 +233,8 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// A read of a row under way. An answer holds once the parent's check has succeeded after it.
+/// An optimistic read of a row. An answer is valid once the parent's version check has succeeded
+/// after it.
 #[derive(Clone, Copy)]
 pub struct Row<'a> {
     reader: Reader<'a>,
@@ -244,8 +246,8 @@ pub struct Row<'a> {
 }
 
 impl Row<'_> {
-    /// Shows `visit` each stretch of the row's bytes in `wanted`, as a view, an offset there, and
-    /// its place within `wanted`, until it answers false.
+    /// Shows `visit` each stretch of the row's bytes in `wanted`, as a view, an offset there, and its
+    /// range within `wanted`, until it answers false.
     #[inline(always)]
     fn walk(
         &self,
@@ -278,14 +280,14 @@ impl Row<'_> {
             if !goes_on || here.end >= wanted.end {
                 return Ok(());
             }
-            // A fragment never changes while the parent has its row.
+            // An overflow page never changes while the parent has its row.
             parent.check()?;
             if next == NO_PAGE {
                 return Err(damage(parent, page, "a row ends there too early"));
             }
             page = reader.memory.read_under(&parent, reader.key(next))?;
             if !Kind::Overflow.matches(page.view()) {
-                return Err(damage(parent, page, "a row leads to it, but it is no fragment"));
+                return Err(damage(parent, page, "a row leads to it, but it is no overflow page"));
             }
             (at, next) = (OVERFLOW_BYTES, page.view().u32(NEXT_OVERFLOW));
             here = here.end..here.end + page.view().size() - OVERFLOW_BYTES;
@@ -293,7 +295,7 @@ impl Row<'_> {
         }
     }
 
-    /// It holds once any other call has succeeded after this one.
+    /// The row's expiry and due time. They are valid once any later call on this read has succeeded.
     #[inline(always)]
     pub fn timing(&self) -> Timing {
         match self.shape.is_timed {
@@ -332,7 +334,7 @@ impl Row<'_> {
         Ok(value_len)
     }
 
-    /// Fills `out` with the key, which has just that length.
+    /// Fills `out` with the key. `out` has exactly the key's length.
     pub fn copy_key(&self, out: &mut [u8]) -> Attempt<()> {
         self.walk(0..out.len(), |view, at, part| {
             view.copy(at, &mut out[part]);

@@ -55,7 +55,7 @@ impl<'a> Writer<'a> {
         self.heap.reuse.lock().take(self.reader.memory, self.heap.owner(), kind)
     }
 
-    /// Frees a page that nothing leads to any more. Those who are reading it start again.
+    /// Frees a page that nothing leads to any more. Optimistic reads of the page restart.
     pub fn free(&self, page: Edit<'_>) {
         self.free_latched(page.into_latch());
     }
@@ -102,7 +102,8 @@ impl<'a> Writer<'a> {
     /// Writes from the end to the start, so that each page is touched once and knows the next.
     #[inline(never)]
     fn insert_long(&self, mut shape: Shape, key: &[u8], value: Value<'_>) -> Result<Link> {
-        let (page_size, len) = (self.reader.memory.page_size(), key.len() + value.bytes.len());
+        let page_size = self.reader.memory.page_size();
+        let len = key.len() + value.bytes.len();
         let capacity = page_size - OVERFLOW_BYTES;
         let remainder = len % capacity;
         let is_shareable =
@@ -147,16 +148,16 @@ impl<'a> Writer<'a> {
                 self.page_with_room(stripe, len)?
             }
         };
-        let (item, place) = data_page::insert(&mut page, len);
-        let link = Link::new(page.id().index(), item, &place);
-        fill(&mut page[place]);
+        let (item, span) = data_page::insert(&mut page, len);
+        let link = Link::new(page.id().index(), item, &span);
+        fill(&mut page[span]);
         self.accesses().inspect(|accesses| accesses.note_row(link.index()));
         Ok(link)
     }
 
-    /// Latches the page that `stripe` is filling. Without the buckets' lock, that page may be
-    /// freed meanwhile, and a failure means nothing. It may even be a node by then, whose holder
-    /// waits for no latch but that of a data page, and the caller holds none.
+    /// Latches the page that `stripe` is filling. Without the buckets' lock, that page may be freed
+    /// meanwhile, and a failure means nothing. It may even be a node by then, which cannot deadlock:
+    /// a node's holder waits only for the latch of a data page, and the caller holds no such latch.
     #[inline(always)]
     fn filling(&self, stripe: usize) -> Result<Option<Latch<'a>>> {
         let slot = &self.heap.filling[stripe];
@@ -171,7 +172,7 @@ impl<'a> Writer<'a> {
         Ok(Some(page))
     }
 
-    /// Gives `stripe` another page to fill, and lists the one that it had.
+    /// Gives `stripe` another page to fill, and puts its previous page on the free list.
     #[inline(never)]
     fn page_with_room(&self, stripe: usize, len: usize) -> Result<Edit<'a>> {
         let memory = self.reader.memory;
@@ -203,6 +204,7 @@ impl<'a> Writer<'a> {
     }
 
     fn any_filling_with_room(&self, len: usize) -> Result<Option<Latch<'a>>> {
+        debug_assert!(self.heap.buckets.is_locked());
         for stripe in 0..self.heap.stripes {
             let page = self.filling(stripe)?.filter(|page| data_page::room(page.view()) >= len);
             if page.is_some() {
@@ -223,14 +225,15 @@ impl<'a> Writer<'a> {
         Ok((page, shape, at..at + shape.stored_len()))
     }
 
-    /// Replaces the value of a short row with one of the same length, and its life if it has one.
+    /// Replaces the value of a short row with one of the same length, and the row's expiry if it has
+    /// a TTL.
     #[inline]
     pub fn overwrite(&self, link: Link, value: Value<'_>) -> Result<()> {
-        let (page, shape, place) = self.latch_row(link)?;
+        let (page, shape, span) = self.latch_row(link)?;
         let mut page = self.reader.memory.edit(page)?;
-        page.set(place.end - value.bytes.len(), value.bytes);
+        page.set(span.end - value.bytes.len(), value.bytes);
         if shape.is_timed {
-            page.set(place.start + shape.timing_at(), &value.expiry.to_bytes());
+            page.set(span.start + shape.timing_at(), &value.expiry.to_bytes());
         }
         self.accesses().inspect(|accesses| accesses.note_use(link.index()));
         Ok(())
@@ -238,15 +241,15 @@ impl<'a> Writer<'a> {
 
     /// Changes the timing of a row that has one.
     pub fn set_timing(&self, link: Link, timing: Timing) -> Result<()> {
-        let (page, shape, place) = self.latch_row(link)?;
+        let (page, shape, span) = self.latch_row(link)?;
         if !shape.is_timed {
             return Err(self.damaged(link.index(), "a row has lost its deadline"));
         }
-        timing.write(&mut self.reader.memory.edit(page)?[place.start + shape.timing_at()..]);
+        timing.write(&mut self.reader.memory.edit(page)?[span.start + shape.timing_at()..]);
         Ok(())
     }
 
-    /// Removes a row that nothing links to any more. It takes no new page.
+    /// Removes a row that nothing links to any more. It allocates no page.
     pub fn remove(&self, link: Link) {
         self.or_leak(|| {
             let shape = self.remove_head(link)?;
@@ -258,11 +261,12 @@ impl<'a> Writer<'a> {
     }
 
     pub(super) fn remove_head(&self, link: Link) -> Result<Shape> {
-        // The buckets' lock comes before the latch. The row keeps its page in being meanwhile.
+        // The buckets' lock comes before the latch. The row keeps its page from being freed
+        // meanwhile.
         let mut buckets = None;
         loop {
-            let (page, shape, place) = self.latch_row(link)?;
-            let room = data_page::room_without(page.view(), place.len());
+            let (page, shape, span) = self.latch_row(link)?;
+            let room = data_page::room_without(page.view(), span.len());
             let moves = data_page::row_count(page.view()) == 1
                 || Listing::of(page.view()).is_outgrown_by(room);
             if moves && buckets.is_none() {
@@ -271,7 +275,7 @@ impl<'a> Writer<'a> {
                 continue;
             }
             let mut page = self.reader.memory.edit(page)?;
-            data_page::remove(&mut page, link.item(), place.len());
+            data_page::remove(&mut page, link.item(), span.len());
             if let Some(buckets) = buckets.as_mut().filter(|_| moves) {
                 self.relist(buckets, page)?;
             }
@@ -296,7 +300,7 @@ impl<'a> Writer<'a> {
     pub(super) fn latch_overflow_page(&self, index: u32) -> Result<Latch<'a>> {
         let page = self.reader.memory.latch(self.reader.key(index))?;
         if !Kind::Overflow.matches(page.view()) {
-            return Err(self.damaged(index, "a row leads to it, but it is no fragment"));
+            return Err(self.damaged(index, "a row leads to it, but it is no overflow page"));
         }
         Ok(page)
     }

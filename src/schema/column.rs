@@ -29,7 +29,7 @@ pub enum ColumnType {
 }
 
 impl ColumnType {
-    /// In the order of their tags.
+    /// All types, in the order of their tags.
     pub(crate) const ALL: [Self; 6] =
         [Self::Bool, Self::Int32, Self::Int64, Self::Double, Self::String, Self::Bytes];
 
@@ -37,7 +37,7 @@ impl ColumnType {
         ["bool", "int32", "int64", "double", "string", "bytes"][self as usize - 1]
     }
 
-    /// The length of a value, if all have the same.
+    /// The length of a value, if the type has a fixed width.
     #[inline]
     pub(crate) fn width(self) -> Option<usize> {
         match self {
@@ -61,7 +61,7 @@ impl Display for ColumnType {
 pub struct Column {
     /// Up to 64 bytes of letters, digits and `_`, in any script.
     pub name: String,
-    /// What it holds.
+    /// The type of the column's values.
     pub kind: ColumnType,
     /// Whether a row may have null there.
     pub is_nullable: bool,
@@ -78,7 +78,7 @@ impl Column {
         Self { is_nullable: true, ..Self::new(name, kind) }
     }
 
-    /// Its text without its name.
+    /// The column's text without its name.
     pub(crate) fn type_text(&self) -> String {
         format!("{}{}", self.kind, self.null_text())
     }
@@ -174,7 +174,7 @@ impl Schema {
         Ok(Self(columns))
     }
 
-    /// In the order of a row's fields.
+    /// The columns, in the order of a row's fields.
     pub fn columns(&self) -> &[Column] {
         &self.0
     }

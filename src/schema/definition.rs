@@ -27,7 +27,7 @@ pub struct IndexDefinition {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct IndexColumn {
-    /// Its name in the schema.
+    /// The column's name in the schema.
     pub name: String,
     /// Whether the highest value comes first, and null last.
     pub is_descending: bool,
@@ -48,7 +48,7 @@ impl IndexDefinition {
         self
     }
 
-    /// Adds a column in the opposite order.
+    /// Adds a column, with the highest value first and null last.
     pub fn descending(mut self, column: impl Into<String>) -> Self {
         self.columns.push(IndexColumn { name: column.into(), is_descending: true });
         self
@@ -59,7 +59,7 @@ impl IndexDefinition {
         Self { is_unique: true, ..self }
     }
 
-    /// The most significant comes first.
+    /// The indexed columns, the most significant first.
     pub fn columns(&self) -> &[IndexColumn] {
         &self.columns
     }

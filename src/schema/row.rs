@@ -116,7 +116,8 @@ impl<'a> RawField<'a> {
         reserve(row, 1 + size_of::<u32>() + self.bytes.len()).map(|()| self.append_to(row))
     }
 
-    /// One of 4 GiB gets a wrong length, but no cache takes such a row.
+    /// Appends the field to a row. A field of 4 GiB gets a wrong length, but no cache takes such a
+    /// row.
     #[inline(always)]
     pub fn append_to(self, row: &mut Vec<u8>) {
         row.push(self.kind.map_or(0, |kind| kind as u8));
@@ -147,7 +148,7 @@ impl<'a> RawFields<'a> {
         self.0.is_empty()
     }
 
-    /// Gives null at the end.
+    /// Takes the next field. Past the end of the row it gives null.
     #[inline]
     pub fn take(&mut self) -> Result<RawField<'a>> {
         let Some((&tag, rest)) = self.0.split_first() else { return Ok(RawField::default()) };
@@ -216,7 +217,7 @@ impl RowBuilder {
 pub struct Row<'a>(RawFields<'a>);
 
 impl<'a> Row<'a> {
-    /// The bytes are checked as they are read.
+    /// Wraps a row's bytes, which are checked as the fields are read.
     #[inline]
     pub fn new(bytes: &'a [u8]) -> Self {
         Self(RawFields::new(bytes))

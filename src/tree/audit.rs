@@ -1,4 +1,4 @@
-//! Checking a whole tree, which nobody is changing.
+//! Verifying a whole tree. No writer may change the tree meanwhile.
 
 use super::items::{Entry, Items};
 use super::node::{self, Layout};
@@ -10,11 +10,11 @@ use crate::rows::Audit;
 /// Gives the hash that a key should have, or `None` if the key belongs in another tree.
 pub type Placement<'a> = dyn Fn(&[u8]) -> Option<u32> + 'a;
 
-/// What a tree was found to hold.
+/// The totals that an audit of a tree has counted.
 #[derive(Default)]
 pub struct Census {
     pub entries: u64,
-    /// The sum of the fingerprints of the filings that its rows should have.
+    /// The sum of the fingerprints of the expiry index entries that the tree's rows should have.
     pub expiry_entries: u64,
 }
 
@@ -24,16 +24,16 @@ struct Walk<'w, 'a, L> {
     placement: &'w Placement<'w>,
     /// The last item in key order: its hash, its key, and whether it is an entry.
     last: Option<(u32, Vec<u8>, bool)>,
-    census: Census,
+    totals: Census,
 }
 
 impl<'a, L: Layout> Tree<'a, L> {
     /// Claims the tree's pages and rows.
     pub fn audit(self, audit: &mut Audit<'a>, placement: &Placement<'_>) -> Result<Census> {
-        let mut walk = Walk { tree: self, audit, placement, last: None, census: Census::default() };
+        let mut walk = Walk { tree: self, audit, placement, last: None, totals: Census::default() };
         let outcome = walk.node(self.root, None);
         walk.audit.tolerate(outcome)?;
-        Ok(walk.census)
+        Ok(walk.totals)
     }
 }
 
@@ -62,7 +62,8 @@ impl<L: Layout> Walk<'_, '_, L> {
     }
 
     fn item(&mut self, index: u32, entry: &Entry<'_>, is_entry: bool) -> Result<()> {
-        let (reader, traits) = (self.tree.reader, entry.traits);
+        let reader = self.tree.reader;
+        let traits = entry.traits;
         let mut key = entry.key.to_vec();
         if let Some(link) = traits.link {
             self.audit.claim_row(link)?;
@@ -77,7 +78,7 @@ impl<L: Layout> Walk<'_, '_, L> {
             }
             if timing.expiry.is_timed() {
                 let expiry_entry = ExpiryEntry::new(timing.due_ms, link).fingerprint();
-                self.census.expiry_entries = self.census.expiry_entries.wrapping_add(expiry_entry);
+                self.totals.expiry_entries = self.totals.expiry_entries.wrapping_add(expiry_entry);
             }
             if L::stored_key(reader.memory.page_size(), &key) != (entry.key, traits.is_truncated) {
                 return Err(self.audit.fault(index, "a key differs from that of its row"));
@@ -92,7 +93,7 @@ impl<L: Layout> Walk<'_, '_, L> {
             self.audit.report(self.audit.fault(index, "its keys are out of order"))?;
         }
         self.last = this;
-        self.census.entries += u64::from(is_entry);
+        self.totals.entries += u64::from(is_entry);
         Ok(())
     }
 }

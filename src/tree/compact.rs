@@ -1,27 +1,27 @@
-//! Filling nodes up, and moving nodes and rows to other pages. Nobody else is writing during a call,
-//! and each call leaves the tree whole.
+//! Compaction: packing nodes, and moving nodes and rows to other pages. No other writer runs during a
+//! call, and each call leaves the tree consistent.
 
 use super::items::{Items, Traits};
-use super::node::{self, FIRST_CHILD, Layout, Place, Position, Probe};
+use super::node::{self, FIRST_CHILD, Layout, Location, Position, Probe};
 use super::write::TreeWriter;
 use super::{ExpiryEntry, Step};
 use crate::error::Result;
 use crate::memory::{Attempt, Edit, Fields, HEADER_LEN, Interrupt, Latch, Page, damaged, retry};
 use crate::rows::{Link, Timing};
 
-/// A walk over all nodes but the root, level by level from the leaves up. It holds nothing, and goes
-/// by positions, so it may miss or repeat a node if the tree changes between its steps.
+/// A walk over all nodes but the root, level by level from the leaves up. It holds no latch, and goes
+/// by child indexes, so it may miss or repeat a node if the tree changes between its steps.
 #[derive(Default)]
 pub struct Tour {
     level: u8,
     /// The child to take in each node from the root down.
-    turns: Vec<usize>,
+    children: Vec<usize>,
 }
 
 impl Tour {
     fn advance(&mut self) {
-        match self.turns.last_mut() {
-            Some(turn) => *turn += 1,
+        match self.children.last_mut() {
+            Some(child) => *child += 1,
             None => self.level += 1,
         }
     }
@@ -31,25 +31,26 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
     /// How many sixteenths of a node are filled. The rest keeps the next puts from splitting it.
     const GOAL: usize = if L::PACKS_TIGHT { 15 } else { 14 };
 
-    /// The way to the node that a tour stands at, or `None` at its end.
-    fn way_of(&self, tour: &mut Tour) -> Attempt<Option<Vec<Step<'a>>>> {
+    /// The path to the walk's next node, or `None` at the end of the walk.
+    fn path_of(&self, walk: &mut Tour) -> Attempt<Option<Vec<Step<'a>>>> {
         'again: loop {
-            let (mut node, mut path) = (self.tree.read_root()?, Vec::<Step<'a>>::new());
-            let depth = usize::from(node::level(node.view()).saturating_sub(tour.level));
+            let mut node = self.tree.read_root()?;
+            let mut path = Vec::<Step<'a>>::new();
+            let depth = usize::from(node::level(node.view()).saturating_sub(walk.level));
             node.check()?;
-            tour.turns.resize(depth, 0);
+            walk.children.resize(depth, 0);
             for at in 0..depth {
                 if let Some(above) = path.last() {
                     node = self.child_of(&above.node, above.index)?;
                 }
-                let is_past_end = tour.turns[at] > node::count(node.view());
+                let is_past_end = walk.children[at] > node::count(node.view());
                 node.check()?;
                 if is_past_end {
-                    tour.turns.truncate(at);
-                    tour.advance();
+                    walk.children.truncate(at);
+                    walk.advance();
                     continue 'again;
                 }
-                path.push(Step { node, index: tour.turns[at] });
+                path.push(Step { node, index: walk.children[at] });
             }
             return Ok((depth > 0).then_some(path));
         }
@@ -59,12 +60,12 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         self.tree.read_child(parent, L::child(parent.view(), index))
     }
 
-    /// Fills the tour's next node from its right neighbour. Tells whether the tour goes on.
-    pub fn pack_next(&self, tour: &mut Tour) -> Result<bool> {
+    /// Fills the walk's next node from its right neighbour. Tells whether the walk goes on.
+    pub fn pack_next(&self, walk: &mut Tour) -> Result<bool> {
         let goes_on = retry(|_| {
-            let Some(path) = self.way_of(tour)? else { return Ok(false) };
+            let Some(path) = self.path_of(walk)? else { return Ok(false) };
             if !self.pack(&path)? {
-                tour.advance();
+                walk.advance();
             }
             Ok(true)
         })?;
@@ -75,7 +76,8 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         Ok(goes_on)
     }
 
-    /// Tells whether the node has swallowed its neighbour, and may take another.
+    /// Fills the node at the end of `path`. Tells whether it has merged with its right neighbour, and
+    /// so may merge with the next too.
     fn pack(&self, path: &[Step<'a>]) -> Attempt<bool> {
         let Some((&Step { node: parent, index }, above)) = path.split_last() else {
             return Ok(false);
@@ -111,11 +113,11 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         Ok(false)
     }
 
-    /// Moves the tour's next node to a page below `limit`, unless it lies there. Tells whether the
-    /// tour goes on, which it does not without such a page.
-    pub fn move_next(&self, tour: &mut Tour, limit: u32) -> Result<bool> {
+    /// Moves the walk's next node to a page below `limit`, unless it lies there. Tells whether the
+    /// walk goes on. The walk ends early if no page below `limit` is free.
+    pub fn move_next(&self, walk: &mut Tour, limit: u32) -> Result<bool> {
         retry(|_| {
-            let Some(step) = self.way_of(tour)?.and_then(|mut path| path.pop()) else {
+            let Some(step) = self.path_of(walk)?.and_then(|mut path| path.pop()) else {
                 return Ok(false);
             };
             let is_beyond = L::child(step.node.view(), step.index).index() >= limit;
@@ -126,7 +128,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
             if is_beyond {
                 self.move_child(&step)?;
             }
-            tour.advance();
+            walk.advance();
             Ok(true)
         })
     }
@@ -137,7 +139,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         let new = self.copy_of(&old)?;
         match step.index.checked_sub(1) {
             None => parent.set_u64(FIRST_CHILD, new.id().0),
-            Some(index) => Self::retouch(&mut parent, index, |it| it.child = Some(new.id())),
+            Some(index) => Self::update_item(&mut parent, index, |it| it.child = Some(new.id())),
         }
         drop((new, parent));
         self.rows.free_latched(old);
@@ -150,8 +152,8 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         Ok(copy)
     }
 
-    /// Changes what an item leads to, which leaves its size as it is.
-    fn retouch(node: &mut Edit<'_>, index: usize, change: impl FnOnce(&mut Traits)) {
+    /// Changes an item's link or child. The item keeps its size.
+    fn update_item(node: &mut Edit<'_>, index: usize, change: impl FnOnce(&mut Traits)) {
         let items = Items::of::<L>(node.view());
         let mut entry = items.get(L::items_before(node.view(), index));
         change(&mut entry.traits);
@@ -159,8 +161,9 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         assert!(is_put, "an item that does not grow always fits");
     }
 
-    /// Moves the root to a page below `limit`, if it lies beyond and there is one. `publish` makes
-    /// the tree's users find the new root, and not trust what they have read from the old.
+    /// Moves the root to a page below `limit`, if it lies beyond `limit` and such a page is free.
+    /// `publish` makes the tree's users find the new root, and not trust what they have read from the
+    /// old root.
     pub fn move_root(&self, limit: u32, publish: impl FnOnce(u32) -> Result<()>) -> Result<()> {
         if self.tree.root < limit || !self.rows.has_page_below(limit)? {
             return Ok(());
@@ -177,8 +180,8 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
     fn holder_of(&self, probe: Probe<'_>, row: Link) -> Attempt<Option<Step<'a>>> {
         let (path, leaf) = self.tree.path_to(probe)?;
         let Position { index, is_found } = L::search(self.tree.reader, &leaf, probe)?;
-        let is_entry = is_found
-            && matches!(L::held(leaf.view(), index).place, Place::Row(it) if it.is_to_same_row(row));
+        let location = is_found.then(|| L::leaf_value(leaf.view(), index).location);
+        let is_entry = matches!(location, Some(Location::Row(it)) if it.is_to_same_row(row));
         leaf.check()?;
         if is_entry {
             return Ok(Some(Step { node: leaf, index }));
@@ -193,13 +196,17 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         Ok(None)
     }
 
-    /// Changes nothing if it fails.
+    /// Points the tree and the expiry index at a row's new location. A failure changes nothing.
     fn relink(&self, probe: Probe<'_>, old: Link, new: Link, timing: Timing) -> Result<()> {
         let expiry_entry =
             |row| timing.expiry.is_timed().then(|| ExpiryEntry::new(timing.due_ms, row));
-        expiry_entry(new).map_or(Ok(()), |expiry_entry| self.schedule(expiry_entry))?;
+        if let Some(entry) = expiry_entry(new) {
+            self.schedule(entry)?;
+        }
         let outcome = self.with_holder(probe, old, |holder| {
-            Self::retouch(&mut self.edit(&holder.node)?, holder.index, |it| it.link = Some(new));
+            Self::update_item(&mut self.edit(&holder.node)?, holder.index, |it| {
+                it.link = Some(new)
+            });
             Ok(())
         });
         if let Some(unused) = expiry_entry(if outcome.is_ok() { old } else { new }) {
@@ -219,17 +226,17 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
     }
 }
 
-/// The trees of one partition that have rows, of which there is at least one.
+/// The trees of one partition that can link to rows. There is at least one.
 pub struct Grove<'t, 'a, L> {
     pub trees: &'t [TreeWriter<'a, L>],
-    /// Gives the hash that a key has in them.
+    /// Gives the hash that a key has in these trees.
     pub hash: &'t dyn Fn(&[u8]) -> u32,
 }
 
 impl<'a, L: Layout> Grove<'_, 'a, L> {
-    /// Sets `key` to that of a row, and gives the tree that links to it.
+    /// Reads a row's key into `key`, and gives the tree that links to the row.
     fn tree_of(&self, row: Link, key: &mut Vec<u8>) -> Result<(&TreeWriter<'a, L>, Timing)> {
-        let (last, others) = self.trees.split_last().expect("a grove has a tree");
+        let (last, others) = self.trees.split_last().expect("there is at least one tree");
         let reader = last.tree.reader;
         let timing = retry(|_| {
             key.clear();
@@ -249,7 +256,7 @@ impl<'a, L: Layout> Grove<'_, 'a, L> {
         Probe { hash: (self.hash)(key), key }
     }
 
-    /// Moves the rows of a data page to others, and frees it.
+    /// Moves the rows of a data page to other pages, and frees the emptied page.
     pub fn vacate(&self, index: u32) -> Result<()> {
         let mut key = Vec::new();
         self.trees[0].rows.vacate(index, |old, new| {
@@ -258,7 +265,7 @@ impl<'a, L: Layout> Grove<'_, 'a, L> {
         })
     }
 
-    /// Moves a row's fragments to free pages below `limit`, while there are any.
+    /// Moves a row's overflow pages to free pages below `limit`, while there are any.
     pub fn move_overflow_pages(&self, row: Link, limit: u32) -> Result<()> {
         let mut key = Vec::new();
         let (tree, _) = self.tree_of(row, &mut key)?;
@@ -270,7 +277,7 @@ impl<'a, L: Layout> Grove<'_, 'a, L> {
     }
 }
 
-/// Latches a node, if it is as it was read, and leaves it clean.
+/// Latches a node, if it has not changed since it was read. The page is not marked dirty.
 fn latch<'a>(node: &Page<'a>) -> Attempt<Latch<'a>> {
     node.try_latch().ok_or(Interrupt::RESTART)
 }

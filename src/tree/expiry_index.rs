@@ -1,11 +1,14 @@
-//! A partition's tree of deadlines, in key order. Its values are empty, and its keys big-endian:
+//! A partition's expiry index: a tree in key order that lists rows by the time that they are due. Its
+//! values are empty, and its keys big-endian:
 //!
 //! ```text
-//! filing  | due 6 | page index 4 | item 1 |
+//! entry  | due 6 | page index 4 | item 1 |
 //! ```
 //!
-//! 1. Each timed row has exactly one filing, which the holder of its key's lock makes and removes.
-//! 2. A row is there for as long as its filing is, so a leaf of this tree vouches for the row.
+//! 1. Each row with a TTL has exactly one expiry index entry, which is added and removed under the
+//!    lock of the row's key.
+//! 2. A row exists for as long as its expiry index entry does, so checking a leaf of this tree
+//!    validates an optimistic read of the row.
 
 use std::cell::Cell;
 use std::ops::Bound::{Excluded, Unbounded};
@@ -22,10 +25,11 @@ use crate::rows::{Audit, Expiry, Link, NO_PAGE, Reader, Timing, Value};
 use crate::sync::Mutex;
 
 const KEY_LEN: usize = 11;
-/// How many filings are listed at a time.
+/// How many expiry index entries are listed at a time.
 const ENTRIES_AT_ONCE: usize = 64;
 
-/// When to look at a row, and where it is. It sorts as its key does.
+/// An entry of the expiry index: when to look at a row, and where the row is. It sorts as its key
+/// does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ExpiryEntry {
     pub due_ms: u64,
@@ -55,29 +59,30 @@ impl ExpiryEntry {
         })
     }
 
-    /// Two sets of filings are the same if these add up alike.
+    /// Two sets of entries count as equal if their fingerprints have the same sum.
     pub(super) fn fingerprint(self) -> u64 {
         xxh3_64(&self.key())
     }
 }
 
-/// Where the tree is. It is made with the first timed row.
+/// The handle of an expiry index. The tree is created with the partition's first row that has a TTL.
 pub struct ExpiryIndex {
     root: AtomicU32,
-    /// No filing is due before this, but for those that somebody is going through.
+    /// No entry is due before this time, except those that an expiry round is going through.
     next_due_ms: AtomicU64,
     creating: Mutex<()>,
 }
 
 impl Default for ExpiryIndex {
     fn default() -> Self {
-        let (root, next_due_ms) = (AtomicU32::new(NO_PAGE), AtomicU64::new(u64::MAX));
+        let root = AtomicU32::new(NO_PAGE);
+        let next_due_ms = AtomicU64::new(u64::MAX);
         Self { root, next_due_ms, creating: Mutex::default() }
     }
 }
 
 impl ExpiryIndex {
-    /// Nobody is writing.
+    /// Points the handle at another tree, or at none. No writer may be using the partition.
     pub fn reset(&self, root: Option<u32>) {
         self.root.store(root.unwrap_or(NO_PAGE), Release);
         self.next_due_ms.store(if root.is_some() { 0 } else { u64::MAX }, Relaxed);
@@ -91,8 +96,8 @@ impl ExpiryIndex {
         self.next_due_ms.load(Relaxed) <= now_ms
     }
 
-    /// Begins to go through the filings. Whoever does, calls [`Self::expect`] for those it leaves.
-    /// It sees every filing whose call of that came before.
+    /// Begins an expiry round. The round sees every entry whose [`Self::expect`] came before this
+    /// call, and must call `expect` for the entries that it leaves in the index.
     pub fn begin_round(&self) {
         self.next_due_ms.swap(u64::MAX, AcqRel);
     }
@@ -105,20 +110,21 @@ impl ExpiryIndex {
         self.root().map(|root| Tree::new(reader, root))
     }
 
-    /// The next few filings, in order. There are none only at the end.
+    /// The next few entries after `last`, in order. The list is empty only at the end of the index.
     pub fn after(&self, reader: Reader<'_>, last: Option<ExpiryEntry>) -> Result<Vec<ExpiryEntry>> {
-        let (mut batch, key) = (Batch::default(), last.map(ExpiryEntry::key));
+        let mut batch = Batch::default();
+        let key = last.map(ExpiryEntry::key);
         if let Some(tree) = self.tree(reader) {
             let from = key.as_ref().map_or(Unbounded, |key| Excluded(Probe::by_key(key)));
             tree.scan(from, false, ENTRIES_AT_ONCE * KEY_LEN, &mut batch)?;
         }
-        // Only filings that go on make a round end.
+        // A round ends only if the keys ascend, which those of a damaged tree may not.
         let read = |index| ExpiryEntry::from_key(batch.get(index).0).filter(|&it| Some(it) > last);
-        let wrong = || Error::corrupted("the tree of deadlines has a wrong key");
+        let wrong = || Error::corrupted("the expiry index has a wrong key");
         error::collect((0..batch.len()).map(|index| read(index).ok_or_else(wrong)))
     }
 
-    /// Sets `key` to that of a filing's row. Tells whether the filing is still there.
+    /// Reads the key of the entry's row into `key`. Tells whether the index still has the entry.
     pub fn read_key(
         &self,
         reader: Reader<'_>,
@@ -126,28 +132,30 @@ impl ExpiryIndex {
         key: &mut Vec<u8>,
     ) -> Result<bool> {
         let Some(tree) = self.tree(reader) else { return Ok(false) };
-        let filed_as = expiry_entry.key();
+        let index_key = expiry_entry.key();
         retry(|_| {
             key.clear();
-            let leaf = tree.leaf_of(Probe::by_key(&filed_as))?;
-            let is_filed = KeyOrder::search(reader, &leaf, Probe::by_key(&filed_as))?.is_found;
-            if is_filed {
+            let leaf = tree.leaf_of(Probe::by_key(&index_key))?;
+            let is_scheduled = KeyOrder::search(reader, &leaf, Probe::by_key(&index_key))?.is_found;
+            if is_scheduled {
                 reader
                     .row(&leaf, Link::bare(expiry_entry.index, expiry_entry.item))?
                     .append(false, key)?;
             }
-            leaf.check().map(|()| is_filed)
+            leaf.check().map(|()| is_scheduled)
         })
     }
 
-    /// Claims the tree's pages, and gives the sum of its filings' fingerprints.
+    /// Claims the tree's pages, and gives the sum of its entries' fingerprints.
     pub fn audit(&self, audit: &mut Audit<'_>) -> Result<u64> {
         let sum = Cell::new(0u64);
         let add = |key: &[u8]| {
             sum.set(sum.get().wrapping_add(ExpiryEntry::from_key(key)?.fingerprint()));
             Some(0)
         };
-        self.tree(audit.reader).map(|tree| tree.audit(audit, &add)).transpose()?;
+        if let Some(tree) = self.tree(audit.reader) {
+            tree.audit(audit, &add)?;
+        }
         Ok(sum.get())
     }
 }
@@ -166,7 +174,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         Ok(root)
     }
 
-    /// A failure changes nothing.
+    /// Adds an entry to the expiry index. A failure changes nothing.
     #[inline(never)]
     pub(super) fn schedule(&self, expiry_entry: ExpiryEntry) -> Result<()> {
         self.rows.make_room()?;
@@ -184,7 +192,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         Ok(())
     }
 
-    /// It takes no new page.
+    /// Removes an entry from the expiry index. It allocates no page.
     #[inline(never)]
     pub(super) fn unschedule(&self, expiry_entry: ExpiryEntry) -> Result<()> {
         let Some(tree) = self.expiry_index.root().map(|root| self.expiry_entries(root)) else {
@@ -194,8 +202,8 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         tree.remove(&tree.find(Probe::by_key(&key))?, Probe::by_key(&key))
     }
 
-    /// Gives a timed entry another timed life, once `log` has succeeded. Up to there a failure
-    /// changes nothing. It takes no new page unless the life is shorter.
+    /// Changes the TTL of an entry that has one, once `log` has succeeded. Up to there a failure
+    /// changes nothing. It allocates no page unless the deadline moves earlier.
     pub fn set_ttl(
         &self,
         spot: &Spot<'_>,
@@ -206,10 +214,10 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         self.set_timing(old, Timing { expiry, due_ms: old.due_ms.min(expiry.deadline_ms) }, log)
     }
 
-    /// Files a timed entry under its present deadline.
+    /// Moves the expiry index entry of a row with a TTL to the row's current deadline.
     pub fn reschedule(&self, spot: &Spot<'_>) -> Result<()> {
-        spot.expiry_entry()
-            .map_or(Ok(()), |old| self.set_timing(old, Timing::new(spot.expiry()), || Ok(())))
+        let Some(old) = spot.expiry_entry() else { return Ok(()) };
+        self.set_timing(old, Timing::new(spot.expiry()), || Ok(()))
     }
 
     fn set_timing(
@@ -218,8 +226,8 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         timing: Timing,
         log: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        let (row, new) =
-            (Link::bare(old.index, old.item), ExpiryEntry { due_ms: timing.due_ms, ..old });
+        let row = Link::bare(old.index, old.item);
+        let new = ExpiryEntry { due_ms: timing.due_ms, ..old };
         if new != old {
             self.schedule(new)?;
         }

@@ -20,7 +20,9 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use super::items::{Entry, Items, Traits};
-use super::node::{self, BODY, COUNT, FIRST_CHILD, Guess, Held, Layout, Place, Position, Probe};
+use super::node::{
+    self, BODY, COUNT, FIRST_CHILD, Guess, Layout, LeafValue, Location, Position, Probe,
+};
 use crate::error::Result;
 use crate::memory::{Attempt, Edit, Fields, Kind, Page, PageId, Upcoming, View};
 use crate::rows::{Link, Reader};
@@ -32,7 +34,7 @@ const SCALE: usize = 52;
 
 const HASH_LEN: usize = 4;
 const WORD_LEN: usize = 8;
-/// One of a link's spare bits.
+/// Marks a placeholder. It is the lowest of a link's spare bits.
 const PLACEHOLDER: u64 = Link::SPARE & Link::SPARE.wrapping_neg();
 
 /// How many hashes around the estimate are compared at once.
@@ -219,12 +221,13 @@ impl Arrays {
         set_range(leaf, lowest, highest, self.slots);
         leaf[self.link(0)..self.link(self.slots)].fill(0);
         let step = (u64::from(highest.wrapping_sub(lowest)) << 16) / self.slots as u64;
-        let (mut next, mut last_hash) = (range.start, 0);
+        let mut next = range.start;
+        let mut last_hash = 0;
         for slot in 0..self.slots {
             let own = lowest.wrapping_add((((2 * slot as u64 + 1) * step) >> 17) as u32);
             let slot_end = lowest.saturating_add((((slot as u64 + 1) * step) >> 16) as u32);
-            let must_place = range.end - next == self.slots - slot;
-            if next < range.end && (hash_of(next) <= slot_end || must_place) {
+            let must_fill = range.end - next == self.slots - slot;
+            if next < range.end && (hash_of(next) <= slot_end || must_fill) {
                 self.set(leaf, slot, &items.get(next).traits);
                 (last_hash, next) = (hash_of(next), next + 1);
             } else {
@@ -266,11 +269,11 @@ impl Layout for HashOrder {
         Arrays::read(node.view(), false).search(reader, node, probe).map(Position::above)
     }
 
-    /// Inner nodes are few, and mostly at hand.
+    /// Inner nodes are few, and mostly in the processor's caches.
     #[inline(always)]
     fn prefetch_route(_: View<'_>, _: Probe<'_>) {}
 
-    /// A leaf's range is about that between its separators.
+    /// A leaf's range of hashes is about the range between its two separators.
     #[inline(always)]
     fn prefetch_child(parent: View<'_>, index: usize, hash: u32, child: Upcoming) {
         if node::level(parent) == 1 {
@@ -319,10 +322,14 @@ impl Layout for HashOrder {
     }
 
     #[inline(always)]
-    fn held(leaf: View<'_>, index: usize) -> Held {
+    fn leaf_value(leaf: View<'_>, index: usize) -> LeafValue {
         let word = leaf.u64(Arrays::read(leaf, true).link(index));
         let is_placeholder = word & PLACEHOLDER != 0 || word == 0;
-        Held { place: Place::Row(Link(word & !PLACEHOLDER)), room: WORD_LEN, is_placeholder }
+        LeafValue {
+            location: Location::Row(Link(word & !PLACEHOLDER)),
+            room: WORD_LEN,
+            is_placeholder,
+        }
     }
 
     #[inline(always)]
@@ -357,7 +364,8 @@ impl Layout for HashOrder {
     }
 
     fn remove(node: &mut Edit<'_>, index: usize) {
-        let (arrays, count) = (Arrays::of(node.view()), node::count(node.view()));
+        let arrays = Arrays::of(node.view());
+        let count = node::count(node.view());
         if arrays.is_leaf {
             node.set_u64(arrays.link(index), 0);
         } else {
@@ -392,7 +400,8 @@ impl Layout for HashOrder {
     }
 
     fn encode(node: &mut [u8], items: &Items, range: Range<usize>) {
-        let (arrays, count) = (Arrays::new(node.len(), items.level == 0), range.len());
+        let arrays = Arrays::new(node.len(), items.level == 0);
+        let count = range.len();
         node.set_short(SLOTS, arrays.slots);
         if arrays.is_leaf {
             return arrays.spread(node, items, range);
@@ -405,7 +414,8 @@ impl Layout for HashOrder {
     }
 
     fn validate(node: View<'_>) -> Result<(), &'static str> {
-        let (arrays, count) = (Arrays::of(node), node::count(node));
+        let arrays = Arrays::of(node);
+        let count = node::count(node);
         if arrays.slots != Arrays::new(node.size(), arrays.is_leaf).slots
             || count > arrays.capacity()
             || count != Self::items_before(node, arrays.end(node))

@@ -7,7 +7,7 @@ use crate::allocator::Scratch;
 use crate::memory::{PageId, View};
 use crate::rows::Link;
 
-/// Bytes up to this many are copied as if they were this many, which needs no call.
+/// A shorter copy is rounded up to this constant length, which needs no call of `memcpy`.
 const SHORT_COPY: usize = 16;
 
 /// What an item has beside its bytes.
@@ -17,10 +17,11 @@ pub struct Traits {
     pub link: Option<Link>,
     /// In an inner node, the child after the separator.
     pub child: Option<PageId>,
-    /// The whole key is in the row only.
+    /// The node has only a part of the key, and the row has all of it.
     pub is_truncated: bool,
     pub is_placeholder: bool,
-    /// Unused bytes, kept for a batch that is not applied yet. Never 1.
+    /// Unused bytes, reserved for a batch that is not applied yet. Padding ends in its 2-byte length,
+    /// so this is never 1.
     pub padding: u16,
 }
 
@@ -29,7 +30,7 @@ pub struct Traits {
 pub struct Entry<'a> {
     /// As much of the key as the node holds.
     pub key: &'a [u8],
-    /// Empty if there is a link.
+    /// Empty if the item links to a row.
     pub value: &'a [u8],
     pub traits: Traits,
 }
@@ -42,7 +43,8 @@ struct Record {
     traits: Traits,
 }
 
-/// Their memory is [`Scratch`], so a write that is in the WAL can always split and merge nodes.
+/// The decoded items of one or two nodes. Their memory is [`Scratch`], so a write that is in the WAL
+/// can always split and merge nodes.
 pub struct Items {
     pub level: u8,
     pub first_child: PageId,
@@ -54,7 +56,8 @@ pub struct Items {
 
 impl Items {
     pub fn new(level: u8, first_child: PageId) -> Self {
-        let (bytes, records) = (Scratch::new(), Scratch::new());
+        let bytes = Scratch::new();
+        let records = Scratch::new();
         Self { level, first_child, bytes, bytes_len: 0, records }
     }
 

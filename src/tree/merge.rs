@@ -1,4 +1,4 @@
-//! Joining neighbours that are less than half full. It takes no new page.
+//! Merging a node that is less than half full with a neighbour. A merge allocates no page.
 
 use super::Step;
 use super::items::Items;
@@ -13,8 +13,8 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         used < capacity / 2
     }
 
-    /// Merges the nodes on the way to a key for as long as any can be. The tree is whole without
-    /// that, so a page that cannot be read is left for whoever needs it to report.
+    /// Merges nodes on the path to a key until none can be merged. The tree is consistent without
+    /// merges, so an unreadable page is only logged here, and fails the call that needs it.
     #[inline(never)]
     pub(super) fn merge_around(&self, probe: Probe<'_>) {
         let merge_once = || retry(|_| self.merge_once(probe));
@@ -40,7 +40,8 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
     }
 
     fn merge_with_neighbour(&self, step: &Step<'a>, node: &Page<'a>) -> Attempt<bool> {
-        let (reader, parent) = (self.tree.reader, &step.node);
+        let reader = self.tree.reader;
+        let parent = &step.node;
         let (used, capacity) = L::fill(node.view());
         for index in [step.index.wrapping_sub(1), step.index + 1] {
             if index > node::count(parent.view()) {
@@ -74,8 +75,9 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         if pair[0].key() == pair[1].key() {
             return Ok(false);
         }
-        let (mut left, right, mut parent) =
-            (self.edit(pair[0])?, self.edit(pair[1])?, self.edit(parent)?);
+        let mut left = self.edit(pair[0])?;
+        let right = self.edit(pair[1])?;
+        let mut parent = self.edit(parent)?;
         let mut items = Items::of::<L>(left.view());
         let mut dropped_row = None;
         if items.level > 0 {

@@ -1,9 +1,12 @@
 //! The B+Tree: one algorithm over two node layouts.
 //!
-//! 1. The root stays in its page, so a tree is named by that page alone. Only compaction moves one.
-//! 2. A reader checks a parent after it has begun to read the child, and a leaf after it has read a
-//!    row. A page or a row is freed only after its parent has changed.
-//! 3. A writer that holds a node's latch never waits for another node's. It tries, and starts again.
+//! 1. The root stays in its page, so a tree is named by that page alone. Only compaction moves a
+//!    root.
+//! 2. Readers use optimistic lock coupling. A reader checks a parent's version after it has begun to
+//!    read the child, and a leaf's version after it has read a row. A page or a row is freed only
+//!    after its parent has changed.
+//! 3. A writer that holds a node's latch never waits for another node's latch. It tries the latch,
+//!    and restarts if that fails.
 //! 4. A change takes every latch and page that it needs before it writes to any node.
 //! 5. The caller lets one writer at a time work on a key.
 
@@ -71,7 +74,7 @@ impl<'a, L: Layout> Tree<'a, L> {
         Ok(root)
     }
 
-    /// The id of a child that will be searched for `hash`. Its fetching has begun.
+    /// The id of a child that will be searched for `hash`. The child is being prefetched.
     #[inline(always)]
     fn approach(&self, parent: &Page<'a>, index: usize, hash: u32) -> PageId {
         let id = L::child(parent.view(), index);
@@ -80,11 +83,11 @@ impl<'a, L: Layout> Tree<'a, L> {
         id
     }
 
-    /// Begins a read of the node `id`, which was read from `parent`.
+    /// Begins an optimistic read of the node `id`, which was read from `parent`.
     #[inline(always)]
     fn read_child(&self, parent: &Page<'a>, id: PageId) -> Attempt<Page<'a>> {
         let child = self.reader.memory.read_under(parent, self.reader.key(id.index()))?;
-        // Levels that fall make every descent end.
+        // Each child must be one level lower, so a descent ends even in a damaged tree.
         let is_below = node::level(child.view()).checked_add(1) == Some(node::level(parent.view()));
         if PageId::of(child.view()) != id || !L::KIND.matches(child.view()) || !is_below {
             return Err(damage(*parent, child, "it is not the node that its parent names"));
@@ -103,7 +106,8 @@ impl<'a, L: Layout> Tree<'a, L> {
         Ok(node)
     }
 
-    /// Goes down from `node` to a leaf by the children that `choose` picks, and notes the way.
+    /// Goes down from `node` to a leaf by the children that `choose` picks, and records each step in
+    /// `path`.
     fn trace(
         &self,
         mut node: Page<'a>,

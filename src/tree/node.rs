@@ -69,22 +69,22 @@ impl Position {
 
 /// Where a leaf keeps an entry's value.
 #[derive(Clone, Copy, Debug)]
-pub enum Place {
+pub enum Location {
     Inline { at: usize, len: usize },
     Row(Link),
 }
 
 /// What a leaf holds for a key.
 #[derive(Clone, Copy, Debug)]
-pub struct Held {
-    pub place: Place,
+pub struct LeafValue {
+    pub location: Location,
     /// The bytes that the value or its link may take without the entry growing.
     pub room: usize,
-    /// The entry only keeps room for a batch that is not applied yet, and nobody sees it.
+    /// The entry only reserves room for a batch that is not applied yet. Readers do not see it.
     pub is_placeholder: bool,
 }
 
-/// What a leaf's slots say of a key. It holds if the leaf's check succeeds.
+/// What a leaf's slots say of a key. It is valid if the leaf's version check succeeds.
 #[derive(Clone, Copy, Debug)]
 pub enum Guess {
     Absent,
@@ -121,13 +121,13 @@ pub trait Layout: Copy {
     /// The child of an inner node that a key belongs to.
     fn route<'a>(reader: Reader<'a>, node: &Page<'a>, probe: Probe<'_>) -> Attempt<usize>;
 
-    /// Starts fetching what [`Self::route`] reads beyond the node's first cache lines.
+    /// Prefetches what [`Self::route`] reads beyond the node's first cache lines.
     fn prefetch_route(node: View<'_>, probe: Probe<'_>);
 
-    /// Starts fetching what a search for `hash` will read first in child `index`.
+    /// Prefetches what a search for `hash` will read first in child `index`.
     fn prefetch_child(parent: View<'_>, index: usize, hash: u32, child: Upcoming);
 
-    /// Looks at a leaf's slots alone, and starts fetching the entry that they point to.
+    /// Looks at a leaf's slots alone, and prefetches the entry that they point to.
     fn guess(reader: Reader<'_>, leaf: View<'_>, probe: Probe<'_>) -> Guess;
 
     fn child(node: View<'_>, index: usize) -> PageId;
@@ -135,22 +135,23 @@ pub trait Layout: Copy {
     /// The row of a separator that has one.
     fn separator_row(node: View<'_>, index: usize) -> Option<Link>;
 
-    /// The index after the last item. A leaf may have gaps below it, which read as ghosts.
+    /// The index after the last item. A leaf may have gaps below it, which read as placeholders.
     fn end(node: View<'_>) -> usize;
 
     /// How many items lie below an index.
     fn items_before(node: View<'_>, index: usize) -> usize;
 
-    fn held(leaf: View<'_>, index: usize) -> Held;
+    fn leaf_value(leaf: View<'_>, index: usize) -> LeafValue;
 
-    /// Appends the key and the value of an entry that is inline and no ghost, and gives the key's
-    /// length.
+    /// Appends the key and the value of an entry that is inline and no placeholder, and gives the
+    /// key's length.
     fn append_inline(leaf: View<'_>, index: usize, out: &mut Vec<u8>) -> Result<Option<usize>>;
 
-    /// The bytes of the body that are in use, and that there are.
+    /// How much of the node's body is in use, and the body's capacity in the same unit.
     fn fill(node: View<'_>) -> (usize, usize);
 
-    /// Inserts or replaces an item if that needs no rearranging. One that does not grow never does.
+    /// Inserts or replaces an item if that needs no rearranging. Replacing an item with one that is
+    /// no larger always succeeds.
     fn try_put(node: &mut Edit<'_>, position: Position, entry: &Entry<'_>) -> bool;
 
     /// Removes an item. In an inner node, the child after the separator goes with it.
@@ -159,7 +160,7 @@ pub trait Layout: Copy {
     /// Appends a node's items.
     fn decode(node: View<'_>, items: &mut Items);
 
-    /// Roughly what an item weighs against the others.
+    /// An item's approximate size, by which a split finds the middle.
     fn weight(entry: &Entry<'_>) -> usize;
 
     fn fits(page_size: usize, items: &Items, range: Range<usize>) -> bool;
@@ -171,7 +172,7 @@ pub trait Layout: Copy {
     fn validate(node: View<'_>) -> Result<(), &'static str>;
 }
 
-/// The first index of `range` that `is_below` refuses. It takes no branch on the answers.
+/// The first index of `range` for which `is_below` is false. It takes no branch on the answers.
 #[inline(always)]
 pub fn partition_point(range: Range<usize>, is_below: impl Fn(usize) -> bool) -> usize {
     let (mut base, mut len) = (range.start, range.len());

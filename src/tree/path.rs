@@ -1,4 +1,4 @@
-//! The way from a root down to a leaf.
+//! The path from a root down to a leaf.
 
 use std::ops::Deref;
 
@@ -10,9 +10,9 @@ const SHORT_LEN: usize = 10;
 
 #[derive(Default)]
 pub(super) struct Path<'a> {
-    /// Beyond `len` it has copies of the first step.
+    /// The first steps. The elements from `len` on are filler.
     short: Option<[Step<'a>; SHORT_LEN]>,
-    /// It has all steps, if there are more than `short` takes.
+    /// All steps, if there are more than `short` holds.
     long: Vec<Step<'a>>,
     len: usize,
 }
@@ -40,7 +40,9 @@ impl<'a> Path<'a> {
     }
 
     pub(super) fn pop(&mut self) -> Option<Step<'a>> {
-        self.last().copied().inspect(|_| self.len -= 1)
+        let last = *self.last()?;
+        self.len -= 1;
+        Some(last)
     }
 }
 

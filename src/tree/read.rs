@@ -1,19 +1,20 @@
 //! Looking keys up, one or many at a time.
 
 use super::Tree;
-use super::node::{self, Guess, Layout, Place, Probe};
+use super::node::{self, Guess, Layout, Location, Probe};
 use crate::error::Result;
 use crate::memory::{Attempt, Interrupt, Page, PageId, View, retry};
 use crate::rows::{Expiry, NO_PAGE, Reader};
 
-/// After this many failures a reader latches the leaf, which keeps its row from going away.
+/// After this many failed optimistic reads a reader latches the leaf, which keeps its row from going
+/// away.
 const TRIES_WITHOUT_LATCH: u32 = 4;
 
 /// What a look-up has learnt of an entry beside its value.
 #[derive(Clone, Copy)]
 pub struct Origin {
     pub expiry: Expiry,
-    /// The page where its row begins, and the row's first fragment. Either may be [`NO_PAGE`].
+    /// The page where its row begins, and the row's first overflow page. Either may be [`NO_PAGE`].
     pub pages: [u32; 2],
 }
 
@@ -25,8 +26,8 @@ impl Default for Origin {
 }
 
 impl<'a, L: Layout> Tree<'a, L> {
-    /// Gives the length of the key's value, and copies the value to `buffer` if it fits. An
-    /// entry is found whether it has expired or not. `origin` comes as the default.
+    /// Gives the length of the key's value, and copies the value to `buffer` if it fits. An entry is
+    /// found whether it has expired or not. The caller passes `origin` with its default value.
     #[inline(always)]
     pub fn get(
         &self,
@@ -56,10 +57,11 @@ impl<'a, L: Layout> Tree<'a, L> {
     ) -> Result<Option<usize>> {
         why.or_restart()?;
         retry(|failures| {
-            let turn = (failures >= TRIES_WITHOUT_LATCH).then(|| self.reader.memory.latch_permit());
+            let permit =
+                (failures >= TRIES_WITHOUT_LATCH).then(|| self.reader.memory.latch_permit());
             let leaf = self.leaf_of(probe)?;
             let latch =
-                turn.as_ref().map(|_| leaf.try_latch().ok_or(Interrupt::RESTART)).transpose()?;
+                permit.as_ref().map(|_| leaf.try_latch().ok_or(Interrupt::RESTART)).transpose()?;
             let leaf = latch.as_ref().map_or(leaf, |latch| latch.page());
             get_from::<L>(self.reader, leaf, probe, buffer, origin)
         })
@@ -102,7 +104,7 @@ fn copy_inline(leaf: View<'_>, at: usize, len: usize, buffer: &mut [u8]) -> usiz
     len
 }
 
-/// Finishes any look-up from the key's leaf.
+/// Finishes a look-up from the key's leaf without a guess. It handles every kind of entry.
 #[inline(never)]
 fn get_from<'a, L: Layout>(
     reader: Reader<'a>,
@@ -113,11 +115,14 @@ fn get_from<'a, L: Layout>(
 ) -> Attempt<Option<usize>> {
     let mut learnt = Origin::default();
     let position = L::search(reader, &leaf, probe)?;
-    let held = position.is_found.then(|| L::held(leaf.view(), position.index));
-    let len = match held.filter(|held| !held.is_placeholder).map(|held| held.place) {
+    let leaf_value = position.is_found.then(|| L::leaf_value(leaf.view(), position.index));
+    let len = match leaf_value
+        .filter(|leaf_value| !leaf_value.is_placeholder)
+        .map(|leaf_value| leaf_value.location)
+    {
         None => None,
-        Some(Place::Inline { at, len }) => Some(copy_inline(leaf.view(), at, len, buffer)),
-        Some(Place::Row(link)) => {
+        Some(Location::Inline { at, len }) => Some(copy_inline(leaf.view(), at, len, buffer)),
+        Some(Location::Row(link)) => {
             reader.prefetch_row(link);
             let row = reader.row(&leaf, link)?;
             learnt = Origin { expiry: row.timing().expiry, pages: [link.index(), row.shape.next] };
@@ -142,9 +147,9 @@ pub struct Descent<'a, 'k, L> {
 #[derive(Clone, Copy)]
 enum Next {
     Search,
-    /// This child is being fetched.
+    /// This child is being prefetched.
     Child(PageId),
-    /// The node is the leaf, and the entry is being fetched.
+    /// The node is the leaf, and the entry is being prefetched.
     Entry(Guess),
     Disturbed,
 }
@@ -166,7 +171,7 @@ impl<'a, 'k, L: Layout> Descent<'a, 'k, L> {
         }
     }
 
-    /// Begins to read the child, and starts fetching what the next step needs of it.
+    /// Begins to read the child, and prefetches what the next step needs of it.
     #[inline(always)]
     pub fn arrive(&mut self) {
         if let Next::Child(id) = self.next {
@@ -192,7 +197,8 @@ impl<'a, 'k, L: Layout> Descent<'a, 'k, L> {
         matches!(self.next, Next::Child(_))
     }
 
-    /// Answers as [`Tree::get`] does, unless the look-up must be done by itself after all.
+    /// Answers as [`Tree::get`] does, or with `None` if the caller must repeat the look-up with that
+    /// call.
     #[inline(always)]
     pub fn finish(&self, buffer: &mut [u8], origin: &mut Origin) -> Option<Option<usize>> {
         let Next::Entry(guess) = self.next else { return None };

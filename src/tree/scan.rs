@@ -6,7 +6,7 @@
 use std::cmp::Ordering;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 
-use super::node::{self, Held, Layout, Place, Probe};
+use super::node::{self, Layout, LeafValue, Location, Probe};
 use super::{Path, Step, Tree};
 use crate::error::{Error, Result, reserve};
 use crate::memory::{Attempt, Page, Upcoming, damage, retry};
@@ -23,9 +23,9 @@ pub struct Batch {
     /// How many of the entries are known to be good.
     confirmed: usize,
     lacks_a_value: bool,
-    /// The earliest among the entries. Those that have expired are copied too.
+    /// The earliest deadline among the entries. Entries that have expired are copied too.
     pub first_deadline_ms: Option<u64>,
-    /// To be fetched while the entries are used.
+    /// The next leaf, to be prefetched while the entries are used.
     pub next_leaf: Trickle,
 }
 
@@ -56,8 +56,8 @@ impl Batch {
         self.first_deadline_ms = None;
     }
 
-    /// Refuses and forgets entries that do not lead on `from` where they were asked for, with which
-    /// a walk would never end.
+    /// Fails, and clears the batch, if its entries do not advance past `from`. In such a damaged tree
+    /// a scan would never end.
     pub fn check_goes_on(
         &mut self,
         from: Bound<Probe<'_>>,
@@ -73,7 +73,7 @@ impl Batch {
         Ok(())
     }
 
-    /// Makes an entry like one whose value was too long.
+    /// Drops an entry's value, as if it had been too long to copy.
     pub fn forget_value(&mut self, index: usize) {
         self.entries[index].end = None;
         self.lacks_a_value = true;
@@ -131,7 +131,8 @@ impl<'a, L: Layout> Tree<'a, L> {
         let mut leaf = self.trace(self.read_root()?, &mut path, |node| match from {
             Included(probe) | Excluded(probe) => {
                 let index = L::route(self.reader, node, probe)?;
-                // Finding a page's address takes as long as a miss, so the next leaf's overlaps.
+                // Finding a page's address takes as long as a miss, so the next leaf's address is
+                // looked up meanwhile.
                 if node::level(node.view()) == 1 {
                     self.approach_next(&Step { node: *node, index }, reverse);
                 }
@@ -150,7 +151,8 @@ impl<'a, L: Layout> Tree<'a, L> {
             }
             Unbounded => edge(&leaf),
         };
-        // Only a batch that is under way, and so in memory, makes many leaves show nothing.
+        // Only the placeholders of an unapplied write batch make many leaves look empty, and those
+        // leaves are in memory.
         for _ in 0..self.reader.memory.frame_count() {
             let ahead = if reverse { 0..boundary } else { boundary..L::end(leaf.view()) };
             if ahead.len() > 2 {
@@ -170,7 +172,7 @@ impl<'a, L: Layout> Tree<'a, L> {
             leaf = self.trace(subtree, &mut path, |node| Ok(edge(node)))?;
             boundary = edge(&leaf);
         }
-        Err(damage(leaf, leaf, "it ends an endless row of empty leaves"))
+        Err(damage(leaf, leaf, "it ends an endless sequence of empty leaves"))
     }
 
     fn next_index(step: &Step<'_>, reverse: bool) -> Option<usize> {
@@ -178,7 +180,7 @@ impl<'a, L: Layout> Tree<'a, L> {
         (index <= node::count(step.node.view())).then_some(index)
     }
 
-    /// Moves the end of `path` to the next subtree, and gives that.
+    /// Moves the end of `path` to the next subtree, and gives that subtree's root.
     fn step_aside(&self, path: &mut Path<'a>, reverse: bool) -> Attempt<Option<Page<'a>>> {
         while let Some(step) = path.pop() {
             if let Some(index) = Self::next_index(&step, reverse) {
@@ -190,7 +192,7 @@ impl<'a, L: Layout> Tree<'a, L> {
         Ok(None)
     }
 
-    /// Starts fetching the leaf after the one that `step` leads to, if it has the same parent.
+    /// Prefetches the leaf after the one that `step` leads to, if it has the same parent.
     #[inline]
     fn approach_next(&self, step: &Step<'_>, reverse: bool) -> Option<Upcoming> {
         let next = L::child(step.node.view(), Self::next_index(step, reverse)?);
@@ -207,19 +209,20 @@ impl<'a, L: Layout> Tree<'a, L> {
     ) -> Attempt<()> {
         reserve(&mut batch.bytes, budget.min(2 * leaf.view().size()))?;
         reserve(&mut batch.entries, indexes.len().min(budget / 16))?;
-        let later = indexes.clone().map(|index| L::held(leaf.view(), index));
-        let mut later = later.filter(|held| !held.is_placeholder);
+        let later = indexes.clone().map(|index| L::leaf_value(leaf.view(), index));
+        let mut later = later.filter(|leaf_value| !leaf_value.is_placeholder);
         let mut rows_to_fetch = ROWS_AHEAD;
         for index in indexes {
             let start = batch.bytes.len();
             reserve(&mut batch.entries, 1)?;
             if let Some(key_len) = L::append_inline(leaf.view(), index, &mut batch.bytes)? {
                 batch.adopt(start, key_len, true);
-            } else if let Held { place: Place::Row(link), is_placeholder: false, .. } =
-                L::held(leaf.view(), index)
+            } else if let LeafValue {
+                location: Location::Row(link), is_placeholder: false, ..
+            } = L::leaf_value(leaf.view(), index)
             {
-                for held in later.by_ref().take(std::mem::replace(&mut rows_to_fetch, 1)) {
-                    if let Place::Row(link) = held.place {
+                for leaf_value in later.by_ref().take(std::mem::replace(&mut rows_to_fetch, 1)) {
+                    if let Location::Row(link) = leaf_value.location {
                         self.reader.prefetch_row(link);
                     }
                 }

@@ -113,7 +113,8 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         });
         neighbours.into_iter().flatten().find_map(|(index, id)| {
             let latch = reader.memory.try_read(reader.key(id.index()))?.try_latch()?;
-            let (view, (used, capacity)) = (latch.view(), L::fill(latch.view()));
+            let view = latch.view();
+            let (used, capacity) = L::fill(latch.view());
             let is_leaf = PageId::of(view) == id && L::KIND.matches(view) && node::level(view) == 0;
             (is_leaf && used <= capacity / 8 * max_eighths)
                 .then(|| reader.memory.edit(latch).ok())?
@@ -164,7 +165,8 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
 
     /// The cut nearest to `edge`, or else to the middle, that leaves two nodes which fit.
     pub(super) fn cut(&self, items: &Items, edge: Option<usize>) -> Option<Cut> {
-        let (len, is_leaf) = (items.len(), items.level == 0);
+        let len = items.len();
+        let is_leaf = items.level == 0;
         let ideal = edge.unwrap_or_else(|| {
             let weights = || items.entries(0..len).map(|entry| L::weight(&entry));
             let mut rest = weights().sum::<usize>() / 2;
@@ -175,8 +177,8 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
                 .count()
         });
         let within = |distance: usize| {
-            let places = (0..=distance).flat_map(|by| [ideal + by, ideal.wrapping_sub(by + 1)]);
-            places.filter(move |at| (usize::from(is_leaf)..len).contains(at))
+            let cuts = (0..=distance).flat_map(|by| [ideal + by, ideal.wrapping_sub(by + 1)]);
+            cuts.filter(move |at| (usize::from(is_leaf)..len).contains(at))
         };
         let needs_no_row =
             |&at: &usize| !is_leaf || L::separator(&items.get(at - 1), &items.get(at)).is_some();
@@ -186,7 +188,8 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
             .find(|cut| fits(&cut.left) && fits(&cut.right))
     }
 
-    /// Hands `keep` the separator of a cut. If that fails, a row made for it is removed.
+    /// Passes the separator of a cut to `keep`. If `keep` fails, any row that was made for the
+    /// separator is removed.
     fn with_separator(
         &self,
         latched: &Edit<'_>,
@@ -195,7 +198,8 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         right: PageId,
         keep: impl FnOnce(&Entry<'_>) -> Attempt<()>,
     ) -> Attempt<()> {
-        let (at, mut new_row) = (cut.left.end, None);
+        let at = cut.left.end;
+        let mut new_row = None;
         let next = items.get(at);
         let short =
             if items.level > 0 { Some(next) } else { L::separator(&items.get(at - 1), &next) };
@@ -213,10 +217,14 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
             }
         };
         separator.traits.child = Some(right);
-        keep(&separator).inspect_err(|_| new_row.into_iter().for_each(|row| self.rows.remove(row)))
+        keep(&separator).inspect_err(|_| {
+            if let Some(row) = new_row {
+                self.rows.remove(row);
+            }
+        })
     }
 
-    /// Makes a row of another's key, which a latched leaf keeps in being.
+    /// Copies the key of `row` into a new row. The latched leaf keeps `row` from being freed.
     fn copy_key(&self, latched: &Edit<'_>, row: Link) -> Result<Link> {
         let mut key = Scratch::new();
         let len = retry(|_| {

@@ -1,11 +1,11 @@
 //! Putting and removing entries.
 //!
-//! A put has three stages, so that the log can come between them: find the key, make a [`Plan`],
-//! and apply it. No reader sees anything before the last.
+//! A put has three stages, so that the WAL append can come between them: find the key, make a
+//! [`Plan`], and apply it. No reader sees anything before the last stage.
 
 use super::expiry_index::{ExpiryEntry, ExpiryIndex};
 use super::items::{Entry, Items, Traits};
-use super::node::{self, Held, Layout, Place, Position, Probe};
+use super::node::{self, Layout, LeafValue, Location, Position, Probe};
 use super::{Origin, Tree};
 use crate::error::{self, Result};
 use crate::memory::{Edit, Interrupt, Page, PageId, damage, retry};
@@ -19,20 +19,22 @@ pub struct TreeWriter<'a, L> {
     pub(super) expiry_index: &'a ExpiryIndex,
 }
 
-/// What was found for a key. Once the caller has the key to itself, and has seen that the spot is
-/// current, other writers may move the entry but not change it.
+/// The result of finding a key: its leaf, its position there, and its old entry. Once the caller
+/// holds the key's lock, and has seen that the spot is current, other writers may move the entry but
+/// not change it.
 #[derive(Clone, Copy)]
 pub struct Spot<'a> {
     leaf: Page<'a>,
     position: Position,
-    old: Option<Held>,
+    old: Option<LeafValue>,
     /// The length of the old value, if it lies whole in one data page.
     short_row_value_len: Option<usize>,
     timing: Timing,
 }
 
 impl Spot<'_> {
-    /// A life changes without its leaf, so that of a timed entry may always be out of date.
+    /// Whether the leaf is unchanged. A TTL changes in the row alone, so the spot of an entry with a
+    /// TTL never counts as current.
     #[inline]
     pub fn is_current(&self) -> bool {
         self.leaf.check().is_ok() && !self.expiry().is_timed()
@@ -56,9 +58,9 @@ impl Spot<'_> {
     }
 
     pub fn old_link(&self) -> Option<Link> {
-        match self.old?.place {
-            Place::Row(link) => Some(link),
-            Place::Inline { .. } => None,
+        match self.old?.location {
+            Location::Row(link) => Some(link),
+            Location::Inline { .. } => None,
         }
     }
 }
@@ -68,7 +70,8 @@ impl Spot<'_> {
 pub enum Plan {
     /// The leaf takes the value.
     Inline,
-    /// The leaf takes a link to this row, which is written already, and filed if it is timed.
+    /// The leaf takes a link to this row, which is written already, and is in the expiry index if it
+    /// has a TTL.
     Row(Link, Option<ExpiryEntry>),
     /// The old row takes the value, and the leaf stays as it is.
     Overwrite(Link),
@@ -118,7 +121,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         self.tree.reader.memory.page_size()
     }
 
-    /// Latches a node for a change, if it is as it was read.
+    /// Latches a node for a change, if it has not changed since it was read.
     #[inline(always)]
     pub(super) fn edit(&self, node: &Page<'a>) -> Result<Edit<'a>, Interrupt> {
         Ok(self.tree.reader.memory.edit(node.try_latch().ok_or(Interrupt::RESTART)?)?)
@@ -130,7 +133,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         retry(|_| {
             let leaf = self.tree.leaf_of(probe)?;
             let position = L::search(reader, &leaf, probe)?;
-            let old = position.is_found.then(|| L::held(leaf.view(), position.index));
+            let old = position.is_found.then(|| L::leaf_value(leaf.view(), position.index));
             let timing = Timing::new(Expiry::NONE);
             let mut spot = Spot { leaf, position, old, short_row_value_len: None, timing };
             if let Some(link) = spot.old_link() {
@@ -151,17 +154,17 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         }
         let link = self.rows.insert(key, value)?;
         let expiry_entry = expiry_entry_of(value, link);
-        let filed = expiry_entry.map_or(Ok(()), |expiry_entry| self.schedule(expiry_entry));
-        filed.inspect_err(|_| self.rows.remove(link)).map(|()| Plan::Row(link, expiry_entry))
+        let scheduled = expiry_entry.map_or(Ok(()), |expiry_entry| self.schedule(expiry_entry));
+        scheduled.inspect_err(|_| self.rows.remove(link)).map(|()| Plan::Row(link, expiry_entry))
     }
 
-    /// There is none if the value needs a new row.
+    /// The plan of a put that needs no new row, or `None` if the value needs one.
     #[inline(always)]
     fn plan_without_row(&self, spot: &Spot<'_>, key: &[u8], value: Value<'_>) -> Option<Plan> {
         let Value { bytes, expiry } = value;
         let keeps_expiry_entry = expiry.is_timed() == spot.expiry().is_timed()
             && expiry.deadline_ms >= spot.timing.due_ms;
-        // Deadlines and eviction find an entry by its row.
+        // Expiry and eviction find an entry by its row.
         let needs_row = || expiry.is_timed() || self.rows.accesses().is_some();
         match spot.old_link() {
             Some(link) if spot.short_row_value_len == Some(bytes.len()) && keeps_expiry_entry => {
@@ -179,7 +182,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         self.put_at(&self.find(probe)?, probe, value)
     }
 
-    /// The last two.
+    /// Plans and applies a put of a key that was found already. A failure changes nothing.
     pub fn put_at(&self, spot: &Spot<'a>, probe: Probe<'_>, value: Value<'_>) -> Result<()> {
         let plan = self.plan(spot, probe.key, value)?;
         self.apply(spot, probe, value, plan).inspect_err(|_| self.abandon(plan))
@@ -232,8 +235,8 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
     }
 
     /// Plans a put and grows the tree now, so that applying the plan will take no page. A failure
-    /// changes nothing. It gives the new row of a key that is present, which the tree does not lead
-    /// to, and which the caller must keep for [`Self::kept_plan`].
+    /// changes nothing. If the key is present and gets a new row, this gives that row. The tree does
+    /// not link to it yet, so the caller must keep it for [`Self::kept_plan`].
     pub fn keep_room(
         &self,
         spot: &Spot<'a>,
@@ -266,7 +269,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         })
     }
 
-    /// An absent key gets a ghost entry, and a present one gets padding.
+    /// Reserves room in the leaf: a placeholder for an absent key, and padding for a present key.
     fn grow_for(&self, spot: &Spot<'a>, probe: Probe<'_>, value: &[u8], plan: Plan) -> Result<()> {
         let (link, needed) = match plan {
             Plan::Overwrite(_) => return Ok(()),
@@ -282,9 +285,9 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
             return Ok(());
         }
         let mut old_value = Vec::new();
-        let old_len = match old.place {
-            Place::Row(_) => size_of::<Link>(),
-            Place::Inline { len, .. } => {
+        let old_len = match old.location {
+            Location::Row(_) => size_of::<Link>(),
+            Location::Inline { len, .. } => {
                 old_value = error::zeroed(len)?;
                 self.tree.get(probe, &mut old_value, &mut Origin::default())?;
                 len
@@ -332,7 +335,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         })
     }
 
-    /// Removes the key's entry, if it has one. It takes no new page.
+    /// Removes the key's entry, if it has one. It allocates no page.
     pub fn remove(&self, spot: &Spot<'a>, probe: Probe<'_>) -> Result<()> {
         let is_underfull = retry(|failures| {
             let Spot { leaf, position, .. } = if failures == 0 { *spot } else { self.find(probe)? };

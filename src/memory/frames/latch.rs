@@ -67,7 +67,8 @@ fn is_own_latch(state: u64) -> bool {
     state & !INCIDENTAL == own_latch()
 }
 
-/// Kept apart from the pages, where they would all compete for the same few cache sets.
+/// A frame's state word and key. Headers are kept apart from the pages, where they would all compete
+/// for the same few cache sets.
 #[derive(Default)]
 #[repr(C, align(16))]
 pub struct Header {
@@ -92,7 +93,7 @@ impl Header {
         is_own_latch(self.state.load(Relaxed))
     }
 
-    /// Begins a read, unless the frame is latched.
+    /// Begins an optimistic read, unless the frame is latched.
     #[inline(always)]
     pub fn try_read<V>(&self, view: impl FnOnce() -> V) -> Option<Page<'_, V>> {
         let state = self.state.load(Acquire);
@@ -115,7 +116,8 @@ impl Header {
     /// leads a thread to its own latch, and it gives up then too.
     #[cold]
     pub fn wait(&self, key: Option<PageKey>) -> Option<u64> {
-        let (mut spins, mut sleep) = (0, SLEEPS.start);
+        let mut spins = 0;
+        let mut sleep = SLEEPS.start;
         loop {
             let state = self.state.load(Acquire);
             if state & LATCHED == 0 {
@@ -136,7 +138,8 @@ impl Header {
     }
 }
 
-/// A read under way. Nothing that it shows may be believed before [`Page::check`] succeeds.
+/// An optimistic read under way. Nothing that it shows may be believed before [`Page::check`]
+/// succeeds.
 #[derive(Clone, Copy)]
 pub struct Page<'a, V = View<'a>> {
     /// `try_latch` trusts it to be that of `header`'s frame.
@@ -203,7 +206,7 @@ impl<'a, V: Copy> Page<'a, V> {
     }
 }
 
-/// The exclusive hold on a frame. Readers start again afterwards only if it changed something.
+/// The exclusive hold on a frame. Optimistic reads restart afterwards only if it changed something.
 pub struct Latch<'a, V = View<'a>> {
     pub(super) page: Page<'a, V>,
     /// The state to leave behind.

@@ -1,4 +1,4 @@
-//! The bytes of pages, the word that latches each, and reads that take no latch.
+//! The bytes of pages, the word that latches each, and optimistic reads, which take no latch.
 //!
 //! This is the only module that touches page memory through pointers. It is sound because:
 //!
@@ -39,8 +39,8 @@ use crate::sys::memory::{Reservation, Zeroable, Zeroed};
 // SAFETY: it is two atomic integers.
 unsafe impl Zeroable for Header {}
 
-/// A fixed number of page-sized frames.
-/// Clones share them, and each has the addresses at hand.
+/// A fixed number of page-sized frames. Clones share them, and each clone has its own copy of the
+/// addresses.
 #[derive(Clone)]
 pub struct Frames {
     first_page: *mut u8,
@@ -51,7 +51,7 @@ pub struct Frames {
 
 // SAFETY: the pointers lead into `memory`, which is shared by the rules above.
 unsafe impl Send for Frames {}
-// SAFETY: as above.
+// SAFETY: the pointers lead into `memory`, which threads access by the module's rules.
 unsafe impl Sync for Frames {}
 
 impl Frames {
@@ -121,7 +121,7 @@ impl Frames {
         self.first_page.wrapping_add(frame as usize * self.page_size)
     }
 
-    /// Starts fetching a frame's header and its first cache line. Any number is harmless.
+    /// Prefetches a frame's header and its first cache line. Any frame number is harmless.
     #[inline(always)]
     pub fn prefetch(&self, frame: u32) -> Upcoming {
         self.prefetch_header(frame);
@@ -141,16 +141,18 @@ impl Frames {
 
     /// Waits while `frame` has the page `key` latched.
     pub fn wait(&self, frame: u32, key: PageKey) {
-        self.headers().get(frame as usize).and_then(|header| header.wait(Some(key)));
+        if let Some(header) = self.headers().get(frame as usize) {
+            header.wait(Some(key));
+        }
     }
 
-    /// Begins a read of `frame`, if there is such a frame, and it holds `key` unlatched.
+    /// Begins an optimistic read of `frame`, if there is such a frame, and it holds `key` unlatched.
     #[inline(always)]
     pub fn read(&self, frame: u32, key: PageKey) -> Option<Page<'_>> {
         self.try_read(frame).filter(|page| page.key() == key)
     }
 
-    /// Begins a read of whatever `frame` holds, unless it is latched.
+    /// Begins an optimistic read of whatever `frame` holds, unless it is latched.
     #[inline(always)]
     pub fn try_read(&self, frame: u32) -> Option<Page<'_>> {
         self.headers().get(frame as usize)?.try_read(|| self.view(frame))
@@ -179,7 +181,8 @@ impl Frames {
     /// bytes alone.
     pub unsafe fn discard(&self, used: u32) {
         (0..used).for_each(|frame| self.latch(frame).set_key(PageKey(0)));
-        // SAFETY: each frame's last holder has let go, and the caller vouches for later ones.
+        // SAFETY: each frame's last holder has released its latch, and the caller vouches for later
+        // ones.
         unsafe { self.memory.0.discard(0..usize::MAX) };
     }
 }

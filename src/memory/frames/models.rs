@@ -64,7 +64,7 @@ fn a_read_that_passes_its_check_saw_one_state_of_one_page() {
 }
 
 #[test]
-fn a_latch_taken_from_a_read_vouches_for_what_was_read() {
+fn a_latch_taken_from_an_optimistic_read_validates_what_was_read() {
     check(|| {
         let frame = Frame::new();
         let writer = spawn(&frame, |frame| increment(frame.latch()));
@@ -78,7 +78,7 @@ fn a_latch_taken_from_a_read_vouches_for_what_was_read() {
 }
 
 #[test]
-fn writers_take_turns_and_every_sleeper_is_woken() {
+fn writers_exclude_each_other_and_every_sleeper_is_woken() {
     check(|| {
         let frame = Frame::new();
         let latch = frame.latch();
@@ -102,9 +102,9 @@ fn a_waiter_gives_up_when_the_frame_takes_another_page() {
 }
 
 /// A clear withdraws a partition's root, and then empties its frames. A reader that misses the root
-/// page must see the first too, or it would report damage.
+/// page must also see that the root was withdrawn, or it would report damage.
 #[test]
-fn whoever_finds_a_page_gone_sees_why() {
+fn a_reader_that_finds_a_page_gone_sees_the_writes_before_its_removal() {
     check(|| {
         let shared = (Frame::new(), Rc::new(AtomicU64::new(0)));
         let clearer = spawn(&shared, |(frame, clears)| {

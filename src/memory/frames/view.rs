@@ -151,7 +151,7 @@ impl Upcoming {
         cpu::Trickle::new(self.0, page_size)
     }
 
-    /// Starts fetching `lines` cache lines from `at`. Any arguments are harmless.
+    /// Prefetches `lines` cache lines from `at`. Any arguments are harmless.
     #[inline(always)]
     pub fn prefetch(self, at: usize, lines: usize) {
         let start = self.0.wrapping_add(at);

@@ -62,14 +62,15 @@ impl State {
     }
 
     fn fill_vacancy(&mut self, key: PageKey) -> Option<u32> {
-        let place = key.index() % RUN;
-        let run = self.runs.get_mut(&run_of(key)).filter(|(_, vacant)| vacant >> place & 1 != 0)?;
-        run.1 ^= 1 << place;
+        let offset = key.index() % RUN;
+        let run =
+            self.runs.get_mut(&run_of(key)).filter(|(_, vacant)| vacant >> offset & 1 != 0)?;
+        run.1 ^= 1 << offset;
         let (first, vacant) = *run;
         if vacant == 0 {
             self.runs.remove(&run_of(key));
         }
-        Some(first + place)
+        Some(first + offset)
     }
 }
 
@@ -86,7 +87,7 @@ impl Pool {
         })))
     }
 
-    /// How many frames have ever been used or set aside. They are the first ones.
+    /// How many frames have ever been used or set aside. They are the lowest frames.
     pub fn touched(&self) -> u32 {
         self.0.state.lock().touched
     }
@@ -147,8 +148,8 @@ impl Pool {
             state.runs.remove(&run)
         };
         while let Some((first, vacant)) = take_run() {
-            for place in (0..RUN).filter(|place| vacant >> place & 1 != 0) {
-                self.give(self.0.frames.latch(first + place));
+            for offset in (0..RUN).filter(|offset| vacant >> offset & 1 != 0) {
+                self.give(self.0.frames.latch(first + offset));
             }
         }
     }

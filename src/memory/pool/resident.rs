@@ -1,10 +1,10 @@
 //! Keeping the pool's resident memory close to what it needs. A thread of its own commits memory
 //! ahead of writers, and releases the memory of frames that stay free.
 //!
-//! 1. While a segment's worth of frames is on the free stack, the thread watches the stack for one
-//!    period after the other. Otherwise it sleeps.
-//! 2. As many frames as were free throughout a period become *cold*. The pool hands those out after
-//!    the stack, the lowest first.
+//! 1. While a 2 MiB chunk's worth of frames is on the free stack, the thread watches the stack for
+//!    one period after the other. Otherwise it sleeps.
+//! 2. As many frames as were free throughout a period become *cold*. The pool hands cold frames out
+//!    once the stack is empty, the lowest first.
 //! 3. Only the memory of cold frames is released, and only under the pool's lock.
 //! 4. The kernel fills holes to make huge pages. So while frames are cold, huge pages are asked for
 //!    only as long as the pool is growing again.
@@ -23,15 +23,15 @@ use crate::sys::thread::{self, JoinHandle};
 
 /// How long frames stay free before they become cold.
 const PERIOD: Duration = Duration::from_secs(1);
-/// How long the thread leaves the pool's lock to writers after each segment's worth of work.
+/// How long the thread leaves the pool's lock to writers after each chunk's worth of work.
 const PAUSE: Duration = Duration::from_micros(50);
-/// A release splits its segment's huge page, which slows the reads of the other frames there. So it
-/// waits until one in this many of the segment's frames is cold.
+/// A release splits its chunk's huge page, which slows the reads of the other frames there. So it
+/// waits until one in this many of the chunk's frames is cold.
 const COLD_SHARE: usize = 8;
 
 pub struct Resident {
-    /// The frames in a segment, which is the unit of committing and releasing.
-    segment: u32,
+    /// The frames in a chunk: one huge page, which is the unit of committing and releasing.
+    chunk: u32,
     /// The frames of `initial_size`, whose memory is never released.
     initial: u32,
     /// The frames that are committed, or are about to be.
@@ -40,8 +40,8 @@ pub struct Resident {
     cold_count: u32,
     /// No frame below this one is cold.
     lowest_cold: u32,
-    /// The segments with cold frames that the thread has yet to look at.
-    cooled_segments: FrameSet,
+    /// The chunks with cold frames that the thread has yet to look at.
+    cooled_chunks: FrameSet,
     period_end: Option<Instant>,
     /// The fewest frames that the stack has had in this period.
     idle: u32,
@@ -55,16 +55,16 @@ impl Resident {
     /// Commits `initial_size`.
     pub fn new(frames: &Frames, initial_size: u64) -> Result<Self> {
         let initial = (initial_size / frames.page_size() as u64).min(frames.count().into()) as u32;
-        let segment = (HUGE_PAGE / frames.page_size()) as u32;
+        let chunk = (HUGE_PAGE / frames.page_size()) as u32;
         frames.commit(0..initial);
         Ok(Self {
-            segment,
+            chunk,
             initial,
             wanted: initial,
             cold: FrameSet::new(frames.count())?,
             cold_count: 0,
             lowest_cold: 0,
-            cooled_segments: FrameSet::new(frames.count().div_ceil(segment))?,
+            cooled_chunks: FrameSet::new(frames.count().div_ceil(chunk))?,
             period_end: None,
             idle: 0,
             grown: 0,
@@ -91,11 +91,11 @@ impl Resident {
         self.cold.insert(frame);
         self.cold_count += 1;
         self.lowest_cold = self.lowest_cold.min(frame);
-        self.cooled_segments.insert(frame / self.segment);
+        self.cooled_chunks.insert(frame / self.chunk);
     }
 
     fn wants_huge_pages(&self) -> bool {
-        self.cold_count == 0 || self.grown >= self.segment
+        self.cold_count == 0 || self.grown >= self.chunk
     }
 
     fn advise_huge_pages(&mut self, frames: &Frames) {
@@ -111,7 +111,7 @@ impl Shared {
     pub(super) fn watch(&self, state: &mut State) {
         let State { resident, stacked, .. } = state;
         let has_holes_to_guard = resident.has_huge_pages && resident.cold_count > 0;
-        if resident.period_end.is_none() && (*stacked >= resident.segment || has_holes_to_guard) {
+        if resident.period_end.is_none() && (*stacked >= resident.chunk || has_holes_to_guard) {
             resident.period_end = Some(Instant::now() + PERIOD);
             resident.idle = *stacked;
             self.has_work.notify_all();
@@ -145,11 +145,11 @@ impl Shared {
         self.note_growth(state, frames);
         let State { resident, touched, .. } = state;
         let committed = resident.wanted;
-        let is_low = committed.saturating_sub(*touched) < resident.segment.min(*touched);
+        let is_low = committed.saturating_sub(*touched) < resident.chunk.min(*touched);
         if !is_low || committed == self.frames.count() {
             return;
         }
-        resident.wanted = committed.saturating_add(resident.segment).min(self.frames.count());
+        resident.wanted = committed.saturating_add(resident.chunk).min(self.frames.count());
         if resident.thread.is_none() {
             // Without the thread, writers take the page faults themselves.
             let shared = self.clone();
@@ -179,21 +179,21 @@ impl Shared {
     }
 
     pub(super) fn end_period<'a>(&self, mut state: MutexGuard<'a, State>) -> MutexGuard<'a, State> {
-        let segment = state.resident.segment;
-        if state.resident.idle >= segment {
+        let chunk = state.resident.chunk;
+        if state.resident.idle >= chunk {
             while state.resident.idle > 0 && !self.is_closed.load(Relaxed) {
                 self.cool_some(&mut state);
                 state = self.has_work.wait_for(state, PAUSE);
             }
         }
         state.resident.advise_huge_pages(&self.frames);
-        let mut unseen = 0..state.touched.div_ceil(segment);
+        let mut unseen = 0..state.touched.div_ceil(chunk);
         while !self.is_closed.load(Relaxed) {
-            let Some(number) = state.resident.cooled_segments.within(unseen.clone()).next() else {
+            let Some(number) = state.resident.cooled_chunks.within(unseen.clone()).next() else {
                 break;
             };
             unseen.start = number + 1;
-            self.release_segment(&state, number);
+            self.release_chunk(&state, number);
             state = self.has_work.wait_for(state, PAUSE);
         }
         state.resident.grown = 0;
@@ -202,9 +202,9 @@ impl Shared {
         state
     }
 
-    /// Makes up to a segment's worth of the idle frames cold.
+    /// Makes up to a chunk's worth of the idle frames cold.
     fn cool_some(&self, state: &mut State) {
-        let count = state.resident.idle.min(state.resident.segment);
+        let count = state.resident.idle.min(state.resident.chunk);
         state.resident.idle -= count;
         for _ in 0..count {
             if let Some(frame) = state.pop_stack(&self.frames) {
@@ -213,11 +213,11 @@ impl Shared {
         }
     }
 
-    fn release_segment(&self, state: &State, number: u32) {
-        let Resident { segment, initial, cold, cooled_segments, .. } = &state.resident;
-        cooled_segments.remove(number);
-        let frames = (number * segment).max(*initial)..((number + 1) * segment).min(state.touched);
-        if cold.within(frames.clone()).count() * COLD_SHARE < *segment as usize {
+    fn release_chunk(&self, state: &State, number: u32) {
+        let Resident { chunk, initial, cold, cooled_chunks, .. } = &state.resident;
+        cooled_chunks.remove(number);
+        let frames = (number * chunk).max(*initial)..((number + 1) * chunk).min(state.touched);
+        if cold.within(frames.clone()).count() * COLD_SHARE < *chunk as usize {
             return;
         }
         for stretch in cold.stretches(frames) {

@@ -20,13 +20,13 @@ fn neighbouring_pages_get_neighbouring_frames_and_vacancies_are_not_lost() {
 }
 
 const PAGE_SIZE: usize = 1024;
-const SEGMENT: u32 = (HUGE_PAGE / PAGE_SIZE) as u32;
+const CHUNK: u32 = (HUGE_PAGE / PAGE_SIZE) as u32;
 const SPACE: SpaceId = SpaceId(1);
 
-/// A pool of four segments, all of whose frames are taken and filled with ones. It has no thread, so
-/// a period ends only when the test says so.
+/// A pool of four chunks, all of whose frames are taken and filled with ones. It has no thread, so a
+/// period ends only when the test says so.
 fn full_pool(initial_size: u64) -> (Frames, Pool) {
-    let frames = Frames::new(4 * SEGMENT, PAGE_SIZE).unwrap();
+    let frames = Frames::new(4 * CHUNK, PAGE_SIZE).unwrap();
     let pool = Pool::new(frames.clone(), initial_size, None).unwrap();
     pool.0.state.lock().touched = frames.count();
     (0..frames.count()).for_each(|frame| frames.latch(frame).bytes_mut().fill(1));
@@ -54,9 +54,9 @@ fn released(frames: &Frames) -> Vec<u32> {
 fn only_whole_system_pages_of_free_frames_above_the_initial_size_are_released() {
     let (frames, pool) = full_pool(HUGE_PAGE as u64 / 2);
     let mut random = fastrand::Rng::with_seed(5);
-    // No system page is larger than 64 KiB. The last segment has too few free frames for a release.
-    let mut free = Vec::from_iter((0..3 * SEGMENT).filter(|_| random.u32(..200) > 0));
-    free.extend(3 * SEGMENT + 64..3 * SEGMENT + 128);
+    // No system page is larger than 64 KiB. The last chunk has too few free frames for a release.
+    let mut free = Vec::from_iter((0..3 * CHUNK).filter(|_| random.u32(..200) > 0));
+    free.extend(3 * CHUNK + 64..3 * CHUNK + 128);
     give_all(&pool, free.iter().copied());
     end_periods(&pool, 2);
 
@@ -65,7 +65,7 @@ fn only_whole_system_pages_of_free_frames_above_the_initial_size_are_released() 
         let first = frame / per_page * per_page;
         (first..first + per_page).all(|other| free.binary_search(&other).is_ok())
     };
-    let expected = Vec::from_iter((SEGMENT / 2..3 * SEGMENT).filter(is_in_free_page));
+    let expected = Vec::from_iter((CHUNK / 2..3 * CHUNK).filter(is_in_free_page));
     assert_eq!(released(&frames), expected);
     assert_eq!(pool.in_use(), frames.count() - free.len() as u32);
     assert!(std::iter::from_fn(|| take(&pool)).eq(free), "each comes back, the lowest first");
@@ -74,27 +74,27 @@ fn only_whole_system_pages_of_free_frames_above_the_initial_size_are_released() 
 #[test]
 fn frames_that_are_needed_again_in_every_period_keep_their_memory() {
     let (frames, pool) = full_pool(0);
-    give_all(&pool, 0..3 * SEGMENT);
+    give_all(&pool, 0..3 * CHUNK);
     for _ in 0..4 {
-        let needed = Vec::from_iter((0..SEGMENT).map(|_| take(&pool).unwrap()));
+        let needed = Vec::from_iter((0..CHUNK).map(|_| take(&pool).unwrap()));
         give_all(&pool, needed);
         end_periods(&pool, 1);
     }
-    assert_eq!(released(&frames).len(), 2 * SEGMENT as usize);
+    assert_eq!(released(&frames).len(), 2 * CHUNK as usize);
 }
 
 #[test]
 fn the_thread_has_nothing_to_wake_for_once_memory_is_released_and_holes_stay_holes() {
     let (_, pool) = full_pool(0);
     let observe = || pool.0.state.lock().resident.is_watching_and_has_huge_pages();
-    give_all(&pool, 0..SEGMENT - 1);
+    give_all(&pool, 0..CHUNK - 1);
     assert_eq!(observe(), (false, true));
-    give_all(&pool, SEGMENT - 1..3 * SEGMENT);
+    give_all(&pool, CHUNK - 1..3 * CHUNK);
     assert_eq!(observe(), (true, true));
     end_periods(&pool, 2);
     assert_eq!(observe(), (false, false));
 
-    (0..SEGMENT).for_each(|_| _ = take(&pool));
+    (0..CHUNK).for_each(|_| _ = take(&pool));
     assert_eq!(observe(), (true, true));
     end_periods(&pool, 2);
     assert_eq!(observe(), (false, false));
@@ -115,10 +115,12 @@ fn the_vacant_frames_of_a_dropped_space_are_used_again() {
 fn each_space_lists_exactly_the_frames_that_it_has_taken() {
     let frames = Frames::new(40, PAGE_SIZE).unwrap();
     let pool = Pool::new(frames.clone(), 0, Some(SpaceLists::new(40).unwrap())).unwrap();
-    let (mut random, mut taken) = (fastrand::Rng::with_seed(6), [const { Vec::new() }; 5]);
+    let mut random = fastrand::Rng::with_seed(6);
+    let mut taken = [const { Vec::new() }; 5];
     for _ in 0..5000 {
         let number = random.usize(..taken.len());
-        let (space, own) = (SpaceId(number as u32 + 1), &mut taken[number]);
+        let space = SpaceId(number as u32 + 1);
+        let own = &mut taken[number];
         if random.bool() && !own.is_empty() {
             pool.give(frames.latch(own.remove(random.usize(..own.len()))));
         } else if let Some(mut latch) = pool.take_for(space).unwrap() {

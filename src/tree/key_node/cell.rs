@@ -7,8 +7,7 @@ use super::{KeyOrder, PREFIX_LEN, WORD_LEN, max_key_len};
 use crate::error::{Result, reserve};
 use crate::memory::{Fields, PageId, View};
 use crate::rows::Link;
-use crate::tree::items::Entry;
-use crate::tree::items::Items;
+use crate::tree::items::{Entry, Items};
 use crate::tree::node::{self, BODY, Layout};
 
 const CELL_HEADER: usize = 2;
@@ -54,6 +53,7 @@ pub fn write_item(node: &mut [u8], prefix_len: usize, slot: usize, at: usize, en
     }
     node.set(at, entry.value);
     if traits.padding > 0 {
+        debug_assert!(traits.padding >= 2, "padding ends in its length");
         let padding = usize::from(traits.padding);
         node.set_short(at + entry.value.len() + padding - 2, padding);
     }
@@ -144,7 +144,8 @@ impl<'a> Cell<'a> {
 }
 
 pub fn is_sound(cell: Cell<'_>, prefix_len: usize) -> bool {
-    let (node, key_len) = (cell.node, prefix_len + cell.suffix_len);
+    let node = cell.node;
+    let key_len = prefix_len + cell.suffix_len;
     let is_leaf = node::level(node) == 0;
     let has_right_body = match cell.has(LINKED) {
         true => cell.content_len() == WORD_LEN,

@@ -26,7 +26,7 @@ use self::cell::{
 use self::search::Rough;
 use self::slots::{FIRST_SLOTS, GUIDES, SLOT_LEN, Slots, head_of};
 use super::items::{Entry, Items, Traits};
-use super::node::{self, BODY, FIRST_CHILD, Guess, Held, Layout, Place, Position, Probe};
+use super::node::{self, BODY, FIRST_CHILD, Guess, Layout, LeafValue, Location, Position, Probe};
 use crate::error::Result;
 use crate::memory::{Attempt, Edit, Fields, Kind, Page, PageId, Upcoming, View};
 use crate::rows::{Link, Reader};
@@ -55,7 +55,7 @@ impl Layout for KeyOrder {
     const KIND: Kind = Kind::KeyNode;
     const PACKS_TIGHT: bool = true;
 
-    /// Any four items fit a node.
+    /// The limits are such that any four items fit a node.
     #[inline(always)]
     fn inlines(page_size: usize, key_len: usize, value_len: usize) -> bool {
         key_len <= max_key_len(page_size) && key_len + value_len <= page_size / 4 - 32
@@ -141,13 +141,13 @@ impl Layout for KeyOrder {
     }
 
     #[inline(always)]
-    fn held(leaf: View<'_>, index: usize) -> Held {
+    fn leaf_value(leaf: View<'_>, index: usize) -> LeafValue {
         let cell = Cell::of_leaf(leaf, index);
-        let place = match cell.has(LINKED) {
-            true => Place::Row(cell.link()),
-            false => Place::Inline { at: cell.body().start, len: cell.content_len() },
+        let location = match cell.has(LINKED) {
+            true => Location::Row(cell.link()),
+            false => Location::Inline { at: cell.body().start, len: cell.content_len() },
         };
-        Held { place, room: cell.body().len(), is_placeholder: cell.has(PLACEHOLDER) }
+        LeafValue { location, room: cell.body().len(), is_placeholder: cell.has(PLACEHOLDER) }
     }
 
     #[inline(always)]
@@ -196,7 +196,8 @@ impl Layout for KeyOrder {
 
     fn remove(node: &mut Edit<'_>, index: usize) {
         let view = node.view();
-        let (count, slots) = (node::count(view), Slots::of(view));
+        let count = node::count(view);
+        let slots = Slots::of(view);
         let dead = view.short(DEAD) + Cell::read(view, index).len();
         node.copy_within(slots.at(index + 1)..slots.at(count), slots.at(index));
         slots.set_count(node, count - 1);
@@ -204,7 +205,8 @@ impl Layout for KeyOrder {
     }
 
     fn decode(node: View<'_>, items: &mut Items) {
-        let (is_leaf, prefix_len) = (node::level(node) == 0, node.short(PREFIX_LEN));
+        let is_leaf = node::level(node) == 0;
+        let prefix_len = node.short(PREFIX_LEN);
         // A node's worth, and one more item, each with the prefix.
         items.reserve_bytes(node.size() + (node::count(node) + 1) * prefix_len);
         for index in 0..node::count(node) {
@@ -238,7 +240,8 @@ impl Layout for KeyOrder {
     fn encode(node: &mut [u8], items: &Items, range: Range<usize>) {
         let prefix = prefix_of(items, &range);
         node.set(BODY, prefix);
-        let (slots, count) = (Slots::new(prefix.len(), items.level == 0), range.len());
+        let slots = Slots::new(prefix.len(), items.level == 0);
+        let count = range.len();
         let mut start = node.len();
         for (index, entry) in items.entries(range).enumerate() {
             start -= cell_len(&entry, prefix.len());
@@ -252,8 +255,10 @@ impl Layout for KeyOrder {
     }
 
     fn validate(node: View<'_>) -> Result<(), &'static str> {
-        let (count, prefix_len) = (node::count(node), node.short(PREFIX_LEN));
-        let (slots, start) = (Slots::of(node), node.short(CELLS_START));
+        let count = node::count(node);
+        let prefix_len = node.short(PREFIX_LEN);
+        let slots = Slots::of(node);
+        let start = node.short(CELLS_START);
         if slots.start != Slots::new(prefix_len, slots.is_leaf).start
             || slots.at(count) > start
             || prefix_len > max_key_len(node.size())

@@ -13,7 +13,7 @@ use crate::tree::node::{self, BODY, Layout, Position};
 /// Where a key falls by the node's prefix and heads alone.
 #[derive(Clone, Copy)]
 pub struct Rough {
-    /// The first item that is not below the key by those.
+    /// The first item that is not below the key, judging by the prefix and the heads.
     pub index: usize,
     /// That item has the key's head, so their other bytes decide.
     pub is_tie: bool,
@@ -43,7 +43,7 @@ impl Rough {
         Self { index, is_tie: index < count && head_at(index) == head, slots, head }
     }
 
-    /// Starts fetching the cell of a tie, or else where a new cell would go.
+    /// Prefetches the cell of a tie, or else where a new cell would go.
     #[inline(always)]
     pub fn prefetch_cell(self, node: View<'_>) {
         let new = node.short(CELLS_START).wrapping_sub(2 * CACHE_LINE);
@@ -59,14 +59,14 @@ impl Rough {
         key: &[u8],
     ) -> Attempt<Position> {
         match self.is_tie {
-            true => self.settle(reader, *node, key),
+            true => self.break_tie(reader, *node, key),
             false => Ok(Position { index: self.index, is_found: false }),
         }
     }
 
-    /// Settles a tie.
+    /// Finds the key's position among the items that have its head, by comparing whole keys.
     #[inline(never)]
-    fn settle<'a>(self, reader: Reader<'a>, node: Page<'a>, key: &[u8]) -> Attempt<Position> {
+    fn break_tie<'a>(self, reader: Reader<'a>, node: Page<'a>, key: &[u8]) -> Attempt<Position> {
         let view = node.view();
         let has_head = |index| view.u32(self.slots.at(index)) == self.head;
         let (mut start, mut end) = (self.index, self.index + 1);

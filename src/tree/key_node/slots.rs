@@ -80,7 +80,7 @@ impl Slots {
     }
 
     /// The slots among which the first head that is not below `head` lies, unless it follows them.
-    /// Their fetching has begun.
+    /// These slots are being prefetched.
     #[inline(always)]
     pub fn narrow(self, node: View<'_>, head: u32) -> Range<usize> {
         let count = node::count(node);

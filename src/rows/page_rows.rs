@@ -1,5 +1,5 @@
-//! The rows that begin in a page of an in-memory region, as eviction sees them: from the page, with
-//! no link to lead there.
+//! The rows that begin in a page of an in-memory region, as eviction sees them. Eviction starts from
+//! the page, and has no link to its rows.
 
 use super::row::{Link, Reader, Shape};
 use super::{NO_PAGE, data_page};
@@ -10,7 +10,7 @@ use crate::memory::{Kind, Memory, Owner, retry};
 #[derive(Clone, Copy)]
 pub struct Occupant {
     pub link: Link,
-    /// The first fragment of a long row.
+    /// The first overflow page of a long row.
     pub overflow_page: Option<u32>,
 }
 
@@ -19,7 +19,7 @@ pub fn occupants(memory: &Memory, frame: u32) -> Result<Option<(Owner, Vec<Occup
     let page = memory.try_read_frame(frame).filter(|page| Kind::Data.matches(page.view()));
     let Some(latch) = page.and_then(|page| page.try_latch()) else { return Ok(None) };
     let view = latch.view();
-    let occupant = |item| {
+    let page_row = |item| {
         let next = Shape::read(view, data_page::row_offset(view, item)?).next;
         Some(Occupant {
             link: Link::bare(frame, item),
@@ -29,17 +29,18 @@ pub fn occupants(memory: &Memory, frame: u32) -> Result<Option<(Owner, Vec<Occup
     // From the last row back, since removing that leaves no indirect item behind.
     let items = data_page::items(view);
     let mut rows = with_capacity(items.len())?;
-    rows.extend(items.rev().filter_map(occupant));
+    rows.extend(items.rev().filter_map(page_row));
     Ok(Some((Owner::of(view), rows)))
 }
 
 impl Occupant {
-    /// Appends the key of the row that is in this place now. Tells whether there is one.
+    /// Appends the key of the row that has this page and item number now. Tells whether there is one.
     pub fn append_key(self, reader: Reader<'_>, out: &mut Vec<u8>) -> Result<bool> {
         let start = out.len();
         let read = retry(|_| {
             out.truncate(start);
-            // Fragments are freed after their head, so the head's page vouches for them.
+            // Overflow pages are freed after their row's head, so checking the head's page validates
+            // them.
             let page = reader.memory.read(reader.key(self.link.index()))?;
             reader.row(&page, self.link)?.append(false, out)
         });
