@@ -36,9 +36,6 @@ mod shortage;
 mod sys;
 
 mod error;
-#[cfg(feature = "cli")]
-#[doc(hidden)]
-pub mod findings;
 mod sync;
 
 mod allocator;

@@ -1,7 +1,6 @@
 //! The commands that concern a region as a whole.
 
-use pagemem::findings::{Fact, Facts, Verdict, facts};
-use pagemem::for_command::{Directory, describe_settings};
+use pagemem::for_command::{Directory, Fact, Facts, Verdict, describe_settings, facts};
 use pagemem::{Cache, ErrorKind, Metric, Options, PartitionState, Region, Result};
 
 use super::arguments::{CopyTo, Inspect, Report};
@@ -11,8 +10,10 @@ use super::output::Output;
 use super::progress::Bar;
 
 pub fn info(report: &Report) -> Outcome {
-    let (files, region) = (report.region.files()?, report.region.open_read_only()?);
-    let (mut caches, mut is_good) = (Vec::new(), true);
+    let files = report.region.files()?;
+    let region = report.region.open_read_only()?;
+    let mut caches = Vec::new();
+    let mut is_good = true;
     for name in region.cache_names()? {
         let cache = region.cache(&name, &Options::new())?;
         let count = match cache.count() {
@@ -20,14 +21,14 @@ pub fn info(report: &Report) -> Outcome {
             count => count,
         };
         is_good &= count.is_ok();
-        caches.push(facts! { name: name }.and(describe_cache(&cache, count)?));
+        caches.push(facts! { "name": name }.and(describe_cache(&cache, count)?));
     }
     let facts = files.describe()?.and(facts! {
-        log_records_to_replay: region.metric(Metric::RecordsReplayed)?,
-        pages_used: region.metric(Metric::PagesUsed)?,
-        pages_free: region.metric(Metric::PagesFree)?,
-        fill_percent: region.metric(Metric::FillPercent)?,
-        caches: Fact::list(caches),
+        "log_records_to_replay": region.metric(Metric::RecordsReplayed)?,
+        "pages_used": region.metric(Metric::PagesUsed)?,
+        "pages_free": region.metric(Metric::PagesFree)?,
+        "fill_percent": region.metric(Metric::FillPercent)?,
+        "caches": Fact::list(caches),
     });
     report.print_verdict(
         &Verdict { facts, is_good },
@@ -37,18 +38,18 @@ pub fn info(report: &Report) -> Outcome {
 
 fn describe_cache(cache: &Cache, count: Result<u64>) -> Result<Facts> {
     let index = |(name, definition): (String, _)| {
-        facts! { name: name, definition: Fact::text(definition) }
+        facts! { "name": name, "definition": Fact::text(definition) }
     };
     Ok(describe_settings(cache)?.and(facts! {
-        partitions_being_filled: Fact::list(being_filled(cache).unwrap_or_default()),
-        schema: cache.schema()?.map(Fact::text),
-        indexes: Fact::list(cache.indexes()?.into_iter().map(index)),
-        entries: count.as_ref().ok().copied(),
-        size: Fact::Size(cache.metric(Metric::StoredBytes)?),
-        pages_used: cache.metric(Metric::PagesUsed)?,
-        pages_free: cache.metric(Metric::PagesFree)?,
-        fill_percent: cache.metric(Metric::FillPercent)?,
-        fault: count.err().map(Fact::text),
+        "partitions_being_filled": Fact::list(being_filled(cache).unwrap_or_default()),
+        "schema": cache.schema()?.map(Fact::text),
+        "indexes": Fact::list(cache.indexes()?.into_iter().map(index)),
+        "entries": count.as_ref().ok().copied(),
+        "size": Fact::Size(cache.metric(Metric::StoredBytes)?),
+        "pages_used": cache.metric(Metric::PagesUsed)?,
+        "pages_free": cache.metric(Metric::PagesFree)?,
+        "fill_percent": cache.metric(Metric::FillPercent)?,
+        "fault": count.err().map(Fact::text),
     }))
 }
 
@@ -64,7 +65,8 @@ fn being_filled(cache: &Cache) -> Result<Vec<u32>> {
 }
 
 pub fn verify(report: &Report) -> Outcome {
-    let (files, bar) = (report.region.files()?, Bar::new("verifying"));
+    let files = report.region.files()?;
+    let bar = Bar::new("verifying");
     let verdict =
         files.verify(&report.region.options_to_read()?, &|done, all| bar.set(done, all))?;
     drop(bar);
@@ -79,7 +81,9 @@ pub fn backup(CopyTo { from, to }: &CopyTo) -> Outcome {
         return Err(Failure::misuse(format_args!("{to:?} is the region itself")));
     }
     Bar::new("copying").watch(&region, Metric::BackupPagesLeft, || region.backup(to))?;
-    from.print(&facts! { entries: region.metric(Metric::Entries)?, size: stored_size(&region)? })
+    from.print(
+        &facts! { "entries": region.metric(Metric::Entries)?, "size": stored_size(&region)? },
+    )
 }
 
 pub fn compact(report: &Report) -> Outcome {
@@ -88,7 +92,7 @@ pub fn compact(report: &Report) -> Outcome {
     Bar::new("compacting").watch(&region, Metric::CompactionPagesLeft, || region.compact())?;
     let after = stored_size(&region)?;
     region.close()?;
-    report.print(&facts! { size_before: before, size_after: after })
+    report.print(&facts! { "size_before": before, "size_after": after })
 }
 
 /// If the directory is in use, the program that has it open can call `function` while it runs.
@@ -104,7 +108,8 @@ fn stored_size(region: &Region) -> Result<Fact> {
 }
 
 pub fn salvage(CopyTo { from, to }: &CopyTo) -> Outcome {
-    let (files, bar) = (from.region.files()?, Bar::new("salvaging"));
+    let files = from.region.files()?;
+    let bar = Bar::new("salvaging");
     let verdict = files.salvage(to, from.region.options()?, &|done, all| bar.set(done, all));
     drop(bar);
     from.print_verdict(&verdict?, &format!("{to:?} has what was readable, which may not be all"))
@@ -122,12 +127,12 @@ pub fn inspect(arguments: &Inspect) -> Outcome {
             })?;
             report.print_verdict(&verdict, "the page is damaged")
         }
-        None if *log => inspect_log(&files, arguments),
+        None if *log => inspect_wal(&files, arguments),
         None => report.print_verdict(&files.describe_files()?, "the region is damaged"),
     }
 }
 
-fn inspect_log(files: &Directory, Inspect { report, all, bytes, .. }: &Inspect) -> Outcome {
+fn inspect_wal(files: &Directory, Inspect { report, all, bytes, .. }: &Inspect) -> Outcome {
     let mut output = Output::open();
     let is_good = files.describe_wal(*all, *bytes, |facts| output.write(report.line(&facts)?))?;
     output.finish()?;

@@ -15,8 +15,10 @@ const LMDB_KEY_LENS: std::ops::RangeInclusive<usize> = 1..=511;
 pub fn dump(Dump { target, print, database, plain }: &Dump) -> Outcome {
     let region = target.region.open_read_only()?;
     let cache = target.open(&region)?;
-    let (count, mut cursor) = (cache.count()?, cache.scan(KeyRange::all())?);
-    let (definition, has_deadlines) = (CacheDefinition::of(&cache)?, may_have_deadlines(&cache)?);
+    let count = cache.count()?;
+    let mut cursor = cache.scan(KeyRange::all())?;
+    let definition = CacheDefinition::of(&cache)?;
+    let has_deadlines = may_have_deadlines(&cache)?;
     let mut fields = format!("mapsize={}\n", map_size(count, cache.metric(Metric::StoredBytes)?));
     if !plain {
         fields += &definition.to_fields();

@@ -17,7 +17,8 @@ fn decode(what: &str, text: &[u8], is_hex: bool) -> Outcome<Vec<u8>> {
     if !is_hex {
         return Ok(text.to_vec());
     }
-    let (text, mut bytes) = (text.trim_ascii(), Vec::new());
+    let text = text.trim_ascii();
+    let mut bytes = Vec::new();
     let digits = text.strip_prefix(b"0x").or(text.strip_prefix(b"0X")).unwrap_or(text);
     from_hex(digits, &mut bytes)
         .map_err(|cause| Failure::misuse(format_args!("the {what} is not hex: {cause}")))?;
@@ -32,13 +33,15 @@ impl Entry {
     }
 
     fn absent(&self) -> Failure {
-        let (key, cache) = (quoted(&self.key.to_string_lossy()), &self.target.cache);
+        let key = quoted(&self.key.to_string_lossy());
+        let cache = &self.target.cache;
         Failure::not_found(format_args!("there is no key {key} in cache {cache:?}"))
     }
 }
 
 pub fn get(entry: &Entry) -> Outcome {
-    let (key, region) = (entry.key()?, entry.target.region.open_read_only()?);
+    let key = entry.key()?;
+    let region = entry.target.region.open_read_only()?;
     let value = entry.target.open(&region)?.get(key)?.ok_or_else(|| entry.absent())?;
     // A slow reader of the output need not keep writers out.
     region.close()?;
@@ -73,7 +76,8 @@ fn read_input(limit: u64) -> Outcome<Vec<u8>> {
 }
 
 pub fn remove(entry: &Entry) -> Outcome {
-    let (key, region) = (entry.key()?, entry.target.region.open_existing()?);
+    let key = entry.key()?;
+    let region = entry.target.region.open_existing()?;
     let was_there = entry.target.open(&region)?.remove(key)?;
     region.close()?;
     if was_there { Ok(()) } else { Err(entry.absent()) }
@@ -83,8 +87,8 @@ pub fn scan(scan: &Scan) -> Outcome {
     let bound = |what, text: Option<&OsStr>| {
         text.map(|it| decode(what, it.as_bytes(), scan.hex)).transpose()
     };
-    let (from, before) =
-        (bound("key", scan.from.as_deref())?, bound("key", scan.before.as_deref())?);
+    let from = bound("key", scan.from.as_deref())?;
+    let before = bound("key", scan.before.as_deref())?;
     let prefix = bound("prefix", scan.prefix.as_deref())?;
     let range = match &prefix {
         Some(prefix) => KeyRange::prefix(prefix),
@@ -95,7 +99,8 @@ pub fn scan(scan: &Scan) -> Outcome {
     };
     let region = scan.target.region.open_read_only()?;
     let range = if scan.reverse { range.reverse() } else { range };
-    let (mut cursor, mut output) = (scan.target.open(&region)?.scan(range)?, Output::open());
+    let mut cursor = scan.target.open(&region)?.scan(range)?;
+    let mut output = Output::open();
     for _ in 0..scan.limit.unwrap_or(u64::MAX) {
         let Some((key, value)) = cursor.next_entry()? else { break };
         write_field(&mut output, key, scan.hex)?;

@@ -3,8 +3,7 @@
 use std::io;
 use std::time::Duration;
 
-use pagemem::findings::{Fact, facts};
-use pagemem::for_command::{put_with_expiry, quoted};
+use pagemem::for_command::{Fact, Facts, facts, put_with_expiry, quoted};
 use pagemem::{Cache, ErrorKind, Options, Order, Region};
 
 use super::arguments::Load;
@@ -23,7 +22,10 @@ pub fn load(arguments: &Load) -> Outcome {
     arguments.settings.check()?;
     let mut job = Job { arguments, region: None, counts: Vec::new(), expired: 0 };
     let outcome = job.read_all();
-    let closed = job.region.map_or(Ok(()), |region| region.close()).map_err(Failure::from);
+    let closed = match job.region {
+        Some(region) => region.close().map_err(Failure::from),
+        None => Ok(()),
+    };
     let loaded = job.counts.iter().map(|(_, count)| count).sum();
     outcome.and(closed).map_err(|failure| {
         failure.map_message(|cause| match loaded {
@@ -31,8 +33,9 @@ pub fn load(arguments: &Load) -> Outcome {
             _ => format!("{cause}; loaded before that: {}", entries(loaded)),
         })
     })?;
-    let caches = job.counts.into_iter().map(|(name, count)| facts! { name: name, loaded: count });
-    let facts = facts! { loaded: loaded, expired: job.expired, caches: Fact::list(caches) };
+    let caches =
+        job.counts.into_iter().map(|(name, count)| facts! { "name": name, "loaded": count });
+    let facts = facts! { "loaded": loaded, "expired": job.expired, "caches": Fact::list(caches) };
     arguments.report.print(&facts)
 }
 
@@ -88,7 +91,7 @@ impl Job<'_> {
             ));
         }
         let cache = self.read_entries(reader, database, name)?;
-        // A cache that existed may have no schema. Opening it has said so.
+        // A cache that existed may have no schema. `open_cache` has warned of that.
         if cache.schema()?.is_some() {
             for (index, definition) in &database.definition.indexes {
                 cache.create_index(index, definition)?;
@@ -111,7 +114,9 @@ impl Job<'_> {
         let may_have_records =
             *source == Source::Lmdb && database.name.is_none() && !self.arguments.keep_lmdb_records;
         let has_default_ttl = definition.has_setting("ttl");
-        let (mut opened, mut count, mut named_databases) = (None, 0, Vec::new());
+        let mut opened = None;
+        let mut count = 0;
+        let mut named_databases = Vec::new();
         let bar = Bar::counting("loading");
         let outcome = reader.read_entries(database, |key, value, expiry| {
             if may_have_records && is_database_record(key, value) {

@@ -47,7 +47,7 @@ impl Bar {
         self.0.inc(1);
     }
 
-    /// Runs `work`, whose progress shows in a metric of what is `left`.
+    /// Runs `work`, and shows its progress by polling the metric `left`, which counts down.
     pub fn watch<T>(self, region: &Region, left: Metric, work: impl FnOnce() -> T) -> T {
         if self.0.is_hidden() {
             return work();

@@ -5,7 +5,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use indicatif::HumanBytes;
 use jiff::Timestamp;
-use pagemem::findings::{Fact, Facts, Verdict};
+use pagemem::for_command::{Fact, Facts, Verdict};
 use serde::{Serialize, Serializer};
 
 use super::arguments::Report;

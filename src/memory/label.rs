@@ -1,8 +1,6 @@
-//! Sealing a page for the disk, and checking what its bytes say of themselves when they come back.
+//! Stamping and checksumming a page before it is written, and checking its header after it is read.
 
 use super::page::{CACHE, CRC, Fields, ID, LAYOUT, LAYOUT_VERSION, Owner, PageId, SPACE, STAMP};
-#[cfg(feature = "cli")]
-use crate::findings::{Facts, facts};
 use crate::page_store::{PageKey, PageStore, Space, SpaceId, Stamp};
 
 fn checksum(page: &[u8]) -> [u8; 4] {
@@ -32,12 +30,12 @@ pub fn check_sealed(
     store.lineage().check(&label.stamp)
 }
 
-/// A page's header, before anything vouches for it.
+/// A page's header as it was read from the disk. Its fields may hold anything until it is checked.
 pub struct Label {
-    layout: u16,
-    has_right_checksum: bool,
-    id: PageId,
-    owner: Owner,
+    pub layout: u16,
+    pub has_right_checksum: bool,
+    pub id: PageId,
+    pub owner: Owner,
     pub stamp: Stamp,
 }
 
@@ -58,7 +56,7 @@ impl Label {
         }
     }
 
-    /// Refuses any page but the intact one of this place.
+    /// Fails unless the page is intact, and is page `index` of `owner`.
     pub fn check(&self, owner: Owner, index: u32) -> Result<(), String> {
         let layout = self.layout;
         if !self.has_right_checksum {
@@ -82,19 +80,10 @@ impl Label {
         has_right_checksum.then_some((key, owner.cache, owner.partition))
     }
 
-    pub fn describe(&self) -> Facts {
+    /// The checkpoint that wrote the page, and the id of the incarnation that ran it.
+    pub fn written_by(&self) -> (u64, u32) {
         let [checkpoint @ .., _, _, _, _] = self.stamp;
-        let [_, _, _, _, _, _, _, _, opening @ ..] = self.stamp;
-        facts! {
-            layout: self.layout,
-            checksum_matches: self.has_right_checksum,
-            cache_id: self.owner.cache,
-            partition: self.owner.partition,
-            space: self.owner.space.0,
-            index: self.id.index(),
-            tag: self.id.tag(),
-            checkpoint: u64::from_le_bytes(checkpoint),
-            opening: format!("{:08x}", u32::from_le_bytes(opening)),
-        }
+        let [_, _, _, _, _, _, _, _, incarnation @ ..] = self.stamp;
+        (u64::from_le_bytes(checkpoint), u32::from_le_bytes(incarnation))
     }
 }

@@ -1,11 +1,12 @@
-//! The page files of a directory as they are found, for work that must go on where an opening stops.
+//! Reads the page files of a region that may be too damaged to open. Nothing is written.
 //!
-//! Nothing is written. What the manifest or a delta's index cannot tell is taken from the files'
-//! names, and from what the pages say of themselves.
+//! If the manifest or a delta's index is damaged, its contents are rebuilt from the files' names and
+//! the pages' headers.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use super::delta::Delta;
 use super::files::{Files, PageFile};
@@ -17,7 +18,6 @@ use super::space::Identity;
 use super::{Lineage, PageKey, SpaceId};
 use crate::disk::Disk;
 use crate::error::{Error, ErrorKind, Result};
-use crate::findings::{Fact, Facts, Faults, facts};
 
 /// How many pages of a file are tried with each page size, when no manifest tells it.
 const PROBED_PAGES: u32 = 8;
@@ -25,16 +25,16 @@ const PROBED_PAGES: u32 = 8;
 /// Gives the key, the cache and the partition that an intact page says it has.
 pub type Identify = fn(&[u8]) -> Option<(PageKey, u32, u16)>;
 
-/// What is left of a space.
+/// One partition's space, as far as the files still hold it.
 pub struct Part {
     pub id: SpaceId,
     pub cache: u32,
     pub partition: u16,
-    /// How many the manifest counts. Without one, they end with the last that a file has.
+    /// How many pages the manifest counts. Without a manifest, the last page in any file sets the count.
     pub pages: u32,
     /// What is wrong with its main file as a whole.
     pub fault: Option<Error>,
-    /// The main file is from another time than the manifest.
+    /// The main file belongs to this region, but its header does not match the manifest.
     pub is_stale: bool,
     /// The main file with its length, or why it is of no use.
     main: Result<(Arc<PageFile>, u64)>,
@@ -43,7 +43,23 @@ pub struct Part {
     past_main: BTreeSet<u32>,
 }
 
+/// What the manifest says of the region and of its last checkpoint.
+#[derive(Clone, Copy)]
+pub struct ManifestSummary {
+    pub format_version: u32,
+    pub region_id: u64,
+    pub checkpoint: u64,
+    /// The LSN at which the replay of the WAL begins.
+    pub replay_from: u64,
+    /// In a start marker, the LSN of the first record that the repair of pages needs.
+    pub repair_from: Option<u64>,
+}
+
 pub struct OfflineStore {
+    /// What is wrong with the manifest and with the deltas' indexes, in the order in which it was met.
+    pub faults: Vec<Error>,
+    /// The manifest or some pages of a delta are lost, so older copies of pages may be read.
+    pub may_be_out_of_date: bool,
     files: Files,
     manifest: Option<Manifest>,
     lineage: Option<Lineage>,
@@ -62,15 +78,16 @@ impl OfflineStore {
             || check_is_new(disk, &names).is_err_and(is_damaged))
     }
 
-    pub fn open(disk: Arc<dyn Disk>, identify: Identify, faults: &Faults) -> Result<Self> {
+    pub fn open(disk: Arc<dyn Disk>, identify: Identify) -> Result<Self> {
         let mut names = disk.list()?;
         names.sort_unstable();
         let loaded = Manifest::load(&*disk).and_then(|found| {
             found.map_or_else(|| check_is_new(&*disk, &names).map(|()| None), |it| Ok(Some(it)))
         });
-        let manifest = match loaded {
+        let (manifest, faults) = match loaded {
             Err(newer) if newer.kind() == ErrorKind::InvalidArgument => return Err(newer),
-            loaded => loaded.inspect_err(|fault| faults.note_doubt(fault)).unwrap_or(None),
+            Err(fault) => (None, vec![fault]),
+            Ok(manifest) => (manifest, Vec::new()),
         };
         let found: Vec<_> = names.iter().filter_map(|name| PageFileName::parse(name)).collect();
         let files = match &manifest {
@@ -78,23 +95,31 @@ impl OfflineStore {
             None => guess_page_size(disk, &found, identify),
         };
         let lineage = manifest.as_ref().map(|it| Lineage::new(&it.openings, it.checkpoint));
-        let (deltas, parts) = Default::default();
-        let mut offline = Self { files, manifest: None, lineage, deltas, parts };
+        let mut offline = Self {
+            may_be_out_of_date: !faults.is_empty(),
+            faults,
+            files,
+            manifest: None,
+            lineage,
+            deltas: Vec::new(),
+            parts: BTreeMap::new(),
+        };
         match &manifest {
-            Some(manifest) => offline.follow(manifest, identify, faults),
-            None => offline.gather(&found, identify),
+            Some(manifest) => offline.load_listed_files(manifest, identify),
+            None => offline.load_unlisted_files(&found, identify),
         }
         Ok(Self { manifest, ..offline })
     }
 
-    fn follow(&mut self, manifest: &Manifest, identify: Identify, faults: &Faults) {
+    /// Takes the deltas and the spaces that the manifest lists.
+    fn load_listed_files(&mut self, manifest: &Manifest, identify: Identify) {
         for &record in &manifest.deltas {
             let delta = Delta::load(&self.files, manifest, record).unwrap_or_else(|fault| {
-                faults.note(fault);
+                self.faults.push(fault);
                 self.scan_delta(record.checkpoint, identify, &mut Vec::new())
             });
             if delta.pages() != record.pages as usize {
-                faults.doubt();
+                self.may_be_out_of_date = true;
             }
             self.deltas.push(delta);
         }
@@ -124,8 +149,8 @@ impl OfflineStore {
         };
     }
 
-    /// Takes every delta that may be committed, and the last generation of each partition.
-    fn gather(&mut self, found: &[PageFileName], identify: Identify) {
+    /// Without a manifest: takes every delta that may be committed, and each partition's newest space.
+    fn load_unlisted_files(&mut self, found: &[PageFileName], identify: Identify) {
         let mut spaces = Vec::new();
         for &name in found {
             match name {
@@ -143,9 +168,10 @@ impl OfflineStore {
         }
     }
 
-    /// Makes a delta's index from its pages, and adds the spaces that they are of.
+    /// Makes a delta's index from its pages, and adds the pages' spaces to `spaces`.
     fn scan_delta(&self, checkpoint: u64, identify: Identify, spaces: &mut Vec<Identity>) -> Delta {
-        let (delta, mut page) = (Delta::new(checkpoint), vec![0; self.page_size()]);
+        let delta = Delta::new(checkpoint);
+        let mut page = vec![0; self.page_size()];
         for slot in 0..self.len_of(&delta.file).map_or(0, |len| self.slots_in(len)) {
             let read = self.files.read(&delta.file, slot, &mut page);
             let Some((key, cache, partition)) = read.ok().and_then(|()| identify(&page)) else {
@@ -195,10 +221,20 @@ impl OfflineStore {
         self.parts.get(&(cache, partition))
     }
 
-    /// The number of the last checkpoint, the log's position at it, and in a start marker the
-    /// position to repair from.
-    pub fn checkpoint(&self) -> Option<(u64, u64, Option<u64>)> {
-        self.manifest.as_ref().map(|it| (it.checkpoint, it.replay_from, it.repair_from))
+    /// `None` if the manifest is missing or damaged.
+    pub fn manifest(&self) -> Option<ManifestSummary> {
+        self.manifest.as_ref().map(|manifest| ManifestSummary {
+            format_version: manifest::FORMAT.version,
+            region_id: manifest.region,
+            checkpoint: manifest.checkpoint,
+            replay_from: manifest.replay_from,
+            repair_from: manifest.repair_from,
+        })
+    }
+
+    /// When the manifest's file was last written, even if it is damaged.
+    pub fn manifest_written_at(&self) -> Option<SystemTime> {
+        self.files.disk.path(MANIFEST).metadata().and_then(|it| it.modified()).ok()
     }
 
     pub fn notes(&self) -> &[u8] {
@@ -211,9 +247,10 @@ impl OfflineStore {
 
     fn locate<'a>(&'a self, part: &'a Part, index: u32) -> Result<(&'a Arc<PageFile>, u32)> {
         let key = PageKey::new(part.id, index);
-        if let Some(place) = self.deltas.iter().rev().find_map(|it| Some((&it.file, it.slot(key)?)))
+        if let Some(in_delta) =
+            self.deltas.iter().rev().find_map(|it| Some((&it.file, it.slot(key)?)))
         {
-            return Ok(place);
+            return Ok(in_delta);
         }
         let (file, len) = part.main.as_ref().map_err(Error::clone)?;
         if index >= self.slots_in(*len) {
@@ -225,27 +262,14 @@ impl OfflineStore {
 
     /// The file and the offset of a page's newest copy. All pages that a file lacks give the same
     /// error.
-    pub fn place(&self, part: &Part, index: u32) -> Result<(PathBuf, u64)> {
+    pub fn location(&self, part: &Part, index: u32) -> Result<(PathBuf, u64)> {
         self.locate(part, index).map(|(file, at)| (self.files.path(file), self.files.offset(at)))
     }
 
-    /// Reads that copy, and checks nothing.
+    /// Reads a page's newest copy, and checks nothing.
     pub fn read(&self, part: &Part, index: u32, page: &mut [u8]) -> Result<()> {
         let (file, slot) = self.locate(part, index)?;
         self.files.read(file, slot, page)
-    }
-
-    /// The format and the last checkpoint.
-    pub fn describe(&self) -> Facts {
-        let manifest = self.manifest.as_ref();
-        let written = self.files.disk.path(MANIFEST).metadata().and_then(|it| it.modified());
-        facts! {
-            format_version: manifest.map(|_| manifest::FORMAT.version),
-            region_id: manifest.map(|it| format!("{:016x}", it.region)),
-            page_size: Fact::Size(self.page_size() as u64),
-            last_checkpoint: manifest.map(|it| it.checkpoint),
-            last_checkpoint_at: written.ok().map(Fact::Time),
-        }
     }
 
     /// The bytes in the main files, and in the deltas.
@@ -254,20 +278,20 @@ impl OfflineStore {
         (mains.sum(), self.deltas.iter().filter_map(|it| self.len_of(&it.file).ok()).sum())
     }
 
-    pub fn describe_deltas(&self) -> Fact {
-        let name = |delta: &Delta| Fact::text(PageFileName::Delta(delta.checkpoint));
-        Fact::list(self.deltas.iter().map(|it| facts! { file: name(it), pages: it.pages() }))
+    /// The name of each delta's file, with its number of pages. The oldest comes first.
+    pub fn deltas(&self) -> impl Iterator<Item = (String, usize)> {
+        self.deltas.iter().map(|it| (PageFileName::Delta(it.checkpoint).to_string(), it.pages()))
     }
 }
 
 impl Part {
     /// The pages that some file has. However high a count is, these are bounded by the files' sizes.
-    pub fn held(&self) -> impl Iterator<Item = u32> + Clone {
+    pub fn present_pages(&self) -> impl Iterator<Item = u32> + Clone {
         (0..self.in_main).chain(self.past_main.iter().copied()).take_while(|&it| it < self.pages)
     }
 
-    /// The others.
-    pub fn lacking(&self) -> impl Iterator<Item = u32> {
+    /// The pages that are counted, but that no file has.
+    pub fn missing_pages(&self) -> impl Iterator<Item = u32> {
         (self.in_main..self.pages).filter(|index| !self.past_main.contains(index))
     }
 
@@ -277,7 +301,7 @@ impl Part {
     }
 }
 
-/// The size at which some page's checksum holds.
+/// Finds the page size at which some page's checksum matches.
 fn guess_page_size(disk: Arc<dyn Disk>, found: &[PageFileName], identify: Identify) -> Files {
     let fits = |files: &Files| {
         let mut page = vec![0; files.page_size];

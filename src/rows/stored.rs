@@ -1,19 +1,19 @@
-//! Reading rows and lists from copies of pages, with no memory and no tree around them.
+//! Reading rows and lists from copies of pages, without page memory or a tree.
 
 use rustc_hash::FxHashSet;
 
-use super::free_list::Listing;
+pub use super::free_list::Listing;
 use super::row::{Link, NEXT_OVERFLOW, OVERFLOW_BYTES, Shape};
 use super::{Expiry, NO_PAGE, Timing, data_page, reuse};
 use crate::error::{Error, Result, reserve};
-use crate::findings::{Fact, Facts, facts};
 use crate::memory::{Kind, PageCopy, View};
 
 /// The pages of one partition, any of which may be damaged.
 pub trait Pages {
-    /// A page that is intact, and has a sound structure for its kind.
+    /// Reads a page. Fails unless it is intact, and has a valid structure for its kind.
     fn get(&self, index: u32) -> Result<PageCopy>;
 
+    /// The error that says why page `index` is damaged.
     fn fault(&self, index: u32, reason: &str) -> Error;
 
     fn get_as(&self, index: u32, kind: Kind) -> Result<PageCopy> {
@@ -33,16 +33,17 @@ pub struct StoredRow {
 }
 
 impl StoredRow {
-    /// The links to the rows of a sound data page.
+    /// The links to the rows of a valid data page.
     pub fn links(index: u32, page: View<'_>) -> impl Iterator<Item = Link> + use<> {
         data_page::items(page).map(move |item| Link::bare(index, item))
     }
 
-    /// Reads the row at `link`, which leads to the sound data page `head`.
+    /// Reads the row at `link`, which leads to the valid data page `head`.
     pub fn read(pages: &dyn Pages, head: View<'_>, link: Link) -> Result<Self> {
         let absent = || pages.fault(link.index(), "a link leads to no row in it");
         let (shape, mut row) = Self::head(head, link.item()).ok_or_else(absent)?;
-        let (len, mut last, mut next) = (shape.key_len + shape.value_len, link.index(), shape.next);
+        let len = shape.key_len + shape.value_len;
+        let (mut last, mut next) = (link.index(), shape.next);
         let mut passed = FxHashSet::default();
         while row.bytes.len() < len && next != NO_PAGE && passed.insert(next) {
             let overflow_page = pages.get_as(next, Kind::Overflow)?;
@@ -60,7 +61,8 @@ impl StoredRow {
     /// As much of a row as its data page has.
     fn head(page: View<'_>, item: u8) -> Option<(Shape, Self)> {
         let at = data_page::row_offset(page, item)?;
-        let (shape, mut bytes) = (Shape::read(page, at), Vec::new());
+        let shape = Shape::read(page, at);
+        let mut bytes = Vec::new();
         let timing_at = at + shape.timing_at();
         let expiry =
             if shape.is_timed { Timing::read(page, timing_at).expiry } else { Expiry::NONE };
@@ -68,7 +70,7 @@ impl StoredRow {
         Some((shape, Self { bytes, key_len: shape.key_len, expiry }))
     }
 
-    /// The key of a row whose fragments cannot be read, if its data page has all of it.
+    /// The key of a row whose overflow pages cannot be read, if its data page has all of it.
     pub fn key_in_head(head: View<'_>, link: Link) -> Option<Vec<u8>> {
         let (shape, row) = Self::head(head, link.item())?;
         (shape.key_len <= shape.head_len).then(|| row.key().to_vec())
@@ -83,9 +85,10 @@ impl StoredRow {
     }
 }
 
-/// Adds the pages that the trunks from `first` on list, as far as those can be read.
+/// Adds to `free` the pages of the reuse list whose first trunk is `first`, up to the first fault.
 pub fn find_free_pages(pages: &dyn Pages, first: u32, free: &mut FxHashSet<u32>) -> Result<()> {
-    let (mut index, mut trunks) = (first, FxHashSet::default());
+    let mut index = first;
+    let mut trunks = FxHashSet::default();
     while index != NO_PAGE {
         if !trunks.insert(index) {
             return Err(pages.fault(index, "the reuse list leads to it twice"));
@@ -97,42 +100,57 @@ pub fn find_free_pages(pages: &dyn Pages, first: u32, free: &mut FxHashSet<u32>)
     Ok(())
 }
 
-/// A page's index where one may be absent.
-pub fn describe_index(index: u32) -> Fact {
-    (index != NO_PAGE).then_some(index).into()
+/// The contents of a data page, an overflow page or a trunk of the reuse list. Pages are named by
+/// their indexes, and [`NO_PAGE`] stands for none.
+pub enum DecodedPage {
+    Data {
+        used_bytes: usize,
+        list: Listing,
+        previous_in_list: u32,
+        next_in_list: u32,
+        /// `None` stands for an item that leads to no row.
+        rows: Vec<Option<DecodedRow>>,
+    },
+    Overflow {
+        next: u32,
+    },
+    Trunk {
+        next: u32,
+        free_pages: Vec<u32>,
+    },
 }
 
-/// The body of a sound data page, fragment or trunk.
-pub fn describe(kind: Kind, page: View<'_>) -> Facts {
+/// A row as its data page holds it.
+pub struct DecodedRow {
+    pub item: u8,
+    /// The key and the value, without their bytes in overflow pages.
+    pub head: StoredRow,
+    /// The length of the key and the value together, if the row has overflow pages.
+    pub whole_len: Option<usize>,
+    pub first_overflow_page: u32,
+}
+
+/// Decodes a page of one of this module's kinds, whose structure has been validated.
+pub fn decode_page(kind: Kind, page: View<'_>) -> DecodedPage {
+    debug_assert!(matches!(kind, Kind::Data | Kind::ReuseTrunk | Kind::Overflow));
     match kind {
-        Kind::Data => facts! {
+        Kind::Data => DecodedPage::Data {
             used_bytes: data_page::used(page),
-            list: match Listing::of(page) {
-                Listing::None => "none".to_owned(),
-                Listing::Bucket(bucket) => format!("bucket {bucket}"),
-                Listing::Stripe(stripe) => format!("being filled by stripe {stripe}"),
-            },
-            previous_in_list: describe_index(page.u32(data_page::PREVIOUS)),
-            next_in_list: describe_index(page.u32(data_page::NEXT)),
-            rows: Fact::list(data_page::items(page).map(|it| describe_row(page, it))),
+            list: Listing::of(page),
+            previous_in_list: page.u32(data_page::PREVIOUS),
+            next_in_list: page.u32(data_page::NEXT),
+            rows: data_page::items(page).map(|item| decode_row(page, item)).collect(),
         },
-        Kind::ReuseTrunk => facts! {
-            next_trunk: describe_index(reuse::next_trunk(page)),
-            free_pages: Fact::list(reuse::listed(page).map(|id| id.index())),
+        Kind::ReuseTrunk => DecodedPage::Trunk {
+            next: reuse::next_trunk(page),
+            free_pages: reuse::listed(page).map(|id| id.index()).collect(),
         },
-        _ => facts! { next_overflow_page: describe_index(page.u32(NEXT_OVERFLOW)) },
+        _ => DecodedPage::Overflow { next: page.u32(NEXT_OVERFLOW) },
     }
 }
 
-fn describe_row(page: View<'_>, item: u8) -> Option<Facts> {
-    StoredRow::head(page, item).map(|(shape, row)| {
-        facts! {
-            item: item,
-            key: row.key(),
-            value: row.value(),
-            whole_len: shape.is_long().then_some(shape.key_len + shape.value_len),
-            first_overflow_page: describe_index(shape.next),
-            deadline_ms: row.expiry.is_timed().then_some(row.expiry.deadline_ms),
-        }
-    })
+fn decode_row(page: View<'_>, item: u8) -> Option<DecodedRow> {
+    let (shape, head) = StoredRow::head(page, item)?;
+    let whole_len = shape.is_long().then_some(shape.key_len + shape.value_len);
+    Some(DecodedRow { item, head, whole_len, first_overflow_page: shape.next })
 }

@@ -1,7 +1,8 @@
-//! Finding the entries of a partition whose pages may be damaged.
+//! Finding the entries of a partition whose pages may be damaged, and decoding single nodes.
 //!
-//! The walk from the root gives exactly what the tree has. Only if that meets a hole are the other
-//! pages searched, for *strays*: leaves that a lost node led to, and rows that a lost leaf did.
+//! The walk from the root gives exactly the tree's entries. Only if it meets a *hole*, a node that
+//! cannot be read, are the other pages searched for *orphans*: the leaves below a lost inner node, and
+//! the rows of a lost leaf.
 
 use std::marker::PhantomData;
 
@@ -11,7 +12,6 @@ use super::ExpiryEntry;
 use super::items::{Entry, Items};
 use super::node::Layout;
 use crate::error::{Error, ErrorKind, Result};
-use crate::findings::{Fact, Facts, facts};
 use crate::memory::{Kind, PageCopy, View};
 use crate::rows::{Link, Pages, StoredRow, Value};
 
@@ -19,16 +19,17 @@ use crate::rows::{Link, Pages, StoredRow, Value};
 pub enum Loss<'a> {
     /// One entry, with its key if that is known.
     Entry(Option<&'a [u8]>),
-    /// The entries of a node. In key order they lie from the one key up to the other.
-    Node(Span<'a>),
+    /// The entries of a node. In key order, their keys lie in this span.
+    Node(KeySpan<'a>),
 }
 
-pub type Span<'a> = (Option<&'a [u8]>, Option<&'a [u8]>);
+/// An inclusive lower bound and an exclusive upper bound, where they are known.
+pub type KeySpan<'a> = (Option<&'a [u8]>, Option<&'a [u8]>);
 
-/// Takes what is found.
+/// Receives the entries that a rescue finds, and the losses that it meets.
 pub trait Finder {
-    /// A stray may have been found before, and the first find is the better one.
-    fn entry(&mut self, key: &[u8], value: Value<'_>, is_stray: bool) -> Result<()>;
+    /// An orphan's key may have been found before. The entry that was found first is then the one to keep.
+    fn entry(&mut self, key: &[u8], value: Value<'_>, is_orphan: bool) -> Result<()>;
 
     fn loss(&mut self, loss: Loss<'_>, cause: Error);
 }
@@ -39,7 +40,7 @@ pub struct Rescue<'a, L> {
     /// The nodes that have been read.
     nodes: FxHashSet<u32>,
     /// The rows that belong to separators, or cannot be read.
-    no_entries: FxHashSet<(u32, u8)>,
+    skipped_rows: FxHashSet<(u32, u8)>,
     /// Some node that could not be read may have had children.
     lacks_parent: bool,
     has_hole: bool,
@@ -48,8 +49,15 @@ pub struct Rescue<'a, L> {
 
 impl<'a, L: Layout> Rescue<'a, L> {
     pub fn new(pages: &'a dyn Pages, finder: &'a mut dyn Finder) -> Self {
-        let (nodes, no_entries, lacks_parent, has_hole, layout) = Default::default();
-        Self { pages, finder, nodes, no_entries, lacks_parent, has_hole, layout }
+        Self {
+            pages,
+            finder,
+            nodes: FxHashSet::default(),
+            skipped_rows: FxHashSet::default(),
+            lacks_parent: false,
+            has_hole: false,
+            layout: PhantomData,
+        }
     }
 
     /// Walks the tree, and tells whether it has a hole.
@@ -57,7 +65,7 @@ impl<'a, L: Layout> Rescue<'a, L> {
         self.descend(root, None, (None, None)).map(|()| self.has_hole)
     }
 
-    fn descend(&mut self, index: u32, level: Option<u8>, span: Span<'_>) -> Result<()> {
+    fn descend(&mut self, index: u32, level: Option<u8>, span: KeySpan<'_>) -> Result<()> {
         let items = self.pages.get_as(index, L::KIND).and_then(|it| {
             let items = Items::of::<L>(it.view());
             match level.is_none_or(|level| level == items.level) && self.nodes.insert(index) {
@@ -68,7 +76,8 @@ impl<'a, L: Layout> Rescue<'a, L> {
         let items = match items {
             Ok(items) => items,
             Err(cause) => {
-                (self.has_hole, self.lacks_parent) = (true, self.lacks_parent || level != Some(0));
+                self.has_hole = true;
+                self.lacks_parent |= level != Some(0);
                 self.finder.loss(Loss::Node(span), cause);
                 return Ok(());
             }
@@ -87,21 +96,21 @@ impl<'a, L: Layout> Rescue<'a, L> {
     }
 
     /// Takes the entries of a leaf, or notes the rows of an inner node.
-    fn take(&mut self, items: &Items, is_stray: bool) -> Result<()> {
+    fn take(&mut self, items: &Items, is_orphan: bool) -> Result<()> {
         for entry in items.entries(0..items.len()).filter(|it| !it.traits.is_placeholder) {
             match entry.traits.link {
-                Some(link) if items.level > 0 => _ = self.no_entries.insert(place_of(link)),
-                Some(link) => self.follow(link, &entry, is_stray)?,
+                Some(link) if items.level > 0 => _ = self.skipped_rows.insert(row_id(link)),
+                Some(link) => self.follow(link, &entry, is_orphan)?,
                 None if items.level > 0 => {}
                 None => {
-                    self.finder.entry(entry.key, Value::without_expiry(entry.value), is_stray)?
+                    self.finder.entry(entry.key, Value::without_expiry(entry.value), is_orphan)?
                 }
             }
         }
         Ok(())
     }
 
-    fn follow(&mut self, link: Link, entry: &Entry<'_>, is_stray: bool) -> Result<()> {
+    fn follow(&mut self, link: Link, entry: &Entry<'_>, is_orphan: bool) -> Result<()> {
         let key = (!entry.traits.is_truncated).then_some(entry.key);
         let row = match self.pages.get_as(link.index(), Kind::Data) {
             Ok(head) => self.read_row(head.view(), link, key)?,
@@ -110,7 +119,10 @@ impl<'a, L: Layout> Rescue<'a, L> {
                 None
             }
         };
-        row.map_or(Ok(()), |row| self.give(&row, is_stray))
+        if let Some(row) = row {
+            self.report_row(&row, is_orphan)?;
+        }
+        Ok(())
     }
 
     fn read_row(
@@ -124,23 +136,23 @@ impl<'a, L: Layout> Rescue<'a, L> {
             Err(cause) => {
                 let in_head = StoredRow::key_in_head(head, link);
                 self.finder.loss(Loss::Entry(key.or(in_head.as_deref())), cause);
-                self.no_entries.insert(place_of(link));
+                self.skipped_rows.insert(row_id(link));
                 Ok(None)
             }
             Ok(row) => Ok(Some(row)),
         }
     }
 
-    fn give(&mut self, row: &StoredRow, is_stray: bool) -> Result<()> {
-        self.finder.entry(row.key(), Value { bytes: row.value(), expiry: row.expiry }, is_stray)
+    fn report_row(&mut self, row: &StoredRow, is_orphan: bool) -> Result<()> {
+        self.finder.entry(row.key(), Value { bytes: row.value(), expiry: row.expiry }, is_orphan)
     }
 
-    /// Searches the pages that are `in_use`. Some of them may be of a tree of deadlines, if the
-    /// partition `has_deadlines`.
+    /// Searches the pages that are `in_use` for orphans. If the partition `has_expiry_index`, some of
+    /// those pages may be that index's nodes, which hold no entries.
     pub fn search(
         &mut self,
         in_use: impl Iterator<Item = u32> + Clone,
-        has_deadlines: bool,
+        has_expiry_index: bool,
     ) -> Result<()> {
         let pages = self.pages;
         let of_kind = |kind| {
@@ -150,7 +162,7 @@ impl<'a, L: Layout> Rescue<'a, L> {
         let mut has_orphans = false;
         for (index, node) in self.lacks_parent.then(|| of_kind(L::KIND)).into_iter().flatten() {
             let items = Items::of::<L>(node.view());
-            if self.nodes.insert(index) && !(has_deadlines && has_only_expiry_entries(&items)) {
+            if self.nodes.insert(index) && !(has_expiry_index && has_only_expiry_entries(&items)) {
                 has_orphans = true;
                 self.take(&items, true)?;
             }
@@ -159,24 +171,24 @@ impl<'a, L: Layout> Rescue<'a, L> {
             .try_for_each(|(index, page)| self.search_rows(index, &page, has_orphans))
     }
 
-    /// If an inner node is lost, a row that looks like a separator's is taken for one.
+    /// If an inner node is lost, a row that looks like a separator's row is skipped.
     fn search_rows(&mut self, index: u32, page: &PageCopy, lacks_inner_node: bool) -> Result<()> {
         let page = page.view();
         for link in StoredRow::links(index, page) {
-            if !self.no_entries.contains(&place_of(link))
+            if !self.skipped_rows.contains(&row_id(link))
                 && let Some(row) = self.read_row(page, link, None)?
                 && !(lacks_inner_node
                     && row.value().is_empty()
                     && L::stored_key(page.size(), row.key()).1)
             {
-                self.give(&row, true)?;
+                self.report_row(&row, true)?;
             }
         }
         Ok(())
     }
 }
 
-fn place_of(link: Link) -> (u32, u8) {
+fn row_id(link: Link) -> (u32, u8) {
     (link.index(), link.item())
 }
 
@@ -189,24 +201,49 @@ fn has_only_expiry_entries(items: &Items) -> bool {
     items.level == 0 && items.entries(0..items.len()).all(is_expiry_entry)
 }
 
-/// The body of a sound node.
-pub fn describe<L: Layout>(node: View<'_>) -> Facts {
+/// The contents of a node of either layout.
+pub struct DecodedNode {
+    /// A leaf has level 0.
+    pub level: u8,
+    /// Only an inner node has a first child.
+    pub first_child: Option<u32>,
+    pub items: Vec<DecodedItem>,
+}
+
+/// An entry of a leaf, or a separator of an inner node.
+pub struct DecodedItem {
+    pub key: DecodedKey,
+    /// The value, if it is in the leaf and not in a row.
+    pub value: Option<Vec<u8>>,
+    pub row: Option<Link>,
+    /// The child after a separator.
+    pub child: Option<u32>,
+}
+
+/// What a node holds of a key.
+pub enum DecodedKey {
+    Hash(u32),
+    Bytes { bytes: Vec<u8>, is_truncated: bool },
+}
+
+/// Decodes a node whose structure has been validated.
+pub fn decode_node<L: Layout>(node: View<'_>) -> DecodedNode {
     let items = Items::of::<L>(node);
-    let (has_keys, is_leaf) = (L::KIND == Kind::KeyNode, items.level == 0);
-    let item = |Entry { key, value, traits }| {
-        facts! {
-            hash: (!has_keys).then(|| format!("{:08x}", traits.hash)),
-            key: has_keys.then_some(key),
-            key_is_cut: (has_keys && traits.is_truncated).then_some(true),
-            value: (is_leaf && traits.link.is_none()).then_some(value),
-            row_page: traits.link.map(Link::index),
-            row_item: traits.link.map(Link::item),
-            child: traits.child.map(|child| child.index()),
-        }
+    let is_leaf = items.level == 0;
+    let decode_item = |Entry { key, value, traits }| DecodedItem {
+        key: match L::KIND {
+            Kind::KeyNode => {
+                DecodedKey::Bytes { bytes: key.to_vec(), is_truncated: traits.is_truncated }
+            }
+            _ => DecodedKey::Hash(traits.hash),
+        },
+        value: (is_leaf && traits.link.is_none()).then(|| value.to_vec()),
+        row: traits.link,
+        child: traits.child.map(|child| child.index()),
     };
-    facts! {
+    DecodedNode {
         level: items.level,
         first_child: (!is_leaf).then(|| items.first_child.index()),
-        items: Fact::list(items.entries(0..items.len()).map(item)),
+        items: items.entries(0..items.len()).map(decode_item).collect(),
     }
 }

@@ -1,7 +1,7 @@
-//! Reading a log on past its damage, and back into its archive. Nothing is written.
+//! Reads a WAL and its archive, and continues past damage. Nothing is written.
 //!
-//! It ends where a [`Replay`](super::Replay) would: at a place without a frame that no mark vouches
-//! for.
+//! The walk ends where a [`Replay`](super::Replay) would: at the first LSN that has no frame, and that
+//! no sync mark covers.
 
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Unbounded};
@@ -13,15 +13,16 @@ use super::{Lsn, MAX_RECORD_LEN, archive};
 use crate::disk::Disk;
 use crate::error::{Error, Result, reserve};
 
-/// Users' bytes can look like the heads of long frames at every place, and each is a checksum over
-/// that length. So the searches in a segment check this many bytes, and after that only short frames.
+/// Users' bytes can look like the header of a long frame at every offset, and each such header costs a
+/// checksum over its length. So the searches in a segment check this many bytes, and after that they
+/// check only short frames.
 const SEARCH_BYTES: usize = 128 * MAX_SIZE;
 const SHORT_FRAME_LEN: usize = 1 << 10;
 
-/// What lies at some place of a log. A record that spans segments is where its last part is.
+/// What a walk finds at an LSN. A record that spans segments has the LSN of its last fragment.
 pub enum Sight<'a> {
     Record(&'a [u8]),
-    /// The log was synced through this pointer.
+    /// A sync mark: the WAL was synced up to this LSN.
     Mark(Lsn),
     Closed,
     /// Records are missing here.
@@ -46,7 +47,7 @@ impl<'a> Segments<'a> {
         Ok(Self { disk, names })
     }
 
-    /// The bytes of the log, and of its archive.
+    /// The bytes of the WAL, and of its archive.
     pub fn sizes(&self) -> Result<(u64, u64)> {
         let (mut live, mut archived) = (0, 0);
         for name in self.names.values() {
@@ -56,14 +57,15 @@ impl<'a> Segments<'a> {
         Ok((live, archived))
     }
 
-    /// The oldest place from which no segment is missing.
+    /// The oldest LSN from which no segment is missing.
     pub fn start(&self) -> Option<Lsn> {
         let first =
             self.names.keys().rfind(|index| !self.names.contains_key(&index.wrapping_sub(1)));
         first.map(|&index| Lsn::new(index, Header::LEN))
     }
 
-    /// Shows `visit` all that follows `from`. Only its errors end that early.
+    /// Calls `visit` for each item from `from` on. Damage does not end the walk, but an error of `visit`
+    /// does.
     pub fn walk(&self, from: Lsn, visit: &mut Visitor<'_>) -> Result<()> {
         let mut walk = Walk { segments: self, visit, log_id: None, synced: None, fragments: None };
         let mut next = Some(from);
@@ -81,12 +83,14 @@ impl<'a> Segments<'a> {
         self.names.get(&index).cloned().unwrap_or_else(|| segment::name(index))
     }
 
-    /// A segment that is cut off opens too, with its fault.
+    /// A segment that is truncated opens too, and its fault is returned beside the reader.
     fn open(&self, index: u64, log_id: Option<u64>) -> Result<(SegmentReader, Option<Error>)> {
-        let (name, disk) = (self.name(index), self.disk);
+        let name = self.name(index);
+        let disk = self.disk;
         let path = disk.path(&name);
         let file = disk.open(&name)?.map_or_else(|| segment::open_file(disk, index), Ok)?;
-        let (mut header, len) = (Header::read(&*file, &path)?, file.len()?);
+        let mut header = Header::read(&*file, &path)?;
+        let len = file.len()?;
         if header.index != index || log_id.is_some_and(|id| id != header.log_id) {
             return Err(Error::corrupted(format_args!("{path:?} holds another segment")));
         }
@@ -102,16 +106,17 @@ struct Walk<'w, 'v> {
     segments: &'w Segments<'w>,
     visit: &'w mut Visitor<'v>,
     log_id: Option<u64>,
-    /// How far the marks say that the log was synced, once the first gap has raised the question.
+    /// How far the sync marks say that the WAL was synced. It is looked up at the first gap.
     synced: Option<Lsn>,
     /// The beginning of a record that spans segments.
     fragments: Option<Vec<u8>>,
 }
 
 impl Walk<'_, '_> {
-    /// Reads one segment from `at`, and gives the place to go on from.
+    /// Reads one segment from `at`, and gives the LSN to continue from.
     fn segment(&mut self, mut at: Lsn) -> Result<Option<Lsn>> {
-        let (segments, index) = (self.segments, at.index());
+        let segments = self.segments;
+        let index = at.index();
         let later = segments.after(index).next().map(|it| Lsn::new(it, Header::LEN));
         let (mut reader, cut) = match segments.open(index, self.log_id) {
             Ok(opened) => opened,
@@ -170,7 +175,8 @@ impl Walk<'_, '_> {
         }
     }
 
-    /// `reader` has the segment of `at`. What cannot be read may have had any mark.
+    /// `reader` has the segment of `at`. An unreadable segment counts as synced, since it may have had
+    /// any sync mark.
     fn is_synced_past(&mut self, at: Lsn, reader: &mut SegmentReader) -> bool {
         let (segments, log_id) = (self.segments, self.log_id);
         let find = || {
@@ -183,8 +189,8 @@ impl Walk<'_, '_> {
     }
 
     fn hole(&self, at: Lsn) -> Error {
-        let (path, offset) =
-            (self.segments.disk.path(&self.segments.name(at.index())), at.offset());
+        let path = self.segments.disk.path(&self.segments.name(at.index()));
+        let offset = at.offset();
         Error::corrupted(format_args!(
             "{path:?} is damaged at offset {offset}: \
              no record is there, though the log was synced beyond it"
@@ -203,11 +209,4 @@ fn furthest_mark(reader: &mut SegmentReader, mut offset: usize) -> Result<Lsn> {
         (furthest, offset) = (furthest.max(reader.marked(mark)), mark.end());
     }
     Ok(furthest)
-}
-
-impl Lsn {
-    /// The digits of its segment's name, and its offset there.
-    pub fn describe(self) -> String {
-        format!("{:x}:{}", self.index(), self.offset())
-    }
 }

@@ -34,7 +34,7 @@ fn each_command_has_help_with_an_example() {
 }
 
 #[test]
-fn misuse_is_told_and_creates_nothing() {
+fn misuse_is_reported_and_creates_nothing() {
     let shell = Shell::new();
     for (words, message) in [
         ("", "Usage:"),
@@ -91,7 +91,7 @@ fn readers_change_no_byte_even_after_a_kill() {
 }
 
 #[test]
-fn a_directory_in_use_is_said_to_be_so() {
+fn a_directory_in_use_is_refused_with_its_own_exit_code() {
     let shell = Shell::with(Options::new(), [("k", "v")]);
     let writer = shell.region("data");
     for words in READERS.iter().chain(&WRITERS) {
@@ -105,7 +105,7 @@ fn a_directory_in_use_is_said_to_be_so() {
 }
 
 #[test]
-fn a_write_keeps_the_archive_of_the_log() {
+fn a_write_keeps_the_wal_archive() {
     let shell = Shell::new();
     for _ in 0..3 {
         let region = Region::open(&shell.options("data").wal_archive_size(1 << 20)).unwrap();
@@ -134,7 +134,7 @@ fn a_closed_pipe_ends_a_command_quietly_and_a_full_disk_does_not() {
 }
 
 #[test]
-fn the_exit_code_tells_of_damage_when_nobody_reads() {
+fn the_exit_code_reports_damage_even_if_the_output_pipe_is_closed() {
     let shell = sample().0.damaged(1, 1).shell();
     let mut verify = shell.command(PAGEMEM, "verify data");
     Finished::of(verify.stdout(closed_pipe()).stderr(closed_pipe()), b"").ends(DAMAGE, "");

@@ -22,7 +22,8 @@ fn definition(shell: &Shell, dir: &str) -> [Value; 6] {
     ["order", "partitions", "ttl_ms", "ttl_from", "schema", "indexes"].map(|it| cache[it].clone())
 }
 
-/// The cache `c` of `data` has `count` entries. Entry `n` lives `n % 3` hours, or for ever if that is 0.
+/// The cache `c` of `data` has `count` entries. Entry `n` has a TTL of `n % 3` hours, or no expiry
+/// if that is 0.
 fn with_deadlines(count: u32) -> Shell {
     let shell = Shell::new();
     let region = shell.region("data");

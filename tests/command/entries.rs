@@ -10,7 +10,7 @@ use crate::shell::*;
 use crate::support::Model;
 
 #[test]
-fn what_is_put_is_got_until_it_is_removed() {
+fn get_returns_what_put_stored_until_it_is_removed() {
     let shell = Shell::new();
     assert_eq!(shell.run("put data users ada 1815").done().text(), "");
     shell.run("put data users -1 -2").done();
@@ -84,7 +84,7 @@ fn options_shape_a_new_region_and_a_new_cache() {
 }
 
 #[test]
-fn writes_keep_to_the_schema_and_keep_the_indexes() {
+fn writes_are_checked_against_the_schema_and_update_the_indexes() {
     let shell = killed(|it| it, |region| add_people(region, 3)).shell();
     shell.run("put data people 9 text").ends(MISUSE, "row");
     shell.feed("put data people 9", person("person 1", 1)).ends(MISUSE, "by_name");

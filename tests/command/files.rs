@@ -13,7 +13,7 @@ use crate::support::{MIB, Model, ORDERS, key, value};
 // The types of page.
 pub const META: u8 = 1;
 pub const DATA: u8 = 2;
-pub const FRAGMENT: u8 = 3;
+pub const OVERFLOW: u8 = 3;
 pub const TRUNK: u8 = 4;
 pub const HASH_NODE: u8 = 5;
 pub const KEY_NODE: u8 = 6;
@@ -24,7 +24,7 @@ pub const LEVEL: usize = 40;
 pub struct Files(pub BTreeMap<String, Vec<u8>>);
 
 impl Files {
-    /// Of a region that is open and at rest, this is what a kill would leave.
+    /// Reads the files. If the region is open and idle, they are what a kill would leave.
     pub fn read(dir: &Path) -> Self {
         let read = |file: fs::DirEntry| {
             Some((file.file_name().into_string().unwrap(), fs::read(file.path()).ok()?))
@@ -32,7 +32,7 @@ impl Files {
         Self(dir.read_dir().unwrap().flatten().filter_map(read).collect())
     }
 
-    /// Puts them in the region `data` of a new shell.
+    /// Writes the files to the region `data` of a new shell.
     pub fn shell(&self) -> Shell {
         let shell = Shell::new();
         let dir = shell.path("data");
@@ -50,7 +50,7 @@ impl Files {
         self.0[&self.name_of(cache)].chunks(PAGE_SIZE).skip(1)
     }
 
-    /// The pages of a type, but for those that a trunk lists as free.
+    /// The pages of a type, except those that a trunk lists as free.
     pub fn find(&self, cache: u32, kind: u8) -> Vec<usize> {
         let free = self.free_pages(cache);
         let found = self.pages(cache).enumerate().filter(|(_, page)| page[0] == kind);
@@ -87,7 +87,7 @@ impl Files {
         self
     }
 
-    /// Flips a bit where the log has `bytes`.
+    /// Flips a bit where the WAL has `bytes`.
     pub fn with_damaged_record(mut self, bytes: &[u8]) -> Self {
         let find = |file: &[u8]| file.windows(bytes.len()).position(|it| it == bytes);
         let mut segments = self.0.iter_mut().filter(|(name, _)| name.starts_with("log-"));

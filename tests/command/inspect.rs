@@ -20,7 +20,7 @@ fn writes(region: &Region) {
 }
 
 #[test]
-fn the_list_of_files_gives_the_numbers_of_caches() {
+fn the_list_of_files_gives_the_ids_of_caches() {
     let (files, _) = sample();
     let report = files.shell().run("inspect data --json").done().json();
     let told = ["cache_id", "cache", "pages", "file"].map(|it| report["partitions"][2][it].clone());
@@ -41,10 +41,11 @@ fn a_page_of_each_type_is_decoded() {
     };
     assert_eq!(page(1, META, "meta")["entries"], entries.len());
     assert_eq!(page(1, TRUNK, "trunk")["free_pages"], json!(files.free_pages(1)));
-    assert!(page(1, FRAGMENT, "fragment").get("next_fragment").is_some());
+    assert!(page(1, OVERFLOW, "fragment").get("next_fragment").is_some());
     assert_eq!(page(1, HASH_NODE, "hash node")["level"], 1);
     assert!(page(2, KEY_NODE, "key node")["items"][0]["child"].is_u64());
     let row = &page(1, DATA, "data")["rows"][0];
+    assert!(row.get("first_fragment").is_some(), "{row}");
     let [key, value] = ["key", "value"].map(|it| hex::decode(row[it].as_str().unwrap()).unwrap());
     assert!(entries[&key].starts_with(&value), "{row}");
     shell.run("inspect data --page 1:0:9999").ends(NOT_FOUND, "no page 9999");
@@ -62,7 +63,7 @@ fn a_damaged_page_is_shown_with_its_fault_and_as_far_as_it_can_be_decoded() {
 }
 
 #[test]
-fn the_log_is_decoded_from_the_last_checkpoint_or_from_its_start() {
+fn the_wal_is_decoded_from_the_last_checkpoint_or_from_its_start() {
     let shell = killed(|it| it.wal_archive_size(1 << 20), writes).shell();
     let changes = |words: &str| {
         let mut records = records(&shell.run(&format!("inspect data --log --json {words}")).done());
@@ -91,7 +92,7 @@ fn physical_records_are_decoded() {
 }
 
 #[test]
-fn the_log_is_decoded_on_past_damage() {
+fn decoding_the_wal_continues_past_damage() {
     let shell = killed(|it| it, writes).with_damaged_record(b"late").shell();
     let mut records = records(&shell.run("inspect data --log --json").ends(DAMAGE, "the log is"));
     records.retain(|it| it["kind"] != "mark");

@@ -53,7 +53,7 @@ fn a_damaged_page_costs_only_the_entries_in_it_and_those_are_counted() {
                 _ if files.free_pages(cache).contains(&index) => 0,
                 DATA => page[42],
                 KEY_NODE if page[LEVEL] == 0 => page[42],
-                FRAGMENT => 1,
+                OVERFLOW => 1,
                 _ => 0,
             };
             assert!(lost.len() <= most.into(), "{case}");
@@ -66,7 +66,7 @@ fn a_damaged_page_costs_only_the_entries_in_it_and_those_are_counted() {
 }
 
 #[test]
-fn without_a_manifest_the_entries_are_found_and_said_to_be_in_doubt() {
+fn without_a_manifest_the_entries_are_found_and_reported_as_possibly_out_of_date() {
     let (files, entries) = sample();
     let mut pages_alone = files.clone();
     pages_alone.0.retain(|name, _| name.starts_with("part-"));
@@ -105,7 +105,7 @@ fn a_missing_or_short_file_costs_no_other_cache_anything() {
 }
 
 #[test]
-fn the_log_is_applied_on_past_a_damaged_record() {
+fn the_wal_records_after_a_damaged_one_are_applied() {
     let files = killed(
         |it| it,
         |region| {
@@ -197,7 +197,7 @@ fn a_salvage_that_runs_out_of_room_leaves_nothing_that_opens() {
 }
 
 #[test]
-fn a_partition_that_was_being_filled_is_not_passed_off_as_whole() {
+fn a_partition_that_was_being_filled_is_still_marked_so_in_the_copy() {
     let files = killed(
         |it| it,
         |region| {

@@ -51,7 +51,7 @@ fn control_bytes_are_escaped() {
 }
 
 #[test]
-fn names_steer_no_terminal() {
+fn control_characters_in_names_are_escaped() {
     let (shell, name) = (Shell::new(), "a\x1b[2J\u{9b}\x7fz");
     shell.run(&format!("put data {name} k v")).done();
     for words in ["info data", "info data --json", "inspect data", &format!("get data {name} x")] {

@@ -30,7 +30,7 @@ fn damage_to_a_free_page_is_no_fault() {
 #[test]
 fn every_damaged_page_is_listed_once_with_its_cache_and_its_file() {
     let (mut files, _) = sample();
-    let kinds = [(1, HASH_NODE), (1, DATA), (1, FRAGMENT), (2, KEY_NODE), (2, DATA), (2, TRUNK)];
+    let kinds = [(1, HASH_NODE), (1, DATA), (1, OVERFLOW), (2, KEY_NODE), (2, DATA), (2, TRUNK)];
     let pages = kinds.map(|(cache, kind)| (cache, files.find(cache, kind)[0]));
     for (cache, index) in pages {
         files = files.damaged(cache, index);
@@ -44,7 +44,7 @@ fn every_damaged_page_is_listed_once_with_its_cache_and_its_file() {
 }
 
 #[test]
-fn faults_of_structure_are_listed_past_the_first() {
+fn every_structural_fault_is_listed() {
     /// In a meta page, and in a node in key order.
     const ENTRIES: usize = 56;
     const SLOTS: usize = 50;
@@ -92,12 +92,14 @@ fn pages_are_checked_also_in_a_region_that_does_not_open() {
 }
 
 #[test]
-fn each_damaged_record_of_the_log_is_listed() {
+fn each_damaged_wal_record_is_listed() {
     let files = killed(
         |it| it,
         |region| {
             let cache = region.cache("c", &Options::new()).unwrap();
-            ["first", "second", "third", "last"].iter().for_each(|it| cache.put(it, "").unwrap());
+            for key in ["first", "second", "third", "last"] {
+                cache.put(key, "").unwrap();
+            }
         },
     );
     let faults = faults(&files.with_damaged_record(b"first").with_damaged_record(b"third"));
@@ -105,7 +107,7 @@ fn each_damaged_record_of_the_log_is_listed() {
 }
 
 #[test]
-fn no_forged_page_makes_an_examination_fail() {
+fn a_forged_page_is_at_worst_reported_as_damage() {
     let ((files, _), mut rng) = (sample(), rng(0));
     for _ in 0..scaled(25) {
         let cache = rng.u32(0..3);

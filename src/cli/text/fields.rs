@@ -1,4 +1,4 @@
-//! The header fields that carry what LMDB has no field for. `mdb_load` names each and ignores it.
+//! The header fields that carry what LMDB has no field for. `mdb_load` warns of each and ignores it.
 //!
 //! ```text
 //! pagemem_order=hash                     also partitions, ttl and ttl_from, as options are written
@@ -18,7 +18,7 @@ use super::Format;
 pub const PREFIX: &str = "pagemem_";
 pub const EXPIRY: &str = "expiry";
 
-/// All that makes a cache, apart from its entries.
+/// A cache's settings, schema and indexes.
 #[derive(Default)]
 pub struct CacheDefinition {
     /// The options that differ from the defaults of `load`, by name and as text.

@@ -13,7 +13,7 @@ const MAX_DEPTH: u64 = 32;
 /// Pages 0 and 1 are meta pages, and no map has more pages than the addresses allow.
 const PAGES: std::ops::Range<u64> = 2..1 << 40;
 
-/// Whether an entry is such a record: its value must describe a tree that can exist.
+/// Whether an entry is the record of a named database. Its value must describe a tree that can exist.
 pub fn is_database_record(key: &[u8], value: &[u8]) -> bool {
     if !matches!(value.len(), 28 | 48) || key.contains(&0) {
         return false;

@@ -2,7 +2,8 @@
 //!
 //! `mdb_load` stops at any unknown line among the entries, and so deadlines go in headers. A cache
 //! with deadlines is written as many short *sections*, each with a header and `DATA=END`. A section
-//! that has `pagemem_expiry` is never the last, so that a dump that ends after it is known to be cut.
+//! that has `pagemem_expiry` is never the last, so that a dump that ends after it is known to be
+//! truncated.
 
 use std::mem;
 
@@ -27,7 +28,7 @@ pub struct Writer {
     first_fields: String,
     /// The entries that have not been written yet.
     lines: Vec<u8>,
-    /// Their expiries, in a dump with deadlines.
+    /// The expiries of the unwritten entries, in a dump with deadlines.
     expiries: Option<Vec<Option<WallExpiry>>>,
 }
 

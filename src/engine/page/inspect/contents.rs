@@ -1,12 +1,13 @@
-//! Which caches an image has, once its log is taken into account.
+//! Which caches an offline region has, once its WAL is applied to its catalog.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::image::Image;
+use super::describe_wal::lsn_text;
+use super::faults::Faults;
+use super::offline_region::OfflineRegion;
 use crate::engine::page::state::record::{self, Action, SetTtl, Transition, Write};
 use crate::engine::page::state::{Mark, Note, Settings, decode_notes};
 use crate::error::{Error, Result};
-use crate::findings::Faults;
 use crate::indexing::Table;
 use crate::page_store::Part;
 use crate::rows::{Expiry, INDEX_PARTITION, Value};
@@ -17,7 +18,7 @@ use crate::wal::{Lsn, Sight};
 const CATALOG: CacheId = Settings::CATALOG.id;
 
 /// What the catalog says of a cache.
-pub struct Described {
+pub struct CatalogEntry {
     pub name: String,
     pub config: CacheConfig,
     pub table: Option<Table>,
@@ -25,63 +26,72 @@ pub struct Described {
 
 #[derive(Default)]
 pub struct Contents {
-    /// A cache whose entry in the catalog is lost has no description.
-    pub caches: BTreeMap<CacheId, Option<Described>>,
-    /// Where the log empties a cache, or one partition of it, for the last time.
+    /// A cache whose entry in the catalog is lost has `None`.
+    pub caches: BTreeMap<CacheId, Option<CatalogEntry>>,
+    /// Where the WAL empties a cache, or one partition of it, for the last time.
     emptied_at: BTreeMap<(CacheId, Option<usize>), Lsn>,
     /// The partitions that a stream was filling.
     pub being_filled: BTreeSet<(CacheId, usize)>,
-    /// The caches that the log changes.
+    /// The caches that the WAL changes.
     pub changed: BTreeSet<CacheId>,
-    /// The clock's mark, as it is stored.
+    /// The catalog's entry for the region's clock, still encoded.
     pub mark: Option<Vec<u8>>,
-    /// The latest time that a record was written at, as far as they tell.
+    /// The latest time at which a TTL in the WAL began.
     pub latest_ms: u64,
-    /// How many writes the log has.
+    /// How many writes the WAL has.
     pub writes: u64,
-    /// No entry of the catalog, and no record of the log, is missing.
+    /// No entry of the catalog, and no record of the WAL, is missing.
     pub is_whole: bool,
 }
 
 impl Contents {
-    /// Notes the faults of the catalog and of the log.
-    pub fn read(image: &Image) -> Result<Self> {
-        let (entries, written, dropped) = Default::default();
-        let contents = Self { is_whole: true, ..Self::default() };
-        let mut reading = Reading { contents, entries, written, dropped, faults: &image.faults };
-        if let Some(part) = image.offline.part(CATALOG.0, INDEX_PARTITION) {
-            let pages = image.pages_of(part);
-            let survey = pages.survey();
-            survey.faults.iter().for_each(|fault| image.faults.note(in_catalog(fault)));
-            pages.rescue::<KeyOrder>(&survey, &mut reading)?;
+    /// Notes the faults of the catalog and of the WAL.
+    pub fn read(offline: &OfflineRegion) -> Result<Self> {
+        let mut builder = ContentsBuilder {
+            contents: Self { is_whole: true, ..Self::default() },
+            entries: BTreeMap::new(),
+            written: BTreeSet::new(),
+            dropped: BTreeSet::new(),
+            faults: &offline.faults,
+        };
+        if let Some(part) = offline.store.part(CATALOG.0, INDEX_PARTITION) {
+            let pages = offline.pages_of(part);
+            let summary = pages.summarize();
+            for fault in &summary.faults {
+                offline.faults.note(in_catalog(fault));
+            }
+            pages.rescue::<KeyOrder>(&summary, &mut builder)?;
         }
-        let noted = decode_notes(image.offline.notes(), |note| {
+        let noted = decode_notes(offline.store.notes(), |note| {
             if let Note::Partition { cache, partition_index, state, .. } = note {
-                reading.note_state(cache, partition_index, state);
+                builder.note_state(cache, partition_index, state);
             }
             Ok(())
         });
-        noted.unwrap_or_else(|fault| image.faults.note(fault));
-        image.walk_wal(&mut |at, sight| {
-            let outcome = match sight {
+        if let Err(fault) = noted {
+            offline.faults.note(fault);
+        }
+        offline.walk_wal(&mut |at, item| {
+            let outcome = match item {
                 Sight::Record(record) => record::decode(record, |action| {
-                    reading.act(at, action);
+                    builder.apply(at, action);
                     Ok(())
                 })
-                .map_err(|fault| fault.context(format_args!("at {}", at.describe()))),
+                .map_err(|fault| fault.context(format_args!("at {}", lsn_text(at)))),
                 Sight::Damage(fault) => Err(fault),
                 Sight::Mark(_) | Sight::Closed => Ok(()),
             };
             if let Err(fault) = outcome {
-                image.faults.note_doubt(fault);
-                reading.contents.is_whole = false;
+                offline.faults.note_out_of_date(fault);
+                builder.contents.is_whole = false;
             }
             Ok(())
         })?;
-        Ok(reading.finish(image.offline.parts().map(|part| CacheId(part.cache))))
+        Ok(builder.finish(offline.store.parts().map(|part| CacheId(part.cache))))
     }
 
-    /// Whether the log empties a partition after `at`. Without a place, that takes a clear.
+    /// Whether the WAL empties a partition after `at`. Without a partition index, only a clear of
+    /// the whole cache counts.
     pub fn is_emptied_after(&self, at: Lsn, id: CacheId, partition_index: Option<usize>) -> bool {
         [None, partition_index]
             .iter()
@@ -113,7 +123,7 @@ fn in_catalog(fault: &Error) -> Error {
     fault.context("in the catalog")
 }
 
-struct Reading<'a> {
+struct ContentsBuilder<'a> {
     contents: Contents,
     /// The catalog so far.
     entries: BTreeMap<Vec<u8>, Vec<u8>>,
@@ -122,8 +132,8 @@ struct Reading<'a> {
     faults: &'a Faults,
 }
 
-impl Reading<'_> {
-    fn act(&mut self, at: Lsn, action: Action<'_>) {
+impl ContentsBuilder<'_> {
+    fn apply(&mut self, at: Lsn, action: Action<'_>) {
         match action {
             Action::Write(Write { cache: CATALOG, key, value: Some(value) }) => {
                 self.entries.insert(key.to_vec(), value.bytes.to_vec());
@@ -143,9 +153,9 @@ impl Reading<'_> {
             }
             Action::Transition(Transition { cache, partition_index, state, empties, .. }) => {
                 self.contents.changed.insert(cache);
-                self.contents
-                    .emptied_at
-                    .extend(empties.then_some(((cache, Some(partition_index)), at)));
+                if empties {
+                    self.contents.emptied_at.insert((cache, Some(partition_index)), at);
+                }
                 self.note_state(cache, partition_index, state);
             }
         }
@@ -175,7 +185,7 @@ impl Reading<'_> {
             let name = String::from_utf8(name).map_err(|_| Error::corrupted("a name is wrong"));
             match name.and_then(|name| Ok((name, Settings::decode(&entry)?))) {
                 Ok((name, (Settings { id, config, .. }, table))) => {
-                    contents.caches.insert(id, Some(Described { name, config, table }));
+                    contents.caches.insert(id, Some(CatalogEntry { name, config, table }));
                 }
                 Err(fault) => {
                     faults.note(in_catalog(&fault));
@@ -183,7 +193,7 @@ impl Reading<'_> {
                 }
             }
         }
-        // With nothing missing, a write to an unknown cache is from before its drop.
+        // If nothing is missing, an unknown cache that the WAL writes to was dropped later.
         let written = written.into_iter().filter(|_| !contents.is_whole);
         for id in stored.chain(written).filter(|id| *id != CATALOG && !dropped.contains(id)) {
             contents.caches.entry(id).or_insert(None);
@@ -192,7 +202,7 @@ impl Reading<'_> {
     }
 }
 
-impl Finder for Reading<'_> {
+impl Finder for ContentsBuilder<'_> {
     fn entry(&mut self, key: &[u8], value: Value<'_>, _: bool) -> Result<()> {
         self.entries.entry(key.to_vec()).or_insert_with(|| value.bytes.to_vec());
         Ok(())

@@ -1,4 +1,4 @@
-//! Deadlines on their way into a dump and out of one, between the region's clock and the wall clock.
+//! Converts deadlines between the region's clock and the wall clock, for `dump` and `load`.
 
 use crate::engine::page::read::read_stored;
 use crate::engine::page::state::{CacheHandle, MAX_DRIFT_MS};
@@ -37,7 +37,8 @@ impl Deadlines for CacheHandle {
         expiry: WallExpiry,
         owner: Owner,
     ) -> Result<bool> {
-        let (Self { region, cache }, ttl) = (self, Ttl::from_ms(expiry.ttl_ms));
+        let Self { region, cache } = self;
+        let ttl = Ttl::from_ms(expiry.ttl_ms);
         let Some(ttl_ms) = ttl.ms() else {
             return self.write_with_ttl(key, bytes, ttl, owner).map(|()| true);
         };

@@ -1,17 +1,17 @@
-//! Copying what can be read of a region into a new one: the pages, then the log, then the indexes.
+//! Copying what can be read of a region into a new one: the pages, then the WAL, then the indexes.
 //!
 //! Entries keep their deadlines, and the new region takes over the old one's clock. Nothing expires
-//! until the whole log is applied, since a later record may give an entry a longer life.
+//! until the whole WAL is applied, since a later record may extend an entry's deadline.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::contents::{Contents, Described};
-use super::image::{Image, ROOT_PAGE};
+use super::contents::{CatalogEntry, Contents};
+use super::offline_region::{OfflineRegion, ROOT_PAGE};
+use super::report::{Fact, Facts, Progress, Verdict, facts};
 use crate::engine::page::ddl::{apply_transition, create_index, open_cache};
-use crate::engine::page::read::current_expiry;
-use crate::engine::page::read::read_stored;
+use crate::engine::page::read::{current_expiry, read_stored};
 use crate::engine::page::recovery::resume_clock;
 use crate::engine::page::region_api::PageEngine;
 use crate::engine::page::state::record::{self, Action, SetTtl, Transition, Write};
@@ -19,12 +19,10 @@ use crate::engine::page::state::{Cache, Mark, Note, Region, decode_notes, with_l
 use crate::engine::page::write::{Author, Change, apply_one, resume_expiry, with_locked_key};
 use crate::error::ErrorKind::{InvalidArgument, UniqueViolation};
 use crate::error::{Error, Result};
-use crate::findings::{Fact, Facts, Progress, Verdict, facts};
 use crate::locks::Owner;
 use crate::memory::Kind;
 use crate::page_store::Part;
-use crate::rows::Pages;
-use crate::rows::{INDEX_PARTITION, Value};
+use crate::rows::{INDEX_PARTITION, Pages, Value};
 use crate::schema::Schema;
 use crate::storage::{
     CacheId, CacheRequest, Engine, ExternalLog, Order, PartitionState, Position, RegionConfig,
@@ -35,33 +33,41 @@ use crate::wal::Sight;
 
 /// `target` describes a new persistent region.
 pub fn salvage(
-    image: &Image,
+    offline: &OfflineRegion,
     mut target: RegionConfig,
     progress: &Progress<'_>,
 ) -> Result<Verdict> {
-    let contents = Contents::read(image)?;
-    target.page_size.get_or_insert(image.offline.page_size());
-    target.persistence.iter_mut().for_each(|it| it.wal_mode = WalMode::None);
+    let contents = Contents::read(offline)?;
+    target.page_size.get_or_insert(offline.store.page_size());
+    if let Some(persistence) = &mut target.persistence {
+        persistence.wal_mode = WalMode::None;
+    }
     let engine = PageEngine::open(target)?;
-    let parts = contents.caches.keys().flat_map(|&id| entry_parts(image, id));
-    let counted = parts.filter_map(|part| image.pages_of(part).survey().meta);
+    let parts = contents.caches.keys().flat_map(|&id| entry_parts(offline, id));
+    let counted = parts.filter_map(|part| offline.pages_of(part).summarize().meta);
     let work = counted.fold(contents.writes, |sum, meta| sum.saturating_add(meta.entries));
-    let (region, done) = (&engine.region, Default::default());
-    let job = Job { image, contents: &contents, region, progress, work, done };
+    let job = Job {
+        offline,
+        contents: &contents,
+        region: &engine.region,
+        progress,
+        work,
+        done: Cell::new(0),
+    };
 
     let mut transfers = BTreeMap::new();
     for (&id, described) in &contents.caches {
         let mut transfer = Transfer::begin(&job, id, described.as_ref())?;
-        let mut kept = entry_parts(image, id).filter(|part| contents.keeps(part));
+        let mut kept = entry_parts(offline, id).filter(|part| contents.keeps(part));
         kept.try_for_each(|part| transfer.take_part(part))?;
         transfers.insert(id, transfer);
     }
-    job.apply_log(&mut transfers)?;
+    job.apply_wal(&mut transfers)?;
     job.start_clock()?;
     transfers.values_mut().try_for_each(Transfer::build_indexes)?;
 
     let is_complete = contents.is_whole
-        && !image.faults.is_in_doubt()
+        && !offline.faults.may_be_out_of_date()
         && transfers.values().all(Transfer::is_complete);
     if is_complete {
         job.copy_replication_state(&engine, &transfers)?;
@@ -70,25 +76,25 @@ pub fn salvage(
         transfer.mark_being_filled();
     }
     let facts = facts! {
-        faults: image.faults.list(),
-        caches: Fact::list(transfers.into_values().map(Transfer::into_report)),
-        may_be_out_of_date: image.faults.is_in_doubt(),
-        complete: is_complete,
+        "faults": offline.faults.list(),
+        "caches": Fact::list(transfers.into_values().map(Transfer::into_report)),
+        "may_be_out_of_date": offline.faults.may_be_out_of_date(),
+        "complete": is_complete,
     };
     engine.close().map(|()| Verdict { facts, is_good: is_complete })
 }
 
 /// A cache's partitions, without that of its indexes.
-fn entry_parts(image: &Image, cache: CacheId) -> impl Iterator<Item = &Part> {
-    image.offline.parts_of(cache.0).filter(|part| part.partition != INDEX_PARTITION)
+fn entry_parts(offline: &OfflineRegion, cache: CacheId) -> impl Iterator<Item = &Part> {
+    offline.store.parts_of(cache.0).filter(|part| part.partition != INDEX_PARTITION)
 }
 
 struct Job<'a> {
-    image: &'a Image,
+    offline: &'a OfflineRegion,
     contents: &'a Contents,
     region: &'a Arc<Region>,
     progress: &'a Progress<'a>,
-    /// How many entries and writes are expected, and how many have come.
+    /// How many entries and writes are expected, and how many have been handled.
     work: u64,
     done: Cell<u64>,
 }
@@ -99,9 +105,9 @@ impl Job<'_> {
         (self.progress)(self.done.get().min(self.work), self.work);
     }
 
-    fn apply_log(&self, transfers: &mut BTreeMap<CacheId, Transfer<'_>>) -> Result<()> {
-        self.image.walk_wal(&mut |at, sight| {
-            let Sight::Record(record) = sight else { return Ok(()) };
+    fn apply_wal(&self, transfers: &mut BTreeMap<CacheId, Transfer<'_>>) -> Result<()> {
+        self.offline.walk_wal(&mut |at, item| {
+            let Sight::Record(record) = item else { return Ok(()) };
             // Reading the contents has noted a record that is malformed.
             let mut outcome = Ok(());
             let _ = record::decode(record, |action| {
@@ -120,7 +126,8 @@ impl Job<'_> {
     }
 
     fn start_clock(&self) -> Result<()> {
-        let (region, stored) = (self.region, &self.region.catalog.stored);
+        let region = self.region;
+        let stored = &region.catalog.stored;
         if let Some(mark) = &self.contents.mark {
             with_locked_key(region, stored, Mark::KEY, 0, |session, probe| {
                 apply_one(
@@ -136,13 +143,13 @@ impl Job<'_> {
     }
 
     /// Only a complete copy may claim the old region's applied indexes and positions. The manifest
-    /// has those of the last checkpoint, so a cache that the log changes keeps a position of its own.
+    /// has those of the last checkpoint, so a cache that the WAL changes keeps a position of its own.
     fn copy_replication_state(
         &self,
         engine: &PageEngine,
         transfers: &BTreeMap<CacheId, Transfer<'_>>,
     ) -> Result<()> {
-        decode_notes(self.image.offline.notes(), |note| match note {
+        decode_notes(self.offline.store.notes(), |note| match note {
             Note::Group(applied) => {
                 engine.commit_applied(&Writes::default(), Owner::NOBODY, applied)
             }
@@ -159,11 +166,12 @@ impl Job<'_> {
 
     /// For a cache that the catalog has lost: the order that its nodes are in.
     fn guess_order(&self, id: CacheId) -> Order {
-        let kinds = entry_parts(self.image, id).flat_map(|part| {
-            let pages = self.image.pages_of(part);
-            part.held().filter_map(move |at| Some((at, Kind::of(pages.get(at).ok()?.view())?)))
+        let kinds = entry_parts(self.offline, id).flat_map(|part| {
+            let pages = self.offline.pages_of(part);
+            part.present_pages()
+                .filter_map(move |at| Some((at, Kind::of(pages.get(at).ok()?.view())?)))
         });
-        // Other nodes in key order may be those of deadlines.
+        // A node in key order that is not the root may belong to the expiry index.
         let mut telling =
             kinds.filter(|&it| it.1 == Kind::HashNode || it == (ROOT_PAGE, Kind::KeyNode));
         if telling.next().is_some_and(|it| it.1 == Kind::HashNode) {
@@ -182,15 +190,15 @@ impl Job<'_> {
     }
 }
 
-/// One cache on its way to the new region. Nobody else writes there, so it takes no key locks.
+/// The copying of one cache into the new region.
 struct Transfer<'a> {
     job: &'a Job<'a>,
     id: CacheId,
-    described: Option<&'a Described>,
+    described: Option<&'a CatalogEntry>,
     cache: Arc<Cache>,
     /// How many entries of the last checkpoint were not found, if that is known.
     lost: Option<u64>,
-    /// Where in the current partition they may have been.
+    /// The keys and ranges of the current partition that may have lost entries.
     suspects: Vec<Facts>,
     losses: Vec<Facts>,
     rebuilt: Vec<String>,
@@ -198,9 +206,9 @@ struct Transfer<'a> {
 }
 
 impl<'a> Transfer<'a> {
-    fn begin(job: &'a Job<'a>, id: CacheId, described: Option<&'a Described>) -> Result<Self> {
+    fn begin(job: &'a Job<'a>, id: CacheId, described: Option<&'a CatalogEntry>) -> Result<Self> {
         let cache = match described {
-            Some(Described { name, config, table }) => {
+            Some(CatalogEntry { name, config, table }) => {
                 let request = CacheRequest {
                     order: Some(config.order),
                     partitions: Some(config.partitions),
@@ -208,41 +216,43 @@ impl<'a> Transfer<'a> {
                     ttl_from: Some(config.ttl_from),
                     schema: table.as_ref().map(|table| table.schema.clone()),
                 };
-                open_cache(&job.region, name, &request)
+                open_cache(job.region, name, &request)
             }
             None => {
                 let request =
                     CacheRequest { order: Some(job.guess_order(id)), ..Default::default() };
-                open_cache(&job.region, &job.spare_name(id), &request)
+                open_cache(job.region, &job.spare_name(id), &request)
             }
         }?;
-        let (suspects, losses, rebuilt, not_rebuilt) = Default::default();
         Ok(Self {
             job,
             id,
             described,
             cache,
             lost: Some(0),
-            suspects,
-            losses,
-            rebuilt,
-            not_rebuilt,
+            suspects: Vec::new(),
+            losses: Vec::new(),
+            rebuilt: Vec::new(),
+            not_rebuilt: Vec::new(),
         })
     }
 
     fn take_part(&mut self, part: &Part) -> Result<()> {
-        let (pages, before) = (self.job.image.pages_of(part), self.cache.entries.sum());
-        let survey = pages.survey();
-        survey.faults.iter().for_each(|fault| self.note(fault));
-        let has_hole = with_layout!(self.cache, L => pages.rescue::<L>(&survey, self))?;
+        let pages = self.job.offline.pages_of(part);
+        let before = self.cache.entries.sum();
+        let summary = pages.summarize();
+        for fault in &summary.faults {
+            self.note(fault);
+        }
+        let has_hole = with_layout!(self.cache, L => pages.rescue::<L>(&summary, self))?;
         let found = self.cache.entries.sum() - before;
-        let lost = match &survey.meta {
+        let lost = match &summary.meta {
             Some(meta) if found > meta.entries => {
                 let (counted, partition) = (meta.entries, part.partition);
                 self.note(&Error::corrupted(format_args!(
                     "partition {partition} counts {counted} entries, and {found} were found"
                 )));
-                self.job.image.faults.doubt();
+                self.job.offline.faults.set_out_of_date();
                 None
             }
             Some(meta) => Some(meta.entries - found),
@@ -250,15 +260,15 @@ impl<'a> Transfer<'a> {
         };
         self.lost = self.lost.zip(lost).map(|(sum, lost)| sum.saturating_add(lost));
         self.losses
-            .extend(self.suspects.drain(..).filter(|it| lost != Some(0) && it.say_anything()));
+            .extend(self.suspects.drain(..).filter(|it| lost != Some(0) && it.has_any_value()));
         Ok(())
     }
 
     fn note(&self, fault: &Error) {
-        self.job.image.faults.note(self.job.contents.add_context(self.id, fault));
+        self.job.offline.faults.note(self.job.contents.add_context(self.id, fault));
     }
 
-    /// The key's partition in the old region, if it is known how many that had.
+    /// The key's partition in the old region, if the cache's number of partitions is known.
     fn partition_of(&self, key: &[u8]) -> Option<usize> {
         self.described.map(|_| self.cache.partition_of(key))
     }
@@ -280,9 +290,9 @@ impl<'a> Transfer<'a> {
         let (region, cache) = (self.job.region, &self.cache);
         if self.described.is_some() && partition_index < cache.partition_count() {
             let position = Some(position);
-            let turn =
+            let transition =
                 Transition { cache: cache.id(), partition_index, state, position, empties: false };
-            apply_transition(region, &region.lock_exclusive(), cache, turn);
+            apply_transition(region, &region.lock_exclusive(), cache, transition);
         }
     }
 
@@ -291,9 +301,8 @@ impl<'a> Transfer<'a> {
     }
 
     fn write(&mut self, key: &[u8], value: Option<Value<'_>>) -> Result<()> {
-        let (bytes, limit) =
-            (value.map_or(&[][..], |value| value.bytes), self.job.region.max_value_len);
-        if bytes.len() > limit {
+        let bytes = value.map_or(&[][..], |value| value.bytes);
+        if bytes.len() > self.job.region.max_value_len {
             let len = bytes.len();
             let cause = format_args!("a value of {len} bytes needs a max_size of four times that");
             return Err(Error::invalid_argument(cause));
@@ -302,7 +311,7 @@ impl<'a> Transfer<'a> {
             self.schema().filter(|_| value.is_some()).map(|it| it.check(bytes))
         {
             self.note(&misfit);
-            self.losses.push(facts! { key: key });
+            self.losses.push(facts! { "key": key });
             return Ok(());
         }
         let cache = &self.cache;
@@ -333,12 +342,12 @@ impl<'a> Transfer<'a> {
     fn build_indexes(&mut self) -> Result<()> {
         let table = self.described.and_then(|described| described.table.as_ref());
         for (name, definition) in table.into_iter().flat_map(|table| table.definitions()) {
-            match create_index(&self.job.region, &self.cache, &name, &definition) {
+            match create_index(self.job.region, &self.cache, &name, &definition) {
                 Ok(()) => self.rebuilt.push(name),
                 Err(clash) if matches!(clash.kind(), UniqueViolation | InvalidArgument) => {
                     let (definition, cause) = (Fact::text(definition), Fact::text(clash));
                     self.not_rebuilt
-                        .push(facts! { name: name, definition: definition, cause: cause });
+                        .push(facts! { "name": name, "definition": definition, "cause": cause });
                 }
                 Err(failure) => return Err(failure),
             }
@@ -356,21 +365,21 @@ impl<'a> Transfer<'a> {
 
     fn into_report(self) -> Facts {
         facts! {
-            name: self.cache.name.as_str(),
-            name_and_settings_lost: self.described.is_none(),
-            entries: self.cache.entries.sum(),
-            entries_lost: self.lost.map_or("unknown".into(), Fact::Number),
-            partitions_being_filled: Fact::list(self.being_filled()),
-            losses: Fact::list(self.losses),
-            indexes_rebuilt: Fact::list(self.rebuilt),
-            indexes_not_rebuilt: Fact::list(self.not_rebuilt),
+            "name": self.cache.name.as_str(),
+            "name_and_settings_lost": self.described.is_none(),
+            "entries": self.cache.entries.sum(),
+            "entries_lost": self.lost.map_or("unknown".into(), Fact::Number),
+            "partitions_being_filled": Fact::list(self.being_filled()),
+            "losses": Fact::list(self.losses),
+            "indexes_rebuilt": Fact::list(self.rebuilt),
+            "indexes_not_rebuilt": Fact::list(self.not_rebuilt),
         }
     }
 }
 
 impl Finder for Transfer<'_> {
-    fn entry(&mut self, key: &[u8], value: Value<'_>, is_stray: bool) -> Result<()> {
-        if is_stray && read_stored(&self.job.region, &self.cache, key, &mut [])?.is_some() {
+    fn entry(&mut self, key: &[u8], value: Value<'_>, is_orphan: bool) -> Result<()> {
+        if is_orphan && read_stored(self.job.region, &self.cache, key, &mut [])?.is_some() {
             return Ok(());
         }
         self.job.advance();
@@ -380,8 +389,8 @@ impl Finder for Transfer<'_> {
     fn loss(&mut self, loss: Loss<'_>, cause: Error) {
         self.note(&cause);
         self.suspects.push(match loss {
-            Loss::Entry(key) => facts! { key: key },
-            Loss::Node((from, before)) => facts! { from_key: from, before_key: before },
+            Loss::Entry(key) => facts! { "key": key },
+            Loss::Node((from, before)) => facts! { "from_key": from, "before_key": before },
         });
     }
 }

@@ -1,10 +1,9 @@
-//! The command's reading of the files, beside a recovery's. `tests/command` damages them.
+//! Compares what `verify` and `salvage` read with what a recovery reads. `tests/command` covers damage.
 
 use super::client::{Author, Client, Crash};
 use super::model::Model;
 use super::*;
 use crate::engine::page::inspect;
-use crate::page_store::OfflineStore;
 
 #[test]
 fn after_a_power_cut_at_any_operation_no_fault_is_listed_and_a_salvage_equals_a_recovery() {
@@ -22,8 +21,8 @@ fn after_a_power_cut_at_any_operation_no_fault_is_listed_and_a_salvage_equals_a_
 
             let crashed = crashed.restart();
             crashed.declare_read_only(true);
-            assert!(OfflineStore::exist(&*crashed).unwrap());
-            let files = inspect::Image::open(crashed.clone()).unwrap();
+            assert!(inspect::OfflineRegion::exists(&*crashed).unwrap());
+            let files = inspect::OfflineRegion::open(crashed.clone()).unwrap();
             let listed = inspect::list_faults(&files, roomy.config(Some(&crashed)), &|_, _| {});
             let salvaged = inspect::salvage(&files, roomy.config(Some(&target)), &|_, _| {});
             for verdict in [listed.unwrap(), salvaged.unwrap()] {

@@ -1,25 +1,30 @@
-//! What an examination of a region's files has found, for the command to show.
+//! Reports: trees of named values, which the command prints as text or as JSON.
 
-use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
 use std::fmt::Display;
 use std::time::SystemTime;
 
 /// One value of a report.
 #[derive(Clone, Debug)]
 pub enum Fact {
+    /// No value: `null` in JSON, and left out of text.
     Absent,
+    /// Yes or no.
     Flag(bool),
+    /// A count or an id.
     Number(u64),
     /// A number of bytes.
     Size(u64),
+    /// A wall-clock time.
     Time(SystemTime),
+    /// A name or a message.
     Text(String),
     /// A user's key or value.
     Bytes(Vec<u8>),
     /// Bytes whose offsets matter.
     Dump(Vec<u8>),
+    /// Values without names.
     List(Vec<Fact>),
+    /// Named values.
     Group(Facts),
 }
 
@@ -29,39 +34,46 @@ pub struct Facts(pub Vec<(&'static str, Fact)>);
 
 /// A report that may tell of damage.
 pub struct Verdict {
+    /// The report.
     pub facts: Facts,
+    /// No damage was found.
     pub is_good: bool,
 }
 
-/// Is told how much work is done, and how much there is.
+/// A callback that gets the amount of work that is done, and the total.
 pub type Progress<'a> = dyn Fn(u64, u64) + 'a;
 
-/// Makes [`Facts`] of `name: value` pairs.
+/// Makes [`Facts`], which must be in scope, of `"name": value` pairs. The names are the keys of the
+/// command's JSON, on which users' scripts rely.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! facts {
-    ($($name:ident: $value:expr),* $(,)?) => {
-        $crate::findings::Facts(vec![$((stringify!($name), $value.into())),*])
+    ($($name:literal: $value:expr),* $(,)?) => {
+        Facts(vec![$(($name, $value.into())),*])
     };
 }
 pub use facts;
 
 impl Facts {
+    /// Appends `more`.
     pub fn and(mut self, more: Self) -> Self {
         self.0.extend(more.0);
         self
     }
 
-    pub fn say_anything(&self) -> bool {
+    /// Whether any of the values is not absent.
+    pub fn has_any_value(&self) -> bool {
         self.0.iter().any(|(_, fact)| !matches!(fact, Fact::Absent))
     }
 }
 
 impl Fact {
+    /// The text that a value displays as.
     pub fn text(text: impl Display) -> Self {
         Self::Text(text.to_string())
     }
 
+    /// A list of `items`.
     pub fn list<T: Into<Self>>(items: impl IntoIterator<Item = T>) -> Self {
         Self::List(items.into_iter().map(Into::into).collect())
     }
@@ -93,45 +105,5 @@ convert! {
 impl<T: Into<Fact>> From<Option<T>> for Fact {
     fn from(value: Option<T>) -> Self {
         value.map_or(Self::Absent, Into::into)
-    }
-}
-
-/// The faults that work on damaged files has met and gone past. Each is kept once.
-#[derive(Default)]
-pub struct Faults {
-    /// How many others came before each.
-    places: RefCell<HashMap<String, usize>>,
-    is_in_doubt: Cell<bool>,
-}
-
-impl Faults {
-    pub fn note(&self, fault: impl Display) {
-        let (fault, place) = (fault.to_string(), self.count());
-        self.places.borrow_mut().entry(fault).or_insert(place);
-    }
-
-    /// Notes a fault after which what is readable may be out of date.
-    pub fn note_doubt(&self, fault: impl Display) {
-        self.note(fault);
-        self.doubt();
-    }
-
-    pub fn doubt(&self) {
-        self.is_in_doubt.set(true);
-    }
-
-    pub fn is_in_doubt(&self) -> bool {
-        self.is_in_doubt.get()
-    }
-
-    pub fn count(&self) -> usize {
-        self.places.borrow().len()
-    }
-
-    pub fn list(&self) -> Fact {
-        let places = self.places.borrow();
-        let mut faults = Vec::from_iter(places.iter());
-        faults.sort_unstable_by_key(|(_, place)| **place);
-        Fact::list(faults.into_iter().map(|(fault, _)| fault.as_str()))
     }
 }
