@@ -57,7 +57,7 @@ pub enum Fault {
     StallWrites,
 }
 
-/// The place in the source that calls [`File::sync`] or [`Disk::sync`].
+/// The call site of [`File::sync`] or [`Disk::sync`].
 pub type SyncSite = &'static Location<'static>;
 
 pub struct SimDisk(Arc<Machine>);

@@ -261,7 +261,8 @@ fn without_any_one_of_its_syncs_the_store_fails_a_sweep() {
     open(&disk).unwrap();
     let sites = disk.sync_sites();
 
-    let sources = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("src/store")).unwrap();
+    let sources =
+        fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("src/page_store")).unwrap();
     // A backup syncs another disk, and its own tests do the same for those calls.
     let sources =
         sources.map(|entry| entry.unwrap().path()).filter(|it| !it.ends_with("backup.rs"));
