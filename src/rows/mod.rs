@@ -27,7 +27,9 @@ pub use page_rows::{Occupant, occupants};
 pub use reuse::ReuseRoot;
 pub use row::{Link, Reader};
 #[cfg(feature = "cli")]
-pub use stored::*;
+pub use stored::{
+    DecodedPage, DecodedRow, Listing, Pages, StoredRow, decode_page, find_free_pages,
+};
 pub use writer::{Guard, Writer};
 
 use self::reuse::ReuseList;

@@ -36,7 +36,7 @@ pub use key_node::KeyOrder;
 pub use node::{Layout, Probe};
 pub use read::{Descent, Origin};
 #[cfg(feature = "cli")]
-pub use rescue::*;
+pub use rescue::{DecodedItem, DecodedKey, DecodedNode, Finder, Loss, Rescue, decode_node};
 pub use scan::Batch;
 pub use write::{Spot, TreeWriter};
 
