@@ -30,7 +30,8 @@ pub struct Part {
     pub id: SpaceId,
     pub cache: u32,
     pub partition: u16,
-    /// How many pages the manifest counts. Without a manifest, the last page in any file sets the count.
+    /// How many pages the manifest counts. Without a manifest, the last page in any file sets the
+    /// count.
     pub pages: u32,
     /// What is wrong with its main file as a whole.
     pub fault: Option<Error>,

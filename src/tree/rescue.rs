@@ -28,7 +28,8 @@ pub type KeySpan<'a> = (Option<&'a [u8]>, Option<&'a [u8]>);
 
 /// Receives the entries that a rescue finds, and the losses that it meets.
 pub trait Finder {
-    /// An orphan's key may have been found before. The entry that was found first is then the one to keep.
+    /// An orphan's key may have been found before. The entry that was found first is then the one to
+    /// keep.
     fn entry(&mut self, key: &[u8], value: Value<'_>, is_orphan: bool) -> Result<()>;
 
     fn loss(&mut self, loss: Loss<'_>, cause: Error);

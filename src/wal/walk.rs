@@ -64,8 +64,8 @@ impl<'a> Segments<'a> {
         first.map(|&index| Lsn::new(index, Header::LEN))
     }
 
-    /// Calls `visit` for each item from `from` on. Damage does not end the walk, but an error of `visit`
-    /// does.
+    /// Calls `visit` for each item from `from` on. Damage does not end the walk, but an error of
+    /// `visit` does.
     pub fn walk(&self, from: Lsn, visit: &mut Visitor<'_>) -> Result<()> {
         let mut walk = Walk { segments: self, visit, log_id: None, synced: None, fragments: None };
         let mut next = Some(from);

@@ -119,7 +119,8 @@ pub struct PartitionPages<'a> {
 pub struct PartitionSummary {
     pub meta: Option<Meta>,
     pub free: FxHashSet<u32>,
-    /// The whole reuse list was read. Otherwise pages outside `free` may be free too, and hold anything.
+    /// The whole reuse list was read. Otherwise pages outside `free` may be free too, and hold
+    /// anything.
     pub knows_free_pages: bool,
     pub faults: Vec<Error>,
 }
