@@ -155,6 +155,8 @@ fn reread_under_key_lock(
 /// deadline. Renewing the entry is a write, and so is not done here.
 pub trait Renew: Fn(&Region, &Cache, &[u8], Expiry, u64) + Copy {}
 
+impl<F: Fn(&Region, &Cache, &[u8], Expiry, u64) + Copy> Renew for F {}
+
 /// What a read has found of an entry. The value was copied if it fitted.
 #[derive(Clone, Copy)]
 pub struct EntryInfo {
@@ -177,8 +179,6 @@ pub fn ttl_left(region: &Region, cache: &Cache, key: &[u8]) -> Result<Option<Ttl
     let found = cache.read_owning(cache.partition_of(key), || peek(region, cache, key, &mut []))?;
     Ok(found.map(|found| left(found.origin.expiry)))
 }
-
-impl<F: Fn(&Region, &Cache, &[u8], Expiry, u64) + Copy> Renew for F {}
 
 /// Finds an entry whether it has expired or not.
 #[inline(never)]

@@ -56,65 +56,6 @@ impl<R: Deref<Target = Region> + Send, C: Deref<Target = Cache> + Send> Scan for
     }
 }
 
-/// A function that opens short walks over an index.
-pub fn index_walk_opener<'a>(
-    region: &'a Region,
-    cache: &'a Cache,
-    index: &'a Arc<Index>,
-) -> impl Fn(ScanRange<'_>) -> Result<IndexWalk<&'a Region, &'a Cache>> {
-    move |range| IndexWalk::new(region, cache, index, range, POINT_BUDGET)
-}
-
-/// The root of the named index's tree, which lies beside the tree of `names`.
-pub fn index_root(region: &Region, names: PageKey, name: &[u8]) -> Result<Option<PageKey>> {
-    let mut root = [0; 4];
-    let tree = region.tree::<KeyOrder>(names);
-    match tree.get(Probe::by_key(name), &mut root, &mut Origin::default())? {
-        None => Ok(None),
-        Some(4) => Ok(Some(PageKey::new(names.space(), u32::from_le_bytes(root)))),
-        Some(_) => Err(Error::corrupted("the tree of names has a malformed entry")),
-    }
-}
-
-/// The names of all trees, also of those that belong to no index any more, or not yet.
-pub fn tree_names(region: &Region, cache: &Cache) -> Result<Vec<Vec<u8>>> {
-    let mut names = Vec::<Vec<u8>>::new();
-    let mut batch = Batch::default();
-    loop {
-        let from = names.last().map_or(Unbounded, |last| Excluded(Probe::by_key(last)));
-        batch.clear();
-        with_root(cache, cache.index_slot(), |root| {
-            region.tree::<KeyOrder>(root).scan(from, false, LEAF_BUDGET, &mut batch).map(Some)
-        })?;
-        batch.check_goes_on(from, false, |key| Probe::by_key(key))?;
-        if batch.len() == 0 {
-            return Ok(names);
-        }
-        names.extend((0..batch.len()).map(|at| batch.get(at).0.to_vec()));
-    }
-}
-
-/// Refuses updates that would leave two entries equal in a unique index.
-pub fn check_unique(
-    region: &Region,
-    cache: &Cache,
-    index: &Arc<Index>,
-    updates: &[IndexUpdate],
-) -> Result<()> {
-    indexing::check_unique(index, updates, index_walk_opener(region, cache, index))
-}
-
-/// The cache's key in an index entry that a walk over the equals of `claim` has found.
-pub fn key_in_index_entry<'k>(claim: &[u8], found: &'k [u8]) -> Result<&'k [u8]> {
-    found.strip_prefix(claim).ok_or_else(|| Error::corrupted("an index's keys are out of order"))
-}
-
-/// A copy of a key's row, whether it has expired or not. Nobody is changing the entry.
-pub fn stored_row(region: &Region, cache: &Cache, key: &[u8]) -> Result<Option<StoredRow>> {
-    let stored = copy_with_expiry(region, cache, key)?;
-    Ok(stored.map(|(row, expiry)| StoredRow { row, is_timed: expiry.is_timed() }))
-}
-
 impl<R: Deref<Target = Region>, C: Deref<Target = Cache>> IndexWalk<R, C> {
     pub fn new(
         region: R,
@@ -186,6 +127,65 @@ impl<R: Deref<Target = Region> + Send, C: Deref<Target = Cache> + Send> IndexSca
     fn step_back(&mut self) {
         self.at -= 1;
     }
+}
+
+/// A function that opens short walks over an index.
+pub fn index_walk_opener<'a>(
+    region: &'a Region,
+    cache: &'a Cache,
+    index: &'a Arc<Index>,
+) -> impl Fn(ScanRange<'_>) -> Result<IndexWalk<&'a Region, &'a Cache>> {
+    move |range| IndexWalk::new(region, cache, index, range, POINT_BUDGET)
+}
+
+/// The root of the named index's tree, which lies beside the tree of `names`.
+pub fn index_root(region: &Region, names: PageKey, name: &[u8]) -> Result<Option<PageKey>> {
+    let mut root = [0; 4];
+    let tree = region.tree::<KeyOrder>(names);
+    match tree.get(Probe::by_key(name), &mut root, &mut Origin::default())? {
+        None => Ok(None),
+        Some(4) => Ok(Some(PageKey::new(names.space(), u32::from_le_bytes(root)))),
+        Some(_) => Err(Error::corrupted("the tree of names has a malformed entry")),
+    }
+}
+
+/// The names of all trees, also of those that belong to no index any more, or not yet.
+pub fn tree_names(region: &Region, cache: &Cache) -> Result<Vec<Vec<u8>>> {
+    let mut names = Vec::<Vec<u8>>::new();
+    let mut batch = Batch::default();
+    loop {
+        let from = names.last().map_or(Unbounded, |last| Excluded(Probe::by_key(last)));
+        batch.clear();
+        with_root(cache, cache.index_slot(), |root| {
+            region.tree::<KeyOrder>(root).scan(from, false, LEAF_BUDGET, &mut batch).map(Some)
+        })?;
+        batch.check_goes_on(from, false, |key| Probe::by_key(key))?;
+        if batch.len() == 0 {
+            return Ok(names);
+        }
+        names.extend((0..batch.len()).map(|at| batch.get(at).0.to_vec()));
+    }
+}
+
+/// Refuses updates that would leave two entries equal in a unique index.
+pub fn check_unique(
+    region: &Region,
+    cache: &Cache,
+    index: &Arc<Index>,
+    updates: &[IndexUpdate],
+) -> Result<()> {
+    indexing::check_unique(index, updates, index_walk_opener(region, cache, index))
+}
+
+/// The cache's key in an index entry that a walk over the equals of `claim` has found.
+pub fn key_in_index_entry<'k>(claim: &[u8], found: &'k [u8]) -> Result<&'k [u8]> {
+    found.strip_prefix(claim).ok_or_else(|| Error::corrupted("an index's keys are out of order"))
+}
+
+/// A copy of a key's row, whether it has expired or not. Nobody is changing the entry.
+pub fn stored_row(region: &Region, cache: &Cache, key: &[u8]) -> Result<Option<StoredRow>> {
+    let stored = copy_with_expiry(region, cache, key)?;
+    Ok(stored.map(|(row, expiry)| StoredRow { row, is_timed: expiry.is_timed() }))
 }
 
 /// A copy of an entry, whether it has expired or not.

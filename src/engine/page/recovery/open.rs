@@ -8,7 +8,7 @@ use std::time::Instant;
 use super::redo::Redo;
 use crate::checkpoint::{self, CheckpointConfig, Checkpointer, WalLimit, start_of_needed_wal};
 use crate::engine::page::read::{Cursor, copy_stored};
-use crate::engine::page::state::{Cache, Mark, Meta, Persistent, Region, load_notes};
+use crate::engine::page::state::{Cache, ClockMark, Meta, Persistent, Region, load_notes};
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory::{Backing, Kind, Memory, MemoryConfig, Ranking, View};
 use crate::page_store::{DEFAULT_PAGE_SIZE, PageKey, PageStore, Space, SpaceId};
@@ -94,7 +94,7 @@ fn load_caches(region: &Region, store: &PageStore, unrepaired: &BTreeSet<SpaceId
     own.into_iter().try_for_each(|space| attach_partition(stored, store, space))?;
     let mut cursor = Cursor::new(stored);
     while let Some((name, settings)) = cursor.next(region, stored)? {
-        if name != Mark::KEY {
+        if name != ClockMark::KEY {
             region.catalog.register(name, settings)?;
         }
     }
@@ -192,7 +192,7 @@ fn explain_replay(error: Error) -> Error {
 /// Sets the clock of a recovered region, whose WAL has shown that the time is `earliest_ms` at least.
 pub fn resume_clock(region: &Region, earliest_ms: u64) -> Result<()> {
     let stored = &region.catalog.stored;
-    let mark = copy_stored(region, stored, Mark::KEY)?.map(|bytes| Mark::decode(&bytes));
+    let mark = copy_stored(region, stored, ClockMark::KEY)?.map(|bytes| ClockMark::decode(&bytes));
     let mark = mark.transpose().map_err(|error| stored.add_context(&error))?;
     region.clock.resume(mark, earliest_ms);
     *region.expirer.last_mark.lock() = mark;

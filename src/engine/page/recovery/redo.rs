@@ -6,7 +6,7 @@ use crate::checkpoint::Exclusive;
 use crate::engine::page::ddl::{adopt_table, apply_clear, apply_transition, drop_cache_locked};
 use crate::engine::page::read::Cursor;
 use crate::engine::page::state::record::{self, Action, SetTtl, Transition, Write};
-use crate::engine::page::state::{Cache, Mark, Region, Settings, Update};
+use crate::engine::page::state::{Cache, ClockMark, Region, Settings, Update};
 use crate::engine::page::write::{Change, Session, apply_one};
 use crate::error::{Error, ErrorKind, Result};
 use crate::storage::CacheId;
@@ -56,8 +56,8 @@ impl<'a> Redo<'a> {
                     apply_one(session, it, it.probe(key), Change::SetTtl(expiry))
                 });
             }
-            Action::Write(Write { key: Mark::KEY, value, .. }) => {
-                apply_one(session, stored, stored.probe(Mark::KEY), value.into())?;
+            Action::Write(Write { key: ClockMark::KEY, value, .. }) => {
+                apply_one(session, stored, stored.probe(ClockMark::KEY), value.into())?;
             }
             Action::Write(Write { key, value: Some(settings), .. }) => {
                 apply_one(session, stored, stored.probe(key), Change::Put(settings))?;

@@ -1,7 +1,7 @@
 //! A region's time, which all its deadlines are in.
 //!
 //! While the region is open its time goes by the steady clock, so setting the wall clock changes
-//! nothing. While it is closed its time goes by the wall clock, from the last [`Mark`], but never
+//! nothing. While it is closed its time goes by the wall clock, from the last [`ClockMark`], but never
 //! backwards.
 //!
 //! A wall clock that was set back may be the wrong one, and be corrected later. So a mark also says
@@ -42,10 +42,10 @@ impl Clock {
     }
 
     /// Goes on from a stored mark, but from `earliest_ms` at least. Nobody has asked the time yet.
-    pub fn resume(&self, mark: Option<Mark>, earliest_ms: u64) {
+    pub fn resume(&self, mark: Option<ClockMark>, earliest_ms: u64) {
         let wall_ms = self.clocks.wall_ms();
-        let new = Mark { now_ms: wall_ms, wall_ms, setback_ms: 0 };
-        let Mark { now_ms, setback_ms, .. } = mark.map_or(new, |mark| mark.at(wall_ms));
+        let new = ClockMark { now_ms: wall_ms, wall_ms, setback_ms: 0 };
+        let ClockMark { now_ms, setback_ms, .. } = mark.map_or(new, |mark| mark.at(wall_ms));
         let now_ms = now_ms.max(earliest_ms).min(END_OF_TIME_MS);
         let steady_ms = self.clocks.steady_ms();
         self.lead_ms.store(now_ms.wrapping_sub(steady_ms), SeqCst);
@@ -58,14 +58,14 @@ impl Clock {
         self.clocks.steady_ms().wrapping_add(self.lead_ms.load(SeqCst))
     }
 
-    pub fn mark(&self) -> Mark {
+    pub fn mark(&self) -> ClockMark {
         // In this order, the time between the two readings makes no TTL longer.
         let wall_ms = self.clocks.wall_ms();
         let steady_ms = self.clocks.steady_ms();
         let wall_lead_ms = wall_ms.wrapping_sub(steady_ms).cast_signed();
         let highest_lead_ms = self.highest_wall_lead_ms.fetch_max(wall_lead_ms, SeqCst);
         let setback_ms = highest_lead_ms.saturating_sub(wall_lead_ms).max(0).cast_unsigned();
-        Mark {
+        ClockMark {
             now_ms: steady_ms.wrapping_add(self.lead_ms.load(SeqCst)),
             wall_ms,
             setback_ms: if setback_ms > MAX_DRIFT_MS { setback_ms } else { 0 },
@@ -74,7 +74,7 @@ impl Clock {
 
     /// How far the region's time is ahead of the wall clock.
     pub fn lead_over_wall_ms(&self) -> i64 {
-        let Mark { now_ms, wall_ms, .. } = self.mark();
+        let ClockMark { now_ms, wall_ms, .. } = self.mark();
         now_ms.wrapping_sub(wall_ms).cast_signed()
     }
 
@@ -93,14 +93,14 @@ impl Clock {
 /// A clock mark, which is one moment by both clocks:
 /// `| region's time 8 | wall time 8 | setback 8, unless it is zero |`.
 #[derive(Clone, Copy, Debug)]
-pub struct Mark {
+pub struct ClockMark {
     now_ms: u64,
     wall_ms: u64,
     /// How much later the wall clock would read, had it never been set back.
     setback_ms: u64,
 }
 
-impl Mark {
+impl ClockMark {
     /// The mark's key in the catalog. No cache has that name, which is not UTF-8.
     pub const KEY: &[u8] = b"\xFFclock";
 

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use rustc_hash::FxHashMap;
 
 use super::cache::Cache;
-use super::clock::Mark;
+use super::clock::ClockMark;
 use super::region::Region;
 use crate::error::{self, Result};
 use crate::storage::CacheId;
@@ -40,7 +40,7 @@ pub struct Expirer {
     /// How many writers are waiting for `pass`.
     pub waiting_writers: AtomicUsize,
     /// The clock mark that was stored last. The lock is held while the next mark is written.
-    pub last_mark: Mutex<Option<Mark>>,
+    pub last_mark: Mutex<Option<ClockMark>>,
 }
 
 impl Expirer {

@@ -168,6 +168,37 @@ pub struct BatchRecord<F> {
     resume_at: Cell<(usize, usize)>,
 }
 
+impl<'a, F: Fn(usize) -> Write<'a>> BatchRecord<F> {
+    const FIRST_WRITE: (usize, usize) = (0, size_of_val(&BATCH));
+
+    pub fn new(count: usize, write_at: F) -> Self {
+        Self { count, write_at, resume_at: Cell::new(Self::FIRST_WRITE) }
+    }
+
+    pub fn len(&self) -> usize {
+        let lengths = (0..self.count).map(|at| size_of::<u32>() + (self.write_at)(at).len());
+        size_of_val(&BATCH) + lengths.sum::<usize>()
+    }
+
+    /// Shows `take` the parts that cover a range of the record, each run with its offset. Ranges in
+    /// rising order take linear time.
+    pub fn show(&self, range: Range<usize>, take: &mut dyn FnMut(usize, &[&[u8]])) {
+        take(0, &[&[BATCH]]);
+        let resume_at = Some(self.resume_at.get()).filter(|&(_, start)| start <= range.start);
+        let (mut at, mut start) = resume_at.unwrap_or(Self::FIRST_WRITE);
+        while at < self.count && start < range.end {
+            if start <= range.start {
+                self.resume_at.set((at, start));
+            }
+            let write = (self.write_at)(at);
+            take(start, &[&(write.len() as u32).to_le_bytes()]);
+            write.encode(|parts| take(start + size_of::<u32>(), parts));
+            start += size_of::<u32>() + write.len();
+            at += 1;
+        }
+    }
+}
+
 #[inline]
 fn decode_action(record: &[u8]) -> Result<Action<'_>> {
     let mut reader = Reader::new(record);
@@ -199,35 +230,4 @@ fn header(tag: u8, cache: CacheId, key: &[u8]) -> [u8; HEADER_LEN] {
     let word = u64::from(tag) | u64::from(cache.0) << 8 | (key.len() as u64) << 40;
     let [header @ .., _] = word.to_le_bytes();
     header
-}
-
-impl<'a, F: Fn(usize) -> Write<'a>> BatchRecord<F> {
-    const FIRST_WRITE: (usize, usize) = (0, size_of_val(&BATCH));
-
-    pub fn new(count: usize, write_at: F) -> Self {
-        Self { count, write_at, resume_at: Cell::new(Self::FIRST_WRITE) }
-    }
-
-    pub fn len(&self) -> usize {
-        let lengths = (0..self.count).map(|at| size_of::<u32>() + (self.write_at)(at).len());
-        size_of_val(&BATCH) + lengths.sum::<usize>()
-    }
-
-    /// Shows `take` the parts that cover a range of the record, each run with its offset. Ranges in
-    /// rising order take linear time.
-    pub fn show(&self, range: Range<usize>, take: &mut dyn FnMut(usize, &[&[u8]])) {
-        take(0, &[&[BATCH]]);
-        let resume_at = Some(self.resume_at.get()).filter(|&(_, start)| start <= range.start);
-        let (mut at, mut start) = resume_at.unwrap_or(Self::FIRST_WRITE);
-        while at < self.count && start < range.end {
-            if start <= range.start {
-                self.resume_at.set((at, start));
-            }
-            let write = (self.write_at)(at);
-            take(start, &[&(write.len() as u32).to_le_bytes()]);
-            write.encode(|parts| take(start + size_of::<u32>(), parts));
-            start += size_of::<u32>() + write.len();
-            at += 1;
-        }
-    }
 }

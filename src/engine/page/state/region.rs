@@ -74,44 +74,6 @@ pub struct Compactions {
 }
 
 impl Region {
-    /// The cache that a batch names. It fails with `Closed` if the cache was dropped.
-    pub fn cache_by_id(&self, id: CacheId) -> Result<Arc<Cache>> {
-        self.health.check_open()?;
-        let dropped = || Error::new(ErrorKind::Closed, "a cache of the batch was dropped");
-        self.catalog.by_id(id).ok_or_else(dropped)
-    }
-
-    /// Takes a key lock. Several are taken in the order of their numbers.
-    #[inline]
-    pub fn lock_key(&self, number: usize) -> Result<MutexGuard<'_, ()>> {
-        let guard = self.key_locks.lock(number);
-        // The last holder may have failed to finish a write that is in the WAL.
-        self.health.check_sound().map(|()| guard)
-    }
-
-    /// Takes a key's lock, unless a user other than `owner` has locked the key.
-    #[inline(always)]
-    pub fn lock_key_as(
-        &self,
-        cache: &Cache,
-        key: &[u8],
-        lock: usize,
-        owner: Owner,
-    ) -> Result<MutexGuard<'_, ()>> {
-        let guard = self.lock_key(lock)?;
-        cache.locks.check(key, owner).map(|()| guard)
-    }
-
-    /// Takes a key's lock for an internal write, whose caller holds the checkpoint lock.
-    pub fn lock_key_of<'k>(
-        &self,
-        cache: &Cache,
-        key: &'k [u8],
-    ) -> Result<(Probe<'k>, MutexGuard<'_, ()>)> {
-        let hash = cache.hash(key);
-        Ok((cache.probe_with(key, hash), self.lock_key(self.key_locks.number_of(hash))?))
-    }
-
     pub fn new(config: &RegionConfig, memory: Memory, checkpointer: Option<Checkpointer>) -> Self {
         let spaces = match &checkpointer {
             Some(checkpointer) => Spaces::Stored(checkpointer.store.clone()),
@@ -145,6 +107,50 @@ impl Region {
         }
     }
 
+    /// The cache that a batch names. It fails with `Closed` if the cache was dropped.
+    pub fn cache_by_id(&self, id: CacheId) -> Result<Arc<Cache>> {
+        self.health.check_open()?;
+        let dropped = || Error::new(ErrorKind::Closed, "a cache of the batch was dropped");
+        self.catalog.by_id(id).ok_or_else(dropped)
+    }
+
+    /// The cache that a stored record names. It fails with `Corrupted` if the catalog lacks the cache.
+    pub fn known_cache(&self, id: CacheId) -> Result<Arc<Cache>> {
+        let unknown = || Error::corrupted(format_args!("the catalog lacks cache {}", id.0));
+        self.catalog.by_id(id).ok_or_else(unknown)
+    }
+
+    /// Takes a key lock. Several are taken in the order of their numbers.
+    #[inline]
+    pub fn lock_key(&self, number: usize) -> Result<MutexGuard<'_, ()>> {
+        let guard = self.key_locks.lock(number);
+        // The last holder may have failed to finish a write that is in the WAL.
+        self.health.check_sound().map(|()| guard)
+    }
+
+    /// Takes a key's lock, unless a user other than `owner` has locked the key.
+    #[inline(always)]
+    pub fn lock_key_as(
+        &self,
+        cache: &Cache,
+        key: &[u8],
+        lock: usize,
+        owner: Owner,
+    ) -> Result<MutexGuard<'_, ()>> {
+        let guard = self.lock_key(lock)?;
+        cache.locks.check(key, owner).map(|()| guard)
+    }
+
+    /// Takes a key's lock for an internal write, whose caller holds the checkpoint lock.
+    pub fn lock_key_of<'k>(
+        &self,
+        cache: &Cache,
+        key: &'k [u8],
+    ) -> Result<(Probe<'k>, MutexGuard<'_, ()>)> {
+        let hash = cache.hash(key);
+        Ok((cache.probe_with(key, hash), self.lock_key(self.key_locks.number_of(hash))?))
+    }
+
     /// Fences a cache whose last writes are in the WAL or in a delta, and cannot get to its file. A
     /// checkpoint would discard those writes, so checkpoints wait until the cache is given up.
     pub fn quarantine(&self, cache: &Cache, damage: Error) {
@@ -165,12 +171,6 @@ impl Region {
         );
         self.health.hold(cache.id().0, damage.context(meaning));
         indexes.fence(Some(damage));
-    }
-
-    /// The cache that a stored record names. It fails with `Corrupted` if the catalog lacks the cache.
-    pub fn known_cache(&self, id: CacheId) -> Result<Arc<Cache>> {
-        let unknown = || Error::corrupted(format_args!("the catalog lacks cache {}", id.0));
-        self.catalog.by_id(id).ok_or_else(unknown)
     }
 
     #[inline(always)]

@@ -102,29 +102,6 @@ struct IndexCache {
     is_in_use: bool,
 }
 
-/// A record that concerns a partition.
-#[derive(Clone, Copy)]
-pub struct IndexedRecord {
-    offset: u32,
-    updates: u32,
-}
-
-impl IndexedRecord {
-    /// In place of a number of updates: the record sets a position that does not tell the one before.
-    const SETS_POSITION: u32 = u32::MAX;
-
-    /// The record's LSN, given any LSN in its segment.
-    pub fn start(self, segment: Lsn) -> Lsn {
-        segment.with_offset(self.offset as usize)
-    }
-
-    /// What the record adds to the counter, unless it sets a position that does not tell the one
-    /// before.
-    pub fn updates(self) -> Option<u64> {
-        (self.updates != Self::SETS_POSITION).then_some(self.updates.into())
-    }
-}
-
 /// The records in one segment.
 struct SegmentIndex {
     /// The one cache whose records are indexed, or `None` for all caches.
@@ -214,5 +191,28 @@ impl SegmentIndex {
         }
         found.sort_unstable_by_key(|indexed| indexed.offset);
         Ok(found)
+    }
+}
+
+/// A record that concerns a partition.
+#[derive(Clone, Copy)]
+pub struct IndexedRecord {
+    offset: u32,
+    updates: u32,
+}
+
+impl IndexedRecord {
+    /// In place of a number of updates: the record sets a position that does not tell the one before.
+    const SETS_POSITION: u32 = u32::MAX;
+
+    /// The record's LSN, given any LSN in its segment.
+    pub fn start(self, segment: Lsn) -> Lsn {
+        segment.with_offset(self.offset as usize)
+    }
+
+    /// What the record adds to the counter, unless it sets a position that does not tell the one
+    /// before.
+    pub fn updates(self) -> Option<u64> {
+        (self.updates != Self::SETS_POSITION).then_some(self.updates.into())
     }
 }

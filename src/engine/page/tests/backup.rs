@@ -28,7 +28,8 @@ fn run_all(engine: &PageEngine, model: &mut Model, steps: &[ScriptStep]) {
 
 /// A region with more files than a backup keeps open.
 fn filled(setup: Setup, disk: &Arc<SimDisk>) -> (PageEngine, Model) {
-    let (engine, mut model) = (setup.open(disk).unwrap(), Model::default());
+    let engine = setup.open(disk).unwrap();
+    let mut model = Model::default();
     let mut author = Author::new(6);
     author.caches.push("hash9");
     run_all(
@@ -91,13 +92,15 @@ fn a_backup_keeps_its_moment_while_later_checkpoints_overwrite_and_remove_files(
 fn backups_beside_a_writer_hold_whole_batches_and_all_that_came_before() {
     for setup in [Setup::tiny(LOG_ONLY), Setup::roomy(LOG_ONLY).physical()] {
         let (engine, mut model) = filled(setup, &SimDisk::new(0));
-        let (mut author, done) = (Author::new(8), std::sync::atomic::AtomicUsize::new(0));
+        let mut author = Author::new(8);
+        let done = std::sync::atomic::AtomicUsize::new(0);
         let steps: Vec<_> = (0..400).map(|_| author.batch(5)).collect();
         let count = || done.load(std::sync::atomic::Ordering::SeqCst);
         let back_up_often = || {
             let mut backups = Vec::new();
             while backups.is_empty() || count() < steps.len() && backups.len() < 10 {
-                let (before, target) = (count(), SimDisk::new(0));
+                let before = count();
+                let target = SimDisk::new(0);
                 back_up(&engine, &target).unwrap();
                 backups.push((before..=count() + 1, target));
             }
@@ -155,8 +158,8 @@ fn after_a_fault_at_any_operation_a_backup_is_whole_or_refused_and_can_be_taken_
 
 #[test]
 fn without_either_of_its_own_syncs_a_backup_fails_the_sweep() {
-    let ((engine, model), target) =
-        (filled(Setup::roomy(LOG_ONLY), &SimDisk::new(0)), SimDisk::new(0));
+    let (engine, model) = filled(Setup::roomy(LOG_ONLY), &SimDisk::new(0));
+    let target = SimDisk::new(0);
     back_up(&engine, &target).unwrap();
     let mut sites = target.sync_sites();
     sites.retain(|site| site.file().ends_with("backup.rs"));
@@ -173,7 +176,8 @@ fn without_either_of_its_own_syncs_a_backup_fails_the_sweep() {
 #[test]
 fn a_target_that_fails_a_merge_ends_the_backup_alone_and_gets_its_room_back() {
     let (engine, mut model) = filled(Setup::roomy(LOG_ONLY), &SimDisk::new(0));
-    let (store, target) = (&engine.region.checkpointer().unwrap().store, SimDisk::new(0));
+    let store = &engine.region.checkpointer().unwrap().store;
+    let target = SimDisk::new(0);
     let backup = store.begin_backup(target.clone(), check_sealed).unwrap();
     target.set_capacity(8 << 10);
     engine.checkpoint().unwrap();

@@ -43,7 +43,9 @@ pub struct Client {
 impl Client {
     /// `start` is durable.
     pub fn new(wal_mode: WalMode, start: Model) -> Self {
-        let (steps, errors, now) = (Vec::new(), Vec::new(), start.clone());
+        let steps = Vec::new();
+        let errors = Vec::new();
+        let now = start.clone();
         Self { wal_mode, start, steps, acknowledged: 0, durable: 0, now, errors }
     }
 
@@ -110,7 +112,8 @@ impl Client {
     pub fn assert_permits(&self, crash: Crash, found: &Model) -> RangeInclusive<usize> {
         let has_all = crash == Crash::Kill && self.wal_mode != WalMode::None;
         let least = if has_all { self.acknowledged } else { self.durable };
-        let (mut state, mut matches) = (self.start.clone(), Vec::new());
+        let mut state = self.start.clone();
+        let mut matches = Vec::new();
         for count in 0..=self.steps.len() {
             if count >= least && state == *found {
                 matches.push(count);

@@ -77,7 +77,8 @@ fn in_memory() -> PageEngine {
 fn equal_hashes_keep_their_keys_apart_through_splits_and_merges() {
     for hash_bits in HASH_BITS {
         let _case = Case(format!("{hash_bits} bits"));
-        let (engine, rng) = (in_memory(), &mut Rng::with_seed(hash_bits.into()));
+        let engine = in_memory();
+        let rng = &mut Rng::with_seed(hash_bits.into());
         let mut model = create(&engine, hash_bits);
         let cache = engine.region.catalog.by_name(NAME).unwrap();
         let mut hashes: Vec<_> = (0..KEYS).map(|number| cache.probe(&key(number)).hash).collect();
@@ -101,7 +102,8 @@ fn equal_hashes_survive_replacement_replay_and_reopening() {
     let setup = Setup { buffer_size: 16 << 10, ..setup };
     for hash_bits in HASH_BITS {
         let _case = Case(format!("{hash_bits} bits"));
-        let (mut disk, rng) = (SimDisk::new(0), &mut Rng::with_seed(hash_bits.into()));
+        let mut disk = SimDisk::new(0);
+        let rng = &mut Rng::with_seed(hash_bits.into());
         let mut engine = setup.open(&disk).unwrap();
         let mut model = create(&engine, hash_bits);
         for (is_put, is_closed) in [(true, false), (false, true), (true, false)] {
@@ -121,7 +123,8 @@ fn equal_hashes_survive_replacement_replay_and_reopening() {
 fn a_cursor_among_equal_hashes_meets_each_lasting_key_once_while_the_others_come_and_go() {
     for hash_bits in HASH_BITS {
         let _case = Case(format!("{hash_bits} bits"));
-        let (engine, rng) = (in_memory(), &mut Rng::with_seed(hash_bits.into()));
+        let engine = in_memory();
+        let rng = &mut Rng::with_seed(hash_bits.into());
         let mut model = create(&engine, hash_bits);
         pass(&engine, &mut model, rng, true, true);
         let mut lasting: BTreeSet<_> = (0..KEYS).step_by(4).map(key).collect();

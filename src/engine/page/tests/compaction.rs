@@ -29,7 +29,8 @@ fn bytes_of_parts(disk: &SimDisk) -> usize {
 /// A closed region that has lost five in six of `count` entries in each cache. It has overflow pages,
 /// separators with rows, and near the ends of its files the roots of an expiry index and of an index.
 fn sparse(count: u32) -> (Image, Model) {
-    let (disk, mut model) = (SimDisk::new(0), Model::default());
+    let disk = SimDisk::new(0);
+    let mut model = Model::default();
     let engine = Setup { max_size: 16 << 20, ..Setup::roomy(WalMode::None) }.open(&disk).unwrap();
     create_cache(&engine.region, "hash1", CacheConfig::new(Order::Hash, 1), 2, None).unwrap();
     let names = ["hash1", "key1", "hash-rows1"];
@@ -93,7 +94,8 @@ fn every_kind_of_page_moves_and_deadlines_still_hold() {
 /// The files grow again right after they are cut.
 fn sweep_compaction(setup: Setup, fault: Fault) {
     let (files, model) = sparse(60);
-    let (half, mut finished) = (bytes_of_parts(&disk_with(&files)) / 2, 0);
+    let half = bytes_of_parts(&disk_with(&files)) / 2;
+    let mut finished = 0;
     let regrowth = [put("hash1", 2, 20_000), ScriptStep::Checkpoint, put("key1", 3, 9)];
     sweep(
         fault,
@@ -151,7 +153,8 @@ fn a_power_cut_during_compactions_beside_a_writer_loses_nothing() {
     let script = Author { caches: vec!["hash1", "key1"], ..Author::new(3) }.writes(2000);
     for setup in [small(WalMode::Fsync), Setup::roomy(WalMode::Fsync).physical()] {
         for seed in 0..8 {
-            let (disk, _case) = (disk_with_seed(&files, seed), Case(format!("seed {seed}")));
+            let disk = disk_with_seed(&files, seed);
+            let _case = Case(format!("seed {seed}"));
             let engine = setup.open(&disk).unwrap();
             let mut client = Client::new(setup.wal_mode, model.clone());
             let compact = || while engine.compact().is_ok() && !disk.is_down() {};
@@ -187,7 +190,8 @@ fn the_wal_is_left_with_one_small_segment_also_if_an_earlier_open_grew_it() {
         (Setup::roomy(LOG_ONLY), true),
         (Setup::roomy(WalMode::Fsync).physical(), false),
     ] {
-        let (mut disk, mut model) = (SimDisk::new(0), Model::default());
+        let mut disk = SimDisk::new(0);
+        let mut model = Model::default();
         let mut engine = setup.open(&disk).unwrap();
         grow_wal().iter().for_each(|step| model.run(&engine, step));
         if is_reopened {
@@ -211,8 +215,8 @@ fn a_fault_at_any_operation_while_the_wal_shrinks_loses_nothing() {
         [(WalMode::Fsync, Fault::PowerCut), (LOG_ONLY, Fault::Io), (LOG_ONLY, Fault::NoSpace)]
     {
         sweep(fault, SimDisk::new, |disk| {
-            let (setup, mut client) =
-                (Setup::roomy(wal_mode), Client::new(wal_mode, Model::default()));
+            let setup = Setup::roomy(wal_mode);
+            let mut client = Client::new(wal_mode, Model::default());
             let engine = setup.open(disk);
             if let Ok(engine) = &engine {
                 client.run(engine, disk, &script);
@@ -226,7 +230,8 @@ fn a_fault_at_any_operation_while_the_wal_shrinks_loses_nothing() {
 
 #[test]
 fn a_compaction_needs_little_spare_disk() {
-    let (disk, mut model) = (SimDisk::new(0), Model::default());
+    let disk = SimDisk::new(0);
+    let mut model = Model::default();
     let setup = Setup { max_size: 16 << 20, ..Setup::roomy(LOG_ONLY) };
     let engine = setup.open(&disk).unwrap();
     model.run(&engine, &ScriptStep::Create("hash1"));
@@ -236,7 +241,8 @@ fn a_compaction_needs_little_spare_disk() {
         .for_each(|it| model.run(&engine, &remove("hash1", it)));
     engine.close().unwrap();
 
-    let (before, files) = (bytes_of_parts(&disk), image(&disk));
+    let before = bytes_of_parts(&disk);
+    let files = image(&disk);
     for setup in [setup, setup.physical()] {
         let disk = disk_with(&files);
         let engine = setup.open(&disk).unwrap();
@@ -251,8 +257,11 @@ fn a_compaction_needs_little_spare_disk() {
 fn a_file_that_is_cut_and_grows_again_keeps_its_old_pages_for_a_backup() {
     let (files, mut model) = sparse(300);
     for setup in [Setup::roomy(LOG_ONLY), Setup::roomy(LOG_ONLY).physical()] {
-        let (disk, target, then) = (disk_with(&files), SimDisk::new(0), model.clone());
-        let (before, engine) = (bytes_of_parts(&disk), setup.open(&disk).unwrap());
+        let disk = disk_with(&files);
+        let target = SimDisk::new(0);
+        let then = model.clone();
+        let before = bytes_of_parts(&disk);
+        let engine = setup.open(&disk).unwrap();
         let store = &engine.region.checkpointer().unwrap().store;
         let backup = store.begin_backup(target.clone(), crate::memory::check_sealed).unwrap();
         for step in [
@@ -273,8 +282,8 @@ fn a_file_that_is_cut_and_grows_again_keeps_its_old_pages_for_a_backup() {
 
 #[test]
 fn verify_passes_between_a_cut_and_the_checkpoint_that_stores_it() {
-    let (engine, mut model) =
-        (Setup::roomy(LOG_ONLY).open(&SimDisk::new(0)).unwrap(), Model::default());
+    let engine = Setup::roomy(LOG_ONLY).open(&SimDisk::new(0)).unwrap();
+    let mut model = Model::default();
     model.run(&engine, &ScriptStep::Create("hash1"));
     (0..40).for_each(|number| model.run(&engine, &put("hash1", number, 900)));
     (2..40).for_each(|number| model.run(&engine, &remove("hash1", number)));
@@ -290,7 +299,8 @@ fn free_pages_that_are_dirty_or_in_a_delta_are_not_given_up() {
     for (setup, is_written) in [(Setup::roomy(LOG_ONLY).physical(), false), (small(LOG_ONLY), true)]
     {
         for at in 0.. {
-            let (disk, mut model) = (SimDisk::new(at), Model::default());
+            let disk = SimDisk::new(at);
+            let mut model = Model::default();
             let engine = setup.open(&disk).unwrap();
             model.run(&engine, &ScriptStep::Create("hash1"));
             (0..12).for_each(|number| model.run(&engine, &put("hash1", number, 900)));
@@ -312,8 +322,8 @@ fn free_pages_that_are_dirty_or_in_a_delta_are_not_given_up() {
 
 #[test]
 fn a_read_under_way_starts_again_when_only_its_overflow_pages_move() {
-    let (engine, mut model) =
-        (Setup::roomy(LOG_ONLY).open(&SimDisk::new(0)).unwrap(), Model::default());
+    let engine = Setup::roomy(LOG_ONLY).open(&SimDisk::new(0)).unwrap();
+    let mut model = Model::default();
     // The long rows' heads fill up the page of the first, which so stays where it is.
     let lens = [800, 30 * 980, 5 * 980];
     model.run(&engine, &ScriptStep::Create("hash1"));

@@ -14,7 +14,8 @@ fn setup() -> Setup {
 }
 
 fn filled(disk: &Arc<SimDisk>) -> (PageEngine, Model) {
-    let (engine, mut model) = (setup().open(disk).unwrap(), Model::default());
+    let engine = setup().open(disk).unwrap();
+    let mut model = Model::default();
     let steps = [CACHES.map(ScriptStep::Create).to_vec(), Author::new(5).writes(120)].concat();
     steps.iter().for_each(|step| model.run(&engine, step));
     (engine, model)
@@ -31,7 +32,8 @@ fn closed_sample() -> (Image, Model) {
 fn killed_sample(has_delta: bool) -> (Image, Model) {
     let (closed, model) = closed_sample();
     let attempt = |at| {
-        let (disk, mut model) = (disk_with(&closed), model.clone());
+        let disk = disk_with(&closed);
+        let mut model = model.clone();
         let engine = setup().open(&disk).unwrap();
         Author::new(6).writes(30).iter().for_each(|step| model.run(&engine, step));
         disk.inject(disk.operations() + at, Fault::Kill);
@@ -57,7 +59,8 @@ fn page_files(image: &Image) -> impl Iterator<Item = (&String, Option<usize>)> {
 fn read_all(engine: &PageEngine, model: &Model) -> Vec<(usize, Error)> {
     let mut errors = Vec::new();
     for (number, name) in (1..).zip(CACHES) {
-        let (cache, entries) = (open_cache(engine, name).unwrap(), &model.0[name]);
+        let cache = open_cache(engine, name).unwrap();
+        let entries = &model.0[name];
         let scanned = scan(&cache).map(|found| assert!(found == *entries));
         let read =
             |(key, value)| get(&*cache, key).map(|found| assert!(found.as_ref() == Some(value)));
@@ -76,7 +79,8 @@ fn is_noticed(
     bytes: Option<Vec<u8>>,
     victim: usize,
 ) -> bool {
-    let (disk, mut model) = (disk_with(&sample.0), sample.1.clone());
+    let disk = disk_with(&sample.0);
+    let mut model = sample.1.clone();
     disk.set_contents(file, bytes);
     let engine = match setup().open(&disk) {
         Ok(engine) => engine,
@@ -120,7 +124,9 @@ fn is_noticed(
 
 /// Harms each page of each file in turn.
 fn assert_pages_are_checked(harm: impl Fn(&mut Rng, &mut [u8], usize)) {
-    let (mut rng, mut noticed, mut tried) = (Rng::with_seed(0), 0, 0);
+    let mut rng = Rng::with_seed(0);
+    let mut noticed = 0;
+    let mut tried = 0;
     for sample in samples() {
         for (file, owner) in page_files(&sample.0) {
             let bytes = &sample.0[file];
@@ -171,7 +177,8 @@ fn a_file_that_is_missing_cut_short_or_without_its_header_is_reported() {
 #[test]
 fn writes_that_cannot_reach_a_missing_file_are_kept_until_it_is_restored() {
     for (image, model) in [killed_sample(false), killed_sample(true)] {
-        let (disk, file) = (disk_with(&image), main_file(&image, 1));
+        let disk = disk_with(&image);
+        let file = main_file(&image, 1);
         disk.set_contents(&file, None);
         let engine = setup().open(&disk).unwrap();
         let words = "takes no writes until cache \"key1\" is cleared, dropped or restored";
@@ -202,7 +209,8 @@ fn a_damaged_cache_with_no_writes_outstanding_leaves_the_others_writable() {
 #[test]
 fn a_page_that_is_newer_than_the_manifest_is_reported_however_many_checkpoints_follow() {
     let (mut copy, mut model) = closed_sample();
-    let (original, file) = (disk_with(&copy), main_file(&copy, 1));
+    let original = disk_with(&copy);
+    let file = main_file(&copy, 1);
     let engine = setup().open(&original).unwrap();
     let steps = Author { caches: vec![CACHES[0]], ..Author::new(0) }.writes(30);
     steps.iter().for_each(|step| step.run(&engine).unwrap());
@@ -230,8 +238,10 @@ fn a_directory_that_is_copied_while_live_gives_a_state_that_it_had_or_an_error()
 
 fn copy_while_live(original: Setup) {
     let disk = SimDisk::new(0);
-    let (engine, mut model) = (original.open(&disk).unwrap(), Model::default());
-    let (mut states, mut moments) = (vec![model.clone()], Vec::new());
+    let engine = original.open(&disk).unwrap();
+    let mut model = Model::default();
+    let mut states = vec![model.clone()];
+    let mut moments = Vec::new();
     let mut author = Author::new(9);
     for step in [author.script(), author.writes(100), author.script()].concat() {
         if model.allows(&step) {
@@ -240,14 +250,17 @@ fn copy_while_live(original: Setup) {
             moments.push(image(&disk));
         }
     }
-    let (mut rng, mut whole, mut refused) = (Rng::with_seed(0), 0, 0);
+    let mut rng = Rng::with_seed(0);
+    let mut whole = 0;
+    let mut refused = 0;
     for number in 0..600 {
         let _case = Case(format!("copy {number}"));
         // The copier lists the directory, and reads each file in two parts as time goes on.
         let mut now = rng.usize(..moments.len());
         let mut names: Vec<_> = moments[now].keys().collect();
         rng.shuffle(&mut names);
-        let (mut copy, pace) = (Image::new(), rng.usize(1..8));
+        let mut copy = Image::new();
+        let pace = rng.usize(1..8);
         for name in names {
             let Some(first) = moments[now].get(name) else { continue };
             now = (now + rng.usize(..=pace) * usize::from(rng.u8(..4) == 0)).min(moments.len() - 1);
@@ -284,7 +297,8 @@ fn damage_that_keeps_a_row_from_being_freed_stops_no_write_and_verify_names_its_
     let (file, bytes) = damaged.iter_mut().find(|(name, _)| name.starts_with("part-1-")).unwrap();
     let mut pages = bytes.chunks_exact_mut(PAGE_SIZE);
     pages.find(|page| page[0] == crate::memory::Kind::Overflow as u8).unwrap()[100] ^= 1;
-    let (file, mut disk) = (file.clone(), disk_with(&damaged));
+    let file = file.clone();
+    let mut disk = disk_with(&damaged);
 
     // The second open replays the put that followed the first open.
     for value in [b"first", b"again"] {

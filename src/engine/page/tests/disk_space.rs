@@ -30,13 +30,15 @@ fn wal_bytes(disk: &SimDisk) -> u64 {
 /// The puts that give each of `keys` keys a new value, in each of the `rounds`.
 fn overwrites(keys: u32, rounds: std::ops::Range<u32>) -> impl Iterator<Item = ScriptStep> {
     (rounds.start * keys..rounds.end * keys).map(move |number| {
-        let (key, value) = ((number % keys).to_be_bytes().into(), noise(number.into(), VALUE_LEN));
+        let key = (number % keys).to_be_bytes().into();
+        let value = noise(number.into(), VALUE_LEN);
         ScriptStep::Write(KeyChange { cache: "hash2", key, value: Some(value) })
     })
 }
 
 fn opened(setup: Setup, disk: &Arc<SimDisk>) -> (PageEngine, Model) {
-    let (engine, mut model) = (setup.open(disk).unwrap(), Model::default());
+    let engine = setup.open(disk).unwrap();
+    let mut model = Model::default();
     model.run(&engine, &ScriptStep::Create("hash2"));
     (engine, model)
 }
@@ -47,7 +49,8 @@ fn data_that_takes_up_to_two_thirds_of_its_volume_is_overwritten_without_a_refus
         [WalMode::LogOnly, WalMode::Fsync, WalMode::None].map(by_default);
     for setup in [log_only, log_only.physical(), fsync, no_wal, no_wal.physical()] {
         for (keys, rounds) in [(1000, 15), (8000, 3)] {
-            let (disk, _case) = (volume(12 * MIB), Case(format!("{keys} keys with {setup:?}")));
+            let disk = volume(12 * MIB);
+            let _case = Case(format!("{keys} keys with {setup:?}"));
             let (engine, mut model) = opened(setup, &disk);
             overwrites(keys, 0..rounds).for_each(|step| model.run(&engine, &step));
             engine.close().unwrap();
@@ -62,7 +65,8 @@ fn a_small_data_set_keeps_a_small_wal_unless_wal_size_is_given() {
     for setup in [default, Setup { wal_size_adapts: false, ..default }] {
         let disk = SimDisk::new(0);
         let (engine, _) = opened(setup, &disk);
-        let (step, mut peak) = (put("hash2", 0, 60_000), 0);
+        let step = put("hash2", 0, 60_000);
+        let mut peak = 0;
         for _ in 0..1200 {
             step.run(&engine).unwrap();
             peak = peak.max(disk.used_bytes());
@@ -75,7 +79,8 @@ fn a_small_data_set_keeps_a_small_wal_unless_wal_size_is_given() {
 fn a_load_of_new_data_takes_no_checkpoint_for_the_size_of_its_wal() {
     let setup = Setup { max_size: 256 * MIB, page_size: 16 << 10, ..by_default(WalMode::LogOnly) };
     let (engine, _) = opened(setup, &SimDisk::new(0));
-    let (cache, value) = (open_cache(&engine, "hash2").unwrap(), noise(0, 60_000));
+    let cache = open_cache(&engine, "hash2").unwrap();
+    let value = noise(0, 60_000);
     (0..700u32).for_each(|key| cache.write(&key.to_be_bytes(), &value, Owner::NOBODY).unwrap());
     assert!(engine.region.wal().unwrap().live_bytes() > 32 * MIB);
     assert_eq!(engine.metric(Metric::Checkpoints).unwrap(), 0);
@@ -107,7 +112,8 @@ fn writes_go_on_after_another_program_has_taken_the_free_space_for_a_while() {
 
 #[test]
 fn the_wal_makes_way_for_another_program_that_slowly_fills_the_volume() {
-    let (setup, disk) = (by_default(WalMode::LogOnly), volume(40 * MIB));
+    let setup = by_default(WalMode::LogOnly);
+    let disk = volume(40 * MIB);
     let (engine, mut model) = opened(setup, &disk);
     for (round, capacity) in (0..).zip([40, 40, 40, 28, 20, 15, 12, 10, 10, 10]) {
         disk.set_capacity(capacity * MIB);
@@ -153,7 +159,8 @@ fn a_region_whose_wal_has_filled_the_volume_frees_it_when_it_opens() {
 
 #[test]
 fn a_replay_whose_new_pages_have_no_room_leaves_the_reserve_for_a_drop() {
-    let (setup, disk) = (by_default(WalMode::LogOnly), SimDisk::new(0));
+    let setup = by_default(WalMode::LogOnly);
+    let disk = SimDisk::new(0);
     let (engine, mut model) = opened(setup, &disk);
     overwrites(2000, 0..1).for_each(|step| model.run(&engine, &step));
     let (reserve, disk) = (disk.contents("manifest.reserve").unwrap(), disk.restart());
@@ -170,7 +177,8 @@ fn a_replay_whose_new_pages_have_no_room_leaves_the_reserve_for_a_drop() {
 
 #[test]
 fn an_open_on_a_full_volume_leaves_the_reserve_whole() {
-    let (setup, disk) = (by_default(WalMode::LogOnly), SimDisk::new(0));
+    let setup = by_default(WalMode::LogOnly);
+    let disk = SimDisk::new(0);
     setup.open(&disk).unwrap().close().unwrap();
     disk.set_contents("manifest.reserve", Some(vec![0; MIB as usize]));
     disk.set_capacity(disk.used_bytes());
@@ -183,7 +191,8 @@ fn a_power_cut_while_an_open_frees_the_wal_loses_nothing() {
     let (full, client) = full_of_wal(setup, 900, 0);
     let mut has_freed = false;
     for at in (0..).step_by(97) {
-        let (disk, _case) = (full.restart(), Case(format!("operation {at}")));
+        let disk = full.restart();
+        let _case = Case(format!("operation {at}"));
         disk.inject(at, Fault::PowerCut);
         if setup.open(&disk).is_ok() {
             break;
@@ -252,7 +261,8 @@ fn the_wal_shrinks_when_its_data_is_dropped() {
         Setup { max_size: 256 * MIB, page_size: 16 << 10, ..by_default(WalMode::LogOnly) };
     let disk = SimDisk::new(0);
     let (engine, _) = opened(Setup { cleanup_delay: Duration::from_millis(1), ..default }, &disk);
-    let (cache, value) = (open_cache(&engine, "hash2").unwrap(), noise(0, 60_000));
+    let cache = open_cache(&engine, "hash2").unwrap();
+    let value = noise(0, 60_000);
     (0..1000u32).for_each(|key| cache.write(&key.to_be_bytes(), &value, Owner::NOBODY).unwrap());
     assert!(disk.used_bytes() > 60 * MIB);
     ScriptStep::Drop("hash2").run(&engine).unwrap();

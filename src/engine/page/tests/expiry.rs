@@ -39,7 +39,8 @@ fn renewing(engine: &PageEngine) -> Arc<dyn Storage> {
 #[test]
 fn memory_comes_back_without_reads_and_also_after_a_restart() {
     for name in ["hash", "key3"] {
-        let (disk, clocks) = (SimDisk::new(0), SetClocks::new());
+        let disk = SimDisk::new(0);
+        let clocks = SetClocks::new();
         let fill = |engine: PageEngine| {
             let cache = open_cache(&engine, name).unwrap();
             (0..5000).for_each(|number| put(&*cache, number, 1000 + number % 7).unwrap());
@@ -119,7 +120,8 @@ fn a_cursor_passes_over_entries_that_expire_after_it_has_copied_them() {
 #[test]
 fn a_step_of_the_wall_clock_changes_no_ttl_while_running_or_after_a_restart() {
     for (step_ms, is_closed) in [(HOUR, true), (-HOUR, true), (HOUR, false), (-HOUR, false)] {
-        let (disk, clocks) = (SimDisk::new(0), SetClocks::new());
+        let disk = SimDisk::new(0);
+        let clocks = SetClocks::new();
         let engine = clocks.open(roomy(), Some(&disk)).unwrap();
         put(&*open_cache(&engine, "hash").unwrap(), 0, 5000).unwrap();
         expire_all_due(&engine.region);
@@ -132,7 +134,8 @@ fn a_step_of_the_wall_clock_changes_no_ttl_while_running_or_after_a_restart() {
         } else {
             _ = expire_all_due(&engine.region)
         }
-        let (disk, clocks) = (disk.power_cut(), clocks.rebooted());
+        let disk = disk.power_cut();
+        let clocks = clocks.rebooted();
         clocks.pass(1500);
         assert_eq!(left_ms(&clocks.open(roomy(), Some(&disk)).unwrap(), 0), Some(2500));
     }
@@ -141,7 +144,8 @@ fn a_step_of_the_wall_clock_changes_no_ttl_while_running_or_after_a_restart() {
 #[test]
 fn a_wall_clock_that_is_set_back_between_runs_revives_nothing() {
     for is_closed in [true, false] {
-        let (disk, clocks) = (SimDisk::new(0), SetClocks::new());
+        let disk = SimDisk::new(0);
+        let clocks = SetClocks::new();
         let engine = clocks.open(roomy(), Some(&disk)).unwrap();
         let cache = open_cache(&engine, "hash").unwrap();
         [(0, 1000), (1, 5000)].into_iter().for_each(|(key, ms)| put(&*cache, key, ms).unwrap());
@@ -153,7 +157,8 @@ fn a_wall_clock_that_is_set_back_between_runs_revives_nothing() {
             _ = expire_all_due(&engine.region)
         }
 
-        let (disk, clocks) = (disk.restart(), clocks.rebooted());
+        let disk = disk.restart();
+        let clocks = clocks.rebooted();
         clocks.step_wall(-HOUR);
         let engine = clocks.open(roomy(), Some(&disk)).unwrap();
         assert_eq!([0, 1].map(|number| left_ms(&engine, number)), [None, Some(4000)]);
@@ -163,7 +168,8 @@ fn a_wall_clock_that_is_set_back_between_runs_revives_nothing() {
 #[test]
 fn a_wall_clock_that_is_slow_for_a_while_and_then_corrected_shortens_no_ttl() {
     for (slow_openings, is_slow_at_first_close) in [(1, false), (3, false), (0, true)] {
-        let (mut disk, clocks) = (SimDisk::new(0), SetClocks::new());
+        let mut disk = SimDisk::new(0);
+        let clocks = SetClocks::new();
         let engine = clocks.open(roomy(), Some(&disk)).unwrap();
         put(&*open_cache(&engine, "hash").unwrap(), 0, HOUR_MS).unwrap();
         if !is_slow_at_first_close {
@@ -243,14 +249,16 @@ fn expiry_stops_waiting_for_a_listener_when_the_room_is_needed() {
 
 #[test]
 fn the_last_logged_put_tells_the_time_if_no_clock_mark_does() {
-    let (disk, clocks) = (SimDisk::new(0), SetClocks::new());
+    let disk = SimDisk::new(0);
+    let clocks = SetClocks::new();
     let engine = clocks.open(roomy(), Some(&disk)).unwrap();
     let cache = open_cache(&engine, "hash").unwrap();
     put(&*cache, 0, 1000).unwrap();
     clocks.pass(700);
     put(&*cache, 1, 1000).unwrap();
 
-    let (disk, clocks) = (disk.restart(), clocks.rebooted());
+    let disk = disk.restart();
+    let clocks = clocks.rebooted();
     clocks.step_wall(-HOUR);
     let engine = clocks.open(roomy(), Some(&disk)).unwrap();
     assert_eq!([0, 1].map(|number| left_ms(&engine, number)), [Some(300), Some(1000)]);
@@ -258,12 +266,14 @@ fn the_last_logged_put_tells_the_time_if_no_clock_mark_does() {
 
 #[test]
 fn gets_keep_an_entry_alive_and_few_of_them_are_logged() {
-    let (disk, clocks) = (SimDisk::new(0), SetClocks::new());
+    let disk = SimDisk::new(0);
+    let clocks = SetClocks::new();
     let engine = clocks.open(roomy(), Some(&disk)).unwrap();
     let cache = renewing(&engine);
     put(&*cache, 0, 10_000).unwrap();
     let logged = || engine.region.wal().unwrap().end().0;
-    let (before, gets) = (logged(), 30_000);
+    let before = logged();
+    let gets = 30_000;
     for _ in 0..gets {
         clocks.pass(1);
         assert!(get(&*cache, &key(0)).unwrap().is_some());
@@ -352,11 +362,13 @@ fn a_power_cut_at_any_operation_of_a_mass_expiry_revives_and_loses_nothing() {
 
 #[test]
 fn a_checkpoint_and_a_close_in_the_middle_of_a_mass_expiry_leave_the_rest_for_later() {
-    let (setup, at_first) = (Setup::tiny(WalMode::LogOnly), SetClocks::new());
+    let setup = Setup::tiny(WalMode::LogOnly);
+    let at_first = SetClocks::new();
     let image = before_mass_expiry(setup, &at_first);
     for (expired, is_closed) in (1..ENTRIES / 2).step_by(15).zip([true, false].into_iter().cycle())
     {
-        let (disk, clocks) = (disk_with(&image), at_first.rebooted());
+        let disk = disk_with(&image);
+        let clocks = at_first.rebooted();
         let engine = clocks.open(setup, Some(&disk)).unwrap();
         clocks.pass(200);
         let disk = thread::scope(|scope| {

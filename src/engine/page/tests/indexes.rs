@@ -51,7 +51,8 @@ fn count_from(
     let upper = if is_alone { Included(&*bound) } else { Unbounded };
     let query =
         IndexQuery { lower: Included(&bound), upper, reverse: false, projection: Some(projection) };
-    let (mut cursor, mut count) = (cache.clone().scan_index("by_id", query)?, 0);
+    let mut cursor = cache.clone().scan_index("by_id", query)?;
+    let mut count = 0;
     while cursor.next()?.is_some() {
         count += 1;
     }
@@ -72,7 +73,8 @@ pub fn script() -> Vec<ScriptStep> {
         };
         Vec::from_iter((0..count).map(step))
     };
-    let ([keyed, hashed], by_text) = (NAMES, ("by_text", "text desc, id"));
+    let [keyed, hashed] = NAMES;
+    let by_text = ("by_text", "text desc, id");
     let parts = [
         NAMES.map(ScriptStep::Create).to_vec(),
         NAMES.map(|name| ScriptStep::CreateIndex(name, ("by_id", "unique (id)"))).to_vec(),
@@ -93,7 +95,8 @@ pub fn script() -> Vec<ScriptStep> {
 
 /// Each reopening verifies the indexes against the rows, and compares their list with the model's.
 fn sweep_script(setup: Setup, fault: Fault) {
-    let (script, mut violations) = (script(), 0);
+    let script = script();
+    let mut violations = 0;
     sweep(fault, SimDisk::new, |disk| {
         let mut client = Client::new(setup.wal_mode, Model::default());
         if let Ok(engine) = setup.open(disk) {
@@ -162,7 +165,8 @@ fn an_index_far_larger_than_memory_is_built_and_dropped_with_all_its_pages() {
 
 #[test]
 fn after_a_restart_a_scan_reads_only_the_pages_that_it_needs() {
-    let (disk, setup) = (SimDisk::new(0), Setup::roomy(WalMode::LogOnly));
+    let disk = SimDisk::new(0);
+    let setup = Setup::roomy(WalMode::LogOnly);
     create(&*filled(&setup.open(&disk).unwrap(), 3000), "by_id", "id").unwrap();
     let pages_read = |is_alone, projection: &[&str]| {
         let engine = setup.open(&disk).unwrap();
@@ -170,8 +174,9 @@ fn after_a_restart_a_scan_reads_only_the_pages_that_it_needs() {
         assert_eq!(found.unwrap(), if is_alone { 1 } else { 2000 });
         engine.metric(Metric::PagesRead).unwrap()
     };
-    let (one_row, covered, rows) =
-        (pages_read(true, &["text"]), pages_read(false, &["id"]), pages_read(false, &["text"]));
+    let one_row = pages_read(true, &["text"]);
+    let covered = pages_read(false, &["id"]);
+    let rows = pages_read(false, &["text"]);
     assert!(one_row <= 9 && covered < 70 && rows > 500, "{one_row}, {covered} and {rows}");
 }
 
@@ -192,7 +197,8 @@ fn a_write_that_leaves_the_indexed_columns_alone_changes_no_page_of_the_index() 
 #[test]
 fn an_expired_entry_leaves_scans_and_frees_its_unique_values_at_once() {
     for disk in [None, Some(SimDisk::new(0))] {
-        let (clocks, setup) = (SetClocks::new(), Setup::roomy(WalMode::LogOnly));
+        let clocks = SetClocks::new();
+        let setup = Setup::roomy(WalMode::LogOnly);
         let engine = clocks.open(setup, disk.as_ref()).unwrap();
         let cache = filled(&engine, 3);
         create(&*cache, "by_id", "unique (id)").unwrap();
@@ -226,8 +232,8 @@ fn verify_names_an_index_that_differs_from_the_rows() {
         let engine = Setup::roomy(WalMode::None).in_memory().unwrap();
         let cache = filled(&engine, 3);
         create(&*cache, "by_id", "unique (id)").unwrap();
-        let (cache, exclusive) =
-            (engine.region.catalog.by_id(cache.id()).unwrap(), engine.region.lock_exclusive());
+        let cache = engine.region.catalog.by_id(cache.id()).unwrap();
+        let exclusive = engine.region.lock_exclusive();
         let session = Session::exclusive(&engine.region, &exclusive);
         let root = index_root_for_write(
             &session,
@@ -235,8 +241,8 @@ fn verify_names_an_index_that_differs_from_the_rows() {
             &cache.indexes().unwrap().table().indexes[0],
             false,
         );
-        let (tree, probe) =
-            (index_tree(&session, &cache, root.unwrap().unwrap()), Probe::by_key(&planted));
+        let tree = index_tree(&session, &cache, root.unwrap().unwrap());
+        let probe = Probe::by_key(&planted);
         match value {
             Some(value) => tree.put(probe, Value::without_expiry(value)).unwrap(),
             None => tree.remove(&tree.find(probe).unwrap(), probe).unwrap(),
@@ -274,9 +280,11 @@ const DROPS: [ScriptStep; 2] =
 
 #[test]
 fn dropping_its_indexes_brings_back_a_cache_whose_index_file_is_lost() {
-    let (disk, setup) = (SimDisk::new(0), Setup::roomy(WalMode::LogOnly));
+    let disk = SimDisk::new(0);
+    let setup = Setup::roomy(WalMode::LogOnly);
     let (_, mut model) = indexed(&disk, 300);
-    let (file, disk) = (index_file(&disk).unwrap(), disk.restart());
+    let file = index_file(&disk).unwrap();
+    let disk = disk.restart();
     disk.set_contents(&file, None);
     let engine = setup.open(&disk).unwrap();
     let cache = open_cache(&engine, NAMES[1]).unwrap();
@@ -300,7 +308,8 @@ fn writes_that_cannot_reach_damaged_indexes_are_kept_until_those_are_dropped_or_
         let disk = SimDisk::new(0);
         let (engine, mut model) = indexed(&disk, 100);
         (90..110).for_each(|id| model.run(&engine, &put_row(id, 3)));
-        let (file, disk) = (index_file(&disk).unwrap(), disk.restart());
+        let file = index_file(&disk).unwrap();
+        let disk = disk.restart();
         let whole = disk.contents(&file).unwrap();
         let mut damaged = whole.clone();
         damaged[3 * PAGE_SIZE..].fill(1);
@@ -343,7 +352,8 @@ fn dropping_indexes_leaves_a_cache_quarantined_whose_entries_are_damaged() {
 fn a_crash_does_no_harm_while_a_checkpoint_takes_the_room_of_dropped_indexes() {
     let mut times_missed = 0;
     let is_done_before = |at| {
-        let (disk, _case) = (SimDisk::new(at), Case(format!("operation {at}")));
+        let disk = SimDisk::new(at);
+        let _case = Case(format!("operation {at}"));
         let (engine, mut model) = indexed(&disk, 250);
         (0..250).for_each(|id| model.run(&engine, &put_row(id, id % 50 + 1)));
         engine.sync().unwrap();
@@ -369,7 +379,8 @@ fn a_crash_does_no_harm_while_a_checkpoint_takes_the_room_of_dropped_indexes() {
 
 #[test]
 fn a_first_index_that_is_refused_or_cut_short_leaves_no_file_that_the_cache_needs() {
-    let (disk, setup) = (SimDisk::new(0), Setup::roomy(WalMode::LogOnly));
+    let disk = SimDisk::new(0);
+    let setup = Setup::roomy(WalMode::LogOnly);
     let engine = setup.open(&disk).unwrap();
     let cache = filled(&engine, 100);
     assert_fails(create(&*cache, "refused", "unique (text)"), ErrorKind::UniqueViolation, "");
@@ -393,7 +404,8 @@ fn a_first_index_that_is_refused_or_cut_short_leaves_no_file_that_the_cache_need
 fn writers_scans_eviction_and_expiry_go_on_beside_builds_drops_and_clears() {
     let small = Setup { max_size: 80 << 10, ..Setup::tiny(WalMode::None) }.config(None);
     let evicting = RegionConfig { eviction: Eviction::RandomLru, ..small.clone() };
-    let (setup, disk) = (Setup::tiny(WalMode::LogOnly), SimDisk::new(0));
+    let setup = Setup::tiny(WalMode::LogOnly);
+    let disk = SimDisk::new(0);
     for config in [small, evicting, setup.config(Some(&disk))] {
         let clocks = SetClocks::new();
         let engine = PageEngine::open(RegionConfig { clocks: clocks.clone(), ..config }).unwrap();
@@ -401,7 +413,8 @@ fn writers_scans_eviction_and_expiry_go_on_beside_builds_drops_and_clears() {
         let work = |seed| {
             let rng = &mut Rng::with_seed(seed);
             for _ in 0..1500 {
-                let (key, row) = (key(rng.u64(..400)), row(rng.u64(..400), rng.u64(..20)));
+                let key = key(rng.u64(..400));
+                let row = row(rng.u64(..400), rng.u64(..20));
                 let outcome = match rng.u16(..400) {
                     0 => cache.clear(Owner::NOBODY),
                     1..4 => cache.drop_index(["by_id", "by_text"][rng.usize(..2)]).map(drop),

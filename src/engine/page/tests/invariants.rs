@@ -13,7 +13,8 @@ use crate::wal::{Lsn, Replay, WalConfig};
 
 /// A new region with some entries in each cache.
 fn begin(setup: Setup, disk: &Arc<SimDisk>) -> (PageEngine, Model) {
-    let (engine, mut model) = (setup.open(disk).unwrap(), Model::default());
+    let engine = setup.open(disk).unwrap();
+    let mut model = Model::default();
     let steps = [CACHES.map(ScriptStep::Create).to_vec(), Author::new(0).writes(40)].concat();
     steps.iter().for_each(|step| model.run(&engine, step));
     (engine, model)
@@ -26,8 +27,10 @@ fn put(cache: &'static str, key: &[u8], value: &[u8]) -> KeyChange {
 #[test]
 fn racing_writes_to_one_key_are_replayed_in_the_order_that_they_were_applied() {
     for wal_mode in [WalMode::LogOnly, WalMode::Fsync] {
-        let (setup, disk) = (Setup::roomy(wal_mode), SimDisk::new(0));
-        let (engine, start) = (begin(setup, &disk).0, Barrier::new(4));
+        let setup = Setup::roomy(wal_mode);
+        let disk = SimDisk::new(0);
+        let engine = begin(setup, &disk).0;
+        let start = Barrier::new(4);
         let write = |thread: u8| {
             for round in 0..300u32 {
                 let changes = CACHES.map(|it| put(it, &round.to_be_bytes(), &[thread; 9]));
@@ -91,8 +94,8 @@ fn assert_wal_reaches_checkpoint(disk: &SimDisk, from: Lsn) {
             keep_bytes: 0,
             archive_bytes: 0,
         };
-        let (goal, mut replay) =
-            (stored_position(&disk), Replay::open(disk, from, config).unwrap());
+        let goal = stored_position(&disk);
+        let mut replay = Replay::open(disk, from, config).unwrap();
         while replay.position() < goal {
             assert!(replay.next().unwrap().is_some(), "the WAL ends before the checkpoint");
         }
@@ -130,7 +133,8 @@ fn the_wal_is_durable_through_a_checkpoint_before_that_is_committed() {
 
 #[test]
 fn a_checkpoint_covers_a_change_that_dirties_no_page() {
-    let (setup, disk) = (Setup::roomy(WalMode::None), SimDisk::new(0));
+    let setup = Setup::roomy(WalMode::None);
+    let disk = SimDisk::new(0);
     let (engine, mut model) = begin(setup, &disk);
     engine.checkpoint().unwrap();
     model.run(&engine, &ScriptStep::Clear("hash2"));
@@ -141,7 +145,8 @@ fn a_checkpoint_covers_a_change_that_dirties_no_page() {
 
 #[test]
 fn a_checkpoint_waits_for_a_page_that_replacement_is_writing_to_its_delta() {
-    let (setup, disk) = (Setup::roomy(WalMode::None), SimDisk::new(0));
+    let setup = Setup::roomy(WalMode::None);
+    let disk = SimDisk::new(0);
     let (engine, mut model) = begin(setup, &disk);
     let frames = engine.region.memory.frame_count();
     model.run(&engine, &ScriptStep::Write(put("key1", b"long", &noise(0, frames / 4 * PAGE_SIZE))));
@@ -163,9 +168,11 @@ fn a_checkpoint_waits_for_a_page_that_replacement_is_writing_to_its_delta() {
 #[test]
 fn a_cache_that_is_dropped_or_cleared_during_a_checkpoint_is_whole_in_it_and_gone_after_it() {
     for is_closed in [false, true] {
-        let (setup, disk) = (Setup::roomy(WalMode::None), SimDisk::new(0));
+        let setup = Setup::roomy(WalMode::None);
+        let disk = SimDisk::new(0);
         let (engine, mut model) = begin(setup, &disk);
-        let (before, old) = (model.clone(), open_cache(&engine, "key1").unwrap());
+        let before = model.clone();
+        let old = open_cache(&engine, "key1").unwrap();
         thread::scope(|scope| {
             let _stall = Stall::begin(&disk, Fault::StallWrites);
             scope.spawn(|| engine.checkpoint().unwrap());
@@ -215,7 +222,8 @@ fn no_byte_of_a_dropped_cache_reaches_the_file_of_one_that_gets_its_frames() {
 fn closing_under_writers_and_checkpoints_keeps_what_was_acknowledged_and_leaves_nothing_running() {
     for seed in 0..60 {
         let wal_mode = [WalMode::Fsync, WalMode::LogOnly, WalMode::None][seed as usize % 3];
-        let (tiny, disk) = (Setup::tiny(wal_mode), SimDisk::new(seed));
+        let tiny = Setup::tiny(wal_mode);
+        let disk = SimDisk::new(seed);
         let setup = if seed % 2 == 0 { tiny } else { tiny.physical() };
         let (engine, mut model) = begin(setup, &disk);
         let until = disk.operations() + 5 * seed;

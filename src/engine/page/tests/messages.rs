@@ -62,7 +62,8 @@ fn the_first_replacement_in_each_region_logs_one_warning_with_the_option_to_rais
 #[test]
 fn a_recovery_is_reported_and_a_clean_open_is_not() {
     listen();
-    let (setup, disk) = (Setup::roomy(WalMode::LogOnly), SimDisk::new(0));
+    let setup = Setup::roomy(WalMode::LogOnly);
+    let disk = SimDisk::new(0);
     let engine = setup.open(&disk).unwrap();
     (0..4).for_each(|number| put("key1", number, 9).run(&engine).unwrap());
     let disk = disk.restart();
@@ -73,10 +74,12 @@ fn a_recovery_is_reported_and_a_clean_open_is_not() {
 
 #[test]
 fn a_replay_that_ends_at_a_broken_record_says_where() {
-    let (setup, disk) = (Setup::roomy(WalMode::LogOnly), SimDisk::new(0));
+    let setup = Setup::roomy(WalMode::LogOnly);
+    let disk = SimDisk::new(0);
     let engine = setup.open(&disk).unwrap();
     put("key1", 0, 900).run(&engine).unwrap();
-    let (end, mut files) = (engine.region.wal().unwrap().end(), image(&disk));
+    let end = engine.region.wal().unwrap().end();
+    let mut files = image(&disk);
     let name = format!("log-{:016x}", end.index());
     files.get_mut(&name).unwrap()[end.offset() - 100] ^= 1;
     listen();

@@ -83,8 +83,10 @@ fn the_fill_falls_with_removals_and_leaves_free_pages_out() {
 
 #[test]
 fn memory_and_the_disk_are_accounted_for_through_a_checkpoint_and_a_crash() {
-    let (setup, disk) = (Setup::roomy(WalMode::Fsync), SimDisk::new(0));
-    let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
+    let setup = Setup::roomy(WalMode::Fsync);
+    let disk = SimDisk::new(0);
+    let engine = setup.open(&disk).unwrap();
+    let mut model = Model::default();
     let metric = read(&engine);
     model.run(&engine, &ScriptStep::Create("hash1"));
     (0..200).for_each(|at| model.run(&engine, &put("hash1", at, 900)));

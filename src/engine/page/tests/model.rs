@@ -43,7 +43,8 @@ pub fn get(cache: &dyn Storage, key: &[u8]) -> Result<Option<Bytes>> {
 /// Reads a cache with a cursor, which must show no key twice, and as many as the cache counts.
 pub fn scan(cache: &Arc<dyn Storage>) -> Result<Entries> {
     let range = ScanRange { lower: Unbounded, upper: Unbounded, reverse: false };
-    let (mut cursor, mut entries) = (cache.clone().scan(range)?, Entries::new());
+    let mut cursor = cache.clone().scan(range)?;
+    let mut entries = Entries::new();
     while let Some((key, value)) = cursor.next()? {
         assert!(entries.insert(key.into(), value.into()).is_none(), "a key comes twice");
     }
@@ -89,7 +90,8 @@ pub enum ScriptStep {
 
 /// A put of `len` bytes under a numbered key.
 pub fn put(cache: Name, number: u32, len: usize) -> ScriptStep {
-    let (key, value) = (number.to_be_bytes().into(), Some(noise(number.into(), len)));
+    let key = number.to_be_bytes().into();
+    let value = Some(noise(number.into(), len));
     ScriptStep::Write(KeyChange { cache, key, value })
 }
 

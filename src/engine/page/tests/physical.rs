@@ -24,7 +24,8 @@ fn is_started(image: &Image) -> bool {
 
 /// Every page of the main files.
 fn pages_of(image: &Image) -> BTreeMap<PageKey, Vec<u8>> {
-    let (store, mut pages) = (store_of(image), BTreeMap::new());
+    let store = store_of(image);
+    let mut pages = BTreeMap::new();
     assert!(!store.has_unmerged());
     for space in store.spaces() {
         for key in (0..space.pages()).map(|index| PageKey::new(space.id(), index)) {
@@ -55,13 +56,15 @@ fn records_of(image: &Image, from: u64) -> Vec<Vec<u8>> {
 fn the_physical_records_applied_to_one_checkpoint_give_the_next_byte_for_byte() {
     let setup =
         Setup { max_size: 450 << 10, buffer_size: 8 << 10, archive_size: 1 << 30, ..roomy() };
-    let (disk, mut checkpoints) = (SimDisk::new(0), 0);
+    let disk = SimDisk::new(0);
+    let mut checkpoints = 0;
     let engine = setup.open(&disk).unwrap();
     CACHES.into_iter().for_each(|name| ScriptStep::Create(name).run(&engine).unwrap());
     engine.close().unwrap();
 
     for round in 0..30 {
-        let (before, engine) = (image(&disk), setup.open(&disk).unwrap());
+        let before = image(&disk);
+        let engine = setup.open(&disk).unwrap();
         if round % 7 == 6 {
             ScriptStep::Clear(CACHES[round as usize % 3]).run(&engine).unwrap();
         }
@@ -76,7 +79,8 @@ fn the_physical_records_applied_to_one_checkpoint_give_the_next_byte_for_byte() 
 
         let after = image(&disk);
         let (last, next) = (store_of(&before), store_of(&after));
-        let (mut pages, mut changed) = (pages_of(&before), BTreeMap::new());
+        let mut pages = pages_of(&before);
+        let mut changed = BTreeMap::new();
         for record in records_of(&after, last.replay_from()) {
             match PageRecord::decode(&record).unwrap() {
                 Some(PageRecord::Image(key, runs)) => {
@@ -104,9 +108,11 @@ fn the_physical_records_applied_to_one_checkpoint_give_the_next_byte_for_byte() 
 
 /// A region with more partitions than the store keeps open, and changes for its second checkpoint.
 fn changed(setup: Setup, seed: u64) -> (Arc<SimDisk>, PageEngine, Model) {
-    let (disk, mut author) = (SimDisk::new(seed), Author::new(0));
+    let disk = SimDisk::new(seed);
+    let mut author = Author::new(0);
     author.caches = vec!["key1", "hash11"];
-    let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
+    let engine = setup.open(&disk).unwrap();
+    let mut model = Model::default();
     let steps = [
         vec![ScriptStep::Create("key1"), ScriptStep::Create("hash11")],
         author.writes(80),
@@ -132,8 +138,8 @@ fn killed_in_place(operations: usize) -> (Arc<SimDisk>, Model) {
 fn a_power_cut_anywhere_in_a_checkpoint_of_many_files_is_repaired() {
     let mut repairs = 0;
     let is_done_before = |at| {
-        let (_case, (disk, engine, model)) =
-            (Case(format!("operation {at}")), changed(roomy(), at));
+        let _case = Case(format!("operation {at}"));
+        let (disk, engine, model) = changed(roomy(), at);
         disk.inject(disk.operations() + at, Fault::PowerCut);
         let is_done = engine.checkpoint().is_ok();
         for _ in 0..3 {
@@ -195,12 +201,14 @@ fn a_repair_that_lacks_its_wal_fails_and_one_that_lacks_a_file_waits_for_it() {
     cut.retain(|name, _| *name != first);
     assert_fails(roomy().open(&disk_with(&cut)), Corrupted, first);
 
-    let (mut cut, end) = (whole.clone(), store_of(&whole).replay_from());
+    let mut cut = whole.clone();
+    let end = store_of(&whole).replay_from();
     let last = cut.get_mut(&format!("log-{:016x}", end >> 24)).unwrap();
     last[end as usize % (1 << 24) - 16..].fill(0);
     assert_fails(roomy().open(&disk_with(&cut)), Corrupted, "lacks the record of checkpoint 2");
 
-    let (disk, file) = (disk_with(&whole), main_file(&whole, 1));
+    let disk = disk_with(&whole);
+    let file = main_file(&whole, 1);
     disk.set_contents(&file, None);
     let engine = roomy().open(&disk).unwrap();
     assert_fails(put("hash1", 0, 0).run(&engine), Corrupted, "cleared, dropped or restored");
@@ -228,11 +236,13 @@ fn a_full_disk_is_met_before_the_start_marker() {
 
 #[test]
 fn a_region_goes_on_in_the_other_mode_after_a_close_or_a_crash() {
-    let (mut disk, mut state) = (SimDisk::new(0), Model::default());
+    let mut disk = SimDisk::new(0);
+    let mut state = Model::default();
     for round in 0..8 {
         let delta = Setup::tiny(WalMode::LogOnly);
         let setup = if round % 2 == 0 { delta.physical() } else { delta };
-        let (engine, mut client) = (setup.open(&disk).unwrap(), Client::new(delta.wal_mode, state));
+        let engine = setup.open(&disk).unwrap();
+        let mut client = Client::new(delta.wal_mode, state);
         client.now.assert_is_in(&engine);
         client.run(&engine, &disk, &Author::new(round).script());
         if round < 4 {
@@ -249,9 +259,10 @@ fn only_a_write_of_more_pages_than_memory_holds_takes_its_checkpoint_through_a_d
     let setup =
         Setup { max_size: 400 << 10, buffer_size: 16 << 10, archive_size: 1 << 30, ..roomy() };
     let disk = SimDisk::new(0);
-    let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
-    let (start, frames) =
-        (store_of(&image(&disk)).replay_from(), engine.region.memory.frame_count());
+    let engine = setup.open(&disk).unwrap();
+    let mut model = Model::default();
+    let start = store_of(&image(&disk)).replay_from();
+    let frames = engine.region.memory.frame_count();
     let batch = |len| {
         ScriptStep::Batch(
             (0..len).flat_map(|at| put("hash1", at, 900).changes().to_vec()).collect(),
@@ -277,8 +288,10 @@ fn only_a_write_of_more_pages_than_memory_holds_takes_its_checkpoint_through_a_d
 
 #[test]
 fn a_failed_sync_of_page_records_ends_writing_also_where_no_write_is_logged() {
-    let (setup, disk) = (Setup::roomy(WalMode::None).physical(), SimDisk::new(0));
-    let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
+    let setup = Setup::roomy(WalMode::None).physical();
+    let disk = SimDisk::new(0);
+    let engine = setup.open(&disk).unwrap();
+    let mut model = Model::default();
     disk.inject(0, Fault::FailedSync);
     model.run(&engine, &ScriptStep::Create("key1"));
     assert!(disk.has_struck());
@@ -328,14 +341,18 @@ fn a_checkpoint_after_an_unmerged_delta_goes_through_a_delta_too() {
 
 #[test]
 fn a_checkpoint_with_no_room_for_a_page_record_is_whole_or_absent_after_a_power_cut() {
-    let (setup, first) = (Setup::roomy(WalMode::None).physical(), SimDisk::new(0));
-    let (engine, mut before) = (setup.open(&first).unwrap(), Model::default());
+    let setup = Setup::roomy(WalMode::None).physical();
+    let first = SimDisk::new(0);
+    let engine = setup.open(&first).unwrap();
+    let mut before = Model::default();
     [ScriptStep::Create("key1"), put("key1", 0, 900)]
         .iter()
         .for_each(|step| before.run(&engine, step));
     engine.close().unwrap();
     let is_done_before = |at| {
-        let (disk, mut after, _case) = (first.restart(), before.clone(), Case(format!("{at}")));
+        let disk = first.restart();
+        let mut after = before.clone();
+        let _case = Case(format!("{at}"));
         let engine = setup.open(&disk).unwrap();
         for (number, capacity) in [(1, 0), (2, u64::MAX)] {
             disk.set_capacity(capacity);
@@ -354,23 +371,28 @@ fn a_checkpoint_with_no_room_for_a_page_record_is_whole_or_absent_after_a_power_
 
 #[test]
 fn after_a_failed_sync_in_place_no_read_shows_the_older_pages() {
-    let (setup, first) = (Setup { max_size: 300 << 10, ..roomy() }, SimDisk::new(0));
-    let (engine, mut before) = (setup.open(&first).unwrap(), Model::default());
+    let setup = Setup { max_size: 300 << 10, ..roomy() };
+    let first = SimDisk::new(0);
+    let engine = setup.open(&first).unwrap();
+    let mut before = Model::default();
     for name in ["hash1", "key1"] {
         before.run(&engine, &ScriptStep::Create(name));
         (0..300).for_each(|number| before.run(&engine, &put(name, number, 900)));
     }
     engine.close().unwrap();
-    let (closed, mut refusals) = (image(&first), 0);
+    let closed = image(&first);
+    let mut refusals = 0;
     // The disk draws whether reads still see what a failed sync has dropped.
     for seed in 0.. {
         if seed >= 40 && refusals > 0 {
             break;
         }
         assert!(seed < 2000, "no read meets a page that was lost");
-        let (disk, at) = (disk_with_seed(&closed, seed), seed % 40);
+        let disk = disk_with_seed(&closed, seed);
+        let at = seed % 40;
         let engine = setup.open(&disk).unwrap();
-        let (cache, keys) = (open_cache(&engine, "hash1").unwrap(), before.0["hash1"].keys());
+        let cache = open_cache(&engine, "hash1").unwrap();
+        let keys = before.0["hash1"].keys();
         keys.clone().take(8).for_each(|key| cache.write(key, &[7; 900], Owner::NOBODY).unwrap());
         disk.inject(disk.operations() + at, Fault::FailedSync);
         let _may_fail = engine.checkpoint();

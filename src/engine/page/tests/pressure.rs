@@ -41,9 +41,10 @@ fn a_disk_of_any_size_refuses_writes_cleanly_and_takes_them_again_once_there_is_
     let cases = rooms.flat_map(|(mode, room)| both_ways(Setup::tiny(mode)).map(|it| (it, room)));
     for (setup, room) in cases {
         let _case = Case(format!("{setup:?} with {room} bytes"));
-        let (wal_mode, disk) = (setup.wal_mode, SimDisk::new(room));
-        let (engine, mut client) =
-            (setup.open(&disk).unwrap(), Client::new(wal_mode, Model::default()));
+        let wal_mode = setup.wal_mode;
+        let disk = SimDisk::new(room);
+        let engine = setup.open(&disk).unwrap();
+        let mut client = Client::new(wal_mode, Model::default());
         disk.set_capacity(disk.used_bytes() + room);
         client.run(&engine, &disk, &steps);
         assert!(client.errors.iter().all(|it| it.kind() == DiskFull), "{:?}", client.errors);
@@ -76,11 +77,12 @@ fn a_disk_of_any_size_refuses_writes_cleanly_and_takes_them_again_once_there_is_
 #[test]
 fn a_replay_that_does_not_fit_in_memory_says_that_it_needs_room() {
     let disk = SimDisk::new(0);
-    let (engine, mut model) =
-        (Setup::roomy(WalMode::LogOnly).open(&disk).unwrap(), Model::default());
+    let engine = Setup::roomy(WalMode::LogOnly).open(&disk).unwrap();
+    let mut model = Model::default();
     model.run(&engine, &ScriptStep::Create("key1"));
     (0..300).for_each(|number| model.run(&engine, &put("key1", number, 900)));
-    let (disk, tiny) = (disk.restart(), Setup::tiny(WalMode::LogOnly));
+    let disk = disk.restart();
+    let tiny = Setup::tiny(WalMode::LogOnly);
     disk.set_capacity(0);
     assert_fails(tiny.open(&disk), DiskFull, "replaying the WAL needs room on the disk");
     model.assert_is_in(&Setup::roomy(WalMode::LogOnly).open(&disk).unwrap());
@@ -92,8 +94,10 @@ fn a_replay_that_does_not_fit_in_memory_says_that_it_needs_room() {
 fn a_drop_or_a_clear_gives_room_back_on_a_disk_without_one_free_byte() {
     for setup in WAL_MODES.map(Setup::roomy).into_iter().flat_map(both_ways) {
         for way_out in [ScriptStep::Drop("hash1"), ScriptStep::Clear("hash1")] {
-            let (wal_mode, disk) = (setup.wal_mode, SimDisk::new(0));
-            let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
+            let wal_mode = setup.wal_mode;
+            let disk = SimDisk::new(0);
+            let engine = setup.open(&disk).unwrap();
+            let mut model = Model::default();
             CACHES.into_iter().for_each(|name| model.run(&engine, &ScriptStep::Create(name)));
             (0..1000).for_each(|number| model.run(&engine, &put("hash1", number, 900)));
             engine.close().unwrap();
@@ -142,9 +146,10 @@ fn a_second_try_has_the_room_of_the_reserve_whatever_others_do_with_it() {
 
 #[test]
 fn a_drop_is_logged_in_a_small_segment_when_the_reserve_holds_no_large_one() {
-    let (setup, disk) =
-        (Setup { wal_size: 128 << 20, ..Setup::roomy(WalMode::LogOnly) }, SimDisk::new(0));
-    let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
+    let setup = Setup { wal_size: 128 << 20, ..Setup::roomy(WalMode::LogOnly) };
+    let disk = SimDisk::new(0);
+    let engine = setup.open(&disk).unwrap();
+    let mut model = Model::default();
     model.run(&engine, &ScriptStep::Create("key1"));
     disk.set_capacity(disk.used_bytes() + (340 << 10));
     // The smallest record, until not even that fits.
@@ -158,7 +163,8 @@ fn a_drop_is_logged_in_a_small_segment_when_the_reserve_holds_no_large_one() {
 
 /// Fills the disk through one large cache, until a checkpoint is stuck with pages of all.
 fn stuck(setup: Setup, disk: &Arc<SimDisk>) -> (PageEngine, Client) {
-    let (engine, mut model) = (setup.open(disk).unwrap(), Model::default());
+    let engine = setup.open(disk).unwrap();
+    let mut model = Model::default();
     CACHES.into_iter().for_each(|name| model.run(&engine, &ScriptStep::Create(name)));
     (0..400).for_each(|number| model.run(&engine, &put("hash1", number, 900)));
     engine.checkpoint().unwrap();
@@ -178,7 +184,8 @@ fn a_checkpoint_that_lacks_room_takes_that_of_a_cache_which_is_dropped_since() {
     for way_out in [ScriptStep::Drop("hash1"), ScriptStep::Clear("hash1")] {
         let steps = [put("hash1", 7, 9), way_out, ScriptStep::Create("hash1"), put("hash1", 8, 9)];
         let is_done_before = |at| {
-            let (disk, _case) = (SimDisk::new(at), Case(format!("operation {at}")));
+            let disk = SimDisk::new(at);
+            let _case = Case(format!("operation {at}"));
             let (engine, mut client) = stuck(setup, &disk);
             disk.inject(disk.operations() + at, Fault::Kill);
             client.run(&engine, &disk, &steps);
@@ -200,8 +207,10 @@ fn a_checkpoint_that_lacks_room_takes_that_of_a_cache_which_is_dropped_since() {
 
 #[test]
 fn a_wal_that_fills_the_disk_before_a_checkpoint_is_due_brings_one_on() {
-    let (setup, disk) = (Setup::roomy(WalMode::LogOnly), SimDisk::new(0));
-    let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
+    let setup = Setup::roomy(WalMode::LogOnly);
+    let disk = SimDisk::new(0);
+    let engine = setup.open(&disk).unwrap();
+    let mut model = Model::default();
     disk.set_capacity(disk.used_bytes() + setup.wal_size / 4);
     model.run(&engine, &ScriptStep::Create("key1"));
     let refusals =
@@ -213,8 +222,10 @@ fn a_wal_that_fills_the_disk_before_a_checkpoint_is_due_brings_one_on() {
 /// A disk without a free byte, most of which is WAL that no replay needs. Some writes have come
 /// since the last checkpoint.
 fn full_of_old_wal(archive_size: u64) -> (Setup, Arc<SimDisk>, PageEngine, Model) {
-    let (setup, disk) = (Setup { archive_size, ..Setup::roomy(WalMode::LogOnly) }, SimDisk::new(0));
-    let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
+    let setup = Setup { archive_size, ..Setup::roomy(WalMode::LogOnly) };
+    let disk = SimDisk::new(0);
+    let engine = setup.open(&disk).unwrap();
+    let mut model = Model::default();
     model.run(&engine, &ScriptStep::Create("key1"));
     (0..2000).for_each(|number| model.run(&engine, &put("key1", number % 9, 900)));
     engine.checkpoint().unwrap();
@@ -252,7 +263,8 @@ fn a_replay_that_lacks_room_takes_that_of_spare_segments_and_the_oldest_archived
 fn a_batch_of_more_pages_than_memory_holds_takes_the_room_of_the_archive() {
     for setup in both_ways(Setup { archive_size: 1 << 30, ..Setup::tiny(WalMode::LogOnly) }) {
         let disk = SimDisk::new(0);
-        let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
+        let engine = setup.open(&disk).unwrap();
+        let mut model = Model::default();
         model.run(&engine, &ScriptStep::Create("key1"));
         (0..1000).for_each(|number| model.run(&engine, &put("key1", number % 9, 900)));
         engine.checkpoint().unwrap();
@@ -265,8 +277,10 @@ fn a_batch_of_more_pages_than_memory_holds_takes_the_room_of_the_archive() {
 
 #[test]
 fn what_a_crash_leaves_of_a_record_longer_than_the_wal_holds_up_no_writer() {
-    let (setup, disk) = (Setup::tiny(WalMode::LogOnly), SimDisk::new(0));
-    let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
+    let setup = Setup::tiny(WalMode::LogOnly);
+    let disk = SimDisk::new(0);
+    let engine = setup.open(&disk).unwrap();
+    let mut model = Model::default();
     model.run(&engine, &ScriptStep::Create("key1"));
     engine.region.checkpointer().unwrap().stop();
     let wal = engine.region.wal().unwrap();
@@ -302,7 +316,8 @@ fn on_a_stalled_disk_with_a_tiny_buffer_writers_wait_and_resume_while_reads_go_o
     for roomy in WAL_MODES.map(Setup::roomy).into_iter().flat_map(both_ways) {
         let setup = Setup { max_size: 400 << 10, buffer_size: 1 << 10, ..roomy };
         let disk = SimDisk::new(0);
-        let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
+        let engine = setup.open(&disk).unwrap();
+        let mut model = Model::default();
         CACHES.into_iter().for_each(|name| model.run(&engine, &ScriptStep::Create(name)));
         (0..KEYS).for_each(|number| model.run(&engine, &put("hash1", number, 900)));
         engine.checkpoint().unwrap();
@@ -312,7 +327,8 @@ fn on_a_stalled_disk_with_a_tiny_buffer_writers_wait_and_resume_while_reads_go_o
         }
         let overwrites = |name| (0..KEYS).map(move |number| put(name, number, 900));
         thread::scope(|scope| {
-            let (engine, _stall) = (&engine, Stall::begin(&disk, Fault::StallWrites));
+            let engine = &engine;
+            let _stall = Stall::begin(&disk, Fault::StallWrites);
             scope.spawn(|| engine.checkpoint().unwrap());
             disk.wait_until_stalled();
             let writers = written.map(|name| {
@@ -337,7 +353,8 @@ fn four_mebibytes_with_1024_partitions_keep_going_on_few_descriptors() {
 
 fn keep_going_with_1024_partitions(setup: Setup) {
     let disk = SimDisk::new(0);
-    let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
+    let engine = setup.open(&disk).unwrap();
+    let mut model = Model::default();
     model.run(&engine, &ScriptStep::Create("hash1024"));
     let steps =
         |thread: u32| (0..5000u32).map(move |number| put("hash1024", 2 * number + thread, 100));
@@ -358,7 +375,8 @@ fn keep_going_with_1024_partitions(setup: Setup) {
 #[test]
 fn a_writer_whose_request_for_a_checkpoint_was_used_up_asks_again() {
     let engine = Setup::roomy(WalMode::LogOnly).physical().open(&SimDisk::new(0)).unwrap();
-    let (region, began) = (&*engine.region, Instant::now());
+    let region = &*engine.region;
+    let began = Instant::now();
     let checkpointer = region.checkpointer().unwrap();
     let has_none = || {
         assert!(began.elapsed() < Duration::from_secs(120), "it never happened");

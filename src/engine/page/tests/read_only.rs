@@ -26,7 +26,8 @@ pub fn look_at<T>(
 #[test]
 fn after_a_power_cut_at_any_operation_a_reader_sees_what_a_recovery_does() {
     let physical = Setup { wal_size: 256 << 10, ..Setup::tiny(WalMode::Fsync).physical() };
-    let (script, repairs) = (Author::new(5).script(), Cell::new(0));
+    let script = Author::new(5).script();
+    let repairs = Cell::new(0);
     for setup in [Setup::tiny(WalMode::LogOnly), physical] {
         sweep(Fault::PowerCut, SimDisk::new, |disk| {
             let mut client = Client::new(setup.wal_mode, Model::default());
@@ -51,7 +52,8 @@ fn after_a_power_cut_at_any_operation_a_reader_sees_what_a_recovery_does() {
 
 /// A killed region whose WAL has about 200 pages' worth of entries.
 fn killed(setup: Setup) -> (Arc<SimDisk>, PageEngine, Model) {
-    let (disk, mut model) = (SimDisk::new(0), Model::default());
+    let disk = SimDisk::new(0);
+    let mut model = Model::default();
     let engine = setup.open(&disk).unwrap();
     model.run(&engine, &ScriptStep::Create("hash1"));
     (0..200).for_each(|number| model.run(&engine, &put("hash1", number, 900)));

@@ -38,14 +38,17 @@ fn pages_in_steady_use_outlast_a_stream_of_others() {
 
 #[test]
 fn a_read_waits_while_every_frame_is_pinned_and_goes_on_with_a_few() {
-    let (setup, disk) = (Setup::tiny(WalMode::None), SimDisk::new(0));
-    let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
+    let setup = Setup::tiny(WalMode::None);
+    let disk = SimDisk::new(0);
+    let engine = setup.open(&disk).unwrap();
+    let mut model = Model::default();
     for name in ["key1", "hash1"] {
         model.run(&engine, &ScriptStep::Create(name));
         (0..100).for_each(|number| model.run(&engine, &put(name, number, 900)));
     }
     engine.checkpoint().unwrap();
-    let (memory, cache) = (&engine.region.memory, open_cache(&engine, "hash1").unwrap());
+    let memory = &engine.region.memory;
+    let cache = open_cache(&engine, "hash1").unwrap();
     let space = engine.region.catalog.by_name("key1").unwrap().partition(0).heap.owner().space;
     thread::scope(|scope| {
         let pin = |index| memory.latch(PageKey::new(space, index)).unwrap();

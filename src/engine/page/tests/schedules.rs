@@ -104,12 +104,14 @@ fn assert_is_a_prefix(clients: &[Client], crash: Crash, found: &Model) {
 }
 
 fn crash_again_and_again(seed: u64) {
-    let (mut rng, mut disk) = (Rng::with_seed(seed), SimDisk::new(seed));
+    let mut rng = Rng::with_seed(seed);
+    let mut disk = SimDisk::new(seed);
     if seed.is_multiple_of(5) {
         disk.refuse_mappings();
     }
     let mut setup = random_setup(&mut rng);
-    let (mut engine, mut state) = (setup.open(&disk).unwrap(), Model::default());
+    let mut engine = setup.open(&disk).unwrap();
+    let mut state = Model::default();
     SHARED.into_iter().for_each(|name| state.run(&engine, &ScriptStep::Create(name)));
     engine.sync().unwrap();
 
@@ -120,8 +122,9 @@ fn crash_again_and_again(seed: u64) {
         let clients = thread::scope(|scope| {
             let threads = [0, 1, 2].map(|owner| {
                 let mut client = Client::new(setup.wal_mode, share_of(&state, owner));
-                let (engine, disk, caches) =
-                    (&engine, &disk, [&SHARED[..], &[PRIVATE[owner]]].concat());
+                let engine = &engine;
+                let disk = &disk;
+                let caches = [&SHARED[..], &[PRIVATE[owner]]].concat();
                 let author = Author { rng: rng.fork(), owner: owner as u8, caches };
                 scope.spawn(move || {
                     work(&mut client, engine, disk, author, trouble);

@@ -58,7 +58,8 @@ fn sweep_script(
     (files, start): &(Image, Model),
     script: &[ScriptStep],
 ) -> usize {
-    let (mut refusals, _case) = (0, Case(format!("{setup:?}")));
+    let mut refusals = 0;
+    let _case = Case(format!("{setup:?}"));
     let prepare = |seed| disk_with_seed(files, seed);
     sweep_strikes(fault, prepare, |disk| {
         let engine = setup.open(disk).unwrap_or_else(|error| {
@@ -98,7 +99,8 @@ fn a_lack_of_descriptors_at_any_operation_leaves_indexes_whole() {
 
 /// A closed region with more files than the store keeps open, and more pages than a tiny one holds.
 fn with_many_files() -> (Image, Model) {
-    let (disk, mut model) = (SimDisk::new(0), Model::default());
+    let disk = SimDisk::new(0);
+    let mut model = Model::default();
     let engine = Setup::roomy(WalMode::None).open(&disk).unwrap();
     model.run(&engine, &ScriptStep::Create("hash30"));
     (0..90).for_each(|number| model.run(&engine, &put("hash30", number, 2500)));
@@ -119,7 +121,8 @@ fn overwrites_and_removes() -> Vec<ScriptStep> {
 
 #[test]
 fn a_write_that_cannot_be_refused_any_more_waits_for_descriptors() {
-    let (region, script) = (with_many_files(), overwrites_and_removes());
+    let region = with_many_files();
+    let script = overwrites_and_removes();
     for setup in [Setup::tiny(WalMode::LogOnly), Setup::tiny(WalMode::None)] {
         assert!(sweep_script(setup, BURSTS[0], &region, &script) > 0);
     }
@@ -139,7 +142,8 @@ fn a_lack_of_descriptors_at_any_operation_of_a_compaction_passes() {
 #[test]
 fn while_the_host_holds_every_free_descriptor_the_region_gets_by_on_its_own() {
     let (files, mut model) = with_many_files();
-    let (setup, disk) = (Setup::tiny(WalMode::None), disk_with(&files));
+    let setup = Setup::tiny(WalMode::None);
+    let disk = disk_with(&files);
     let engine = setup.open(&disk).unwrap();
     disk.exhaust_descriptors();
     model.assert_is_in(&engine);
@@ -150,8 +154,10 @@ fn while_the_host_holds_every_free_descriptor_the_region_gets_by_on_its_own() {
 
 #[test]
 fn closing_without_a_wal_waits_for_descriptors_and_loses_nothing() {
-    let (setup, disk) = (Setup::roomy(WalMode::None), SimDisk::new(0));
-    let (engine, mut model) = (setup.open(&disk).unwrap(), Model::default());
+    let setup = Setup::roomy(WalMode::None);
+    let disk = SimDisk::new(0);
+    let engine = setup.open(&disk).unwrap();
+    let mut model = Model::default();
     [ScriptStep::Create("key1"), put("key1", 0, 9)]
         .iter()
         .for_each(|step| model.run(&engine, step));
@@ -164,8 +170,8 @@ fn closing_without_a_wal_waits_for_descriptors_and_loses_nothing() {
 #[test]
 fn a_lack_of_descriptors_at_any_operation_of_a_recovery_is_no_damage() {
     for setup in every_mode(Setup::tiny) {
-        let (crashed, mut client) =
-            (SimDisk::new(0), Client::new(setup.wal_mode, Model::default()));
+        let crashed = SimDisk::new(0);
+        let mut client = Client::new(setup.wal_mode, Model::default());
         let roomy =
             Setup { checkpoint_mode: setup.checkpoint_mode, ..Setup::roomy(setup.wal_mode) };
         let engine = roomy.open(&crashed).unwrap();
@@ -186,7 +192,8 @@ fn a_lack_of_descriptors_at_any_operation_of_a_recovery_is_no_damage() {
 
 #[test]
 fn a_backup_that_lacks_descriptors_fails_alone_and_can_be_taken_again() {
-    let ((files, model), setup) = (with_many_files(), Setup::tiny(WalMode::LogOnly));
+    let (files, model) = with_many_files();
+    let setup = Setup::tiny(WalMode::LogOnly);
     let mut refusals = 0;
     sweep_strikes(
         BURSTS[0],

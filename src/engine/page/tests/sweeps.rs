@@ -97,11 +97,13 @@ fn sweep_stalls(setup: Setup) {
 
 /// The region that crashes has room, so the tiny one that replays it needs checkpoints for that.
 fn sweep_recoveries(setup: Setup, first: Crash, second: Fault) {
-    let (Setup { wal_mode, checkpoint_mode, .. }, script) = (setup, Author::new(3).script());
+    let Setup { wal_mode, checkpoint_mode, .. } = setup;
+    let script = Author::new(3).script();
     let mut checkpoints = 0;
     let lengths = [80, 9, 12, 40, script.len()];
     for steps in lengths.into_iter().take(if second == Fault::Kill { lengths.len() } else { 1 }) {
-        let (crashed, mut client) = (SimDisk::new(0), Client::new(wal_mode, Model::default()));
+        let crashed = SimDisk::new(0);
+        let mut client = Client::new(wal_mode, Model::default());
         let engine = Setup { checkpoint_mode, ..Setup::roomy(wal_mode) }.open(&crashed).unwrap();
         client.run(&engine, &crashed, &script[..steps]);
         first.strike(&crashed);

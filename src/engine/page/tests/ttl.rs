@@ -71,7 +71,8 @@ impl Clocks for SetClocks {
 /// What a cursor shows, which may be less than the cache counts.
 pub fn visible(cache: &Arc<dyn Storage>) -> Entries {
     let range = ScanRange { lower: Unbounded, upper: Unbounded, reverse: false };
-    let (mut cursor, mut entries) = (cache.clone().scan(range).unwrap(), Entries::new());
+    let mut cursor = cache.clone().scan(range).unwrap();
+    let mut entries = Entries::new();
     while let Some((key, value)) = cursor.next().unwrap() {
         entries.insert(key.into(), value.into());
     }
@@ -192,7 +193,9 @@ impl Pair {
 
     fn step(&mut self) {
         let KeyChange { key, value, .. } = KeyChange::random(&mut self.rng, "", 0, 60);
-        let (cache, ttl, owner) = (self.cache(), self.draw_ttl(), Owner::NOBODY);
+        let cache = self.cache();
+        let ttl = self.draw_ttl();
+        let owner = Owner::NOBODY;
         match (self.rng.u8(..100), value) {
             (0..15, Some(value)) => {
                 cache.write(&key, &value, owner).unwrap();
@@ -212,7 +215,8 @@ impl Pair {
             }
             (40..48, value) => {
                 let rules = [TtlRule::OfCache, TtlRule::OfEntry, TtlRule::Named(ttl)];
-                let (rule, if_present) = (rules[self.rng.usize(..3)], self.rng.bool());
+                let rule = rules[self.rng.usize(..3)];
+                let if_present = self.rng.bool();
                 let holds = |found: Option<&[u8]>| found.is_some() == if_present;
                 let outcome = cache.write_if(&key, value.as_deref(), rule, owner, &holds);
                 assert!(outcome.unwrap().found.map(Bytes::from) == self.value(&key));
@@ -259,7 +263,8 @@ fn random_calls_agree_with_a_model_as_time_passes_and_across_restarts() {
         let choose = |stride: u64, count: u64| (seed / stride % count) as usize;
         let setup = on_disk.get(choose(1, 4)).copied();
         let disk = setup.map(|_| SimDisk::new(seed));
-        let (setup, clocks) = (setup.unwrap_or(Setup::roomy(WalMode::None)), SetClocks::new());
+        let setup = setup.unwrap_or(Setup::roomy(WalMode::None));
+        let clocks = SetClocks::new();
         let request = CacheRequest {
             ttl_from: Some([TtlFrom::Create, TtlFrom::Update, TtlFrom::Access][choose(4, 3)]),
             order: Some([Order::Hash, Order::Key][choose(12, 2)]),
@@ -268,7 +273,8 @@ fn random_calls_agree_with_a_model_as_time_passes_and_across_restarts() {
             schema: None,
         };
         let engine = clocks.open(setup, disk.as_ref()).unwrap();
-        let (rng, entries) = (Rng::with_seed(seed), BTreeMap::new());
+        let rng = Rng::with_seed(seed);
+        let entries = BTreeMap::new();
         let mut pair = Pair { rng, setup, disk, clocks, engine, request, entries };
         (0..1500).for_each(|_| pair.step());
         pair.compare_all();

@@ -249,7 +249,8 @@ fn verify_names_damage_in_memory() {
 fn verify_names_damage_on_disk_behind_a_corrected_checksum() {
     for (words, target, edit) in DAMAGE.iter().chain(META_DAMAGE) {
         let _case = Case(words.to_string());
-        let (disk, (index, mut page)) = (disk_with(&SAMPLE), find(*target));
+        let disk = disk_with(&SAMPLE);
+        let (index, mut page) = find(*target);
         edit(&mut page);
         correct_checksum(&mut page);
         plant(&disk, target.0, index, &page);
@@ -261,7 +262,8 @@ fn verify_names_damage_on_disk_behind_a_corrected_checksum() {
 fn verify_names_the_file_and_the_page_of_a_wrong_checksum_even_if_memory_has_a_good_copy() {
     for (words, target, edit) in DAMAGE.iter().chain(META_DAMAGE) {
         let _case = Case(words.to_string());
-        let (disk, (index, mut page)) = (disk_with(&SAMPLE), find(*target));
+        let disk = disk_with(&SAMPLE);
+        let (index, mut page) = find(*target);
         let loaded = setup().open(&disk).unwrap();
         loaded.verify().unwrap();
         edit(&mut page);
@@ -295,7 +297,8 @@ fn verify_names_wrong_counts_and_what_nothing_leads_to() {
 
         let leak = |leak: fn(Writer<'_>)| {
             let engine = open(is_persistent);
-            let (region, partition) = (&*engine.region, partition(&engine, HASH));
+            let region = &*engine.region;
+            let partition = partition(&engine, HASH);
             with_session(region, 0, |session| {
                 leak(Writer::new(&region.memory, &partition.heap, session.stripe, session));
                 Ok(())
@@ -312,7 +315,8 @@ fn verify_names_wrong_counts_and_what_nothing_leads_to() {
 
 #[test]
 fn verify_names_an_owner_of_a_page_beyond_the_end() {
-    let (disk, (meta_index, mut meta)) = (disk_with(&SAMPLE), find(META));
+    let disk = disk_with(&SAMPLE);
+    let (meta_index, mut meta) = find(META);
     add(&mut meta, FREE_PAGES, 1);
     correct_checksum(&mut meta);
     plant(&disk, HASH, meta_index, &meta);
@@ -330,7 +334,8 @@ fn verify_names_an_owner_of_a_page_beyond_the_end() {
 /// Loading a leaf checks each key, but not their order.
 #[test]
 fn a_cursor_that_a_damaged_leaf_leads_back_fails_and_does_not_go_round_in_circles() {
-    let (disk, (index, mut leaf)) = (disk_with(&SAMPLE), find(KEY_LEAF));
+    let disk = disk_with(&SAMPLE);
+    let (index, mut leaf) = find(KEY_LEAF);
     let (first, last) = (first_slot(&leaf), first_slot(&leaf) + 8 * (short(&leaf, COUNT) - 1));
     (0..8).for_each(|byte| leaf.swap(first + byte, last + byte));
     correct_checksum(&mut leaf);

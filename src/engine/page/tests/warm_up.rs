@@ -10,7 +10,8 @@ const LOG_ONLY: WalMode = WalMode::LogOnly;
 
 /// A closed region with about 600 pages in use, and 200 free ones at the end.
 fn stored() -> (Image, Model) {
-    let (disk, mut model) = (SimDisk::new(0), Model::default());
+    let disk = SimDisk::new(0);
+    let mut model = Model::default();
     let engine = Setup::roomy(LOG_ONLY).open(&disk).unwrap();
     model.run(&engine, &ScriptStep::Create("hash2"));
     (0..800).for_each(|number| model.run(&engine, &put("hash2", number, 900)));
@@ -26,7 +27,8 @@ fn a_warm_cache_needs_no_read_and_its_pages_came_in_few() {
     let (files, model) = stored();
     let disk = disk_with(&files);
     let engine = Setup::roomy(LOG_ONLY).open(&disk).unwrap();
-    let (cache, before) = (open_cache(&engine, "hash2").unwrap(), disk.operations());
+    let cache = open_cache(&engine, "hash2").unwrap();
+    let before = disk.operations();
     let loaded = cache.warm_up().unwrap();
     let warm = disk.operations();
     assert!((600..630).contains(&loaded) && warm - before < 30, "{loaded} in {}", warm - before);

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::session::{Author, with_session};
 use super::single::apply_one;
 use super::steps::Change;
-use crate::engine::page::state::{Mark, Region};
+use crate::engine::page::state::{ClockMark, Region};
 use crate::error::Result;
 use crate::rows::Value;
 use crate::storage::WalMode;
@@ -25,7 +25,7 @@ pub fn store_clock_mark(region: &Region, is_needed: bool) -> Result<()> {
     }
     let (stored, bytes) = (&region.catalog.stored, mark.encode());
     with_session(region, bytes.len(), |session| {
-        let (probe, _key) = region.lock_key_of(stored, Mark::KEY)?;
+        let (probe, _key) = region.lock_key_of(stored, ClockMark::KEY)?;
         stored.check_usable()?;
         apply_one(
             &session.on_behalf_of(Author::Region),

@@ -45,40 +45,6 @@ pub struct AllSteps<'s, 'a, S> {
     old_row: Vec<u8>,
 }
 
-/// An index that some of the steps may change.
-struct IndexTree<'a> {
-    cache: &'a Cache,
-    index: Arc<Index>,
-    /// The steps that go to the index's cache.
-    entries: Range<usize>,
-    root: Option<u32>,
-}
-
-/// A put or a remove in an index.
-struct IndexChange {
-    tree: u32,
-    /// The step that needs this change.
-    entry: u32,
-    key: Range<u32>,
-    /// In a unique index, the length of the key's *claim*: the prefix that no other key may begin with.
-    unique_len: Option<u16>,
-    value: Option<&'static [u8]>,
-}
-
-impl IndexChange {
-    fn key<'k>(&self, keys: &'k [u8]) -> &'k [u8] {
-        &keys[self.key.start as usize..self.key.end as usize]
-    }
-
-    fn claim<'k>(&self, keys: &'k [u8]) -> Option<&'k [u8]> {
-        self.unique_len.map(|len| &self.key(keys)[..len.into()])
-    }
-}
-
-fn version(value: Value<'_>) -> Version<'_> {
-    Version { row: value.bytes, is_timed: value.expiry.is_timed() }
-}
-
 impl<'s, 'a, S: Steps<'a>> AllSteps<'s, 'a, S> {
     pub fn new(session: &Session<'s>, entries: &'s S) -> Result<Self> {
         let (region, is_reclaim) = (session.region, matches!(session.author, Author::Reclaimer(_)));
@@ -316,4 +282,38 @@ impl<'s, 'a, S: Steps<'a>> AllSteps<'s, 'a, S> {
         }
         Ok(())
     }
+}
+
+/// An index that some of the steps may change.
+struct IndexTree<'a> {
+    cache: &'a Cache,
+    index: Arc<Index>,
+    /// The steps that go to the index's cache.
+    entries: Range<usize>,
+    root: Option<u32>,
+}
+
+/// A put or a remove in an index.
+struct IndexChange {
+    tree: u32,
+    /// The step that needs this change.
+    entry: u32,
+    key: Range<u32>,
+    /// In a unique index, the length of the key's *claim*: the prefix that no other key may begin with.
+    unique_len: Option<u16>,
+    value: Option<&'static [u8]>,
+}
+
+impl IndexChange {
+    fn key<'k>(&self, keys: &'k [u8]) -> &'k [u8] {
+        &keys[self.key.start as usize..self.key.end as usize]
+    }
+
+    fn claim<'k>(&self, keys: &'k [u8]) -> Option<&'k [u8]> {
+        self.unique_len.map(|len| &self.key(keys)[..len.into()])
+    }
+}
+
+fn version(value: Value<'_>) -> Version<'_> {
+    Version { row: value.bytes, is_timed: value.expiry.is_timed() }
 }

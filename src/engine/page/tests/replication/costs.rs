@@ -60,7 +60,8 @@ fn the_suppliers_of_many_caches_together_read_the_wal_a_few_times_and_not_once_e
     for (number, cache) in (0..10_000).zip(caches.iter().cycle()) {
         cache.put(key(number), [7; 100]).unwrap();
     }
-    let (before, mut sent) = (owner.disk().bytes_read(), 0);
+    let before = owner.disk().bytes_read();
+    let mut sent = 0;
     for cache in &caches {
         let mut supply = cache.partition(0).unwrap().supply(Position::START).unwrap();
         assert_eq!(supply.kind(), Changes);
@@ -74,7 +75,8 @@ fn the_suppliers_of_many_caches_together_read_the_wal_a_few_times_and_not_once_e
 fn that_the_wal_does_not_reach_back_is_found_out_once_for_all_partitions() {
     let owner = with_many_partitions(1 << 20).reopened();
     let read = |number| read_in_vain(&owner, number, Position::START);
-    let (first, others) = (read(0), (1..PARTITIONS).map(read).sum::<u64>());
+    let first = read(0);
+    let others = (1..PARTITIONS).map(read).sum::<u64>();
     assert!(others < first / 10, "{first} and {others}");
 }
 
@@ -93,7 +95,8 @@ fn segment_indexes_are_freed_once_a_checkpoint_follows_another_without_a_supply(
 fn a_wal_that_is_too_long_to_be_indexed_is_read_again() {
     let owner = Node::new(archiving(Setup::tiny(WalMode::LogOnly)), &plain(1));
     (0..8000).for_each(|it| owner.cache.put([it as u8], []).unwrap());
-    let (owner, diverged) = (owner.reopened(), Position { counter: 0, history: 1 });
+    let owner = owner.reopened();
+    let diverged = Position { counter: 0, history: 1 };
     let [first, second] = [(); 2].map(|()| read_in_vain(&owner, 0, diverged));
     assert!(second * 10 > first * 7, "{first} and {second}");
     assert_eq!(Node::in_memory(&plain(1)).catch_up(&owner, 0), Changes);

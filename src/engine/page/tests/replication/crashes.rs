@@ -49,7 +49,8 @@ fn after_a_power_cut_at_any_operation_a_position_is_that_of_the_entries() {
         45 => node.cache.clear(),
         _ => node.change(rng),
     };
-    let (model, rng) = (Node::logged(&plain(2)), &mut Rng::with_seed(1));
+    let model = Node::logged(&plain(2));
+    let rng = &mut Rng::with_seed(1);
     let state = |node: &Node| [0, 1].map(|it| (state_of(node, it), node.position(it)));
     let mut states = vec![state(&model)];
     states.extend(
@@ -63,7 +64,8 @@ fn after_a_power_cut_at_any_operation_a_position_is_that_of_the_entries() {
                 .and_then(|()| node.region.sync())
         };
         sweep_node(Node::new(setup, &plain(2)), Fault::PowerCut, work, |node, is_done| {
-            let (found, has_histories) = (state(&node), setup.wal_mode != WalMode::None);
+            let found = state(&node);
+            let has_histories = setup.wal_mode != WalMode::None;
             let is_same = |state: &[((u64, Contents), Position); 2]| {
                 (0..2).all(|it| {
                     state[it] == found[it] || !has_histories && state[it].0 == found[it].0
@@ -75,7 +77,8 @@ fn after_a_power_cut_at_any_operation_a_position_is_that_of_the_entries() {
 }
 
 fn sweep_demander(setup: Setup, fault: Fault, kind: StreamKind) {
-    let (owner, rng) = (Node::logged(&with_rows(2)), &mut Rng::with_seed(1));
+    let owner = Node::logged(&with_rows(2));
+    let rng = &mut Rng::with_seed(1);
     let copy = Node::new(setup, &with_rows(2)).indexed();
     owner.churn(rng, 40);
     (0..2).for_each(|number| _ = copy.catch_up(&owner, number));
@@ -84,7 +87,8 @@ fn sweep_demander(setup: Setup, fault: Fault, kind: StreamKind) {
     let from = if kind == StreamKind::Whole { Position::NONE } else { copy.position(0) };
     let stream = drain(&mut owner.partition(0).supply(from).unwrap()).unwrap();
     let work = |copy: &Node| {
-        let (mut demand, (most, end)) = (copy.partition(0).demand()?, stream.split_at(99));
+        let mut demand = copy.partition(0).demand()?;
+        let (most, end) = stream.split_at(99);
         demand.write(most).and_then(|()| copy.region.checkpoint())?;
         demand.write(end).and_then(|()| demand.finish())?;
         if setup.wal_mode == WalMode::Fsync { Ok(()) } else { copy.region.sync() }
@@ -178,7 +182,8 @@ fn a_partition_that_is_cleared_on_a_full_disk_costs_the_others_nothing_in_a_cras
     node.partition(0).clear().and_then(|()| node.region.sync()).unwrap();
     (0..2).for_each(|_| assert!(node.region.checkpoint().is_err()));
     // A power cut might undo the removal of a file, and a kill does not.
-    let (expected, disk) = ([0, 1].map(|it| state_of(&node, it)), node.disk().restart());
+    let expected = [0, 1].map(|it| state_of(&node, it));
+    let disk = node.disk().restart();
     disk.set_capacity(u64::MAX);
     let node = node.on(disk);
     assert!([0, 1].map(|it| state_of(&node, it)) == expected);

@@ -31,7 +31,8 @@ fn model_after(index: u64) -> Entries {
 }
 
 fn apply_next(engine: &PageEngine, (group, name): (u64, Name)) -> Result<()> {
-    let (cache, index) = (open_cache(engine, name)?, engine.progress(group)?.applied + 1);
+    let cache = open_cache(engine, name)?;
+    let index = engine.progress(group)?.applied + 1;
     let entries = command(index, |key| get(&*cache, key))?;
     let writes = entries.iter().map(|(key, value)| Write {
         cache: cache.id(),
@@ -92,9 +93,11 @@ fn a_replay_from_the_durable_index_ends_as_the_model_with_checkpoints_in_place_t
 
 #[test]
 fn checkpoints_that_race_with_groups_have_each_batch_with_its_index() {
-    let (setup, mut disk) = (Setup::roomy(WalMode::None), SimDisk::new(0));
+    let setup = Setup::roomy(WalMode::None);
+    let mut disk = SimDisk::new(0);
     for _ in 0..30 {
-        let (engine, is_over) = (setup.open(&disk).unwrap(), AtomicBool::new(false));
+        let engine = setup.open(&disk).unwrap();
+        let is_over = AtomicBool::new(false);
         let before = GROUPS.map(|group| checked_index(&engine, group));
         disk = thread::scope(|scope| {
             for (group, before) in GROUPS.into_iter().zip(before) {
@@ -172,7 +175,8 @@ fn a_batch_is_refused_whole_with_an_old_index_and_a_refused_batch_sets_none() {
 
 #[test]
 fn a_group_that_is_forgotten_is_gone_with_the_next_checkpoint() {
-    let (setup, disk) = (Setup::roomy(WalMode::None), SimDisk::new(0));
+    let setup = Setup::roomy(WalMode::None);
+    let disk = SimDisk::new(0);
     let engine = setup.open(&disk).unwrap();
     mark(&engine, 3, 10).and_then(|()| engine.checkpoint()).unwrap();
     engine.forget_group(3).unwrap();

@@ -49,7 +49,8 @@ impl Node {
         let engine = Arc::new(clocks.open(setup, disk.as_ref())?);
         let write_limit = WriteLimit(setup.config(None).max_value_len());
         let region = Region::new(engine.clone(), write_limit, Duration::from_millis(20));
-        let (cache, options) = (region.cache("copy", options)?, options.clone());
+        let cache = region.cache("copy", options)?;
+        let options = options.clone();
         Ok(Self { cache, region, engine, disk, setup, options, clocks: clocks.clone() })
     }
 
@@ -176,7 +177,8 @@ impl Node {
             let len = [0, 40, 100, 100, 400, rng.usize(900..5000)][rng.usize(..6)];
             (key(rng.u64(..120)), row(rng.u64(..), len))
         };
-        let (ttl, (key, value)) = (rng.u32(100..200) * SECOND, entry(rng));
+        let ttl = rng.u32(100..200) * SECOND;
+        let (key, value) = entry(rng);
         match rng.u8(..12) {
             0 | 1 => cache.remove(key).map(drop),
             2 => cache.put_with_ttl(key, value, ttl),
@@ -222,7 +224,8 @@ fn key(number: u64) -> [u8; 8] {
 
 /// A row of [`SCHEMA`].
 fn row(id: u64, len: usize) -> Vec<u8> {
-    let (text, filler) = ((id % 7).to_string(), noise(id, len));
+    let text = (id % 7).to_string();
+    let filler = noise(id, len);
     RowBuilder::new().field(id as i64).field(&*text).field(&*filler).build()
 }
 

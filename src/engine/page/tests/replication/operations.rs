@@ -8,7 +8,8 @@ fn a_compaction_keeps_the_position_and_a_read_only_backup_seeds_a_copy() {
     let original = Node::logged(&plain(1));
     original.fill(0..600, 100);
     (0..500).for_each(|number| assert!(original.cache.remove(key(number)).unwrap()));
-    let (position, target) = (original.position(0), SimDisk::new(0));
+    let position = original.position(0);
+    let target = SimDisk::new(0);
     original.region.compact().unwrap();
     backup(&original.engine.region, || Ok(target.clone())).unwrap();
     target.declare_read_only(true);

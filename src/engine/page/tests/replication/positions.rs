@@ -13,7 +13,9 @@ fn nodes(options: &Options) -> [Node; 4] {
 fn every_change_counts_and_nothing_else_does() {
     for options in [plain(1), with_rows(1)] {
         for node in nodes(&options.ttl_from(TtlFrom::Access)) {
-            let (cache, value, mut counter) = (&node.cache, row(1, 9), 0);
+            let cache = &node.cache;
+            let value = row(1, 9);
+            let mut counter = 0;
             let mut grows_by = |growth: u64, what: &str| {
                 counter += growth;
                 assert_eq!(node.position(0).counter, counter, "after {what}");
@@ -74,7 +76,8 @@ fn closing_stores_a_position_that_has_moved_without_any_page() {
 #[test]
 fn a_replay_ends_at_the_position_that_racing_writers_came_to() {
     for setup in [Setup::tiny(WalMode::LogOnly), Setup::roomy(WalMode::Fsync)] {
-        let (node, behind) = (Node::new(archiving(setup), &plain(2)), Node::logged(&plain(2)));
+        let node = Node::new(archiving(setup), &plain(2));
+        let behind = Node::logged(&plain(2));
         thread::scope(|scope| {
             for seed in 0..4 {
                 let node = &node;

@@ -29,7 +29,8 @@ fn a_stream_that_is_cut_or_damaged_at_any_byte_is_refused_and_applies_nothing_wr
             let mut damaged = stream.clone();
             damaged[at] ^= 1 << (at % 8);
             for bad in [&damaged[..], &stream[..at]] {
-                let (copy, _case) = (Node::in_memory(&plain(1)), Case(format!("byte {at}")));
+                let copy = Node::in_memory(&plain(1));
+                let _case = Case(format!("byte {at}"));
                 assert_fails(copy.apply(0, bad), Corrupted, "the stream");
                 assert_eq!(copy.status(0).state, if at < HEADER_LEN { Owning } else { Filling });
                 assert!(copy.contents(0).iter().all(|(key, entry)| expected[key] == *entry));
@@ -41,7 +42,8 @@ fn a_stream_that_is_cut_or_damaged_at_any_byte_is_refused_and_applies_nothing_wr
 
 #[test]
 fn blocks_that_are_lost_repeated_or_moved_and_bytes_after_the_end_are_refused() {
-    let (owner, copy) = (Node::logged(&plain(1)), Node::in_memory(&plain(1)));
+    let owner = Node::logged(&plain(1));
+    let copy = Node::in_memory(&plain(1));
     owner.fill(0..150, 1000);
     let stream = stream_of(&owner, 0, Position::NONE);
     let starts = block_starts(&stream);
@@ -80,7 +82,8 @@ fn a_stream_with_good_checksums_and_wrong_contents_is_refused() {
     type Edit<'a> = &'a dyn Fn(&mut [u8], &mut Vec<u8>);
     let owner = Node::logged(&plain(2));
     owner.cache.put_with_ttl(key(owner.number_in(0)), "1", SECOND).unwrap();
-    let (stream, foreign) = (stream_of(&owner, 0, Position::START), key(owner.number_in(1)));
+    let stream = stream_of(&owner, 0, Position::START);
+    let foreign = key(owner.number_in(1));
     let cases: [(Edit<'_>, _, _); 7] = [
         (&|header, _| header[8] = 2, InvalidArgument, "newer format version 2"),
         (&|header, _| header[16] = 2, Corrupted, "out of range"),
@@ -100,8 +103,8 @@ fn a_stream_with_good_checksums_and_wrong_contents_is_refused() {
 fn a_stream_for_another_partition_or_position_changes_nothing() {
     let owner = Node::logged(&plain(2));
     owner.fill(0..20, 9);
-    let (changes, whole) =
-        (stream_of(&owner, 0, Position::START), stream_of(&owner, 0, Position::NONE));
+    let changes = stream_of(&owner, 0, Position::START);
+    let whole = stream_of(&owner, 0, Position::NONE);
     let cases = [
         (2, 1, &whole, InvalidArgument, "partition 0 of 2, and this is partition 1 of 2"),
         (3, 0, &whole, InvalidArgument, "partition 0 of 2, and this is partition 0 of 3"),
@@ -149,7 +152,9 @@ fn a_partition_that_is_being_filled_takes_no_write_gives_no_lock_and_supplies_no
         let stream = stream_of(&owner, 0, Position::START);
         copy.partition(0).demand().unwrap().write(&stream).unwrap();
         let copy = copy.killed().reopened();
-        let (cache, mut batch, value) = (&copy.cache, copy.region.batch().unwrap(), row(2, 9));
+        let cache = &copy.cache;
+        let mut batch = copy.region.batch().unwrap();
+        let value = row(2, 9);
         [other, filled].iter().for_each(|key| batch.put(cache, key, &value).unwrap());
         let refusals = [
             cache.put(filled, &value),
@@ -175,7 +180,8 @@ fn a_write_is_refused_also_if_its_key_has_yet_to_arrive() {
         let (owner, copy) = (Node::logged(&options), Node::logged(&options));
         owner.fill(0..1, 9);
         let stream = stream_of(&owner, 0, Position::NONE);
-        let (cache, mut demand) = (&copy.cache, copy.partition(0).demand().unwrap());
+        let cache = &copy.cache;
+        let mut demand = copy.partition(0).demand().unwrap();
         // Without any page, and then with another key.
         for piece in [&stream[..HEADER_LEN], &stream[HEADER_LEN..]] {
             demand.write(piece).unwrap();
@@ -197,7 +203,8 @@ fn no_read_calls_a_key_absent_that_has_yet_to_arrive() {
         owner.fill(0..40, 9);
         (0..2).for_each(|number| _ = copy.catch_up(&owner, number));
         let [filled, other] = [0, 1].map(|partition| key(owner.number_in(partition)));
-        let (cache, stream) = (&copy.cache, stream_of(&owner, 0, Position::NONE));
+        let cache = &copy.cache;
+        let stream = stream_of(&owner, 0, Position::NONE);
         let open_index = || cache.scan_index("by_id", crate::IndexRange::all());
         let mut early = [cache.scan(KeyRange::all()).unwrap(), open_index().unwrap()];
         let mut demand = copy.partition(0).demand().unwrap();
@@ -231,12 +238,14 @@ fn no_read_calls_a_key_absent_that_has_yet_to_arrive() {
 #[test]
 fn a_get_beside_repeated_fills_finds_its_key_or_is_refused() {
     for options in [plain(2), with_rows(2)] {
-        let (owner, mut copy) = (Node::logged(&options), Node::in_memory(&options));
+        let owner = Node::logged(&options);
+        let mut copy = Node::in_memory(&options);
         if copy.cache.schema().unwrap().is_some() {
             copy = copy.indexed();
         }
         owner.fill(0..4, 9);
-        let (key, stream) = (key(owner.number_in(0)), stream_of(&owner, 0, Position::NONE));
+        let key = key(owner.number_in(0));
+        let stream = stream_of(&owner, 0, Position::NONE);
         copy.apply(0, &stream).unwrap();
         thread::scope(|scope| {
             let fills = scope.spawn(|| (0..2000).for_each(|_| copy.apply(0, &stream).unwrap()));
@@ -251,14 +260,15 @@ fn a_get_beside_repeated_fills_finds_its_key_or_is_refused() {
 #[test]
 fn a_supplier_that_is_behind_replaces_no_entries_until_they_are_cleared() {
     for (options, supplied) in [(plain(1), 0), (plain(1), 3), (with_rows(2), 0)] {
-        let (restarted, mut copy) = (Node::in_memory(&options), Node::logged(&options));
+        let restarted = Node::in_memory(&options);
+        let mut copy = Node::logged(&options);
         if copy.cache.schema().unwrap().is_some() {
             copy = copy.indexed();
         }
         restarted.fill(0..supplied, 9);
         copy.fill(10..40, 9);
-        let (before, stream) =
-            ((copy.status(0), copy.contents(0)), stream_of(&restarted, 0, copy.position(0)));
+        let before = (copy.status(0), copy.contents(0));
+        let stream = stream_of(&restarted, 0, copy.position(0));
         assert_fails(copy.apply(0, &stream), InvalidArgument, "clear the partition first");
         assert!((copy.status(0), copy.contents(0)) == before);
         copy.partition(0).clear().unwrap();
@@ -313,8 +323,8 @@ fn both_ends_answer_closed_once_their_cache_is_dropped_or_their_region_closed() 
         let nodes = [(); 2].map(|()| Node::logged(&plain(1)));
         nodes[0].fill(0..9, 9);
         let partition = nodes[0].partition(0);
-        let (mut supply, mut demand) =
-            (partition.supply(from).unwrap(), nodes[1].partition(0).demand().unwrap());
+        let mut supply = partition.supply(from).unwrap();
+        let mut demand = nodes[1].partition(0).demand().unwrap();
         assert!(pump(&mut supply, &mut demand, 99).unwrap());
         nodes.iter().for_each(end);
         for outcome in

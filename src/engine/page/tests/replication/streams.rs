@@ -16,7 +16,8 @@ fn wander(mut nodes: [Node; 3], seed: u64) -> [usize; 2] {
     let partitions = nodes[0].cache.partition_count().unwrap();
     for round in 0..60 {
         let _case = Case(format!("seed {seed}, round {round}"));
-        let (other, number) = ((leader + rng.usize(1..3)) % 3, rng.u32(..partitions));
+        let other = (leader + rng.usize(1..3)) % 3;
+        let number = rng.u32(..partitions);
         let writes = rng.usize(..25);
         nodes[leader].churn(rng, writes);
         match rng.u8(..20) {
@@ -93,7 +94,8 @@ fn a_copy_that_has_diverged_gets_the_whole_partition_and_the_changes_from_there(
     ];
     for writes in diverged {
         for copy in [Node::logged(&plain(1)), Node::in_memory(&plain(1))] {
-            let (owner, _case) = (Node::logged(&plain(1)), Case(format!("{writes:?}")));
+            let owner = Node::logged(&plain(1));
+            let _case = Case(format!("{writes:?}"));
             for (node, writes) in
                 [(&owner, &[("a", "1"), ("a", "2"), ("c", "3")][..]), (&copy, writes)]
             {
@@ -177,7 +179,8 @@ fn the_changes_reach_back_past_neither_a_clear_nor_a_time_without_a_wal() {
 fn a_record_that_a_kill_has_cut_short_is_no_change() {
     let setup = archiving(Setup { max_size: 4 << 20, ..Setup::tiny(WalMode::LogOnly) });
     for at in 0.. {
-        let (owner, copy) = (Node::new(setup, &plain(1)), Node::logged(&plain(1)));
+        let owner = Node::new(setup, &plain(1));
+        let copy = Node::logged(&plain(1));
         owner.fill(0..3, 9);
         owner.disk().inject(owner.disk().operations() + at, Fault::Kill);
         let _ = owner.cache.put("long", [7; 10_000]);
@@ -194,10 +197,11 @@ fn a_record_that_a_kill_has_cut_short_is_no_change() {
 #[test]
 fn a_slow_stream_of_changes_leaves_the_archive_within_its_bound_and_says_to_start_again() {
     let setup = Setup { archive_size: 256 << 10, ..Setup::tiny(WalMode::LogOnly) };
-    let (owner, copy) = (Node::new(setup, &plain(1)), Node::logged(&plain(1)));
+    let owner = Node::new(setup, &plain(1));
+    let copy = Node::logged(&plain(1));
     owner.fill(0..200, 900);
-    let (mut supply, mut demand) =
-        (owner.supply_for(&copy, 0), copy.partition(0).demand().unwrap());
+    let mut supply = owner.supply_for(&copy, 0);
+    let mut demand = copy.partition(0).demand().unwrap();
     assert_eq!(supply.kind(), Changes);
     (0..2).for_each(|_| assert!(pump(&mut supply, &mut demand, 1 << 20).unwrap()));
     for round in 0..10 {
@@ -212,8 +216,8 @@ fn a_slow_stream_of_changes_leaves_the_archive_within_its_bound_and_says_to_star
 
 #[test]
 fn a_whole_stream_that_writes_outrun_says_to_start_again_and_gives_its_memory_back() {
-    let (owner, copy) =
-        (Node::new(Setup::roomy(WalMode::None), &plain(1)), Node::logged(&plain(1)));
+    let owner = Node::new(Setup::roomy(WalMode::None), &plain(1));
+    let copy = Node::logged(&plain(1));
     owner.fill(0..2000, 900);
     for _ in 0..2 {
         let mut supply = owner.supply_for(&copy, 0);
@@ -224,7 +228,8 @@ fn a_whole_stream_that_writes_outrun_says_to_start_again_and_gives_its_memory_ba
         owner.fill(0..900, 902);
         drop(supply);
         let (expected, mut supply) = (owner.contents(0), owner.supply_for(&copy, 0));
-        let (mut demand, mut next) = (copy.partition(0).demand().unwrap(), 0);
+        let mut demand = copy.partition(0).demand().unwrap();
+        let mut next = 0;
         while pump(&mut supply, &mut demand, 1 << 20).unwrap() {
             owner.fill((next..next + 90).map(|it| it % 2000), 903);
             next += 90;
@@ -236,7 +241,8 @@ fn a_whole_stream_that_writes_outrun_says_to_start_again_and_gives_its_memory_ba
 
 #[test]
 fn a_whole_stream_ends_if_its_partition_is_cleared_or_filled() {
-    let (owner, other) = (Node::logged(&plain(2)), Node::in_memory(&plain(2)));
+    let owner = Node::logged(&plain(2));
+    let other = Node::in_memory(&plain(2));
     other.fill(0..900, 9);
     let ends: [&dyn Fn(); 3] =
         [&|| owner.cache.clear().unwrap(), &|| owner.partition(0).clear().unwrap(), &|| {
