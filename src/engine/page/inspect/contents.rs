@@ -6,7 +6,7 @@ use super::describe_wal::lsn_text;
 use super::faults::Faults;
 use super::offline_region::OfflineRegion;
 use crate::engine::page::state::record::{self, Action, SetTtl, Transition, Write};
-use crate::engine::page::state::{Mark, Note, Settings, decode_notes};
+use crate::engine::page::state::{ClockMark, Note, Settings, decode_notes};
 use crate::error::{Error, Result};
 use crate::indexing::Table;
 use crate::page_store::Part;
@@ -180,7 +180,8 @@ impl ContentsBuilder<'_> {
     /// `stored` are the caches that have pages.
     fn finish(self, stored: impl Iterator<Item = CacheId>) -> Contents {
         let Self { mut contents, mut entries, written, dropped, faults } = self;
-        contents.mark = entries.remove(Mark::KEY).filter(|mark| Mark::decode(mark).is_ok());
+        contents.mark =
+            entries.remove(ClockMark::KEY).filter(|mark| ClockMark::decode(mark).is_ok());
         for (name, entry) in entries {
             let name = String::from_utf8(name).map_err(|_| Error::corrupted("a name is wrong"));
             match name.and_then(|name| Ok((name, Settings::decode(&entry)?))) {

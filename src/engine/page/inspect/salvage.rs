@@ -15,7 +15,7 @@ use crate::engine::page::read::{current_expiry, read_stored};
 use crate::engine::page::recovery::resume_clock;
 use crate::engine::page::region_api::PageEngine;
 use crate::engine::page::state::record::{self, Action, SetTtl, Transition, Write};
-use crate::engine::page::state::{Cache, Mark, Note, Region, decode_notes, with_layout};
+use crate::engine::page::state::{Cache, ClockMark, Note, Region, decode_notes, with_layout};
 use crate::engine::page::write::{Author, Change, apply_one, resume_expiry, with_locked_key};
 use crate::error::ErrorKind::{InvalidArgument, UniqueViolation};
 use crate::error::{Error, Result};
@@ -129,7 +129,7 @@ impl Job<'_> {
         let region = self.region;
         let stored = &region.catalog.stored;
         if let Some(mark) = &self.contents.mark {
-            with_locked_key(region, stored, Mark::KEY, 0, |session, probe| {
+            with_locked_key(region, stored, ClockMark::KEY, 0, |session, probe| {
                 apply_one(
                     &session.on_behalf_of(Author::Region),
                     stored,
