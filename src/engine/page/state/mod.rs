@@ -24,8 +24,6 @@ mod spaces;
 pub use before_images::{BeforeImage, BeforeImages};
 pub(super) use cache::with_layout;
 pub use cache::{Cache, PartitionSlot};
-#[cfg(feature = "cli")]
-pub use clock::ClockMark as Mark;
 pub use clock::{ClockMark, MAX_DRIFT_MS};
 pub use expiry::{Expirer, Pass, Sweep, Urgency};
 pub use handle::CacheHandle;
