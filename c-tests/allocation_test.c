@@ -93,7 +93,7 @@ static void open_and_close(void) {
   CHECK(holds_exactly(store.cache, ENTRIES));
   put_entries(store.cache, 0, 1);
   ATTEMPT(pagemem_cache_close(store.cache));
-  // A close ends its handle whatever it answers, and the next opening finishes its work.
+  // A close ends its handle whatever it answers, and the next open finishes its work.
   watch();
   lacked_memory(pagemem_region_close(store.region));
 }

@@ -115,7 +115,7 @@ TEST(fsync_keeps_every_acknowledged_batch_and_no_part_of_another) {
       (struct workload){"path=data max_size=4MiB wal_mode=fsync", 200, 20});
 }
 
-TEST(without_a_log_a_crash_goes_back_to_whole_batches) {
+TEST(without_a_wal_a_crash_goes_back_to_whole_batches) {
   const struct workload workload = {
       "path=data max_size=4MiB wal_mode=none checkpoint_interval=10ms", 500, 30};
   uint32_t found = 0;
@@ -147,14 +147,14 @@ static void write_around_a_checkpoint(struct store store) {
   remove_entries(store.cache, 0, 10);
 }
 
-TEST(without_a_log_a_crash_goes_back_to_the_last_checkpoint) {
+TEST(without_a_wal_a_crash_goes_back_to_the_last_checkpoint) {
   const struct store store = reopen_after(
       "path=data max_size=64MiB wal_mode=none checkpoint_interval=1h", write_around_a_checkpoint);
   CHECK(holds_exactly(store.cache, 100));
   close_store(store);
 }
 
-TEST(with_a_log_puts_and_removes_after_the_last_checkpoint_survive) {
+TEST(with_a_wal_puts_and_removes_after_the_last_checkpoint_survive) {
   const struct store store = reopen_after("path=data max_size=64MiB", write_around_a_checkpoint);
   CHECK(holds_entries(store.cache, 10, 300));
   CHECK_EQUAL(count_of(store.cache), 290);
@@ -166,7 +166,7 @@ static void write_and_sync(struct store store) {
   CHECK_OK(pagemem_region_sync(store.region));
 }
 
-TEST(a_sync_keeps_earlier_writes_even_without_a_log) {
+TEST(a_sync_keeps_earlier_writes_even_without_a_wal) {
   const struct store store = reopen_after("path=data max_size=64MiB wal_mode=none", write_and_sync);
   CHECK(holds_exactly(store.cache, 100));
   close_store(store);

@@ -4,7 +4,7 @@
 
 #include <string.h>
 
-// No test runs for as long as a minute, so only advancing the clock ends a life.
+// No test runs for as long as a minute, so only advancing the clock makes an entry expire.
 enum { MINUTE = 60 * 1000, HOUR = 60 * MINUTE };
 
 static uint64_t ttl_of(pagemem_cache *cache, const char *key) {

@@ -140,7 +140,7 @@ TEST(a_directory_of_a_newer_format_is_refused_and_untouched) {
   const uint32_t crc = htole32(crc32_of(manifest, len - CRC_LEN));
   memcpy(manifest + len - CRC_LEN, &crc, CRC_LEN);
   CHECK(pwrite(file, manifest, len, 0) == len && close(file) == 0);
-  // An opening would take this for a leftover.
+  // An open would take this for a leftover.
   CHECK(write_file("data/manifest.tmp", ""));
   check_refused_and_untouched(PAGEMEM_INVALID_ARGUMENT, "version 99");
 }
@@ -201,7 +201,7 @@ TEST(syncs_reach_the_system_and_a_failed_one_ends_writing_but_not_reading) {
   close_store(reopened);
 }
 
-TEST(a_new_region_syncs_the_directories_that_a_failed_opening_has_made) {
+TEST(a_new_region_syncs_the_directories_that_a_failed_open_has_made) {
   pagemem_region *region;
   syncs_fail = true;
   CHECK_ERROR(try_open_region("path=outer/inner/data max_size=4MiB", &region), PAGEMEM_IO_ERROR,

@@ -77,7 +77,7 @@ TEST(a_backup_that_root_takes_belongs_to_the_regions_owner) {
   add_entry_as(SERVICE, "path=backups/today max_size=4MiB");
 }
 
-TEST(the_members_of_a_directorys_group_can_take_turns) {
+TEST(the_members_of_a_directorys_group_can_each_open_it) {
   make_directory("data", 0, TEAM, 0770);
   umask(077);
   add_entry_as(SERVICE, REGION);
@@ -113,8 +113,8 @@ static void shut_down(void) {
   CHECK(ioctl(disk, _IOR('X', 125, uint32_t), &how) == 0 && close(disk) == 0);
 }
 
-// Evicts what it can of the mapped log, as a shortage of memory would. Tells whether there is one.
-static bool evict_log(void) {
+// Evicts what it can of the mapped WAL, as a shortage of memory would. Tells whether there is one.
+static bool evict_wal(void) {
   FILE *maps = fopen("/proc/self/maps", "r");
   CHECK(maps != NULL);
   bool is_mapped = false;
@@ -131,9 +131,9 @@ static bool evict_log(void) {
   return is_mapped;
 }
 
-static void evict_log_and_lose_device(void) {
-  if (!evict_log())
-    skip("the log is not mapped on this system");
+static void evict_wal_and_lose_device(void) {
+  if (!evict_wal())
+    skip("the WAL is not mapped on this system");
   char path[64];
   const dev_t device = device_of_image();
   snprintf(path, sizeof path, "/dev/loop%u", minor(device));
@@ -145,8 +145,8 @@ static void evict_log_and_lose_device(void) {
 }
 
 // Another thread may meet the shutdown first, and so spare a writer that has a mapping.
-static void shut_down_under_unmapped_log(void) {
-  CHECK(!evict_log());
+static void shut_down_under_unmapped_wal(void) {
+  CHECK(!evict_wal());
   shut_down();
 }
 
@@ -157,7 +157,7 @@ static void copy_and_fill(void) {
   CHECK(!run("dd if=/dev/zero of=disk/filler bs=4k 2>/dev/null"));
 }
 
-// The sync makes the kernel write-protect the log's pages, so that the next writes fault.
+// The sync makes the kernel write-protect the WAL's pages, so that the next writes fault.
 static void check_writer_outlives(void (*accident)(void)) {
   const struct store store = open_store("path=disk/data max_size=64MiB wal_sync_interval=1h", "");
   uint32_t number = 20 * 1000;
@@ -192,7 +192,7 @@ TEST(a_writer_outlives_a_shutdown_of_ext4) {
 
 TEST(a_writer_outlives_a_shutdown_of_ext4_that_journals_data) {
   mount_image(EXT4("data=journal"));
-  check_writer_outlives(shut_down_under_unmapped_log);
+  check_writer_outlives(shut_down_under_unmapped_wal);
 }
 
 TEST(a_writer_outlives_a_copy_and_a_full_disk_on_ext4) {
@@ -200,7 +200,7 @@ TEST(a_writer_outlives_a_copy_and_a_full_disk_on_ext4) {
   check_writer_outlives(copy_and_fill);
 }
 
-TEST(a_writer_outlives_the_loss_of_the_device_under_an_evicted_log) {
+TEST(a_writer_outlives_the_loss_of_the_device_under_an_evicted_wal) {
   mount_image(EXT4("data=ordered"));
-  check_writer_outlives(evict_log_and_lose_device);
+  check_writer_outlives(evict_wal_and_lose_device);
 }

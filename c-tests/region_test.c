@@ -176,7 +176,7 @@ CACHE_TEST(pages_used_rises_with_puts_and_falls_with_removes) {
 }
 
 TEST(checkpoints_are_counted_since_open) {
-  for (int opening = 0; opening < 2; opening++) {
+  for (int round = 0; round < 2; round++) {
     const struct store store = open_store("path=data max_size=8MiB checkpoint_interval=1h", "");
     const uint64_t at_open = metric_of(store.region, "checkpoints");
     CHECK(at_open <= 1);

@@ -94,7 +94,7 @@ CACHE_TEST(each_partition_is_counted_scanned_and_cleared_by_itself) {
   CHECK_REFUSED(pagemem_partition_clear(cache, 1U << 16), "no partition 65536");
 }
 
-CACHE_TEST(any_layout_becomes_a_copy_of_a_region_with_a_log) {
+CACHE_TEST(any_layout_becomes_a_copy_of_a_region_with_a_wal) {
   uint32_t partitions = 0;
   char options[32];
   CHECK_OK(pagemem_cache_partition_count(cache, &partitions));

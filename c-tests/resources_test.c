@@ -123,7 +123,7 @@ static void copy_library(const char *path) {
 
 #define CALL(library, function) (__extension__(__typeof__(&(function))) dlsym(library, #function))
 
-// The region's threads are at work while the host has let go of the library.
+// The region's threads are at work while the host has unloaded the library.
 static void *load_use_and_unload(void *path) {
   pagemem_options *options;
   struct store store;

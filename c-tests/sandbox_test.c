@@ -69,7 +69,7 @@ TEST(writes_survive_a_kill_where_no_memory_can_be_locked) {
   check_writes_survive_a_kill();
 }
 
-TEST(logs_share_a_small_limit_on_locked_memory_and_give_it_back) {
+TEST(wals_share_a_small_limit_on_locked_memory_and_give_it_back) {
   const struct rlimit limit = {(rlim_t)64 * KIB, (rlim_t)64 * KIB};
   CHECK(setrlimit(RLIMIT_MEMLOCK, &limit) == 0);
   check_writes_survive_a_kill();

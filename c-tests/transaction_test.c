@@ -10,7 +10,7 @@
 #include <unistd.h>
 
 #define IMPATIENT "max_size=4MiB lock_timeout=1ms"
-// It only turns a hang into a failure.
+// This timeout only turns a hang into a failure.
 #define PATIENT "max_size=4MiB lock_timeout=2m"
 
 #define CHECK_LOCKED(call) CHECK_ERROR(call, PAGEMEM_LOCK_TIMEOUT, "locked")

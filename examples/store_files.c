@@ -152,7 +152,7 @@ static void for_each_file(const char *what, const struct file_list *list, size_t
 
 // ---- The crash
 
-// The child's life: it sends a byte for each file that it has stored, and never closes the store.
+// The child's work: it sends a byte for each file that it has stored, and never closes the store.
 static _Noreturn void write_until_killed(const struct job *job, int parent) {
   const struct store store = open_store(job->region_size);
   char byte = 0;

@@ -22,12 +22,13 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(5);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Cause {
-    /// It made room for others.
+    /// The entry was evicted to make room for others.
     Evicted,
-    /// Its time was up.
+    /// The entry's TTL ran out.
     Expired,
 }
 
+/// An event in a queue, with its own copy of the entry.
 pub struct Notice {
     pub cause: Cause,
     pub key: Vec<u8>,
@@ -45,7 +46,7 @@ impl Notice {
 pub struct Listeners {
     /// The cache's name, as messages have it.
     cache: String,
-    is_heard: AtomicBool,
+    has_queues: AtomicBool,
     queues: RwLock<Vec<Arc<Queue>>>,
 }
 
@@ -69,18 +70,18 @@ impl Listeners {
     pub fn add(&self, queue: Arc<Queue>) {
         let mut queues = self.queues.write();
         queues.push(queue);
-        self.is_heard.store(true, Relaxed);
+        self.has_queues.store(true, Relaxed);
     }
 
     pub fn remove(&self, queue: &Arc<Queue>) {
         let mut queues = self.queues.write();
         queues.retain(|other| !Arc::ptr_eq(other, queue));
-        self.is_heard.store(!queues.is_empty(), Relaxed);
+        self.has_queues.store(!queues.is_empty(), Relaxed);
     }
 
     #[inline]
     pub fn are_there(&self) -> bool {
-        self.is_heard.load(Relaxed)
+        self.has_queues.load(Relaxed)
     }
 
     /// Whether an entry of `len` bytes is worth copying.
@@ -123,10 +124,10 @@ pub struct Queue {
 #[derive(Default)]
 struct State {
     notices: VecDeque<Shared<Notice>>,
-    /// In bytes.
+    /// The bytes that `notices` take of the queue.
     used: usize,
     lost: u64,
-    /// How many of the lost events the log has been told of, and when.
+    /// How many of the lost events have been logged, and when.
     logged: u64,
     logged_at: Option<Instant>,
     /// The thread whose expiry waits for room.
@@ -210,7 +211,7 @@ impl Queue {
         self.state.lock().lost
     }
 
-    /// Nobody adds events any more.
+    /// Ends the queue. The caller has removed it from its [`Listeners`], so no more events come.
     pub fn close(&self) {
         self.state.lock().is_closed = true;
         self.changed.notify_all();

@@ -51,8 +51,8 @@ unsafe extern "C" {
 
 /// These tests fork and measure the process, so they run one at a time.
 fn alone() -> MutexGuard<'static, ()> {
-    static TURN: Mutex<()> = Mutex::new(());
-    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+    static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+    ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn new_options(name: &CStr, value: &CStr) -> Handle {
@@ -123,7 +123,7 @@ fn a_hundred_thousand_threads_leave_memory_descriptors_and_threads_flat() {
     (0..100).for_each(call_on_new_thread);
     let before = held();
     (0..100_000).for_each(call_on_new_thread);
-    // The log has a few segments open, and other tests' threads may be waiting for their turn.
+    // The WAL has a few segments open, and other tests' threads may be waiting to run.
     for ((after, before), slack) in held().into_iter().zip(before).zip([100_000, 16, 16]) {
         assert!(after < before + slack, "from {before} to {after}");
     }

@@ -37,7 +37,7 @@ public:
         pagemem_cache_put(handle_.get(), key.data(), key.size(), value.data(), value.size()));
   }
 
-  /// A put of an entry that expires. A century or more is `never`.
+  /// A put of an entry that expires. A TTL of 100 years or more means no expiry.
   void put(std::string_view key, std::string_view value, Duration ttl) {
     detail::check(pagemem_cache_put_ttl(handle_.get(), key.data(), key.size(), value.data(),
                                         value.size(), detail::to_milliseconds(ttl, "ttl")));
@@ -78,7 +78,7 @@ public:
     return entries;
   }
 
-  /// Loads its pages into free memory, with sequential reads, and gives their number.
+  /// Loads the cache's pages into free memory, with sequential reads, and gives their number.
   std::uint64_t warm_up() {
     std::uint64_t pages = 0;
     detail::check(pagemem_cache_warm_up(handle_.get(), &pages));
@@ -121,8 +121,9 @@ public:
     return values;
   }
 
-  /// The same, with no allocation for short values. Calls `visit(index, optional<string_view>)` for
-  /// each key in turn. The view lasts for that call, which may use the cache and may throw.
+  /// Looks up a container of keys, with no allocation for short values. Calls
+  /// `visit(index, optional<string_view>)` for each key in turn. The view lasts for that call,
+  /// which may use the cache and may throw.
   template <class Keys = std::initializer_list<std::string_view>, class Visit>
   void get_many(const Keys &keys, Visit visit) const {
     pagemem_bytes group[group_size];
@@ -256,7 +257,7 @@ public:
     return removed;
   }
 
-  /// The same, for the keys that begin with `prefix`.
+  /// Like remove_range, for the keys that begin with `prefix`.
   std::uint64_t remove_prefix(std::string_view prefix) {
     std::uint64_t removed = 0;
     detail::check(
@@ -305,7 +306,7 @@ public:
     return all;
   }
 
-  /// Builds an index such as "city, age desc" or "unique (email)", unless that very one is there.
+  /// Builds an index such as "city, age desc" or "unique (email)", unless an identical one exists.
   /// Meanwhile reads go on, and writes to this cache wait.
   void create_index(std::string_view name, std::string_view definition) {
     detail::check(pagemem_cache_create_index(handle_.get(), index_name(name).c_str(),
@@ -324,8 +325,8 @@ public:
     return open_index(name, range, direction, nullptr, 0);
   }
 
-  /// The same, but each value is a row of these columns. If the index has them all, the scan need
-  /// not read the entries.
+  /// The entries between two rows, in an index's order, with a row of `columns` as each value. If
+  /// the index has them all, the scan need not read the entries.
   [[nodiscard]] Cursor scan_index(std::string_view name, const Range &range, const Columns &columns,
                                   Direction direction = Direction::forward) const {
     std::vector<const char *> names;

@@ -80,7 +80,7 @@ public:
         cursor_ = nullptr;
       return *this;
     }
-    /// Returns nothing, because the step ends the life of the entry before it.
+    /// Returns nothing, because the step invalidates the previous entry.
     void operator++(int) { ++*this; }
 
     bool operator==(const iterator &other) const noexcept { return cursor_ == other.cursor_; }

@@ -86,7 +86,7 @@ template <class Read> std::optional<std::string> read_long_value(Read read, std:
   return value;
 }
 
-/// The same, for a value of unknown length.
+/// Like read_long_value, for a value of unknown length.
 template <class Read> std::optional<std::string> read_value(Read read) {
   char buffer[short_value_size];
   std::size_t length = 0;

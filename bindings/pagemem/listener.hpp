@@ -16,7 +16,7 @@ enum class Cause : pagemem_cause {
   expired = PAGEMEM_CAUSE_EXPIRED,
 };
 
-/// An entry that a cache has let go. The bytes last until the listener's function returns.
+/// An entry that was evicted or has expired. The bytes last until the listener's function returns.
 struct Event {
   Cause cause;
   std::string_view key;

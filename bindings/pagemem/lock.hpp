@@ -10,8 +10,8 @@
 
 namespace pagemem {
 
-/// The sole right to write one key, until it is released or destroyed, on any thread. Other writes
-/// to the key wait, also those of the thread that took the lock. Reads don't.
+/// An exclusive lock on one key, until it is released or destroyed, on any thread. Other writes to
+/// the key wait, also those of the thread that took the lock. Reads don't.
 class KeyLock {
 public:
   /// Stores a value under the locked key at once.
@@ -19,7 +19,7 @@ public:
     detail::check(pagemem_lock_put(handle_.get(), value.data(), value.size()));
   }
 
-  /// The same, for an entry that expires.
+  /// Stores a value under the locked key at once, for an entry that expires after `ttl`.
   void put(std::string_view value, Duration ttl) {
     detail::check(pagemem_lock_put_ttl(handle_.get(), value.data(), value.size(),
                                        detail::to_milliseconds(ttl, "ttl")));

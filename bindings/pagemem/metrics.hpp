@@ -18,9 +18,9 @@ namespace pagemem {
 struct Metric {
   std::string_view name;
   std::string_view help;
-  /// It starts at zero when the region opens, and only grows.
+  /// Whether the metric starts at zero when the region opens, and only grows.
   bool is_counter;
-  /// Each cache has it too.
+  /// Whether each cache has the metric too.
   bool is_of_caches;
 };
 
@@ -54,7 +54,7 @@ inline std::string prometheus_text(pagemem_region *const *regions, const char *c
   return detail::prometheus_text(&handle, nullptr, 1);
 }
 
-/// The same for several regions, each under the value of its label `region`.
+/// The Prometheus text of several regions, each under the value of its label `region`.
 [[nodiscard]] inline std::string
 prometheus_text(const std::map<std::string, std::reference_wrapper<const Region>> &regions) {
   std::vector<pagemem_region *> handles;

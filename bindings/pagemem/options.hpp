@@ -17,7 +17,7 @@ namespace pagemem {
 /// Takes any std::chrono duration. It is rounded up to whole milliseconds.
 using Duration = detail::Duration;
 
-/// As a time to live or a timeout: one without end.
+/// As a time to live (TTL) it means no expiry, and as a timeout no limit.
 inline constexpr std::chrono::milliseconds never = std::chrono::milliseconds::max();
 
 /// What a write survives once it has returned.
@@ -27,7 +27,7 @@ enum class WalMode {
   none,     ///< Nothing, until the next checkpoint.
 };
 
-/// How a checkpoint gets its pages to the disk. It may differ from one opening to the next.
+/// How a checkpoint gets its pages to the disk. It may differ from one open to the next.
 enum class CheckpointMode {
   delta,    ///< Into a file of their own, which is merged later.
   physical, ///< In place. Each change to a page is logged, so that recovery can repair it.
@@ -42,7 +42,7 @@ enum class Order {
 enum class Eviction {
   none,         ///< It refuses the put.
   random_lru,   ///< It removes entries that were not used for long.
-  random_2_lru, ///< The same, but first those that were used only once.
+  random_2_lru, ///< Like random_lru, but it first removes entries that were used only once.
 };
 
 /// What stores a region's entries.
@@ -52,7 +52,7 @@ enum class Engine {
   rocksdb, ///< RocksDB, in a directory. It needs a library that was built with PAGEMEM_ROCKSDB.
 };
 
-/// What an entry's life is counted from.
+/// What an entry's TTL is counted from.
 enum class TtlFrom {
   create, ///< Its first put.
   update, ///< Its last put.
@@ -220,7 +220,7 @@ class CacheOptions : public detail::Options<CacheOptions> {
 public:
   CacheOptions &order(Order of_keys) { return set("order", detail::to_word(of_keys)); }
   CacheOptions &partitions(std::uint64_t count) { return set_number("partitions", count); }
-  /// How long an entry lives, unless its put names another time.
+  /// An entry's TTL, unless its put names another.
   CacheOptions &ttl(Duration time) { return set_duration("ttl", time); }
   /// Makes the values rows with these columns, such as "name string, age int32 null".
   CacheOptions &schema(std::string_view columns) { return set("schema", columns); }

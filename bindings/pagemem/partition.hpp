@@ -13,7 +13,8 @@ namespace pagemem {
 
 enum class PartitionState : pagemem_partition_state {
   owning = PAGEMEM_PARTITION_OWNING,
-  /// A stream has begun to fill it, and has not finished. It takes no other writes.
+  /// A stream has begun to fill the partition, and has not finished. The partition takes no other
+  /// writes.
   filling = PAGEMEM_PARTITION_FILLING,
 };
 
@@ -28,7 +29,7 @@ class Partition {
 public:
   [[nodiscard]] std::uint32_t number() const noexcept { return number_; }
 
-  /// It waits for no write.
+  /// The partition's state, position and number of entries. The call waits for no write.
   [[nodiscard]] PartitionStatus status() const {
     pagemem_partition_status found{};
     detail::check(pagemem_partition_get_status(cache_, number_, &found));
@@ -36,7 +37,7 @@ public:
     return {static_cast<PartitionState>(found.state), position, found.entries};
   }
 
-  /// Its entries in a range. Bounds need Order::key.
+  /// The partition's entries in a range. Bounds need Order::key.
   [[nodiscard]] Cursor scan(const Range &range = {},
                             Direction direction = Direction::forward) const {
     return range.pass_to([&](const pagemem_bytes *lower, const pagemem_bytes *upper, auto flags) {
@@ -46,7 +47,7 @@ public:
     });
   }
 
-  /// Its entries whose keys begin with `prefix`. Needs Order::key.
+  /// The partition's entries whose keys begin with `prefix`. Needs Order::key.
   [[nodiscard]] Cursor scan_prefix(std::string_view prefix,
                                    Direction direction = Direction::forward) const {
     return Cursor(Cursor::Handle::make(pagemem_cursor_open_partition_prefix, cache_, number_,
@@ -54,10 +55,11 @@ public:
                                        static_cast<pagemem_scan_flags>(direction)));
   }
 
-  /// Removes its entries, as one update, and makes it owning.
+  /// Removes the partition's entries, as one update, and makes it owning.
   void clear() { detail::check(pagemem_partition_clear(cache_, number_)); }
 
-  /// A hash of its keys, values and times to live, which is equal in copies with equal entries.
+  /// A hash of the partition's keys, values and times to live, which is equal in copies with equal
+  /// entries.
   [[nodiscard]] std::uint64_t digest() const {
     std::uint64_t hash = 0;
     detail::check(pagemem_partition_digest(cache_, number_, &hash));

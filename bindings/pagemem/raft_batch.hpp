@@ -99,7 +99,7 @@ private:
   }
 
   std::vector<pagemem_raft_op> ops_;
-  /// Those of `ops_`, one after the other.
+  /// The payloads of `ops_`, one after the other.
   std::string payloads_;
 };
 

@@ -47,7 +47,7 @@ public:
     return detail::check(pagemem_cache_drop(handle_.get(), cache_name(name).c_str())) == PAGEMEM_OK;
   }
 
-  /// Sorted by their bytes.
+  /// The caches' names, sorted by their bytes.
   [[nodiscard]] std::vector<std::string> cache_names() const {
     std::vector<std::string> names;
     for (Entry entry : Cursor(Cursor::Handle::make(pagemem_region_list_caches, handle_.get())))
@@ -77,7 +77,7 @@ public:
   void checkpoint() { detail::check(pagemem_region_checkpoint(handle_.get())); }
 
   /// Writes a copy that opens as a region to a missing or empty directory, while others go on
-  /// writing. One that is interrupted never opens.
+  /// writing. A backup that is interrupted never opens.
   void backup(const std::filesystem::path &directory) {
     detail::check(pagemem_region_backup(
         handle_.get(), detail::to_text(directory.native(), "a directory's name").c_str()));
@@ -89,7 +89,7 @@ public:
   /// Reads the whole region and checks its structure. A fault throws with Status::corrupted.
   void verify() const { detail::check(pagemem_region_verify(handle_.get())); }
 
-  /// Makes `time` pass at once for every entry, so that a test need not sleep.
+  /// Moves the expiry clock forward by `time`, so that a test need not sleep.
   void advance_clock(Duration time) {
     detail::check(
         pagemem_region_advance_clock(handle_.get(), detail::to_milliseconds(time, "time")));

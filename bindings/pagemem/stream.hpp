@@ -13,7 +13,7 @@ namespace pagemem {
 
 /// How far a copy of a partition has come. Copies at one position have had the same changes.
 struct Position {
-  /// The number of its updates.
+  /// The number of the partition's updates.
   std::uint64_t counter = 0;
   /// Tells apart copies that came to one counter by different updates.
   std::uint64_t history = 0;
@@ -35,7 +35,7 @@ class Supply {
 public:
   [[nodiscard]] StreamKind kind() const { return describe().first; }
 
-  /// Where the demander will be at the end.
+  /// The position that the receiving copy will have at the stream's end.
   [[nodiscard]] Position position() const { return describe().second; }
 
   /// Copies the next bytes to `buffer`, and gives their number, which is zero only at the end.

@@ -17,7 +17,7 @@ namespace pagemem {
 /// Reads and writes across the caches of one region, serializable for the keys that they touch. For
 /// one thread at a time. Destroying it rolls back what was not committed.
 ///
-/// Each call locks its key, and waits for that up to the region's lock_timeout. One that throws
+/// Each call locks its key, and waits for that up to the region's lock_timeout. A call that throws
 /// leaves the writes and locks as they were, except with Status::deadlock. Then they are gone, and
 /// every call throws so until `rollback`.
 class Transaction {

@@ -46,7 +46,7 @@ TEST(each_atomic_call_keeps_or_names_a_time_to_live) {
   CHECK(cache.compare_and_swap("key", "d", "e") && has_left(cache, "key", 4h));
 }
 
-TEST(a_cache_counts_lives_from_what_its_options_say) {
+TEST(a_cache_counts_ttls_from_what_its_options_say) {
   Region region = small_region();
   const std::pair<TtlFrom, std::chrono::hours> cases[] = {
       {TtlFrom::create, 1h}, {TtlFrom::update, 2h}, {TtlFrom::access, 3h}};
@@ -58,8 +58,8 @@ TEST(a_cache_counts_lives_from_what_its_options_say) {
     region.advance_clock(1h);
     CHECK(cache.get("key") == "updated" && has_left(cache, "key", left));
   }
-  region.cache("endless", CacheOptions().ttl(never)).put("key", "");
-  CHECK(region.cache("endless").ttl("key") == never);
+  region.cache("no expiry", CacheOptions().ttl(never)).put("key", "");
+  CHECK(region.cache("no expiry").ttl("key") == never);
 }
 
 TEST(a_listener_that_throws_hears_of_every_eviction_that_fits_its_queue) {

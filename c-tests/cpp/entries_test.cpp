@@ -63,8 +63,8 @@ TEST(a_get_is_whole_while_the_value_grows_shrinks_and_goes) {
   const Values versions = {pattern(9), pattern(17000), pattern(40000), pattern(20000), {}};
   std::atomic<bool> done = false;
   std::thread writer([&] {
-    for (std::size_t turn = 0; turn < 20000; turn++) {
-      const auto &version = versions[turn % versions.size()];
+    for (std::size_t round = 0; round < 20000; round++) {
+      const auto &version = versions[round % versions.size()];
       version ? cache.put("key", *version) : CHECK(cache.remove("key"));
     }
     done = true;

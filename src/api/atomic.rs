@@ -9,8 +9,8 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::locks::{Deadline, Owner};
 use crate::storage::{Outcome, TtlRule, Write, Writes};
 
-/// An update that has been overtaken this often goes on for `lock_timeout` at most.
-const LOSSES_UNTIMED: u32 = 1000;
+/// An update whose entry has changed under it this often retries for `lock_timeout` at most.
+const UNTIMED_RETRIES: u32 = 1000;
 
 /// A range is removed in batches of this many keys, or of about this many bytes.
 const KEYS_PER_BATCH: usize = 256;
@@ -180,7 +180,9 @@ impl Cache {
     /// It works in small batches, each of which waits for locks, and so needs little memory. It is
     /// not atomic: a failure or a crash leaves a first part of the range removed.
     pub fn remove_range(&self, range: KeyRange<'_>) -> Result<u64> {
-        let (mut cursor, mut removes, mut removed) = (self.scan(range)?, Writes::default(), 0);
+        let mut cursor = self.scan(range)?;
+        let mut removes = Writes::default();
+        let mut removed = 0;
         let cache = self.with_parts(|parts| Ok(parts.storage.id()))?;
         loop {
             let mut bytes = 0;
@@ -202,8 +204,8 @@ impl Cache {
         }
     }
 
-    /// Puts a value, or without one removes the key, if `condition` holds of the present value. It
-    /// runs under the engine's lock, and so is none of the user's code.
+    /// Puts a value, or without one removes the key, if `condition` holds of the present value.
+    /// `condition` runs under the engine's lock, and so must not be the user's code.
     pub(crate) fn write_if(
         &self,
         key: &[u8],
@@ -229,7 +231,9 @@ impl Cache {
         decide: &mut dyn FnMut(Option<&[u8]>) -> Change,
     ) -> Result<bool> {
         storage.locks().check(key, owner)?;
-        let (mut seen, mut losses, mut deadline) = (storage.read_to_vec(key)?, 0, None);
+        let mut seen = storage.read_to_vec(key)?;
+        let mut retries = 0;
+        let mut deadline = None;
         loop {
             let value = match decide(seen.as_deref()) {
                 Change::Keep => return Ok(true),
@@ -245,8 +249,8 @@ impl Cache {
                 return Ok(true);
             }
             seen = outcome.found;
-            if losses < LOSSES_UNTIMED {
-                losses += 1;
+            if retries < UNTIMED_RETRIES {
+                retries += 1;
             } else if deadline.get_or_insert_with(|| Deadline::after(waits.timeout)).is_over() {
                 return Ok(false);
             }

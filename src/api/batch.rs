@@ -37,7 +37,7 @@ pub struct Batch {
     waits: Arc<Waits>,
     write_limit: WriteLimit,
     writes: Writes,
-    /// The length of their keys and values.
+    /// The total length of the keys and values in `writes`.
     bytes: usize,
     applied: Option<Applied>,
 }
@@ -48,7 +48,7 @@ impl Batch {
         Self { engine, waits, write_limit, writes: Writes::default(), bytes: 0, applied: None }
     }
 
-    /// Adds a put. One that is refused leaves the batch as it was.
+    /// Adds a put. A put that is refused leaves the batch as it was.
     pub fn put(
         &mut self,
         cache: &Cache,
@@ -74,10 +74,10 @@ impl Batch {
         self.add(cache, key.as_ref(), None, None)
     }
 
-    /// Says that the batch is entry `index` of the log of `group`, in place of any that was named
-    /// before. The commit then sets the group's [applied index](super::Region::progress), also if
-    /// there are no writes. It is refused unless `index` is above that, and the region has
-    /// `wal_mode=none` or no `path`.
+    /// Says that the batch is entry `index` of the log of `group`, in place of any index that was named
+    /// before. The commit then sets the group's [applied index](super::Region::progress), also if there
+    /// are no writes. The commit is refused unless `index` is above the applied index, and the region
+    /// has `wal_mode=none` or no `path`.
     pub fn set_applied(&mut self, group: u64, index: u64) -> Result<()> {
         self.engine.get()?.check_open()?;
         self.applied = Some(Applied { group, index });

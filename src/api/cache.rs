@@ -129,7 +129,7 @@ impl Cache {
         })
     }
 
-    /// The number of entries, in constant time. One that has expired may count for another second.
+    /// The number of entries, in constant time. An entry that has expired may count for another second.
     pub fn count(&self) -> Result<u64> {
         self.with_parts(|parts| parts.storage.count())
     }
@@ -149,8 +149,8 @@ impl Cache {
         })
     }
 
-    /// Loads the cache's pages, and those of its indexes, with sequential reads. It pushes nothing
-    /// out of memory, and ends when that is full. Gives the number of pages that it has loaded.
+    /// Loads the cache's pages, and those of its indexes, with sequential reads. It replaces no page in
+    /// memory, and ends when memory is full. Gives the number of pages that it has loaded.
     pub fn warm_up(&self) -> Result<u64> {
         self.with_parts(|parts| parts.storage.warm_up())
     }
@@ -210,7 +210,7 @@ mod tests {
     }
 
     #[test]
-    fn get_many_refuses_too_few_places_for_its_answers() {
+    fn get_many_refuses_an_answer_array_of_another_length() {
         let region = Region::open(&Options::new().max_size(4 << 20)).unwrap();
         let cache = region.cache("test", &Options::new()).unwrap();
         let error = cache.get_many(&[b"a", b"b"], &mut [], &mut [Lookup::Absent]).unwrap_err();

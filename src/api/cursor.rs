@@ -45,7 +45,7 @@ impl<'a> KeyRange<'a> {
         Self { keys: Keys::After(key.as_ref()), reverse: false }
     }
 
-    /// The same keys, from the highest to the lowest.
+    /// Makes the cursor go from the range's highest key to its lowest.
     #[must_use]
     pub fn reverse(self) -> Self {
         Self { reverse: true, ..self }

@@ -7,8 +7,8 @@ use super::{Cache, Region, limits, waiting};
 use crate::error::Result;
 use crate::storage::whole_ms;
 
-/// A time to live is rounded up to milliseconds. Zero has passed at once, and a century or more, such
-/// as [`Duration::MAX`], never does.
+/// A time to live (TTL) is rounded up to milliseconds. A TTL of 0 expires immediately. A TTL of 100
+/// years or more, such as [`Duration::MAX`], means no expiry.
 impl Cache {
     /// A put whose entry expires after `ttl`, whatever the cache's own time to live is.
     ///
@@ -41,7 +41,7 @@ impl Cache {
     }
 
     /// The time that the key's entry has left: [`Duration::MAX`] if it does not expire, and `None` if
-    /// there is no entry. Asking does not count as a use of it.
+    /// there is no entry. Asking does not count as a use of the entry.
     pub fn ttl(&self, key: impl AsRef<[u8]>) -> Result<Option<Duration>> {
         let key = key.as_ref();
         self.with_parts(|parts| {
@@ -68,8 +68,8 @@ impl Cache {
 }
 
 impl Region {
-    /// Makes `time` pass at once for every entry, so that a test need not sleep. It cannot be undone,
-    /// and does not affect timeouts.
+    /// Moves the clock by which entries expire forward by `time`, so that a test need not sleep. It
+    /// cannot be undone, and does not affect timeouts.
     pub fn advance_clock(&self, time: Duration) -> Result<()> {
         self.with_engine(|engine| engine.advance_clock(whole_ms(time)))
     }

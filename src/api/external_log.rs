@@ -25,18 +25,18 @@ use crate::storage::Progress;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 impl Region {
-    /// The applied and the durable index of a group. Both are zero for one that is unknown.
+    /// The applied and the durable index of a group. Both are zero for an unknown group.
     pub fn progress(&self, group: u64) -> Result<Progress> {
         self.with_engine(|engine| engine.external_log()?.progress(group))
     }
 
-    /// The progress of every group that has any, by number.
+    /// The progress of every group that has an applied or a durable index, sorted by group.
     pub fn groups(&self) -> Result<Vec<Progress>> {
         self.with_engine(|engine| engine.external_log()?.groups())
     }
 
-    /// Sets a group's applied index back to zero, and leaves all entries as they are. A checkpoint
-    /// that has any later write has this too.
+    /// Sets a group's applied index back to zero, and leaves all entries as they are. A checkpoint that
+    /// holds any later write holds this change too.
     pub fn forget_group(&self, group: u64) -> Result<()> {
         self.with_engine(|engine| engine.external_log()?.forget_group(group))
     }

@@ -35,7 +35,7 @@ impl<'a> IndexRange<'a> {
         Self::between(Included(fields), Included(fields))
     }
 
-    /// The same entries, from the last to the first.
+    /// Makes the scan go from the range's last entry to its first.
     pub fn reverse(self) -> Self {
         Self(IndexQuery { reverse: true, ..self.0 })
     }
@@ -56,22 +56,23 @@ impl<'a> IndexRange<'a> {
     }
 }
 
-/// These need a cache that was created with a [schema](crate::Options::schema).
+/// The calls on columns and indexes need a cache that was created with a
+/// [schema](crate::Options::schema).
 impl Cache {
     /// The cache's columns, those added later included, if it has a schema.
     pub fn schema(&self) -> Result<Option<Schema>> {
         self.with_parts(|parts| parts.storage.schema())
     }
 
-    /// Adds a nullable column after the others, and rewrites no row. It does nothing if that very
-    /// column is there.
+    /// Adds a nullable column after the others, and rewrites no row. It does nothing if an identical
+    /// column exists.
     pub fn add_column(&self, column: &Column) -> Result<()> {
         self.with_parts(|parts| parts.storage.add_column(column))
     }
 
-    /// Builds an index of the entries, which every write then keeps up. It does nothing if that very
-    /// index is there. Meanwhile reads go on, and writes to this cache wait. A failure or a crash
-    /// leaves the index whole or absent.
+    /// Builds an index of the entries, which every write then maintains. It does nothing if an
+    /// identical index exists. Meanwhile reads go on, and writes to this cache wait. A failure or a
+    /// crash leaves the index whole or absent.
     ///
     /// ```
     /// use pagemem::{Field, IndexRange, Options, Region, Row, RowBuilder};
@@ -120,9 +121,9 @@ impl Cache {
 
     /// Opens a cursor that gives entries in an index's order, and equal ones in that of their keys.
     ///
-    /// It gives, exactly once, each entry whose indexed fields stay the same for the whole walk. One
-    /// that changes meanwhile may come at its old place, its new one, both or neither, but always with
-    /// the fields of that place.
+    /// It gives, exactly once, each entry whose indexed fields stay the same for the whole walk. An
+    /// entry that changes meanwhile may come at its old position, its new position, both or neither,
+    /// but always with the fields of that position.
     pub fn scan_index(&self, name: &str, range: IndexRange<'_>) -> Result<Cursor> {
         self.with_parts(|parts| {
             IndexRange::check_projection_len(range.0.projection.map_or(0, <[_]>::len))?;

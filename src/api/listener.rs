@@ -18,15 +18,15 @@ thread_local! {
     static IS_LISTENER: Cell<bool> = const { Cell::new(false) };
 }
 
-/// An entry that a cache has let go.
+/// An entry that was evicted from a cache, or has expired.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Event<'a> {
-    /// Why it went.
+    /// Why the entry was removed.
     pub cause: Cause,
-    /// Its key.
+    /// The entry's key.
     pub key: &'a [u8],
-    /// Its last value.
+    /// The entry's last value.
     pub value: &'a [u8],
 }
 
@@ -53,7 +53,7 @@ pub struct Listener(ProcessBound<Parts>);
 struct Parts {
     storage: Arc<dyn Storage>,
     queue: Arc<Queue>,
-    /// Closing holds it throughout, so that no call to close returns before the end.
+    /// `close` holds this lock throughout, so that no call to close returns before the end.
     thread: Mutex<Option<JoinHandle>>,
 }
 

@@ -10,7 +10,7 @@ use crate::error::{Result, copy_of};
 use crate::locks::{Deadline, Locker};
 use crate::sys::fork::ProcessBound;
 
-/// The sole right to write one key, until this is dropped. It may move between threads.
+/// An exclusive lock on one key, held until this is dropped. It may move between threads.
 ///
 /// Other writes to the key wait, also those of the thread that took the lock, so the holder writes
 /// through [`put`](Self::put) and [`remove`](Self::remove). Reads don't wait. To hold several keys,
@@ -39,7 +39,7 @@ pub struct KeyLock {
 
 impl Cache {
     /// Locks a key, present or not. If that takes longer than `timeout`, it fails with `LockTimeout`.
-    /// Waiters are served in turn.
+    /// Waiters are served in their order of arrival.
     pub fn lock(&self, key: impl AsRef<[u8]>, timeout: Duration) -> Result<KeyLock> {
         let key = key.as_ref();
         self.with_parts(|Parts { storage, waits, .. }| {

@@ -68,17 +68,17 @@ pub struct Partition {
 }
 
 impl Partition {
-    /// Its number in its cache.
+    /// The partition's number in its cache.
     pub fn number(&self) -> u32 {
         self.number.into()
     }
 
-    /// Its state, position and number of entries. It waits for no write.
+    /// The partition's state, position and number of entries. The call waits for no write.
     pub fn status(&self) -> Result<PartitionStatus> {
         self.with(|_, partitions| partitions.status(self.number))
     }
 
-    /// Opens a cursor over its entries alone, as [`Cache::scan`] does over all.
+    /// Opens a cursor over the partition's entries alone, as [`Cache::scan`] does over all.
     pub fn scan(&self, range: KeyRange<'_>) -> Result<Cursor> {
         self.with(|parts, partitions| {
             let open = |range: ScanRange<'_>| partitions.scan_partition(self.number, range);
@@ -86,21 +86,21 @@ impl Partition {
         })
     }
 
-    /// Removes its entries, as one update, and makes it owning. It waits until none of its keys is
-    /// locked. In a cache with indexes and several partitions the entries go one by one, and the
-    /// partition is marked as being filled until all are gone.
+    /// Removes the partition's entries, as one update, and makes it owning. The call waits until none
+    /// of its keys is locked. In a cache with indexes and several partitions the entries go one by one,
+    /// and the partition is marked as being filled until all are gone.
     pub fn clear(&self) -> Result<()> {
         self.when_unlocked(|partitions, owner| partitions.clear_partition(self.number, owner))
     }
 
-    /// A hash of its keys, values and times to live, which is equal in copies with equal entries.
-    /// It reads them all, and may see part of the writes made meanwhile.
+    /// A hash of the partition's keys, values and times to live, which is equal in copies with equal
+    /// entries. The call reads all entries, and may see part of the writes made meanwhile.
     pub fn digest(&self) -> Result<u64> {
         self.with(|_, partitions| partitions.digest(self.number))
     }
 
-    /// Opens a stream that takes a copy `from` its position to the one that this partition has now.
-    /// Writes go on, and the stream has none of the later ones.
+    /// Opens a stream that takes another copy from the position `from` to this partition's current
+    /// position. Writes go on, and the stream has none of the later ones.
     pub fn supply(&self, from: Position) -> Result<Supply> {
         self.with(|_, partitions| {
             Ok(Supply::new(self.clone(), partitions.supply(self.number, from)?))

@@ -88,7 +88,8 @@ impl RaftLog {
         range: impl RangeBounds<u64>,
         max_bytes: usize,
     ) -> Result<RaftEntries> {
-        let (mut entries, admitted) = (RaftEntries::default(), Cell::new((0, 0)));
+        let mut entries = RaftEntries::default();
+        let admitted = Cell::new((0, 0));
         let admit = |len| {
             let (count, bytes) = admitted.get();
             let fits = count == 0 || bytes + len <= max_bytes;
@@ -122,8 +123,8 @@ impl RaftLog {
         self.with_store(Store::groups)
     }
 
-    /// Gives back the disk's room that truncations have freed. A background thread does the same
-    /// soon after each of them.
+    /// Gives back the disk's room that truncations have freed. A background thread also does so, soon
+    /// after each truncation.
     pub fn collect(&self) -> Result<()> {
         self.with_store(Store::collect)
     }

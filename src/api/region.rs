@@ -115,9 +115,10 @@ impl Region {
         self.with_engine(|engine| engine.checkpoint())
     }
 
-    /// Writes a copy of the region to `directory`, which must be missing or empty, while others go
-    /// on writing. The copy opens as a region. It has the state of one moment during the call, and is
-    /// durable on return. One that is interrupted never opens, and may be taken again in its place.
+    /// Writes a copy of the region to `directory`, which must be missing or empty, while others go on
+    /// writing. The copy opens as a region. It has the state of one moment during the call, and is
+    /// durable on return. A backup that was interrupted never opens, and another may be taken into its
+    /// directory.
     pub fn backup(&self, directory: impl AsRef<Path>) -> Result<()> {
         self.with_engine(|engine| engine.backup(directory.as_ref()))
     }

@@ -23,7 +23,7 @@ impl<T> End<T> {
 
 /// The bytes that a [`Demand`] needs, from [`Partition::supply`].
 ///
-/// It holds nothing back. If it is read too slowly for the writes, it fails with
+/// It never holds up the region's writers. If it is read too slowly for the writes, it fails with
 /// [`StartAgain`](crate::ErrorKind::StartAgain). After an error, each read gives that error.
 pub struct Supply {
     partition: Partition,
@@ -38,12 +38,12 @@ impl Supply {
         Self { partition, kind, position, end: End(ProcessBound::new(Ok(supplier))) }
     }
 
-    /// Whether it has the changes, or the whole partition.
+    /// Whether the stream has the changes, or the whole partition.
     pub fn kind(&self) -> StreamKind {
         self.kind
     }
 
-    /// Where the demander will be at the end.
+    /// The position that the receiving copy will have at the stream's end.
     pub fn position(&self) -> Position {
         self.position
     }

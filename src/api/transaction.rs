@@ -48,9 +48,9 @@ struct Parts {
     engine: Arc<dyn Engine>,
     waits: Arc<Waits>,
     write_limit: WriteLimit,
-    /// It is made at the first lock, which so decides who gives way in a deadlock.
+    /// The locker is made at the first lock, so that moment decides the victim of a deadlock.
     locker: Option<Locker>,
-    /// The keys that `locker` has locked. It does not list them itself.
+    /// The keys that `locker` has locked. The locker does not list them itself.
     touched: WriteSet,
     /// The caches of those keys.
     caches: FxHashMap<CacheId, Arc<dyn Storage>>,
@@ -160,10 +160,12 @@ impl Transaction {
         parts.check_alive()?;
         panics::contain(&parts.engine, || {
             let writes = parts.touched.writes();
-            let locker = parts.locker.as_ref().filter(|_| !writes.is_empty());
-            locker.map_or(Ok(()), |locker| parts.engine.commit(writes, locker.owner()))
+            match &parts.locker {
+                Some(locker) if !writes.is_empty() => parts.engine.commit(writes, locker.owner()),
+                _ => Ok(()),
+            }
         })?;
-        parts.let_go();
+        parts.release_locks();
         parts.locker = None;
         Ok(())
     }
@@ -171,8 +173,8 @@ impl Transaction {
     /// Forgets the writes, and unlocks the keys.
     pub fn rollback(&mut self) -> Result<()> {
         let parts = self.0.get_mut()?;
-        parts.let_go();
-        // One that gave way keeps its age, and so cannot lose for ever.
+        parts.release_locks();
+        // A deadlock's victim keeps its age, and so cannot lose for ever.
         if parts.deadlock.take().is_none() {
             parts.locker = None;
         }
@@ -205,7 +207,10 @@ impl Transaction {
 impl Parts {
     fn check_alive(&self) -> Result<()> {
         self.engine.check_open()?;
-        self.deadlock.clone().map_or(Ok(()), Err)
+        match &self.deadlock {
+            Some(deadlock) => Err(deadlock.clone()),
+            None => Ok(()),
+        }
     }
 
     /// Locks a key unless that is done, and gives the write that is noted for it.
@@ -258,10 +263,13 @@ impl Parts {
         self.caches.entry(storage.id()).or_insert_with(|| storage.clone());
         let locker = self.locker.get_or_insert_with(|| Locker::new(&self.waits));
         let deadline = Deadline::after(timeout.unwrap_or(self.waits.timeout));
-        let deadline = if self.check_wanted.is_some() { deadline.watchful() } else { deadline };
+        let deadline = if self.check_wanted.is_some() { deadline.polling() } else { deadline };
         let check = || {
             storage.check_open()?;
-            self.check_wanted.as_ref().map_or(Ok(()), |check_wanted| check_wanted())
+            if let Some(check_wanted) = &self.check_wanted {
+                check_wanted()?;
+            }
+            Ok(())
         };
         match locker.lock_unlisted(waiting::lock_key(&**storage, key)?, deadline, &check) {
             Ok(is_new) => {
@@ -272,7 +280,7 @@ impl Parts {
                 added
             }
             Err(error) if error.kind() == ErrorKind::Deadlock => {
-                self.let_go();
+                self.release_locks();
                 Err(self.deadlock.insert(error).clone())
             }
             Err(error) if error.kind() == ErrorKind::LockTimeout && timeout.is_none() => {
@@ -282,8 +290,8 @@ impl Parts {
         }
     }
 
-    /// It needs no memory.
-    fn let_go(&mut self) {
+    /// Unlocks the keys and discards the writes. It allocates nothing.
+    fn release_locks(&mut self) {
         if let Some(locker) = &self.locker {
             for (cache, key) in self.touched.keys() {
                 locker.unlock(self.caches[&cache].locks(), key);
@@ -296,7 +304,7 @@ impl Parts {
 
 impl Drop for Parts {
     fn drop(&mut self) {
-        self.let_go();
+        self.release_locks();
     }
 }
 

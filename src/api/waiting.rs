@@ -1,8 +1,8 @@
 //! How writes that hold no lock wait for those who do.
 //!
 //! An engine refuses a write to a locked key. The writer then queues for the locks in its way, and
-//! writes as their owner. So a stream of transactions cannot keep it out, unless it is a `clear`, in
-//! whose way ever new keys can be.
+//! writes as their owner. So a stream of transactions cannot starve the writer, unless the write is a
+//! `clear`, which each newly locked key blocks again.
 
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ pub fn write_key<T>(
     key: &[u8],
     write: impl FnMut(Owner) -> Result<T>,
 ) -> Result<T> {
-    write_in_turn(waits, write, |locker, deadline| lock(locker, storage, key, deadline))
+    write_or_wait(waits, write, |locker, deadline| lock(locker, storage, key, deadline))
 }
 
 pub fn commit(
@@ -45,7 +45,7 @@ pub fn commit(
         None => engine.commit(writes, owner),
         Some(applied) => engine.external_log()?.commit_applied(writes, owner, applied),
     };
-    write_in_turn(waits, commit, take_locks)
+    write_or_wait(waits, commit, take_locks)
 }
 
 pub fn clear(waits: &Arc<Waits>, storage: &dyn Storage) -> Result<()> {
@@ -68,7 +68,7 @@ pub fn write_among(
         }
         Ok(())
     };
-    write_in_turn(waits, write, take_locks)
+    write_or_wait(waits, write, take_locks)
 }
 
 /// Waits for a key's lock, for as long as its cache is open.
@@ -86,7 +86,7 @@ pub fn lock_key<'s>(storage: &'s dyn Storage, key: &[u8]) -> Result<LockKey<'s>>
 }
 
 #[inline(always)]
-fn write_in_turn<T>(
+fn write_or_wait<T>(
     waits: &Arc<Waits>,
     mut write: impl FnMut(Owner) -> Result<T>,
     take_locks: impl FnMut(&mut Locker, Deadline) -> Result<()>,
@@ -104,10 +104,11 @@ fn wait_and_write<T>(
     mut write: impl FnMut(Owner) -> Result<T>,
     mut take_locks: impl FnMut(&mut Locker, Deadline) -> Result<()>,
 ) -> Result<T> {
-    let (mut locker, deadline) = (Locker::yielding(waits), Deadline::after(waits.timeout));
+    let mut locker = Locker::yielding(waits);
+    let deadline = Deadline::after(waits.timeout);
     loop {
         match take_locks(&mut locker, deadline).and_then(|()| write(locker.owner())) {
-            // It has written nothing, so it can let go and start again.
+            // The writer has written nothing, so it can release its locks and retry.
             Err(error) if error.kind() == ErrorKind::Deadlock => locker.unlock_all(),
             Err(error) if is_locked(&error) && deadline.is_over() => {
                 return Err(error.context("a write gave up at the region's lock_timeout"));

@@ -17,11 +17,11 @@ const RECORD_OVERHEAD_BYTES: usize = 16;
 #[derive(Default)]
 pub struct WriteSet {
     writes: Writes,
-    /// The offsets of those records, as a hash table with linear probing. At most 2/3 is in use.
+    /// The offsets of the keys' records, as a hash table with linear probing. At most 2/3 is in use.
     slots: Vec<u32>,
     hasher: RandomState,
     keys: usize,
-    /// The length of the keys and values of those records.
+    /// The total length of the keys and values in the keys' records.
     bytes: usize,
 }
 
@@ -74,6 +74,7 @@ impl WriteSet {
 
     /// Adds a key without a write. Its entry is vacant. A failure changes nothing.
     pub fn add_key(&mut self, entry: Entry, cache: CacheId, key: &[u8]) -> Result<()> {
+        debug_assert!(entry.is_vacant());
         self.slots[entry.slot] = self.writes.push_key(cache, key)?;
         self.keys += 1;
         self.bytes += key.len();

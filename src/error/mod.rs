@@ -41,18 +41,20 @@ pub enum ErrorKind {
     Io,
     /// Stored data is damaged.
     Corrupted,
-    /// The system refused memory, a thread or a file descriptor. The call changed nothing, and can
-    /// be tried again.
+    /// The system refused memory, a thread or a file descriptor. The call can be tried again, and has
+    /// changed nothing, with the few exceptions in `docs/allocation.md`.
     OutOfMemory,
-    /// A bug in pagemem. The region that it struck refuses further writes.
+    /// A bug in pagemem. The affected region refuses further writes.
     Internal,
     /// A key stayed locked for longer than the call could wait.
     LockTimeout,
-    /// Transactions were waiting for each other's keys. This one has lost its locks and writes.
+    /// Transactions were waiting for each other's keys. The caller's transaction has lost its locks and
+    /// writes.
     Deadlock,
     /// Two entries would be equal in a unique index. The write changed nothing.
     UniqueViolation,
-    /// A stream of a partition cannot go on. Ask the demander for its position, and open another.
+    /// A stream of a partition cannot go on. Ask the receiving copy for its position, and open another
+    /// stream.
     StartAgain,
     /// The partition is being filled from a stream. The call changed nothing.
     BeingFilled,
@@ -154,7 +156,7 @@ impl Error {
         Self::new(kind, format_args!("{action}: {cause}"))
     }
 
-    /// The same failure, with what it means in front of its message.
+    /// A copy of this error, with `meaning` in front of its message.
     #[cold]
     pub(crate) fn context(&self, meaning: impl Display) -> Self {
         Self::new(self.kind(), format_args!("{meaning}: {self}"))

@@ -13,8 +13,8 @@ use crate::api::{Cache, Change, KeyRange};
 use crate::error::{self, Error, Result};
 use crate::storage::{Ttl, TtlRule};
 
-/// Stores a value unless the key has one, and sets `*stored` to whether it did.
-/// It is atomic against every other writer, and waits for the key's lock as a put does.
+/// Stores a value unless the key has one, and sets `*stored` to whether it did. The call is atomic
+/// against every other writer, and waits for the key's lock as a put does.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cache_put_if_absent(
     cache: *mut pagemem_cache,
@@ -28,7 +28,7 @@ pub unsafe extern "C" fn pagemem_cache_put_if_absent(
     unsafe { put_if_absent(cache, key, key_len, value, value_len, TtlRule::OfCache, stored) }
 }
 
-/// `pagemem_cache_put_if_absent`, for an entry that expires after `ttl_ms` milliseconds.
+/// Like `pagemem_cache_put_if_absent`, for an entry that expires after `ttl_ms` milliseconds.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cache_put_if_absent_ttl(
     cache: *mut pagemem_cache,
@@ -58,17 +58,17 @@ unsafe fn put_if_absent(
             // SAFETY: the header's rule for pointers.
             let (key, stored) =
                 unsafe { (pointers::key("key", key, key_len)?, Out::new("stored", stored)?) };
-            // SAFETY: the same.
+            // SAFETY: the header's rule for pointers.
             let value = unsafe { pointers::value(value, value_len, cache.write_limit()) }?;
             cache.swap_if_equal(key, None, Some(value), ttl).map(|is_stored| stored.set(is_stored))
         })
     })
 }
 
-/// Makes `value` the key's value if that is now `expected`, and sets `*swapped` to whether it did.
-/// For either, a null pointer stands for an absent entry. The entry keeps its deadline, unless the
-/// cache's `ttl_from` renews it.
-/// It is atomic against every other writer, and waits for the key's lock as a put does.
+/// Makes `value` the key's value if that is now `expected`, and sets `*swapped` to whether it did. For
+/// `expected` and for `value`, a null pointer stands for an absent entry. The entry keeps its deadline,
+/// unless the cache's `ttl_from` renews it. The call is atomic against every other writer, and waits
+/// for the key's lock as a put does.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cache_compare_and_swap(
     cache: *mut pagemem_cache,
@@ -82,7 +82,7 @@ pub unsafe extern "C" fn pagemem_cache_compare_and_swap(
     unsafe { compare_and_swap(cache, key, key_len, expected, value, TtlRule::OfEntry, swapped) }
 }
 
-/// `pagemem_cache_compare_and_swap`, where the new value expires after `ttl_ms` milliseconds.
+/// Like `pagemem_cache_compare_and_swap`, but the new value expires after `ttl_ms` milliseconds.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cache_compare_and_swap_ttl(
     cache: *mut pagemem_cache,
@@ -113,7 +113,7 @@ unsafe fn compare_and_swap(
             let (key, swapped) =
                 unsafe { (pointers::key("key", key, key_len)?, Out::new("swapped", swapped)?) };
             let limit = cache.write_limit();
-            // SAFETY: the same.
+            // SAFETY: the header's rule for pointers.
             let (expected, value) =
                 unsafe { (optional(expected, limit)?, optional(value, limit)?) };
             cache.swap_if_equal(key, expected, value, ttl).map(|is_swapped| swapped.set(is_swapped))
@@ -123,8 +123,8 @@ unsafe fn compare_and_swap(
 
 /// Stores a value as `pagemem_cache_put` does, and gives the one that it replaced as
 /// `pagemem_cache_get` does. After `PAGEMEM_NOT_FOUND` the value is stored too. After
-/// `PAGEMEM_BUFFER_TOO_SMALL` nothing has changed. The key and the value may lie in `buffer`.
-/// It is atomic against every other writer, and waits for the key's lock as a put does.
+/// `PAGEMEM_BUFFER_TOO_SMALL` nothing has changed. The key and the value may lie in `buffer`. The call
+/// is atomic against every other writer, and waits for the key's lock as a put does.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cache_get_and_put(
     cache: *mut pagemem_cache,
@@ -152,7 +152,7 @@ pub unsafe extern "C" fn pagemem_cache_get_and_put(
     }
 }
 
-/// `pagemem_cache_get_and_put`, where the new value expires after `ttl_ms` milliseconds.
+/// Like `pagemem_cache_get_and_put`, but the new value expires after `ttl_ms` milliseconds.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cache_get_and_put_ttl(
     cache: *mut pagemem_cache,
@@ -202,9 +202,9 @@ unsafe fn get_and_put(
     boundary::answer(|caller| CACHES.with(caller, cache, exchange))
 }
 
-/// Removes an entry, and gives its value as `pagemem_cache_get` does. After
-/// `PAGEMEM_BUFFER_TOO_SMALL` the entry is still there.
-/// It is atomic against every other writer, and waits for the key's lock as a put does.
+/// Removes an entry, and gives its value as `pagemem_cache_get` does. After `PAGEMEM_BUFFER_TOO_SMALL`
+/// the entry is still there. The call is atomic against every other writer, and waits for the key's
+/// lock as a put does.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cache_get_and_remove(
     cache: *mut pagemem_cache,
@@ -234,16 +234,17 @@ pub unsafe extern "C" fn pagemem_cache_get_and_remove(
 /// What an update does to its entry: one of the `PAGEMEM_CHANGE_` constants.
 pub type pagemem_change = u32;
 
-/// Leaves things as they are.
+/// An update leaves its entry as it is.
 pub const PAGEMEM_CHANGE_KEEP: pagemem_change = 0;
-/// Stores the bytes that `*value` was set to.
+/// An update stores the bytes that its callback has set `*value` to.
 pub const PAGEMEM_CHANGE_PUT: pagemem_change = 1;
-/// Removes the entry, if there is one.
+/// An update removes its entry, if there is one.
 pub const PAGEMEM_CHANGE_REMOVE: pagemem_change = 2;
 
-/// Sees an entry's value, or null if there is none, and says what becomes of it. The bytes of
-/// `*value` are copied right after it returns, so they cannot be its own local variables. They may be
-/// part of `old`. It may make any call of the library, but must return: no `longjmp`, no exception.
+/// The callback of `pagemem_cache_update`. `old` is the entry's value, or null if there is no entry,
+/// and the result says what to do. The bytes of `*value` are copied right after the callback returns,
+/// so they cannot be its local variables. They may be part of `old`. The callback may make any call of
+/// the library, but must return: no `longjmp`, no exception.
 pub type pagemem_decide = Option<
     unsafe extern "C" fn(
         context: *mut c_void,
@@ -271,7 +272,7 @@ pub unsafe extern "C" fn pagemem_cache_update(
     unsafe { update(cache, key, key_len, TtlRule::OfEntry, decide, context) }
 }
 
-/// `pagemem_cache_update`, where a value that `decide` puts expires after `ttl_ms` milliseconds.
+/// Like `pagemem_cache_update`, but a value that `decide` puts expires after `ttl_ms` milliseconds.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cache_update_ttl(
     cache: *mut pagemem_cache,
@@ -312,7 +313,7 @@ unsafe fn update(
     })
 }
 
-/// Removes the entries that `pagemem_cursor_open` would find with these bounds and flags, and sets
+/// Removes the entries that `pagemem_cursor_open` would find with the given bounds and flags, and sets
 /// `*removed` to their number. It works in small batches, each of which waits for locks, and so needs
 /// little memory. It is not atomic: a failure or a crash leaves a first part of the range removed.
 #[unsafe(no_mangle)]

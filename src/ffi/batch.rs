@@ -32,8 +32,8 @@ pub unsafe extern "C" fn pagemem_batch_new(
     unsafe { boundary::open(out, open) }
 }
 
-/// Adds a put. Of several writes to one key, the last counts. One that is refused leaves the batch
-/// as it was.
+/// Adds a put to a batch. Of several writes to one key, the last counts. A put that is refused leaves
+/// the batch as it was.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_batch_put(
     batch: *mut pagemem_batch,
@@ -50,7 +50,8 @@ pub unsafe extern "C" fn pagemem_batch_put(
     })
 }
 
-/// Adds a put whose entry expires `ttl_ms` after the commit, as in `pagemem_cache_put_ttl`.
+/// Like `pagemem_batch_put`, for an entry that expires `ttl_ms` after the commit, as in
+/// `pagemem_cache_put_ttl`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_batch_put_ttl(
     batch: *mut pagemem_batch,
@@ -68,7 +69,7 @@ pub unsafe extern "C" fn pagemem_batch_put_ttl(
     })
 }
 
-/// Adds a remove. The key need not exist.
+/// Adds a remove to a batch. The key need not exist.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_batch_remove(
     batch: *mut pagemem_batch,

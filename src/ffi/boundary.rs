@@ -33,7 +33,8 @@ pub unsafe fn open<H>(
     make: impl FnOnce(&Caller) -> Result<*mut H>,
 ) -> pagemem_status {
     // SAFETY: the caller vouches for `out`, which is set when `make` is done with the arguments.
-    let (out, mut handle) = (unsafe { Out::new("out", out) }, ptr::null_mut());
+    let out = unsafe { Out::new("out", out) };
+    let mut handle = ptr::null_mut();
     let status = run(|caller| {
         out.as_ref().map_err(Error::clone)?;
         if allocator::is_reserve_low() {
@@ -41,7 +42,9 @@ pub unsafe fn open<H>(
         }
         make(caller).map(|made| handle = made)
     });
-    out.into_iter().for_each(|out| out.set(handle));
+    if let Ok(out) = out {
+        out.set(handle);
+    }
     status
 }
 

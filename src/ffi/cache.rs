@@ -1,4 +1,4 @@
-//! The calls on a cache, but for its reads.
+//! The calls on a cache, except its reads.
 
 use std::ffi::{c_char, c_void};
 
@@ -39,7 +39,7 @@ pub unsafe extern "C" fn pagemem_cache_open(
     unsafe { boundary::open(out, |caller| REGIONS.with(caller, region, open_in)) }
 }
 
-/// Frees the handle. The cache keeps its entries, and its cursors and batches go on working.
+/// Frees a cache's handle. The cache keeps its entries, and its cursors and batches go on working.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_cache_close(cache: *mut pagemem_cache) -> pagemem_status {
     boundary::run(|caller| CACHES.remove(caller, cache).map(drop))
@@ -97,15 +97,15 @@ pub unsafe extern "C" fn pagemem_cache_remove(
     })
 }
 
-/// Removes every entry: all or none, across errors and crashes. Meanwhile a read may see one
+/// Removes every entry of a cache: all or none, across errors and crashes. Meanwhile a read may see one
 /// partition empty before another. The cache and its handles stay.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_cache_clear(cache: *mut pagemem_cache) -> pagemem_status {
     boundary::run(|caller| CACHES.with(caller, cache, Cache::clear))
 }
 
-/// Gives the number of entries, in a time that does not depend on it. One that has expired may count
-/// for another second.
+/// Gives the number of a cache's entries, in constant time. An entry that has expired may count for
+/// another second.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cache_count(
     cache: *mut pagemem_cache,

@@ -26,7 +26,7 @@ const MAX_PINS: usize = 32;
 #[repr(C, align(64))]
 struct Record {
     process: Process,
-    /// The calls that the thread is inside. Only it uses this count and the next.
+    /// The calls that the thread is inside. No other thread uses `calls` or `pin_count`.
     calls: AtomicUsize,
     pin_count: AtomicUsize,
     /// A stack of the handles in use, and zeros above it.
@@ -81,12 +81,12 @@ impl Caller {
     #[inline(always)]
     pub fn pin(&self, handle: u64) -> Result<Pin<'_>> {
         let index = self.record.pin_count.load(Relaxed);
-        let Some(place) = self.record.pins.get(index) else { return Err(nested_too_deeply()) };
+        let Some(slot) = self.record.pins.get(index) else { return Err(nested_too_deeply()) };
         self.record.pin_count.store(index + 1, Relaxed);
-        // Release: a closer that reads this must also see the end of the place's previous use.
-        place.store(handle, Release);
+        // Release: a closer that reads this must also see the end of the slot's previous use.
+        slot.store(handle, Release);
         barrier::light();
-        Ok(Pin { caller: self, place, index })
+        Ok(Pin { caller: self, slot, index })
     }
 
     #[cold]
@@ -121,14 +121,14 @@ impl Drop for Caller {
 /// A handle that cannot be closed until this is dropped.
 pub struct Pin<'a> {
     caller: &'a Caller,
-    place: &'a AtomicU64,
+    slot: &'a AtomicU64,
     index: usize,
 }
 
 impl Drop for Pin<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        self.place.store(0, Release);
+        self.slot.store(0, Release);
         self.caller.record.pin_count.store(self.index, Relaxed);
     }
 }
@@ -144,7 +144,7 @@ impl Record {
 /// Returns once no call uses `handle`, which must already be withdrawn.
 pub fn wait_until_unpinned(handle: u64) {
     barrier::heavy();
-    // Records keep their places, and the registry is not locked during a wait.
+    // Records keep their positions in the registry, and the registry is not locked during a wait.
     let mut next = 0;
     let mut next_user = || {
         let registry = REGISTRY.get().lock();

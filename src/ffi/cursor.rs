@@ -24,22 +24,23 @@ pub static CURSORS: Table<pagemem_cursor> = Table::new();
 /// Zero, or `PAGEMEM_SCAN_` constants joined by `|`.
 pub type pagemem_scan_flags = u32;
 
-/// A key equal to the lower bound is in the range.
+/// A scan includes a key that equals its lower bound.
 pub const PAGEMEM_SCAN_LOWER_INCLUSIVE: pagemem_scan_flags = 1;
-/// A key equal to the upper bound is in the range.
+/// A scan includes a key that equals its upper bound.
 pub const PAGEMEM_SCAN_UPPER_INCLUSIVE: pagemem_scan_flags = 2;
 /// The cursor goes from the range's highest key to its lowest.
 pub const PAGEMEM_SCAN_REVERSE: pagemem_scan_flags = 4;
 /// Lets a cache with `order=hash` take an exclusive lower bound. The cursor then gives the entries that
-/// a scan of the whole cache gives after that key, which need not exist. So it resumes a closed cursor.
+/// a scan of the whole cache gives after that key, which need not exist. Use this flag to resume a scan
+/// whose cursor was closed.
 pub const PAGEMEM_SCAN_RESUME: pagemem_scan_flags = 8;
 
 /// Opens a cursor over the keys between two bounds, which it copies. A null bound leaves that end
 /// open. Bounds and `PAGEMEM_SCAN_REVERSE` need `order=key`, where keys compare as by `memcmp`, and
 /// a key comes before the longer ones that begin with it.
 ///
-/// A cursor holds up no writer, and is no snapshot. It returns every entry that is in the cache from
-/// its start to its end, perhaps some that come or go meanwhile, and no key twice.
+/// A cursor holds up no writer, and is not a snapshot. It returns every entry that stays in the cache
+/// for the whole scan, perhaps some that come or go meanwhile, and no key twice.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cursor_open(
     cache: *mut pagemem_cache,
@@ -74,8 +75,8 @@ pub unsafe extern "C" fn pagemem_cursor_open_prefix(
     unsafe { boundary::open(out, |caller| CACHES.with(caller, cache, open_in)) }
 }
 
-/// Gives the next entry, or answers `PAGEMEM_END`. The bytes belong to the cursor. They last until
-/// the next call on it, even if the entry is removed, or its cache or region is closed.
+/// Gives a cursor's next entry, or answers `PAGEMEM_END`. The bytes belong to the cursor. They last
+/// until the next call on the cursor, even if the entry is removed, or its cache or region is closed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cursor_next(
     cursor: *mut pagemem_cursor,
@@ -140,7 +141,7 @@ pub unsafe fn bounds<'a>(
     let (with_lower, with_upper) = (PAGEMEM_SCAN_LOWER_INCLUSIVE, PAGEMEM_SCAN_UPPER_INCLUSIVE);
     // SAFETY: the caller vouches for the bound.
     let lower = unsafe { bound("lower->data", lower, flags & with_lower != 0) }?;
-    // SAFETY: the same.
+    // SAFETY: the caller vouches for the bound.
     let upper = unsafe { bound("upper->data", upper, flags & with_upper != 0) }?;
     Ok((lower, upper, is_reverse(flags & !(with_lower | with_upper))?))
 }

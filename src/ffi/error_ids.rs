@@ -13,9 +13,9 @@ use crate::error::{self, Error};
 use crate::sync::Mutex;
 use crate::sys::fork::PerProcess;
 
-/// Ids are above every error number of the system. This one has no message.
+/// Ids are above every error number of the system. The lowest id stands for no message.
 const NO_MESSAGE: c_int = 1 << 16;
-/// The oldest messages make way for more than this.
+/// The oldest messages are dropped when all together take more than this.
 const MAX_BYTES: usize = 1 << 20;
 /// About what a message takes beside its text.
 const OVERHEAD_BYTES: usize = 64;
@@ -66,10 +66,10 @@ pub fn keep(error: Error) -> c_int {
 /// A call that fails sets `errno` to the `id` of its message. Capture that with the status, as Go does
 /// in `status, errno := C.pagemem_cache_put(...)`. After any other status `errno` means nothing.
 ///
-/// It copies the message to `buffer`, without a NUL, sets `*message_len`, and forgets the message. After
-/// `PAGEMEM_BUFFER_TOO_SMALL` the message is still there. The answer is `PAGEMEM_NOT_FOUND` if it has
-/// been taken, if there was no memory to keep it, or if 1 MiB of later messages, which are several
-/// thousand, have not been taken.
+/// This call copies the message to `buffer`, without a NUL, sets `*message_len`, and forgets the
+/// message. After `PAGEMEM_BUFFER_TOO_SMALL` the message is still there. The answer is
+/// `PAGEMEM_NOT_FOUND` if the message has been taken, if there was no memory to keep it, or if 1 MiB of
+/// later messages, which are several thousand, have not been taken.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_take_error(
     id: c_int,

@@ -9,11 +9,12 @@ use super::pointers::{self, Out};
 use super::region::{REGIONS, pagemem_region};
 use super::status::{self, pagemem_status};
 
-/// As a time to live or a timeout, in milliseconds: one without end.
+/// As a time to live (TTL) in milliseconds, it means no expiry. As a timeout, it means no limit.
 pub const PAGEMEM_NEVER: u64 = u64::MAX;
 
-/// A put whose entry expires after `ttl_ms` milliseconds, whatever the cache's `ttl` is. Zero has
-/// passed at once, and a century or more, such as `PAGEMEM_NEVER`, never does.
+/// Like `pagemem_cache_put`, for an entry that expires after `ttl_ms` milliseconds, whatever the
+/// cache's `ttl` is. A TTL of 0 expires immediately. A TTL of 100 years or more, such as
+/// `PAGEMEM_NEVER`, means no expiry.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cache_put_ttl(
     cache: *mut pagemem_cache,
@@ -82,8 +83,8 @@ pub unsafe extern "C" fn pagemem_cache_remove_ttl(
     unsafe { pagemem_cache_set_ttl(cache, key, key_len, PAGEMEM_NEVER) }
 }
 
-/// Makes `time_ms` milliseconds pass at once for every entry of the region, so that a test need not
-/// sleep. It cannot be undone, and does not affect timeouts.
+/// Moves the clock by which the region's entries expire forward by `time_ms` milliseconds, so that a
+/// test need not sleep. It cannot be undone, and does not affect timeouts.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_region_advance_clock(
     region: *mut pagemem_region,

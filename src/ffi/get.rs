@@ -65,8 +65,8 @@ pub unsafe fn get_with(
     Ok(if len <= capacity { PAGEMEM_OK } else { PAGEMEM_BUFFER_TOO_SMALL })
 }
 
-/// Looks up `count` keys, faster than one by one because their cache misses overlap. It is no
-/// snapshot: each key is read on its own. The values are packed into `buffer` in order, and one that
+/// Looks up `count` keys, faster than one by one because their cache misses overlap. The result is not
+/// a snapshot: each key is read on its own. The values are packed into `buffer` in order, and one that
 /// does not fit in what is left is passed over. If the call answers `PAGEMEM_OK`, `statuses[i]` is:
 ///
 /// - `PAGEMEM_OK`: `values[i]` points into the buffer.

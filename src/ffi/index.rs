@@ -22,8 +22,8 @@ pub unsafe extern "C" fn pagemem_cache_list_columns(
     unsafe { boundary::open(out, open) }
 }
 
-/// Adds a nullable column, such as `"age int32 null"`, after the others, and rewrites no row. It does
-/// nothing if that very column is there.
+/// Adds a nullable column, such as `"age int32 null"`, to the end of a cache's `schema`, and rewrites
+/// no row. It does nothing if an identical column exists.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cache_add_column(
     cache: *mut pagemem_cache,
@@ -37,8 +37,8 @@ pub unsafe extern "C" fn pagemem_cache_add_column(
     })
 }
 
-/// Builds an index on a cache with a `schema`, which every write then keeps up. A definition reads
-/// like `"city, age desc"` or `"unique (email)"`. It does nothing if that very index is there.
+/// Builds an index on a cache with a `schema`. Every write then maintains the index. A definition reads
+/// like `"city, age desc"` or `"unique (email)"`. The call does nothing if an identical index exists.
 /// Meanwhile reads go on, and writes to the cache wait. A failure or a crash leaves the index whole or
 /// absent.
 #[unsafe(no_mangle)]
@@ -90,8 +90,8 @@ pub unsafe extern "C" fn pagemem_cache_list_indexes(
 /// value. The cursor's values are rows of the `count` named `columns`, or if that is null, the rows as
 /// they were put. If the index has all those columns, the scan need not read the entries.
 ///
-/// An entry that changes meanwhile may come at its old place, its new one, both or neither, but never
-/// with fields outside the bounds.
+/// An entry that changes meanwhile may come at its old position, its new position, both or neither, but
+/// never with fields outside the bounds.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cursor_open_index(
     cache: *mut pagemem_cache,

@@ -26,13 +26,14 @@ static LISTENERS: Table<pagemem_listener> = Table::new();
 /// Why an entry has left its cache: one of the `PAGEMEM_CAUSE_` constants.
 pub type pagemem_cause = u32;
 
-/// It made room for others.
+/// The entry was evicted to make room for others.
 pub const PAGEMEM_CAUSE_EVICTED: pagemem_cause = 1;
-/// Its time was up.
+/// The entry's TTL ran out.
 pub const PAGEMEM_CAUSE_EXPIRED: pagemem_cause = 2;
 
-/// Hears of an entry, whose bytes last until it returns. It runs under no lock, and may make any call
-/// of the library, but must return: no `longjmp`, no exception.
+/// The callback of `pagemem_listener_open`, for an entry that was evicted or has expired. The bytes
+/// last until the callback returns. It runs under no lock, and may make any call of the library, but
+/// must return: no `longjmp`, no exception.
 pub type pagemem_hear = Option<
     unsafe extern "C" fn(
         context: *mut c_void,
@@ -42,7 +43,8 @@ pub type pagemem_hear = Option<
     ),
 >;
 
-/// Learns that the library is done with `context`. It must return: no `longjmp`, no exception.
+/// A callback that runs when the library is done with the `context` of a listener or a log function. It
+/// must return: no `longjmp`, no exception.
 pub type pagemem_release = Option<unsafe extern "C" fn(context: *mut c_void)>;
 
 /// The caller's context, which is released when this is dropped.
@@ -65,16 +67,16 @@ impl Drop for Context {
     }
 }
 
-/// Has `hear` called for each entry that is evicted or expires from now on, one at a time, on a thread
-/// of the listener's own. `*out` is set before the first call.
+/// Starts a listener, which calls `hear` for each entry of the cache that is evicted or expires from
+/// now on, one at a time, on a thread of the listener's own. `*out` is set before the first call.
 ///
 /// The events wait in a queue of `queue_size` bytes, where each takes its key, its value and 128 more.
-/// Zero means 1 MiB, or one event of any size. Expiry waits for room in the queue, unless the region
-/// needs the room of the expired entries. Writers never wait, and an event that does not fit is counted
-/// as lost, and logged.
+/// A `queue_size` of zero means 1 MiB, or one event of any size. Expiry waits for room in the queue,
+/// unless the region needs the room of the expired entries. Writers never wait, and an event that does
+/// not fit is counted as lost, and logged.
 ///
 /// Unless `release` is null, it is called exactly once: on the listener's thread when that ends, or by
-/// this call if it fails. `*out` is not written after that, and so may lie in the context.
+/// this call if it fails. `*out` is not written after `release` has run, and so may lie in the context.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_listener_open(
     cache: *mut pagemem_cache,
@@ -85,7 +87,7 @@ pub unsafe extern "C" fn pagemem_listener_open(
     out: *mut *mut pagemem_listener,
 ) -> pagemem_status {
     let context = Arc::new(Context { pointer: context, release });
-    // It keeps a failure from releasing the context before `*out` is null.
+    // This extra share keeps a failure from releasing the context before `*out` is null.
     let mut unless_started = Some(context.clone());
     let status = boundary::run(|caller| {
         // SAFETY: the header's rule for pointers.
@@ -99,8 +101,8 @@ pub unsafe extern "C" fn pagemem_listener_open(
         let handle = LISTENERS.insert(OnceLock::new())?;
         out.set(handle);
         // The listener cannot be closed before this returns, so its thread has the last share.
-        let start = |place: &OnceLock<_>| {
-            _ = place.set(cache.listen(queue_size, tell)?);
+        let start = |cell: &OnceLock<_>| {
+            _ = cell.set(cache.listen(queue_size, tell)?);
             unless_started = None;
             Ok(())
         };
@@ -108,12 +110,14 @@ pub unsafe extern "C" fn pagemem_listener_open(
     });
     if unless_started.is_some() {
         // SAFETY: the header's rule for pointers, and the context has not been released.
-        unsafe { Out::new("out", out) }.into_iter().for_each(|out| out.set(ptr::null_mut()));
+        if let Ok(out) = unsafe { Out::new("out", out) } {
+            out.set(ptr::null_mut());
+        }
     }
     status
 }
 
-/// Gives the number of events that did not fit the queue.
+/// Gives the number of events that did not fit a listener's queue.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_listener_lost(
     listener: *mut pagemem_listener,
@@ -128,9 +132,9 @@ pub unsafe extern "C" fn pagemem_listener_lost(
     })
 }
 
-/// Waits until the listener has heard what is in its queue and its thread has ended, and frees the
-/// handle. From the function of any listener it does not wait, and forgets the queue. Closing the
-/// region does not wait for listeners, and each still needs this call.
+/// Waits until the listener has delivered the events in its queue and its thread has ended, and frees
+/// the handle. Called from the callback of any listener, it does not wait, and discards the queue.
+/// Closing the region does not wait for listeners, and each still needs this call.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_listener_close(listener: *mut pagemem_listener) -> pagemem_status {
     boundary::run(|caller| LISTENERS.remove(caller, listener).map(drop))

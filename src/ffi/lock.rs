@@ -9,8 +9,8 @@ use super::status::{self, pagemem_status};
 use super::{boundary, pointers};
 use crate::api::KeyLock;
 
-/// The sole right to write one key. Other writes to the key wait, up to the region's `lock_timeout`,
-/// also those of the thread that took the lock. Reads don't wait. Any thread may use or release it.
+/// An exclusive lock on one key. Other writes to the key wait, up to the region's `lock_timeout`, also
+/// those of the thread that took the lock. Reads don't wait. Any thread may use or release it.
 pub struct pagemem_lock;
 
 impl Handle for pagemem_lock {
@@ -20,9 +20,10 @@ impl Handle for pagemem_lock {
 
 static LOCKS: Table<pagemem_lock> = Table::new();
 
-/// Locks a key, present or not, or answers `PAGEMEM_LOCK_TIMEOUT` after `timeout_ms` milliseconds.
-/// Zero does not wait, and `PAGEMEM_NEVER` waits until the region is closed or the cache dropped.
-/// Waiters are served in turn. To hold several keys, use a transaction: their deadlocks are detected.
+/// Locks a key, present or not, or answers `PAGEMEM_LOCK_TIMEOUT` after `timeout_ms` milliseconds. Zero
+/// does not wait, and `PAGEMEM_NEVER` waits until the region is closed or the cache dropped. Waiters
+/// are served in their order of arrival. To hold several keys, use a transaction, since deadlocks among
+/// transactions are detected.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_lock_acquire(
     cache: *mut pagemem_cache,
@@ -80,7 +81,7 @@ pub extern "C" fn pagemem_lock_remove(lock: *mut pagemem_lock) -> pagemem_status
     boundary::answer(|_| LOCKS.with_mut(lock, |lock| lock.remove().map(status::of_search)))
 }
 
-/// Unlocks the key, and frees the handle.
+/// Unlocks the locked key, and frees the lock's handle.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_lock_release(lock: *mut pagemem_lock) -> pagemem_status {
     boundary::run(|caller| LOCKS.remove(caller, lock).map(drop))

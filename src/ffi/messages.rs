@@ -13,21 +13,22 @@ use crate::error::Error;
 use crate::sync::RwLock;
 use crate::sys::fork::PerProcess;
 
-/// How much a message matters: one of the `PAGEMEM_LOG_` constants.
+/// The severity of a log message: one of the `PAGEMEM_LOG_` constants.
 pub type pagemem_log_level = u32;
 
-/// A region has stopped taking writes, or has met damage.
+/// A log message that a region has stopped taking writes, or has met damage.
 pub const PAGEMEM_LOG_ERROR: pagemem_log_level = 1;
-/// Something needs attention: the first page replacement, throttling, a full disk.
+/// A log message that something needs attention: the first page replacement, throttling, a full disk.
 pub const PAGEMEM_LOG_WARNING: pagemem_log_level = 2;
-/// A recovery, a backup or a compaction.
+/// A log message about a recovery, a backup or a compaction.
 pub const PAGEMEM_LOG_INFO: pagemem_log_level = 3;
-/// Upkeep that is put off.
+/// A log message that background work, such as removing expired entries, is postponed.
 pub const PAGEMEM_LOG_DEBUG: pagemem_log_level = 4;
 
-/// Takes a message, which lasts until it returns. It is called on any thread, on several at once, and
-/// under the library's locks. So it must return soon: no `longjmp`, no exception, no return in a forked
-/// child. Its calls of the library do nothing, and answer `PAGEMEM_INVALID_ARGUMENT`.
+/// The callback of `pagemem_log_set`. `message` lasts until the callback returns. It is called on any
+/// thread, on several at once, and under the library's locks. So it must return soon: no `longjmp`, no
+/// exception, no return in a forked child. Its calls of the library do nothing, and answer
+/// `PAGEMEM_INVALID_ARGUMENT`.
 pub type pagemem_log = Option<
     unsafe extern "C" fn(context: *mut c_void, level: pagemem_log_level, message: *const c_char),
 >;
@@ -71,12 +72,12 @@ impl Log for Bridge {
     fn flush(&self) {}
 }
 
-/// Has `log` called with the messages of all regions that matter as much as `level`, or more. It takes
-/// the place of any earlier function, whose calls have ended when this returns. A null `log` sets none.
-/// A forked child starts with none.
+/// Sets the process's log function, which gets the messages of all regions at `level` or a more severe
+/// one. It replaces any earlier function, whose calls have ended when this call returns. A null `log`
+/// turns logging off. A forked child starts without a log function.
 ///
 /// Unless `release` is null, it is called exactly once: by the call that replaces the function, or by
-/// this one if it fails.
+/// this call if it fails.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_log_set(
     level: pagemem_log_level,

@@ -9,15 +9,15 @@ use super::region::{REGIONS, pagemem_region};
 use super::status::{PAGEMEM_NOT_FOUND, PAGEMEM_OK, pagemem_status};
 use crate::api::{Metric, Region, prometheus_text};
 
-/// What a metric is. Its texts last for as long as the process.
+/// The description of a metric. Its strings last for as long as the process.
 #[repr(C)]
 pub struct pagemem_metric {
-    /// It ends with the unit, if there is one.
+    /// The name ends with the metric's unit, if it has one.
     pub name: *const c_char,
     pub help: *const c_char,
-    /// It starts at zero when the region opens, and only grows.
+    /// Whether the metric starts at zero when the region opens, and only grows.
     pub is_counter: bool,
-    /// Each cache has it too.
+    /// Whether each cache has the metric too, beside the region.
     pub is_of_caches: bool,
     pub reserved: [u64; 3],
 }

@@ -11,7 +11,7 @@ use crate::api::Region;
 
 /// Writes a copy of the region to `directory`, which must be missing or empty, while others go on
 /// writing. The copy opens as a region. It has the state of one moment during the call, and is durable
-/// on return. One that is interrupted never opens, and may be taken again in its place.
+/// on return. A backup that was interrupted never opens, and another may be taken into its directory.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_region_backup(
     region: *mut pagemem_region,
@@ -33,8 +33,8 @@ pub extern "C" fn pagemem_region_compact(region: *mut pagemem_region) -> pagemem
     boundary::run(|caller| REGIONS.with(caller, region, Region::compact))
 }
 
-/// Loads the cache's pages, and those of its indexes, with sequential reads. It pushes nothing out of
-/// memory, and ends when that is full. Gives the number of pages that it has loaded.
+/// Loads the cache's pages, and those of its indexes, with sequential reads. It replaces no page in
+/// memory, and ends when memory is full. Gives the number of pages that it has loaded.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cache_warm_up(
     cache: *mut pagemem_cache,

@@ -8,8 +8,8 @@ use super::{boundary, pointers};
 use crate::api::Options;
 use crate::error::Result;
 
-/// Settings for opening a region or a cache. For one thread at a time, except that several may open
-/// with it at once.
+/// Settings for opening a region or a cache. For one thread at a time, except that several threads may
+/// pass the same options to open calls at once.
 pub struct pagemem_options;
 
 impl Handle for pagemem_options {
@@ -34,8 +34,9 @@ pub unsafe extern "C" fn pagemem_options_new(out: *mut *mut pagemem_options) -> 
     unsafe { boundary::open(out, |_| OPTIONS.insert(Options::new())) }
 }
 
-/// Sets an option, in place of any earlier value. An unknown name or a bad value is refused here.
-/// The open call refuses options that contradict each other, and those that are not for it.
+/// Sets an option, in place of any earlier value. An unknown name or a bad value is refused here. The
+/// open call refuses options that contradict each other, and options for another kind of object, such
+/// as a cache's given to a region.
 ///
 /// Sizes are written as "65536", "64KiB", "512 MB" or "2g", and all their units are powers of 1024.
 /// Durations are written as "250ms", "30s", "5m", "2h" or "7d". docs/options.md has every option.
@@ -48,8 +49,8 @@ pub unsafe extern "C" fn pagemem_options_new(out: *mut *mut pagemem_options) -> 
 /// - `eviction`: what a full region without a `path` does. `none` (the default) refuses the put.
 ///   `random-lru` and `random-2-lru` remove entries that were not used for long.
 /// - `order`: a cache's `hash` (the default), or `key` for sorted cursors.
-/// - `ttl`: how long a cache's entries live, by default for ever. `ttl_from` says what that is counted
-///   from: `create`, `update` (the default) or `access`.
+/// - `ttl`: the time to live (TTL) of a cache's entries, by default none. `ttl_from` says what the TTL
+///   is counted from: `create`, `update` (the default) or `access`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_options_set(
     options: *mut pagemem_options,

@@ -15,7 +15,8 @@ use crate::error::Result;
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct pagemem_position {
-    /// The number of its updates. Expiry, eviction and a get's renewal are none.
+    /// The number of the partition's updates. Expiry, eviction and a get's renewal of a TTL do not
+    /// count.
     pub counter: u64,
     /// Tells apart copies that came to one counter by different updates.
     pub history: u64,
@@ -27,13 +28,14 @@ impl From<Position> for pagemem_position {
     }
 }
 
-/// Whether a copy of a partition is complete.
+/// Whether a copy of a partition is complete: one of the `PAGEMEM_PARTITION_` constants.
 pub type pagemem_partition_state = u32;
 
-/// It has all the entries of its position.
+/// The copy of the partition is complete: it has all the entries of its position.
 pub const PAGEMEM_PARTITION_OWNING: pagemem_partition_state = 0;
-/// A stream has begun to fill it, and has not finished. Reads, writes, locks, digests and supplies of
-/// it answer `PAGEMEM_BEING_FILLED`, and so do the cache's count, cursors and index scans.
+/// A stream has begun to fill the partition, and has not finished. Reads, writes, locks, digests and
+/// supplies of the partition answer `PAGEMEM_BEING_FILLED`, and so do the cache's count, cursors and
+/// index scans.
 pub const PAGEMEM_PARTITION_FILLING: pagemem_partition_state = 1;
 
 /// A copy of a partition at one moment. Writes that are under way may be included.
@@ -55,7 +57,8 @@ pub unsafe extern "C" fn pagemem_cache_partition_count(
     unsafe { ask(cache, ("count", count), Cache::partition_count) }
 }
 
-/// Gives the number of a key's partition. It is the same in every cache with as many partitions.
+/// Gives the number of a key's partition. The number is the same in every cache with as many
+/// partitions.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_cache_partition_of(
     cache: *mut pagemem_cache,
@@ -91,7 +94,7 @@ pub unsafe extern "C" fn pagemem_partition_get_status(
 }
 
 /// Gives a hash of a partition's keys, values and times to live, which is equal in copies with equal
-/// entries. It reads them all, and may see part of the writes made meanwhile.
+/// entries. The call reads all entries, and may see part of the writes made meanwhile.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_partition_digest(
     cache: *mut pagemem_cache,
@@ -102,9 +105,9 @@ pub unsafe extern "C" fn pagemem_partition_digest(
     unsafe { ask(cache, ("digest", digest), |it| it.partition(partition)?.digest()) }
 }
 
-/// Removes a partition's entries, as one update, and makes it owning. It waits until none of its keys
-/// is locked. In a cache with indexes and several partitions the entries go one by one, and the
-/// partition is marked as being filled until all are gone.
+/// Removes a partition's entries, as one update, and sets its state to `PAGEMEM_PARTITION_OWNING`. The
+/// call waits until none of its keys is locked. In a cache with indexes and several partitions the
+/// entries go one by one, and the partition is marked as being filled until all are gone.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_partition_clear(
     cache: *mut pagemem_cache,
@@ -155,16 +158,16 @@ pub fn find(caller: &Caller, cache: *mut pagemem_cache, partition: u32) -> Resul
     CACHES.with(caller, cache, |cache| cache.partition(partition))
 }
 
-/// Runs a call with one answer, whose place is null or valid.
+/// Runs a call with one answer, whose `out` pointer is null or valid.
 unsafe fn ask<T>(
     cache: *mut pagemem_cache,
-    (name, place): (&str, *mut T),
+    (name, out): (&str, *mut T),
     answer: impl FnOnce(&Cache) -> Result<T>,
 ) -> pagemem_status {
     boundary::run(|caller| {
         CACHES.with(caller, cache, |cache| {
-            // SAFETY: the caller vouches for the place.
-            let out = unsafe { Out::new(name, place) }?;
+            // SAFETY: the caller vouches for the pointer.
+            let out = unsafe { Out::new(name, out) }?;
             answer(cache).map(|answer| out.set(answer))
         })
     })

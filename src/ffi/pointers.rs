@@ -121,20 +121,20 @@ impl Buffer {
     }
 }
 
-/// The place for one of a call's answers.
+/// An output parameter of a call.
 pub struct Out<T>(NonNull<T>);
 
 impl<T> Out<T> {
-    /// The place may be written until this is dropped. It is set only after the last use of any
-    /// argument that could overlap it.
+    /// The memory at `out` may be written until this is dropped. It is set only after the last use of
+    /// any argument that could overlap it.
     #[inline(always)]
-    pub unsafe fn new(name: &str, place: *mut T) -> Result<Self> {
-        NonNull::new(place).map(Self).ok_or_else(|| null(name))
+    pub unsafe fn new(name: &str, out: *mut T) -> Result<Self> {
+        NonNull::new(out).map(Self).ok_or_else(|| null(name))
     }
 
     #[inline(always)]
     pub fn set(self, answer: T) {
-        // SAFETY: whoever made this vouched for the place.
+        // SAFETY: the caller of `Out::new` vouched for the pointer.
         unsafe { self.0.write_unaligned(answer) }
     }
 }

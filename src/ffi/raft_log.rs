@@ -23,32 +23,34 @@ impl Handle for pagemem_raft_log {
 
 pub static RAFT_LOGS: Table<pagemem_raft_log> = Table::new();
 
-/// What an op does: one of the `PAGEMEM_RAFT_` constants.
+/// What a `pagemem_raft_op` does: one of the `PAGEMEM_RAFT_` constants.
 pub type pagemem_raft_kind = u32;
 
-/// Makes this the group's last entry: any at or above `index` are removed.
+/// Removes a Raft group's entries at and above `index`, and makes the payload its entry at `index`.
 pub const PAGEMEM_RAFT_APPEND: pagemem_raft_kind = 1;
-/// The same, for an entry that `pagemem_raft_log_list_configurations` will list.
+/// Like `PAGEMEM_RAFT_APPEND`, for an entry that `pagemem_raft_log_list_configurations` will list.
 pub const PAGEMEM_RAFT_APPEND_CONFIGURATION: pagemem_raft_kind = 2;
-/// Sets the entry at `index`, and leaves those above it.
+/// Sets a Raft group's entry at `index`, and leaves the entries above it.
 pub const PAGEMEM_RAFT_PUT: pagemem_raft_kind = 3;
-/// The same, for an entry that `pagemem_raft_log_list_configurations` will list.
+/// Like `PAGEMEM_RAFT_PUT`, for an entry that `pagemem_raft_log_list_configurations` will list.
 pub const PAGEMEM_RAFT_PUT_CONFIGURATION: pagemem_raft_kind = 4;
-/// Sets the value of metadata whose key is `index`. The keys are the caller's to choose.
+/// Sets a Raft group's metadata under the key `index`. The keys are the caller's to choose.
 pub const PAGEMEM_RAFT_SET_METADATA: pagemem_raft_kind = 5;
-/// Removes the value of metadata whose key is `index`, if it is there.
+/// Removes a Raft group's metadata under the key `index`, if it is there.
 pub const PAGEMEM_RAFT_REMOVE_METADATA: pagemem_raft_kind = 6;
-/// Removes the entries at and above `index`.
+/// Removes a Raft group's entries at and above `index`.
 pub const PAGEMEM_RAFT_TRUNCATE_SUFFIX: pagemem_raft_kind = 7;
-/// Removes the entries below `index`, and raises the floor to it. It may lie past the last entry.
+/// Removes a Raft group's entries below `index`, and raises its floor to `index`, which may lie past
+/// the last entry.
 pub const PAGEMEM_RAFT_TRUNCATE_PREFIX: pagemem_raft_kind = 8;
-/// Removes all entries, and sets the floor to `index`, higher or lower. The metadata stays.
+/// Removes all of a Raft group's entries, and sets its floor to `index`, higher or lower. The metadata
+/// stays.
 pub const PAGEMEM_RAFT_RESET: pagemem_raft_kind = 9;
-/// Removes the entries, the metadata and the floor. `index` may be set to any number.
+/// Removes a Raft group's entries, metadata and floor. `index` may be set to any number.
 pub const PAGEMEM_RAFT_DROP_GROUP: pagemem_raft_kind = 10;
 
-/// One change to one group. It is valid in every state of the group: indexes may start anywhere, and
-/// may leave gaps. The payload is empty unless the op sets an entry or metadata.
+/// One change to one Raft group. It is valid in every state of the group: indexes may start anywhere,
+/// and may leave gaps. The payload is empty unless the op sets an entry or metadata.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct pagemem_raft_op {
@@ -74,9 +76,9 @@ pub unsafe extern "C" fn pagemem_raft_log_open(
     unsafe { boundary::open(out, open) }
 }
 
-/// Applies `count` ops in order: all of them or none, whatever error or crash comes between. Other
-/// threads see them all at once, perhaps before they are synced. They hold up to 256 MiB, where each
-/// counts 25 bytes and its payload.
+/// Applies `count` ops to a Raft log in order: all of them or none, whatever error or crash comes
+/// between. Other threads see them all at once, perhaps before they are synced. The ops of one call
+/// hold up to 256 MiB, where each op counts 25 bytes and its payload.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_raft_log_write(
     log: *mut pagemem_raft_log,
@@ -88,26 +90,26 @@ pub unsafe extern "C" fn pagemem_raft_log_write(
     boundary::run(|caller| RAFT_LOGS.with(caller, log, write))
 }
 
-/// Makes all writes that returned before this call safe from a power cut.
+/// Makes all of a Raft log's writes that returned before this call safe from a power cut.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_raft_log_sync(log: *mut pagemem_raft_log) -> pagemem_status {
     boundary::run(|caller| RAFT_LOGS.with(caller, log, RaftLog::sync))
 }
 
-/// Gives back the disk's room that truncations have freed. A background thread does the same soon
-/// after each of them.
+/// Gives back the disk space that a Raft log's truncations have freed. A background thread also does
+/// so, soon after each truncation.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_raft_log_collect(log: *mut pagemem_raft_log) -> pagemem_status {
     boundary::run(|caller| RAFT_LOGS.with(caller, log, RaftLog::collect))
 }
 
-/// Reads one of the log's figures.
+/// Reads one of a Raft log's metrics:
 ///
-/// - `live_bytes`: the entries, metadata and floors that it holds, as they are stored.
+/// - `live_bytes`: the entries, metadata and floors that the log holds, as they are stored.
 /// - `log_bytes`: the log that has not been collected.
 /// - `index_bytes`: the memory of the index.
-/// - `bytes_moved`: what collections have moved forward since it was opened.
-/// - `bytes_scanned`: the records that its opening read, because no index file covered them.
+/// - `bytes_moved`: what collections have moved forward since the log was opened.
+/// - `bytes_scanned`: the records that were read at open, because no index file covered them.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_raft_log_metric(
     log: *mut pagemem_raft_log,
@@ -123,8 +125,8 @@ pub unsafe extern "C" fn pagemem_raft_log_metric(
     })
 }
 
-/// Waits for calls under way, syncs, and gives up the memory and the directory. The log is closed
-/// even if this reports a failure.
+/// Closes a Raft log: waits for calls under way, syncs, and gives up the memory and the directory. The
+/// log is closed even if this reports a failure.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_raft_log_close(log: *mut pagemem_raft_log) -> pagemem_status {
     boundary::run(|caller| RAFT_LOGS.remove(caller, log)?.close())

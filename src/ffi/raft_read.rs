@@ -11,9 +11,9 @@ use crate::api::{RaftBounds, RaftEntry, RaftLog};
 use crate::error::Result;
 use crate::raft_log::Key;
 
-/// The lowest and the highest index that has an entry. A group without entries has `first` 1 and
-/// `last` 0. `floor` is the index of the last reset or of the highest prefix truncation since, and
-/// otherwise 0.
+/// The lowest and the highest index that has an entry in a Raft group. A group without entries has
+/// `first` 1 and `last` 0. `floor` is the index of the last reset or of the highest prefix truncation
+/// since that reset, and otherwise 0.
 #[repr(C)]
 pub struct pagemem_raft_bounds {
     pub first: u64,
@@ -37,7 +37,7 @@ impl pagemem_raft_entry {
     }
 }
 
-/// Gives a group's bounds, all as they were at one moment.
+/// Gives a Raft group's bounds, all as they were at one moment.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_raft_log_bounds(
     log: *mut pagemem_raft_log,
@@ -54,7 +54,7 @@ pub unsafe extern "C" fn pagemem_raft_log_bounds(
     })
 }
 
-/// Copies an entry's payload to the front of `buffer`, and sets `*len` to its length. If that is
+/// Copies a Raft entry's payload to the front of `buffer`, and sets `*len` to its length. If that is
 /// above `capacity`, the answer is `PAGEMEM_BUFFER_TOO_SMALL`, and the disk is not read. An index
 /// without an entry gives `PAGEMEM_NOT_FOUND`.
 #[unsafe(no_mangle)]
@@ -70,7 +70,7 @@ pub unsafe extern "C" fn pagemem_raft_log_get(
     unsafe { copy_out(log, (group, Key::Entry(index)), buffer, capacity, len) }
 }
 
-/// Copies a value of a group's metadata, as `pagemem_raft_log_get` does an entry.
+/// Copies a value of a Raft group's metadata, as `pagemem_raft_log_get` does an entry.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_raft_log_get_metadata(
     log: *mut pagemem_raft_log,
@@ -84,9 +84,9 @@ pub unsafe extern "C" fn pagemem_raft_log_get_metadata(
     unsafe { copy_out(log, (group, Key::Metadata(key)), buffer, capacity, len) }
 }
 
-/// Reads the entries that the indexes from `first` through `last` had at one moment, from the lowest.
-/// It stops after `max_count` of them, or before one that does not fit. Their payloads are packed
-/// into `buffer`, `entries` describes them, and `*count` is their number, which may be 0.
+/// Reads a Raft group's entries from index `first` through `last`, in order, as they were at one
+/// moment. It stops after `max_count` entries, or before an entry that does not fit. Their payloads are
+/// packed into `buffer`, `entries` describes them, and `*count` is their number, which may be 0.
 ///
 /// If not even the first fits, the answer is `PAGEMEM_BUFFER_TOO_SMALL`, `*count` is 0, and
 /// `entries[0].payload.len` is the length needed.
@@ -147,8 +147,8 @@ pub unsafe extern "C" fn pagemem_raft_log_read(
     boundary::answer(|caller| RAFT_LOGS.with(caller, log, read))
 }
 
-/// Lists the indexes of a group's configuration entries, in order, and sets `*count` to their number.
-/// If that is above `max_count`, the answer is `PAGEMEM_BUFFER_TOO_SMALL`, and none is written.
+/// Lists the indexes of a Raft group's configuration entries, in order, and sets `*count` to their
+/// number. If that is above `max_count`, the answer is `PAGEMEM_BUFFER_TOO_SMALL`, and none is written.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_raft_log_list_configurations(
     log: *mut pagemem_raft_log,
@@ -164,7 +164,7 @@ pub unsafe extern "C" fn pagemem_raft_log_list_configurations(
     })
 }
 
-/// Lists the groups that have an entry, metadata or a floor above 0, in order. It answers as
+/// Lists the Raft groups that have an entry, metadata or a floor above 0, in order. It answers as
 /// `pagemem_raft_log_list_configurations` does.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_raft_log_list_groups(

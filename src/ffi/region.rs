@@ -20,8 +20,8 @@ impl Handle for pagemem_region {
 
 pub static REGIONS: Table<pagemem_region> = Table::new();
 
-/// Opens a region. Null options give one in memory, of the default size. With the option `path`, the
-/// directory is created if it is missing, and a region that was not closed is recovered.
+/// Opens a region. Null options give a region in memory, of the default size. With the option `path`,
+/// the directory is created if it is missing, and a region that was not closed is recovered.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_region_open(
     options: *const pagemem_options,
@@ -48,14 +48,14 @@ pub unsafe extern "C" fn pagemem_region_lock_timeout(
     })
 }
 
-/// Makes all writes that returned before this call safe from a power cut.
+/// Makes all of a region's writes that returned before this call safe from a power cut.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_region_sync(region: *mut pagemem_region) -> pagemem_status {
     boundary::run(|caller| REGIONS.with(caller, region, Region::sync))
 }
 
-/// Waits for a checkpoint that covers all writes that returned before this call. Recovery need not
-/// replay them after that.
+/// Waits for a checkpoint that covers all writes that returned before this call. Recovery then need not
+/// replay those writes from the WAL.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_region_checkpoint(region: *mut pagemem_region) -> pagemem_status {
     boundary::run(|caller| REGIONS.with(caller, region, Region::checkpoint))
@@ -81,10 +81,10 @@ pub unsafe extern "C" fn pagemem_region_list_caches(
     unsafe { boundary::open(out, open) }
 }
 
-/// Waits for writes under way, takes a last checkpoint, and gives up the memory and the directory.
-/// The region is closed even if this reports a failure. Its caches, cursors, batches, locks and
-/// transactions answer `PAGEMEM_INVALID_HANDLE` from then on, also to calls that are waiting for a
-/// key, and each still needs its own close or free.
+/// Closes a region: waits for writes under way, takes a last checkpoint, and gives up the memory and
+/// the directory. The region is closed even if this reports a failure. Its caches, cursors, batches,
+/// locks and transactions answer `PAGEMEM_INVALID_HANDLE` from then on, also to calls that are waiting
+/// for a key, and each still needs its own close or free.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_region_close(region: *mut pagemem_region) -> pagemem_status {
     boundary::run(|caller| REGIONS.remove(caller, region)?.close())

@@ -10,25 +10,25 @@ use crate::api::limits::WriteLimit;
 use crate::api::{Field, Row};
 use crate::error::{Error, Result, with_capacity};
 
-/// What a field holds: one of the `PAGEMEM_TYPE_` constants.
+/// The type of a row's field: one of the `PAGEMEM_TYPE_` constants.
 pub type pagemem_type = u32;
 
-/// No value.
+/// A field without a value.
 pub const PAGEMEM_TYPE_NULL: pagemem_type = 0;
-/// `integer` is 0 or 1.
+/// A boolean field, whose member `integer` is 0 or 1.
 pub const PAGEMEM_TYPE_BOOL: pagemem_type = 1;
-/// `integer` fits 32 bits.
+/// A signed 32-bit field, whose value is in the member `integer`.
 pub const PAGEMEM_TYPE_INT32: pagemem_type = 2;
-/// The value is `integer`.
+/// A signed 64-bit field, whose value is in the member `integer`.
 pub const PAGEMEM_TYPE_INT64: pagemem_type = 3;
-/// The value is `real`.
+/// A floating-point field, whose value is in the member `real`.
 pub const PAGEMEM_TYPE_DOUBLE: pagemem_type = 4;
-/// `bytes` is UTF-8, with no NUL at its end.
+/// A text field, whose member `bytes` is UTF-8 with no NUL at its end.
 pub const PAGEMEM_TYPE_STRING: pagemem_type = 5;
-/// The value is `bytes`.
+/// A binary field, whose value is in the member `bytes`.
 pub const PAGEMEM_TYPE_BYTES: pagemem_type = 6;
 
-/// One value of a row. Its type says which other member counts.
+/// One value of a row. `type` says which other member holds the value.
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct pagemem_field {
@@ -73,8 +73,8 @@ pub unsafe extern "C" fn pagemem_row_build(
     })
 }
 
-/// Reads the first `count` fields of a row. Those after its last are null. Their `bytes` point into
-/// the row, which `fields` must not overlap.
+/// Reads the first `count` fields of a row. Fields past the row's last are null. The fields' `bytes`
+/// point into the row, which `fields` must not overlap.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_row_read(
     row: *const c_void,
@@ -94,7 +94,7 @@ pub unsafe extern "C" fn pagemem_row_read(
         let mut row = Row::new(row);
         for position in 0..count {
             let field = row.next().transpose()?.unwrap_or(Field::Null);
-            // SAFETY: the header's rule for pointers, for one of `count` places outside the row.
+            // SAFETY: the header's rule for pointers, for one of `count` elements outside the row.
             unsafe { fields.add(position).write_unaligned(field.into()) };
         }
         Ok(())

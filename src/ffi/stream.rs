@@ -12,7 +12,8 @@ use super::status::{PAGEMEM_END, PAGEMEM_OK, pagemem_status};
 use crate::api::{Demand, Position, StreamKind, Supply};
 use crate::error::Error;
 
-/// The bytes that bring another copy of a partition up to date. For one thread at a time.
+/// The sending end of a stream: the bytes that bring another copy of a partition up to date, through a
+/// `pagemem_demand`. For one thread at a time.
 pub struct pagemem_supply;
 
 impl Handle for pagemem_supply {
@@ -22,7 +23,8 @@ impl Handle for pagemem_supply {
 
 static SUPPLIES: Table<pagemem_supply> = Table::new();
 
-/// Applies such bytes to a partition. For one thread at a time.
+/// The receiving end of a stream: it applies the bytes of a `pagemem_supply` to a copy of a partition.
+/// For one thread at a time.
 pub struct pagemem_demand;
 
 impl Handle for pagemem_demand {
@@ -32,17 +34,18 @@ impl Handle for pagemem_demand {
 
 static DEMANDS: Table<pagemem_demand> = Table::new();
 
-/// What a stream holds.
+/// What a stream holds: one of the `PAGEMEM_STREAM_` constants.
 pub type pagemem_stream_kind = u32;
 
-/// The changes since the demander's position.
+/// The stream holds the changes since the receiving copy's position.
 pub const PAGEMEM_STREAM_CHANGES: pagemem_stream_kind = 0;
-/// Every entry, in place of the demander's.
+/// The stream holds every entry of the partition, and replaces those of the receiving copy.
 pub const PAGEMEM_STREAM_WHOLE: pagemem_stream_kind = 1;
 
-/// Opens a stream that takes a copy `from` its position to the one that this partition has now. It
-/// holds the changes if the log and its archive have them, and the copy has not diverged. Otherwise,
-/// or if `from` is null, it holds the whole partition. Writes go on, and it has none of the later ones.
+/// Opens a stream that takes another copy from the position `from` to this partition's current
+/// position. The stream holds the changes if the WAL and its archive have them, and the copy has not
+/// diverged. Otherwise, or if `from` is null, it holds the whole partition. Writes go on meanwhile, and
+/// the stream has none that were made after this call.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_supply_open(
     cache: *mut pagemem_cache,
@@ -61,7 +64,7 @@ pub unsafe extern "C" fn pagemem_supply_open(
     unsafe { boundary::open(out, open) }
 }
 
-/// Gives what the stream holds, and the position where the demander will be at its end.
+/// Gives what a stream holds, and the position that the receiving copy will have at the stream's end.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_supply_describe(
     supply: *mut pagemem_supply,
@@ -83,9 +86,10 @@ pub unsafe extern "C" fn pagemem_supply_describe(
     })
 }
 
-/// Copies the next bytes to `buffer`, at least one, and sets `*len`. After the last it answers
-/// `PAGEMEM_END`. A stream holds nothing back, and answers `PAGEMEM_START_AGAIN` if it is read too
-/// slowly for the writes. Once it has failed, each read fails alike.
+/// Copies a stream's next bytes to `buffer`, at least one, and sets `*len`. After the last byte it
+/// answers `PAGEMEM_END`. A stream never holds up the region's writers, and so answers
+/// `PAGEMEM_START_AGAIN` if it is read too slowly for the writes. Once a stream has failed, each read
+/// gives that failure.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_supply_read(
     supply: *mut pagemem_supply,
@@ -110,15 +114,15 @@ pub unsafe extern "C" fn pagemem_supply_read(
     })
 }
 
-/// Frees the stream, at its end or before.
+/// Frees a supply, at its stream's end or before.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_supply_close(supply: *mut pagemem_supply) -> pagemem_status {
     boundary::run(|caller| SUPPLIES.remove(caller, supply).map(drop))
 }
 
-/// Gets ready to apply a stream. From the stream's header until `pagemem_demand_finish` the partition
-/// is being filled. It stays so after a failure, a close or a crash, until another stream finishes or
-/// it is cleared.
+/// Opens a demand, which applies a stream to a partition. From the stream's header until
+/// `pagemem_demand_finish` the partition is being filled. It stays so after a failure, a close or a
+/// crash, until another stream finishes or it is cleared.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_demand_open(
     cache: *mut pagemem_cache,
@@ -130,9 +134,9 @@ pub unsafe extern "C" fn pagemem_demand_open(
     unsafe { boundary::open(out, open) }
 }
 
-/// Takes the stream's next bytes, which may be cut anywhere. Damage answers `PAGEMEM_CORRUPTED`, and
-/// is never applied. With the header it waits until no key of the partition is locked. Once the stream
-/// has failed, each call fails alike.
+/// Gives a demand its stream's next bytes, which may be cut anywhere. Damage answers
+/// `PAGEMEM_CORRUPTED`, and is never applied. The call that completes the stream's header waits until
+/// no key of the partition is locked. Once the stream has failed, each call gives that failure.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_demand_write(
     demand: *mut pagemem_demand,
@@ -148,14 +152,14 @@ pub unsafe extern "C" fn pagemem_demand_write(
     })
 }
 
-/// Makes the partition owning, as durably as any write. A stream that has not ended answers
-/// `PAGEMEM_CORRUPTED`. The handle must still be closed.
+/// Sets the state of a demand's partition to `PAGEMEM_PARTITION_OWNING`, as durably as any write. A
+/// stream that has not ended answers `PAGEMEM_CORRUPTED`. The handle must still be closed.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_demand_finish(demand: *mut pagemem_demand) -> pagemem_status {
     boundary::run(|_| DEMANDS.with_mut(demand, Demand::finish_in_place))
 }
 
-/// Frees the handle, and leaves the partition as it is.
+/// Frees a demand, and leaves its partition as it is.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_demand_close(demand: *mut pagemem_demand) -> pagemem_status {
     boundary::run(|caller| DEMANDS.remove(caller, demand).map(drop))

@@ -77,12 +77,12 @@ impl Engine for BuggyEngine {
 }
 
 #[test]
-fn a_panic_becomes_a_status_fails_the_engine_and_lets_go_of_its_handles() {
+fn a_panic_becomes_a_status_fails_the_engine_and_releases_its_handles() {
     let engine = Arc::new(BuggyEngine::default());
     let region =
         REGIONS.insert(Region::new(engine.clone(), WriteLimit(0), Duration::ZERO)).unwrap();
     let mut batch = ptr::null_mut();
-    // SAFETY: `batch` is a valid place.
+    // SAFETY: `batch` is valid for writing.
     assert_eq!(unsafe { pagemem_batch_new(region, &mut batch) }, PAGEMEM_OK);
 
     assert_eq!(pagemem_region_verify(region), PAGEMEM_INTERNAL_ERROR);
@@ -100,7 +100,8 @@ fn a_panic_becomes_a_status_fails_the_engine_and_lets_go_of_its_handles() {
 #[test]
 fn only_the_panics_of_the_host_are_printed() {
     if env::var_os("PAGEMEM_TEST_CHILD").is_some() {
-        // SAFETY: it has a place for the handle. An open sets the hook, whether it succeeds or not.
+        // SAFETY: the pointer for the handle is valid. An open sets the hook, whether it succeeds or
+        // not.
         unsafe { pagemem_region_open(ptr::null(), &mut ptr::null_mut()) };
         let region = Region::new(Arc::new(BuggyEngine::default()), WriteLimit(0), Duration::ZERO);
         pagemem_region_verify(REGIONS.insert(region).unwrap());

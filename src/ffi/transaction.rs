@@ -18,7 +18,8 @@ use crate::error::Result;
 /// Each call locks its key, present or not, and waits for that up to the region's `lock_timeout`. The
 /// locks are held until the commit or the rollback, after which the handle is ready for the next
 /// transaction. A call that fails leaves the writes and locks as they were, except after
-/// `PAGEMEM_DEADLOCK`. Then they are gone, and every call answers so until the rollback.
+/// `PAGEMEM_DEADLOCK`. Then the writes and locks are gone, and every call answers `PAGEMEM_DEADLOCK`
+/// until the rollback.
 pub struct pagemem_transaction;
 
 impl Handle for pagemem_transaction {
@@ -45,8 +46,8 @@ pub unsafe extern "C" fn pagemem_transaction_new(
     unsafe { boundary::open(out, open) }
 }
 
-/// Locks a key, and gives its value as `pagemem_cache_get` does, with the transaction's own writes
-/// counted in.
+/// Locks a key for a transaction, and gives its value as `pagemem_cache_get` does. The transaction sees
+/// its own writes.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_transaction_get(
     transaction: *mut pagemem_transaction,
@@ -64,7 +65,7 @@ pub unsafe extern "C" fn pagemem_transaction_get(
     })
 }
 
-/// Locks a key, and notes a put for the commit.
+/// Locks a key for a transaction, and buffers a put until the commit.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_transaction_put(
     transaction: *mut pagemem_transaction,
@@ -101,7 +102,7 @@ pub unsafe extern "C" fn pagemem_transaction_put_ttl(
     })
 }
 
-/// Locks a key, and notes a remove for the commit. The key need not exist.
+/// Locks a key for a transaction, and buffers a remove until the commit. The key need not exist.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_transaction_remove(
     transaction: *mut pagemem_transaction,
@@ -116,7 +117,8 @@ pub unsafe extern "C" fn pagemem_transaction_remove(
     })
 }
 
-/// Only locks a key, and waits as `pagemem_lock_acquire` does in place of the region's `lock_timeout`.
+/// Locks a key for a transaction, without reading or writing it. `timeout_ms` works as in
+/// `pagemem_lock_acquire`, and replaces the region's `lock_timeout`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pagemem_transaction_lock(
     transaction: *mut pagemem_transaction,
@@ -136,8 +138,8 @@ pub unsafe extern "C" fn pagemem_transaction_lock(
     })
 }
 
-/// Applies the writes as one batch, and unlocks the keys. A failure leaves both in the transaction,
-/// to commit again or to roll back.
+/// Applies a transaction's writes as one batch, and unlocks its keys. A failure leaves the writes and
+/// the locks in the transaction, to commit again or to roll back.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_transaction_commit(
     transaction: *mut pagemem_transaction,
@@ -145,7 +147,7 @@ pub extern "C" fn pagemem_transaction_commit(
     boundary::run(|_| TRANSACTIONS.with_mut(transaction, Transaction::commit))
 }
 
-/// Forgets the writes, and unlocks the keys.
+/// Discards a transaction's writes, and unlocks its keys.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_transaction_rollback(
     transaction: *mut pagemem_transaction,
@@ -153,8 +155,8 @@ pub extern "C" fn pagemem_transaction_rollback(
     boundary::run(|_| TRANSACTIONS.with_mut(transaction, Transaction::rollback))
 }
 
-/// Rolls back what was not committed, and frees the handle. A call on it that is waiting for a lock
-/// answers `PAGEMEM_INVALID_HANDLE`.
+/// Rolls back what a transaction has not committed, and frees its handle. A call on the transaction
+/// that is waiting for a lock answers `PAGEMEM_INVALID_HANDLE`.
 #[unsafe(no_mangle)]
 pub extern "C" fn pagemem_transaction_free(
     transaction: *mut pagemem_transaction,

@@ -50,13 +50,14 @@ impl HeldLocks {
 
     /// Adds a lock on a key that has none. A failure changes nothing.
     pub fn insert(&mut self, lock: Lock) -> Result<()> {
+        debug_assert!(lock.is_held() && self.find(lock.hash).is_none());
         let slots = self.slots.len();
         if slots <= SHORT_LEN && 2 * self.len >= slots {
             self.resize((2 * slots).max(8))?;
         } else if 5 * self.len >= 4 * slots {
             self.resize(slots + slots / 8)?;
         }
-        self.place(lock);
+        self.put_in_vacant_slot(lock);
         self.len += 1;
         Ok(())
     }
@@ -67,7 +68,7 @@ impl HeldLocks {
         }
     }
 
-    /// It needs no memory.
+    /// Removes a lock, if it is there. This cannot fail for lack of memory.
     pub fn remove(&mut self, hash: KeyHash) {
         let Some(mut gap) = self.find(hash) else { return };
         let (mut slot, slots) = (self.after(gap), self.slots.len());
@@ -99,7 +100,7 @@ impl HeldLocks {
         }
     }
 
-    fn place(&mut self, lock: Lock) {
+    fn put_in_vacant_slot(&mut self, lock: Lock) {
         let mut slot = self.home(lock.hash);
         while self.slots[slot].is_held() {
             slot = self.after(slot);
@@ -111,7 +112,9 @@ impl HeldLocks {
         let mut slots = error::with_capacity(len)?;
         slots.resize(len, Lock::VACANT);
         let old = mem::replace(&mut self.slots, slots);
-        old.into_iter().filter(|lock| lock.is_held()).for_each(|lock| self.place(lock));
+        old.into_iter()
+            .filter(|lock| lock.is_held())
+            .for_each(|lock| self.put_in_vacant_slot(lock));
         Ok(())
     }
 

@@ -1,4 +1,4 @@
-//! Taking locks, and letting them go.
+//! Taking locks, and releasing them.
 
 use std::sync::Arc;
 
@@ -15,12 +15,12 @@ pub struct Locker {
 }
 
 impl Locker {
-    /// In a deadlock it gives way to the lockers that were made before it.
+    /// Makes a locker that loses a deadlock to the lockers that were made before it.
     pub fn new(waits: &Arc<Waits>) -> Self {
         Self { owner: waits.new_owner(), waits: waits.clone(), listed: Vec::new() }
     }
 
-    /// In a deadlock it gives way to every locker that [`new`](Self::new) makes.
+    /// Makes a locker that loses a deadlock to every locker that [`new`](Self::new) makes.
     pub fn yielding(waits: &Arc<Waits>) -> Self {
         let mut locker = Self::new(waits);
         locker.owner.0 |= 1 << 63;
@@ -54,11 +54,12 @@ impl Locker {
         deadline: Deadline,
         check_open: &dyn Fn() -> Result<()>,
     ) -> Result<bool> {
-        let (owner, mut locks) = (self.owner, shard.lock());
+        let owner = self.owner;
+        let mut locks = shard.lock();
         match locks.held.holder(hash) {
             None => locks.held.insert(Lock { hash, holder: owner, partition })?,
             Some(holder) if holder == owner => return Ok(false),
-            // One who will not wait must not cost another its transaction.
+            // A caller that will not wait must not make another transaction a deadlock's victim.
             Some(_) if deadline.is_over() => return Err(deadline.missed()),
             Some(holder) => {
                 error::grow(|| locks.queues.try_reserve(1))?;
@@ -100,15 +101,15 @@ impl Locker {
         if locks.held.holder(hash) != Some(self.owner) {
             return;
         }
-        let mut heir = None;
+        let mut next_holder = None;
         if let Some(queue) = locks.queues.get_mut(&hash) {
-            heir = self.waits.hand_over(queue);
+            next_holder = self.waits.hand_over(queue);
             if queue.is_empty() {
                 locks.queues.remove(&hash);
             }
         }
-        match heir {
-            Some(heir) => locks.held.set_holder(hash, heir),
+        match next_holder {
+            Some(next_holder) => locks.held.set_holder(hash, next_holder),
             None => locks.held.remove(hash),
         }
     }

@@ -24,7 +24,7 @@ pub use waits::Waits;
 
 use crate::error::{Error, ErrorKind};
 
-/// Who holds a lock, or asks to write. In a deadlock the greatest owner gives way.
+/// Who holds a lock, or asks to write. In a deadlock the greatest owner is the victim.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Owner(u64);
 
@@ -47,8 +47,8 @@ impl Deadline {
         Self { timeout, end: Instant::now().checked_add(timeout), longest_sleep: Duration::MAX }
     }
 
-    /// The same, for a waiter that nobody wakes when it should give up, and that so looks for itself.
-    pub fn watchful(self) -> Self {
+    /// Makes the waiter wake every 50 ms, for a wait that can be cancelled without a notification.
+    pub fn polling(self) -> Self {
         Self { longest_sleep: Duration::from_millis(50), ..self }
     }
 

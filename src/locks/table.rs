@@ -18,7 +18,7 @@ use crate::sync::{Mutex, Padded, STRIPES};
 #[derive(Default)]
 pub(super) struct Locks {
     pub held: HeldLocks,
-    /// The longest waiter first. One that has given up may linger for a moment.
+    /// The longest waiter first. A waiter that has given up may linger for a moment.
     pub queues: FxHashMap<KeyHash, VecDeque<Owner>>,
 }
 
@@ -69,12 +69,12 @@ impl LockTable {
 
     /// Fails with `LockTimeout` if anyone but `owner` has locked any key.
     pub fn check_all(&self, owner: Owner) -> Result<()> {
-        self.any_locked_key(owner, None).map_or(Ok(()), |_| Err(locked()))
+        if self.any_locked_key(owner, None).is_some() { Err(locked()) } else { Ok(()) }
     }
 
     /// Fails with `LockTimeout` if anyone but `owner` has locked any key of a partition.
     pub fn check_partition(&self, owner: Owner, partition: u16) -> Result<()> {
-        self.any_locked_key(owner, Some(partition)).map_or(Ok(()), |_| Err(locked()))
+        if self.any_locked_key(owner, Some(partition)).is_some() { Err(locked()) } else { Ok(()) }
     }
 
     /// A key that is locked, and not by `owner`, in one partition or in any.
@@ -100,7 +100,7 @@ impl LockTable {
         Ok(LockKey { shard, hash, partition })
     }
 
-    /// There is none before the table's first lock.
+    /// A key's shard and hash, or `None` before the table's first lock.
     pub(super) fn find(&self, key: &[u8]) -> Option<(&Shard, KeyHash)> {
         self.0.get().map(|shards| shards.find(key))
     }

@@ -22,7 +22,7 @@ pub struct Waits {
 
 struct Wait {
     state: State,
-    bell: Shared<Condvar>,
+    wakeup: Shared<Condvar>,
 }
 
 #[derive(Clone, Copy)]
@@ -43,7 +43,7 @@ impl Wait {
 
     fn end(&mut self, state: State) {
         self.state = state;
-        self.bell.notify_all();
+        self.wakeup.notify_all();
     }
 }
 
@@ -54,7 +54,7 @@ impl Waits {
 
     /// Makes every waiter check again whether its cache is still open.
     pub fn wake_all(&self) {
-        self.by_owner.lock().values().for_each(|wait| wait.bell.notify_all());
+        self.by_owner.lock().values().for_each(|wait| wait.wakeup.notify_all());
     }
 
     /// How many owners are waiting.
@@ -70,17 +70,18 @@ impl Waits {
     /// Notes that `owner` waits for `holder`. If that closes a cycle, its greatest owner's wait ends.
     /// The caller holds the key's shard.
     pub(super) fn begin(&self, owner: Owner, holder: Owner) -> Result<()> {
-        let bell = error::shared(Condvar::default())?;
+        let wakeup = error::shared(Condvar::default())?;
         let mut waits = self.by_owner.lock();
         error::grow(|| waits.try_reserve(1))?;
+        debug_assert!(!waits.contains_key(&owner), "an owner waits for one key at a time");
         // Before the new wait is in, the chain has an end.
         let chain = iter::successors(Some(holder), |next| waits.get(next)?.holder());
         let (greatest, last) = chain.fold((owner, holder), |(most, _), it| (most.max(it), it));
-        waits.insert(owner, Wait { state: State::Behind(holder), bell });
+        waits.insert(owner, Wait { state: State::Behind(holder), wakeup });
         if last == owner
-            && let Some(loser) = waits.get_mut(&greatest)
+            && let Some(victim) = waits.get_mut(&greatest)
         {
-            loser.end(State::Deadlocked);
+            victim.end(State::Deadlocked);
         }
         Ok(())
     }
@@ -93,14 +94,14 @@ impl Waits {
         check_open: &dyn Fn() -> Result<()>,
     ) -> Result<()> {
         let mut waits = self.by_owner.lock();
-        let bell = waits[&owner].bell.clone();
+        let wakeup = waits[&owner].wakeup.clone();
         let outcome = loop {
             match waits[&owner].state {
                 State::Granted => break Ok(()),
                 State::Deadlocked => break Err(deadlock()),
                 State::Behind(_) => match check_open() {
                     Ok(()) if deadline.is_over() => break Err(deadline.missed()),
-                    Ok(()) => waits = bell.wait_for(waits, deadline.next_sleep()),
+                    Ok(()) => waits = wakeup.wait_for(waits, deadline.next_sleep()),
                     closed => break closed,
                 },
             }
@@ -114,18 +115,19 @@ impl Waits {
         if queue.is_empty() {
             return None;
         }
-        let (mut waits, mut heir) = (self.by_owner.lock(), None);
+        let mut waits = self.by_owner.lock();
+        let mut next_holder = None;
         queue.retain(|owner| {
             let Some(wait) = waits.get_mut(owner).filter(|wait| wait.holder().is_some()) else {
                 return false;
             };
-            match heir {
-                Some(heir) => wait.state = State::Behind(heir),
+            match next_holder {
+                Some(next_holder) => wait.state = State::Behind(next_holder),
                 None => wait.end(State::Granted),
             }
-            *heir.get_or_insert(*owner) != *owner
+            *next_holder.get_or_insert(*owner) != *owner
         });
-        heir
+        next_holder
     }
 }
 

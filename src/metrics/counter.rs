@@ -1,4 +1,4 @@
-//! Sums that many threads add to without meeting.
+//! Sums that many threads add to without contention.
 
 use std::cell::Cell;
 use std::sync::OnceLock;
@@ -18,7 +18,7 @@ impl Counter {
         self.0[stripe.index()].fetch_add(amount as u64, Relaxed);
     }
 
-    /// Nobody may be adding.
+    /// Sets the sum to zero. No other thread may be adding meanwhile.
     pub fn reset(&self) {
         self.0.iter().for_each(|part| part.store(0, Relaxed));
     }
@@ -39,52 +39,52 @@ pub enum Event {
     Expired,
 }
 
-/// How many threads can have a seat. The others share a few more, one for each stripe.
-const SEATS: usize = 240;
-const SEATS_PER_ROW: usize = 8;
+/// How many threads can have a slot. The others share a few more, one for each stripe.
+const SLOTS: usize = 240;
+const SLOTS_PER_ROW: usize = 8;
 
-/// The identity of each seat's thread. A thread that has ended leaves its seat to the next with that
+/// The identity of each slot's thread. A thread that has ended leaves its slot to the next with that
 /// identity, which the system soon gives out again.
-static OWNERS: [AtomicU64; SEATS] = [const { AtomicU64::new(0) }; SEATS];
+static OWNERS: [AtomicU64; SLOTS] = [const { AtomicU64::new(0) }; SLOTS];
 
 #[inline(always)]
-fn seat() -> usize {
+fn slot() -> usize {
     thread_local!(static MINE: Cell<Option<u8>> = const { Cell::new(None) });
-    MINE.with(|mine| mine.get().unwrap_or_else(|| take_seat(mine))).into()
+    MINE.with(|mine| mine.get().unwrap_or_else(|| take_slot(mine))).into()
 }
 
 #[cold]
-fn take_seat(mine: &Cell<Option<u8>>) -> u8 {
+fn take_slot(mine: &Cell<Option<u8>>) -> u8 {
     let me = thread::identity();
     let is_mine = |owner: &AtomicU64| {
         owner.compare_exchange(0, me, Relaxed, Relaxed).err().is_none_or(|other| other == me)
     };
-    let seat = OWNERS.iter().position(is_mine).unwrap_or_else(|| SEATS + Stripe::current().index());
-    mine.set(Some(seat as u8));
-    seat as u8
+    let slot = OWNERS.iter().position(is_mine).unwrap_or_else(|| SLOTS + Stripe::current().index());
+    mine.set(Some(slot as u8));
+    slot as u8
 }
 
-type Row = [Padded<[AtomicU64; 4]>; SEATS_PER_ROW];
+type Row = [Padded<[AtomicU64; 4]>; SLOTS_PER_ROW];
 
 /// Exact counts of [`Event`]s, for gets. Each thread has a cache line of its own, and so needs no
 /// atomic addition, which would keep one get's cache misses from overlapping with the next one's.
 #[derive(Default)]
 pub struct Events {
-    rows: [OnceLock<Box<Row>>; (SEATS + STRIPES) / SEATS_PER_ROW],
+    rows: [OnceLock<Box<Row>>; (SLOTS + STRIPES) / SLOTS_PER_ROW],
     /// What threads have counted while there was no memory for their row.
-    unseated: [AtomicU64; 4],
+    without_slot: [AtomicU64; 4],
 }
 
 impl Events {
     #[inline(always)]
     pub fn add(&self, event: Event, amount: u64) {
-        let seat = seat();
-        let Some(row) = self.rows[seat / SEATS_PER_ROW].get().or_else(|| self.add_row(seat)) else {
-            self.unseated[event as usize].fetch_add(amount, Relaxed);
+        let slot = slot();
+        let Some(row) = self.rows[slot / SLOTS_PER_ROW].get().or_else(|| self.add_row(slot)) else {
+            self.without_slot[event as usize].fetch_add(amount, Relaxed);
             return;
         };
-        let count = &row[seat % SEATS_PER_ROW][event as usize];
-        if seat < SEATS {
+        let count = &row[slot % SLOTS_PER_ROW][event as usize];
+        if slot < SLOTS {
             count.store(count.load(Relaxed) + amount, Relaxed);
         } else {
             count.fetch_add(amount, Relaxed);
@@ -93,16 +93,16 @@ impl Events {
 
     #[cold]
     #[expect(clippy::borrowed_box, reason = "it stands in for the `get` of the row's cell")]
-    fn add_row(&self, seat: usize) -> Option<&Box<Row>> {
+    fn add_row(&self, slot: usize) -> Option<&Box<Row>> {
         let row = try_box(Row::default())?;
-        Some(self.rows[seat / SEATS_PER_ROW].get_or_init(|| row))
+        Some(self.rows[slot / SLOTS_PER_ROW].get_or_init(|| row))
     }
 
     pub fn sum(&self, event: Event) -> u64 {
-        let seats = self.rows.iter().filter_map(OnceLock::get).flat_map(|row| row.iter());
-        seats
-            .map(|seat| &seat.0)
-            .chain([&self.unseated])
+        let slots = self.rows.iter().filter_map(OnceLock::get).flat_map(|row| row.iter());
+        slots
+            .map(|slot| &slot.0)
+            .chain([&self.without_slot])
             .map(|it| it[event as usize].load(Relaxed))
             .sum()
     }
@@ -123,14 +123,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn no_event_is_lost_among_more_threads_than_seats() {
-        let (events, threads) = (Events::default(), SEATS + 2 * STRIPES);
+    fn no_event_is_lost_among_more_threads_than_slots() {
+        let (events, threads) = (Events::default(), SLOTS + 2 * STRIPES);
         let all_alive = Barrier::new(threads);
         let count = || {
             events.add(Event::Miss, 1);
             all_alive.wait();
-            // Those who share a seat must go on for long enough to meet.
-            let hits = if seat() < SEATS { 10_000 } else { 2_000_000 };
+            // Those who share a slot must go on for long enough to collide.
+            let hits = if slot() < SLOTS { 10_000 } else { 2_000_000 };
             (0..hits).for_each(|_| events.add(Event::Hit, 1));
             hits
         };

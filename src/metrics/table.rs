@@ -26,22 +26,22 @@ macro_rules! declare {
             /// Every metric.
             pub const ALL: &[Self] = &[$(Self::$variant),*];
 
-            /// Its name in every language, such as `pages_used`. It can be parsed back.
+            /// The metric's name in every language, such as `pages_used`. It can be parsed back.
             pub fn name(self) -> &'static str {
                 [$($name),*][self as usize]
             }
 
-            /// What it means, in a sentence.
+            /// What the metric means, in a sentence.
             pub fn help(self) -> &'static str {
                 [$($help),*][self as usize]
             }
 
-            /// Whether it starts at zero when the region opens, and only grows.
+            /// Whether the metric starts at zero when the region opens, and only grows.
             pub fn is_counter(self) -> bool {
                 [$(Kind::$kind),*][self as usize] == Kind::Counter
             }
 
-            /// Whether each cache has it too.
+            /// Whether each cache has the metric too.
             pub fn is_of_caches(self) -> bool {
                 [$(Scope::$scope),*][self as usize] == Scope::Both
             }
@@ -78,24 +78,24 @@ declare! {
     MemoryCheckpointBufferBytes = "memory_checkpoint_buffer_bytes", Gauge, Region,
         "Memory for copies of pages that have changed during a checkpoint.";
     MemoryDeltaIndexBytes = "memory_delta_index_bytes", Gauge, Region,
-        "Memory for the indexes of unmerged deltas, and receipts of uncommitted pages.";
+        "Memory for the indexes of unmerged deltas, and write fingerprints of uncommitted pages.";
     MemoryOverheadBytes = "memory_overhead_bytes", Gauge, Region,
         "Memory set aside for latches, tables and buffers.";
     MemoryFreeBytes = "memory_free_bytes", Gauge, Region, "Memory that is not in use.";
 
     StoredBytes = "stored_bytes", Gauge, Both,
         "The size of the partitions' files once all is written and merged.";
-    LogBytes = "log_bytes", Gauge, Region, "The log that is kept for recovery.";
-    LogSyncs = "log_syncs", Counter, Region, "Syncs of the log.";
-    LogSyncTimeUs = "log_sync_time_us", Counter, Region, "Time spent in syncs of the log.";
-    RecordsReplayed = "records_replayed", Gauge, Region, "Log records that the opening replayed.";
+    LogBytes = "log_bytes", Gauge, Region, "The WAL that is kept for recovery.";
+    LogSyncs = "log_syncs", Counter, Region, "Syncs of the WAL.";
+    LogSyncTimeUs = "log_sync_time_us", Counter, Region, "Time spent in syncs of the WAL.";
+    RecordsReplayed = "records_replayed", Gauge, Region, "WAL records that were replayed at open.";
     Checkpoints = "checkpoints", Counter, Region, "Checkpoints finished.";
     CheckpointTimeUs = "checkpoint_time_us", Counter, Region,
         "Time from the start to the commit of checkpoints.";
     LastCheckpoint = "last_checkpoint", Gauge, Region,
         "The number of the last checkpoint, counted from the region's creation.";
     LastCheckpointTimeUs = "last_checkpoint_time_us", Gauge, Region,
-        "How long the last checkpoint of this opening took.";
+        "How long the last checkpoint since the open took.";
     ThrottledTimeUs = "throttled_time_us", Counter, Region,
         "Time that writers were held back for checkpoints, summed over threads.";
     BackupPagesLeft = "backup_pages_left", Gauge, Region,

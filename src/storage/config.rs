@@ -36,13 +36,13 @@ impl RegionConfig {
 pub struct Persistence {
     pub disk: Arc<dyn Disk>,
     pub wal_mode: WalMode,
-    /// The log at which writers wait for a checkpoint. One starts at half of it.
+    /// The WAL size at which writers wait for a checkpoint. A checkpoint starts at half of it.
     pub wal_size: u64,
     /// Whether `wal_size` is only a maximum, below which the limit follows the data's size and the
     /// volume's free space.
     pub wal_size_adapts: bool,
     pub wal_sync_interval: Duration,
-    /// The most bytes of finished log that are kept.
+    /// The most bytes of finished WAL that are kept.
     pub wal_archive_size: u64,
     pub checkpoint_mode: CheckpointMode,
     pub checkpoint_interval: Duration,
@@ -90,11 +90,11 @@ pub enum WalMode {
     LogOnly,
     /// A power cut.
     Fsync,
-    /// Nothing until the next checkpoint: there is no log.
+    /// Nothing until the next checkpoint: there is no WAL.
     None,
 }
 
-/// How a checkpoint gets its pages to the disk. It may differ from one opening to the next.
+/// How a checkpoint gets its pages to the disk. It may differ from one open to the next.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum CheckpointMode {
@@ -109,12 +109,12 @@ pub enum CheckpointMode {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Eviction {
-    /// It refuses the write.
+    /// The region refuses the write.
     #[default]
     None,
-    /// It gives up the entries of a page whose last use is long ago.
+    /// The region evicts the entries of a page that has not been used for long.
     RandomLru,
-    /// It goes by the use before the last, so that entries which are used once leave first.
+    /// The region evicts by a page's second-to-last use, so entries that were used only once go first.
     Random2Lru,
 }
 
@@ -138,18 +138,18 @@ impl Display for Order {
     }
 }
 
-/// The settings that a cache keeps for life.
+/// The settings that are fixed when a cache is created.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CacheConfig {
     pub order: Order,
     pub partitions: u16,
-    /// What a put gives an entry unless it names another. Never zero.
+    /// The TTL that a put gives an entry, unless the put names another. Never zero.
     pub ttl: Ttl,
     pub ttl_from: TtlFrom,
 }
 
 impl CacheConfig {
-    /// Its entries expire only if a call says so.
+    /// Settings under which entries expire only if a call says so.
     pub const fn new(order: Order, partitions: u16) -> Self {
         Self { order, partitions, ttl: Ttl::NEVER, ttl_from: TtlFrom::Update }
     }

@@ -14,7 +14,7 @@ pub struct Applied {
     pub index: u64,
 }
 
-/// How far a region has come in the log of one group. Zero means that it has no entry of it.
+/// How much of one group's external log a region has applied. An index of zero means none of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Progress {
@@ -22,7 +22,8 @@ pub struct Progress {
     pub group: u64,
     /// The index that the last batch carried. The host goes on with the entry after it.
     pub applied: u64,
-    /// The index that the last checkpoint holds. The host may truncate its log through it.
+    /// The index that the last checkpoint holds. The host may truncate its log up to and including this
+    /// index.
     pub durable: u64,
 }
 
@@ -32,7 +33,7 @@ pub trait ExternalLog {
 
     fn progress(&self, group: u64) -> Result<Progress>;
 
-    /// Of the groups that have an applied or a durable index, by number.
+    /// The progress of the groups that have an applied or a durable index, sorted by group.
     fn groups(&self) -> Result<Vec<Progress>>;
 
     /// Sets the applied index back to zero.

@@ -29,7 +29,7 @@ pub trait SortedIndex {
 #[derive(Clone, Copy, Debug)]
 pub struct Version<'a> {
     pub row: &'a [u8],
-    /// It has a deadline.
+    /// Whether the entry has a deadline.
     pub is_timed: bool,
 }
 
@@ -56,7 +56,7 @@ impl<K> IndexEntry<K> {
 }
 
 impl IndexEntry {
-    /// The values that it takes for itself in a unique index.
+    /// The values that the entry claims in a unique index.
     pub fn claim(&self) -> Option<&[u8]> {
         self.unique_len.map(|len| &self.key[..len])
     }
@@ -76,7 +76,7 @@ pub struct IndexQuery<'a> {
 /// Where a scan finds its entries.
 pub struct IndexSource<'a> {
     pub schema: &'a Schema,
-    /// Has the rows.
+    /// The cache that has the rows.
     pub storage: Arc<dyn Storage>,
     /// Scans the ordered bytes.
     pub open: &'a dyn Fn(ScanRange<'_>) -> Result<Box<dyn IndexScan>>,

@@ -115,7 +115,7 @@ pub trait Engine: Send + Sync {
         self.check_open().and(Err(page_only("metrics")))
     }
 
-    /// Makes this much time pass at once, for every entry.
+    /// Moves the clock by which entries expire forward.
     fn advance_clock(&self, _ms: u64) -> Result<()> {
         self.check_open().and(Err(page_only("expiry, whose clock this would advance")))
     }
@@ -184,12 +184,12 @@ pub trait Storage: Send + Sync {
         self.write_if(key, Some(value), TtlRule::Named(ttl), owner, &|_| true).map(drop)
     }
 
-    /// The time that the key's entry has left. Asking is no use of the entry.
+    /// The time that the key's entry has left. Asking does not count as a use of the entry.
     fn ttl(&self, key: &[u8]) -> Result<Option<Ttl>> {
         Ok(self.read(key, &mut [])?.map(|_| Ttl::NEVER))
     }
 
-    /// Starts another life for the key's entry, and tells whether there is one.
+    /// Gives the key's entry a new TTL, counted from now, and tells whether there is one.
     fn set_ttl(&self, key: &[u8], ttl: Ttl, owner: Owner) -> Result<bool> {
         Ok(self.write_if(key, None, TtlRule::Named(ttl), owner, &|_| false)?.found.is_some())
     }
@@ -215,16 +215,17 @@ pub trait Storage: Send + Sync {
         0
     }
 
-    /// The same table for as long as the cache lives.
+    /// The cache's key locks. The table never changes its address.
     fn locks(&self) -> &LockTable;
 
-    /// They are told of each entry that is evicted or expires.
+    /// The listeners, which are told of each entry that is evicted or expires.
     fn listeners(&self) -> &Listeners;
 
     /// Returns once the writes to the key that are under way have ended, and so has any clear.
     fn drain_writers(&self, key: &[u8]) -> Result<()>;
 
-    /// In hash order the only bound is an excluded lower one, which is a place in the cache's own order.
+    /// In hash order the only bound is an excluded lower one, which is a position in the cache's own
+    /// order.
     fn scan(self: Arc<Self>, range: ScanRange<'_>) -> Result<Box<dyn Scan>>;
 
     fn count(&self) -> Result<u64>;
@@ -241,15 +242,15 @@ pub trait Storage: Send + Sync {
         self.check_open().and(Err(page_only("warm-up")))
     }
 
-    /// If there is one, every write refuses a value that does not fit it.
+    /// The cache's schema, if it has one. Every write refuses a value that does not fit it.
     fn schema(&self) -> Result<Option<Schema>>;
 
     fn add_column(&self, column: &Column) -> Result<()>;
 
-    /// Sorted by name.
+    /// The cache's indexes, sorted by name.
     fn indexes(&self) -> Result<Vec<(String, IndexDefinition)>>;
 
-    /// Reads go on meanwhile. A failure or a crash leaves the index whole or absent.
+    /// Builds an index, while reads go on. A failure or a crash leaves the index whole or absent.
     fn create_index(&self, name: &str, definition: &IndexDefinition) -> Result<()>;
 
     /// Tells whether there was such an index.

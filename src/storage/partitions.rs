@@ -7,16 +7,18 @@ use crate::locks::Owner;
 /// How far a copy of a partition has come. Copies at one position have had the same changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Position {
-    /// The number of its updates. Expiry, eviction and a get's renewal are none.
+    /// The number of the partition's updates. Expiry, eviction and a get's renewal of a TTL do not
+    /// count.
     pub counter: u64,
     /// Tells apart copies that came to one counter by different updates.
     pub history: u64,
 }
 
 impl Position {
-    /// That of a partition that has never changed.
+    /// The position of a partition that has never changed.
     pub const START: Self = Self { counter: 0, history: 0 };
-    /// That of a copy which has part of a whole partition. A supplier answers it with all.
+    /// The position of a copy that has only part of a whole stream. A supplier answers it with the
+    /// whole partition.
     pub const NONE: Self = Self { counter: 0, history: u64::MAX };
 }
 
@@ -24,11 +26,12 @@ impl Position {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum PartitionState {
-    /// It has all the entries of its position.
+    /// The copy has all the entries of its position.
     #[default]
     Owning,
-    /// A stream has begun to fill it, and has not finished. Reads and other writes of it fail with
-    /// [`BeingFilled`](crate::ErrorKind::BeingFilled), and so do the cache's count, cursors and index scans.
+    /// A stream has begun to fill the copy, and has not finished. Reads and other writes of it fail
+    /// with [`BeingFilled`](crate::ErrorKind::BeingFilled), and so do the cache's count, cursors and
+    /// index scans.
     Filling,
 }
 
@@ -36,11 +39,11 @@ pub enum PartitionState {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PartitionStatus {
-    /// Whether it is complete.
+    /// Whether the copy is complete.
     pub state: PartitionState,
-    /// What it tells a supplier.
+    /// The position to ask a supplier with.
     pub position: Position,
-    /// The number of its entries.
+    /// The number of the copy's entries.
     pub entries: u64,
 }
 
@@ -48,9 +51,9 @@ pub struct PartitionStatus {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum StreamKind {
-    /// The changes since the demander's position.
+    /// The changes since the receiving copy's position.
     Changes,
-    /// Every entry, in place of the demander's.
+    /// Every entry, to replace those of the receiving copy.
     Whole,
 }
 

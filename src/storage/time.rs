@@ -1,4 +1,4 @@
-//! How long entries live, and where an engine gets the time.
+//! TTLs, and where an engine gets the time.
 
 use std::fmt::{self, Display};
 use std::time::{Duration, SystemTime};
@@ -15,7 +15,7 @@ impl Ttl {
     pub const NEVER: Self = Self(u64::MAX);
     const CENTURY_MS: u64 = 36_500 * 24 * 3600 * 1000;
 
-    /// A century or more is never.
+    /// A TTL of 100 years or more means no expiry.
     pub fn from_ms(ms: u64) -> Self {
         if ms < Self::CENTURY_MS { Self(ms) } else { Self::NEVER }
     }
@@ -25,7 +25,7 @@ impl Ttl {
         (self != Self::NEVER).then_some(self.0)
     }
 
-    /// For an engine without expiry.
+    /// Refuses any TTL but [`Self::NEVER`], for an engine without expiry.
     pub fn check_is_never(self) -> Result<()> {
         match self {
             Self::NEVER => Ok(()),
@@ -88,16 +88,16 @@ impl From<Option<Ttl>> for TtlRule {
     }
 }
 
-/// What an entry's life is counted from.
+/// What an entry's TTL is counted from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum TtlFrom {
-    /// The put that made the entry. A later one keeps its deadline, unless it names a time to live.
+    /// The put that made the entry. A later put keeps the deadline, unless it names a time to live.
     Create,
     /// The last put.
     #[default]
     Update,
-    /// The last put or get. A get that would gain less than 1/32 of the life does not count.
+    /// The last put or get. A get that would gain less than 1/32 of the TTL does not count.
     Access,
 }
 

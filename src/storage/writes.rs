@@ -29,7 +29,7 @@ pub struct Write<'a> {
     pub cache: CacheId,
     pub key: &'a [u8],
     pub value: Option<&'a [u8]>,
-    /// Without one, a put goes by the cache's.
+    /// Without a TTL here, a put gets the cache's.
     pub ttl: Option<Ttl>,
 }
 
@@ -206,6 +206,7 @@ impl Writes {
     /// Adds a record that there is room for, and gives its offset.
     #[inline]
     fn push_record(&mut self, write: Write<'_>, long_index: Option<u32>) -> u32 {
+        debug_assert!(write.key.len() <= super::MAX_KEY_LEN);
         let (offset, value) = (self.chunk_bytes() as u32, write.value.unwrap_or_default());
         if let Some(index) = long_index {
             self.push_header(write, IS_LONG, index);

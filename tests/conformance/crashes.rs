@@ -13,19 +13,19 @@ use crate::support::{key, rng, scaled};
 on_setups!(
     [page_on_disk rocksdb]
     a_logged_batch_survives_whole_with_its_indexes,
-    so_does_one_that_was_synced_at_once,
-    so_does_one_without_a_log_after_a_sync,
+    a_batch_in_fsync_mode_survives_whole_with_its_indexes,
+    a_synced_batch_without_a_wal_survives_whole_with_its_indexes,
 );
 
 fn a_logged_batch_survives_whole_with_its_indexes(setup: Setup) {
     kill_writers(setup, WalMode::LogOnly);
 }
 
-fn so_does_one_that_was_synced_at_once(setup: Setup) {
+fn a_batch_in_fsync_mode_survives_whole_with_its_indexes(setup: Setup) {
     kill_writers(setup, WalMode::Fsync);
 }
 
-fn so_does_one_without_a_log_after_a_sync(setup: Setup) {
+fn a_synced_batch_without_a_wal_survives_whole_with_its_indexes(setup: Setup) {
     kill_writers(setup, WalMode::None);
 }
 

@@ -15,7 +15,7 @@ on_every_engine!(
     keys_and_values_go_up_to_their_limits,
     a_value_is_copied_only_where_it_fits,
     the_count_is_exact_after_threads_have_fought_over_keys,
-    an_entry_may_be_told_to_live_for_ever,
+    an_entry_may_be_given_no_expiry,
 );
 on_setups!([page_in_memory heap] a_full_region_refuses_puts_until_room_is_made);
 on_setups!([page_on_disk rocksdb] a_region_on_disk_holds_more_than_its_memory);
@@ -107,7 +107,7 @@ fn the_count_is_exact_after_threads_have_fought_over_keys(setup: Setup) {
     assert_eq!(plain(&site, "fought over").count().unwrap() as i64, growth.iter().sum());
 }
 
-fn an_entry_may_be_told_to_live_for_ever(setup: Setup) {
+fn an_entry_may_be_given_no_expiry(setup: Setup) {
     let site = setup.open();
     let cache = plain(&site, "lasting");
     cache.put_with_ttl("key", "value", Duration::MAX).unwrap();

@@ -233,7 +233,7 @@ fn the_buffers_are_flushed_at_the_checkpoint_interval() {
 }
 
 #[test]
-fn writes_behind_a_hole_in_the_logs_are_not_replayed() {
+fn writes_behind_a_hole_in_the_wal_are_not_replayed() {
     let directory = with_two_people();
     let settings = "track_and_verify_wals=true;write_buffer_size=65536;max_write_buffer_number=99;\
                     min_write_buffer_number_to_merge=98;compression=kNoCompression";

@@ -10,8 +10,8 @@ use crate::child::{self, Child, Notes};
 use crate::support::copy_files;
 use crate::{MODES, contents, in_project, name_of, raft_contents};
 
-/// The note by which child and parent take turns.
-const TURN: usize = 0;
+/// The note through which child and parent wait for each other.
+const HANDSHAKE: usize = 0;
 
 fn open(directory: &Path, mode: CheckpointMode) -> Region {
     let options = Options::new().path(directory).max_size(16 << 20).page_size(1 << 10);
@@ -32,8 +32,8 @@ fn play_the_child(orders: &str) {
     let (mode, directory) = (MODES[mode.parse::<usize>().unwrap()], Path::new(directory));
     let (region, notes) =
         (write_both_rounds(&directory.join("region"), mode), Notes::open(directory));
-    notes.set(TURN, 1);
-    while notes.get(TURN) == 1 {
+    notes.set(HANDSHAKE, 1);
+    while notes.get(HANDSHAKE) == 1 {
         thread::yield_now();
     }
     region.checkpoint().unwrap();
@@ -48,9 +48,9 @@ fn kill_in_a_checkpoint(mode: usize, target: &Path) -> bool {
     let (region, notes) = (scratch.path().join("region"), Notes::open(scratch.path()));
     let manifest = || fs::read(region.join("manifest")).unwrap();
     let mut child = Child::of_this_test(&format!("{mode} {}", scratch.path().display()));
-    child.wait_until(|| notes.get(TURN) == 1);
+    child.wait_until(|| notes.get(HANDSHAKE) == 1);
     let before = manifest();
-    notes.set(TURN, 2);
+    notes.set(HANDSHAKE, 2);
     child.wait_until(|| manifest() != before);
     child.kill().unwrap();
 

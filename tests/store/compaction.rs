@@ -52,7 +52,7 @@ fn after_nine_in_ten_are_removed_the_files_come_close_to_a_fresh_load() {
 
 /// Every tenth number stays as it is, and the next one is overwritten all the time.
 #[test]
-fn readers_and_writers_go_on_while_their_rows_nodes_and_fragments_move() {
+fn readers_and_writers_go_on_while_their_rows_nodes_and_overflow_pages_move() {
     const COUNT: usize = 3000;
     let len_of = |number: usize| if number.is_multiple_of(7) { 6000 } else { 8 + number % 300 };
     for order in ORDERS {

@@ -281,16 +281,16 @@ fn kill_again_and_again(wal_mode: WalMode, cycles: usize) {
 }
 
 #[test]
-fn with_a_log_a_kill_loses_nothing_acknowledged_and_splits_no_batch() {
+fn with_a_wal_a_kill_loses_nothing_acknowledged_and_splits_no_batch() {
     kill_again_and_again(WalMode::LogOnly, 4);
 }
 
 #[test]
-fn with_a_synced_log_a_kill_loses_nothing_acknowledged_and_splits_no_batch() {
+fn with_a_synced_wal_a_kill_loses_nothing_acknowledged_and_splits_no_batch() {
     kill_again_and_again(WalMode::Fsync, 1);
 }
 
 #[test]
-fn without_a_log_a_kill_goes_back_to_a_whole_state_no_older_than_the_last_sync() {
+fn without_a_wal_a_kill_goes_back_to_a_whole_state_no_older_than_the_last_sync() {
     kill_again_and_again(WalMode::None, 3);
 }

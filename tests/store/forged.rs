@@ -32,7 +32,7 @@ fn forge_manifest(site: &Site, edit: impl FnOnce(&mut [u8])) {
 
 #[test]
 fn a_new_cache_never_takes_the_id_of_another_whatever_the_catalog_has_counted() {
-    /// In the notes, after two spaces and one opening.
+    /// In the notes, after two spaces and one incarnation.
     const COUNTER: usize = 56 + 2 * 22 + 16 + 8 + 9;
     let mut site = closed();
     forge_manifest(&site, |manifest| {

@@ -47,9 +47,9 @@ fn store_and_read(directory: &Path, wal_mode: WalMode, times: usize) {
                 batch.put(&cache, &key, value(&key, 0, VALUE_LEN)).unwrap();
             }
             batch.commit().unwrap();
-            // Beside the log proper there are segments made ahead and kept for reuse.
-            let log_bytes = file_bytes(directory, "log-");
-            assert!(log_bytes <= 2 * WAL_SIZE, "the log has {log_bytes} bytes");
+            // Beside the WAL proper there are segments made ahead and kept for reuse.
+            let wal_bytes = file_bytes(directory, "log-");
+            assert!(wal_bytes <= 2 * WAL_SIZE, "the WAL has {wal_bytes} bytes");
         }
     });
     region.close().unwrap();
@@ -72,7 +72,7 @@ fn store_and_read(directory: &Path, wal_mode: WalMode, times: usize) {
 }
 
 #[test]
-fn a_hundred_times_max_size_is_stored_with_bounded_memory_and_a_bounded_log() {
+fn a_hundred_times_max_size_is_stored_with_bounded_memory_and_a_bounded_wal() {
     // Resident memory belongs to a process, so other tests must not be in it.
     if let Some(directory) = child::orders() {
         let (directory, before) = (Path::new(&directory), peak_resident_bytes());
@@ -89,30 +89,30 @@ fn a_hundred_times_max_size_is_stored_with_bounded_memory_and_a_bounded_log() {
     let growth: usize =
         fs::read_to_string(directory.path().join("growth")).unwrap().parse().unwrap();
     println!("resident memory grew by {growth} bytes");
-    // The rest is for code, stacks, mapped segments of the log, and the test's own buffers.
+    // The rest is for code, stacks, mapped segments of the WAL, and the test's own buffers.
     assert!(growth < MAX_SIZE + 8 * MIB);
 }
 
 #[test]
-fn many_times_max_size_is_stored_in_the_other_log_modes() {
+fn many_times_max_size_is_stored_in_the_other_wal_modes() {
     for wal_mode in [WalMode::Fsync, WalMode::None] {
         store_and_read(tempfile::tempdir().unwrap().path(), wal_mode, 8);
     }
 }
 
 #[test]
-fn a_new_region_has_little_log_and_a_checkpointed_one_at_most_128_mib() {
+fn a_new_region_has_little_wal_and_a_checkpointed_one_at_most_128_mib() {
     let site = Site::on_disk(sized(1024 * MIB, 4 * KIB));
-    let log_bytes = || file_bytes(site.directory.as_ref().unwrap().path(), "log-");
+    let wal_bytes = || file_bytes(site.directory.as_ref().unwrap().path(), "log-");
     let cache = site.cache_in(Order::Hash);
     cache.put("key", "value").unwrap();
-    assert!(log_bytes() <= MIB, "a new log has {} bytes", log_bytes());
+    assert!(wal_bytes() <= MIB, "a new WAL has {} bytes", wal_bytes());
 
     let value = vec![7; MIB];
     (0..160).for_each(|_| cache.put("key", &value).unwrap());
-    assert!(log_bytes() > 160 * MIB);
+    assert!(wal_bytes() > 160 * MIB);
     site.checkpoint().unwrap();
-    assert!(log_bytes() <= 128 * MIB, "the log has {} bytes", log_bytes());
+    assert!(wal_bytes() <= 128 * MIB, "the WAL has {} bytes", wal_bytes());
     site.verify().unwrap();
 }
 
@@ -149,7 +149,7 @@ fn a_batch_may_touch_more_pages_than_memory_holds() {
 }
 
 #[test]
-fn a_value_may_be_longer_than_the_log_is_allowed_to_be() {
+fn a_value_may_be_longer_than_the_wal_is_allowed_to_be() {
     let mut site = Site::on_disk(sized(16 * MIB, 4 * KIB).wal_size(MIB as u64));
     let model = Model::from_iter((0..5).map(|it| (key(0, it), value(&key(0, it), 0, 4 * MIB))));
     model.iter().for_each(|(key, value)| site.cache_in(Order::Hash).put(key, value).unwrap());

@@ -366,7 +366,7 @@ fn a_region_on_disk_answers_as_a_map_does() {
 }
 
 #[test]
-fn a_region_without_a_log_answers_as_a_map_does_amid_checkpoints() {
+fn a_region_without_a_wal_answers_as_a_map_does_amid_checkpoints() {
     let options = sized(4 * MIB, KIB).wal_mode(WalMode::None);
     let options = options.checkpoint_interval(Duration::from_millis(1)).checkpoint_buffer_size(0);
     check(4, 20, || Pair::new(Site::on_disk(options.clone()), KIB));

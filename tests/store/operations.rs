@@ -31,8 +31,8 @@ fn readers_share_a_directory_with_each_other_and_not_with_a_writer() {
     let writing = sized(4 * MIB, 4 * KIB).path(directory.path());
     let reading = writing.clone().read_only(true);
     let writer = Region::open(&writing).unwrap();
-    let lives = Options::new().ttl(Duration::from_secs(3600)).ttl_from(TtlFrom::Access);
-    writer.cache("sessions", &lives).unwrap().put("ada", "1815").unwrap();
+    let with_ttl = Options::new().ttl(Duration::from_secs(3600)).ttl_from(TtlFrom::Access);
+    writer.cache("sessions", &with_ttl).unwrap().put("ada", "1815").unwrap();
     assert_refused(Region::open(&reading), ErrorKind::DirectoryInUse, "in use");
     writer.close().unwrap();
 
@@ -55,7 +55,7 @@ fn readers_share_a_directory_with_each_other_and_not_with_a_writer() {
 }
 
 #[test]
-fn a_read_only_opening_creates_nothing() {
+fn a_read_only_open_creates_nothing() {
     let directory = tempfile::tempdir().unwrap();
     let reading = Options::new().read_only(true);
     let open = |path: &Path| Region::open(&reading.clone().path(path));

@@ -127,7 +127,7 @@ fn churn(site: &mut Site, options: &Options, prefix_len: usize, keys: usize, wav
     let models = beside(&[&|rng| churn.get_some(rng), &|rng| churn.check_a_walk(rng)], || {
         let (write, began) = (|writer| churn.write_waves(writer, scaled(waves)), Instant::now());
         let mut models = on_threads(WRITERS, write);
-        // Without a log nothing makes writers wait for a checkpoint's end, so they go on until then.
+        // Without a WAL nothing makes writers wait for a checkpoint's end, so they go on until then.
         while site.directory.is_some() && site.metric(Metric::Checkpoints).unwrap() == 0 {
             assert!(began.elapsed() < Duration::from_secs(600), "no checkpoint ends");
             models = on_threads(WRITERS, write);

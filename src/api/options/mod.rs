@@ -83,7 +83,7 @@ impl Options {
         self.with(table::PAGE_SIZE, Value::Number(bytes))
     }
 
-    /// How many threads should be able to load and replace the region's pages without meeting.
+    /// How many threads should be able to load and replace the region's pages without contention.
     pub fn concurrency_level(self, threads: u32) -> Self {
         self.with(table::CONCURRENCY_LEVEL, Value::Number(threads.into()))
     }
@@ -93,17 +93,17 @@ impl Options {
         self.with(table::WAL_MODE, Value::Word(mode.word()))
     }
 
-    /// The length of the region's log at which writers wait for a checkpoint.
+    /// The size of the region's WAL at which writers wait for a checkpoint.
     pub fn wal_size(self, bytes: u64) -> Self {
         self.with(table::WAL_SIZE, Value::Number(bytes))
     }
 
-    /// How often the region's log is synced in [`WalMode::LogOnly`].
+    /// How often the region's WAL is synced in [`WalMode::LogOnly`].
     pub fn wal_sync_interval(self, interval: Duration) -> Self {
         self.with(table::WAL_SYNC_INTERVAL, milliseconds(interval))
     }
 
-    /// The most that the region keeps of the log that recovery no longer needs.
+    /// The most that the region keeps of the WAL that recovery no longer needs.
     pub fn wal_archive_size(self, bytes: u64) -> Self {
         self.with(table::WAL_ARCHIVE_SIZE, Value::Number(bytes))
     }
@@ -148,12 +148,12 @@ impl Options {
         self.with(table::PARTITIONS, Value::Number(count.into()))
     }
 
-    /// How long the cache's entries live, unless a put names another time. A century or more is never.
+    /// The TTL of the cache's entries, unless a put names another. 100 years or more means no expiry.
     pub fn ttl(self, ttl: Duration) -> Self {
         self.with(table::TTL, milliseconds(ttl))
     }
 
-    /// What the life of the cache's entries is counted from.
+    /// What the TTL of the cache's entries is counted from.
     pub fn ttl_from(self, from: TtlFrom) -> Self {
         self.with(table::TTL_FROM, Value::Word(from.word()))
     }

@@ -16,7 +16,9 @@ impl Options {
     pub(crate) fn raft_log_config(&self) -> Result<(RealDisk, Config)> {
         let mut own = self.clone();
         for shared in [table::PATH, table::WAL_MODE, table::WAL_SYNC_INTERVAL] {
-            own.values.remove(shared.name).map_or(Ok(()), |value| shared.check(&value))?;
+            if let Some(value) = own.values.remove(shared.name) {
+                shared.check(&value)?;
+            }
         }
         own.check(Scope::RaftLog)?;
         let syncs_writes = match self.choice(table::WAL_MODE) {

@@ -217,7 +217,7 @@ mod tests {
     }
 
     #[test]
-    fn the_log_and_the_checkpoint_buffer_follow_max_size_within_bounds() {
+    fn the_wal_and_the_checkpoint_buffer_follow_max_size_within_bounds() {
         let sizes = [(4, 64, MIB / 2), (512, 512, 64 * MIB), (8192, 1024, 256 * MIB)];
         for (max_size_mib, wal_size_mib, buffer_size) in sizes {
             let config = persistence(Options::new().max_size(max_size_mib * MIB));

@@ -34,8 +34,8 @@ pub enum Syntax {
     PowerOfTwo(Unit, u64, u64),
     /// One of these.
     Word(&'static [&'static str]),
-    /// A duration above zero, or `none` for the longest.
-    Lifetime,
+    /// A duration above zero, or `none` for no expiry.
+    Ttl,
     Schema,
 }
 
@@ -60,8 +60,8 @@ impl Declaration {
                 unit.parse(bare).map(Value::Number)
             }
             Syntax::Word(offered) => find_word(offered, bare).map(Value::Word),
-            Syntax::Lifetime if bare.eq_ignore_ascii_case("none") => Some(Value::Number(u64::MAX)),
-            Syntax::Lifetime => Unit::Milliseconds.parse(bare).map(Value::Number),
+            Syntax::Ttl if bare.eq_ignore_ascii_case("none") => Some(Value::Number(u64::MAX)),
+            Syntax::Ttl => Unit::Milliseconds.parse(bare).map(Value::Number),
         };
         value.filter(|value| self.allows(value)).ok_or_else(|| self.refuse(text))
     }
@@ -90,7 +90,7 @@ impl Declaration {
                 (min..=max).contains(&number) && number.is_power_of_two()
             }
             (Syntax::Word(offered), Value::Word(word)) => offered.contains(word),
-            (Syntax::Lifetime, Value::Number(ms)) => *ms > 0,
+            (Syntax::Ttl, Value::Number(ms)) => *ms > 0,
             (Syntax::Schema, Value::Schema(_)) => true,
             _ => false,
         }
@@ -102,7 +102,7 @@ impl Declaration {
             Syntax::Range(unit, min, _) | Syntax::PowerOfTwo(unit, min, _) => {
                 unit.advice(unquoted(text), min)
             }
-            Syntax::Lifetime => Unit::Milliseconds.advice(unquoted(text), 1),
+            Syntax::Ttl => Unit::Milliseconds.advice(unquoted(text), 1),
             Syntax::Path | Syntax::Word(_) | Syntax::Schema => None,
         };
         let advice = advice.map_or(String::new(), |advice| format!(". {advice}"));
@@ -144,7 +144,7 @@ impl Syntax {
     fn unit(&self) -> Unit {
         match self {
             Self::Range(unit, ..) | Self::PowerOfTwo(unit, ..) => *unit,
-            Self::Lifetime => Unit::Milliseconds,
+            Self::Ttl => Unit::Milliseconds,
             _ => Unit::Count,
         }
     }
@@ -162,7 +162,7 @@ impl Display for Syntax {
             }
             Self::Word(offered) => formatter.write_str(&offered.join(" or ")),
             Self::Schema => formatter.write_str("columns, such as name string, age int32 null"),
-            Self::Lifetime => formatter.write_str("a duration from 1ms, or none"),
+            Self::Ttl => formatter.write_str("a duration from 1ms, or none"),
         }
     }
 }

@@ -108,14 +108,15 @@ declare! {
     PATH = "path", Region, Syntax::Path,
         "none",
         "Where the region keeps its files; created if missing. Without it the region is in memory \
-         only, and the log and checkpoint options have no effect.";
+         only, and the WAL and checkpoint options have no effect.";
     MAX_SIZE = "max_size", Region, Syntax::Range(Bytes, MIN_REGION_SIZE, LARGEST_SIZE),
         "20% of the RAM that the process may have",
         "All the memory that the region may use. The default respects the limits of the process's \
          control groups (v1 and v2) and `RLIMIT_AS`.";
     INITIAL_SIZE = "initial_size", Region, Syntax::Range(Bytes, 0, LARGEST_SIZE),
         "4MiB",
-        "The memory committed at open. At most `max_size`.";
+        "The memory committed at open, and kept when free memory goes back to the system. At most \
+         `max_size`.";
     PAGE_SIZE = "page_size", Region, Syntax::PowerOfTwo(Bytes, KIB, 16 * KIB),
         "the stored size, or 4KiB",
         "The unit of memory and of disk I/O. A directory keeps the size that it was created with.";
@@ -130,16 +131,16 @@ declare! {
         Syntax::Word(&["log-only", "fsync", "none"]),
         "log-only",
         "What a write that has returned survives. `log-only`: a killed process. `fsync`: a power \
-         cut. `none`: there is no log, and a crash goes back to the last checkpoint.";
+         cut. `none`: there is no WAL, and a crash goes back to the last checkpoint.";
     WAL_SIZE = "wal_size", Region, Syntax::Range(Bytes, MIB, LARGEST_SIZE),
         "follows the data's size and the free space",
-        "The size of the WAL at which writers wait for a checkpoint. One starts at half of it. The \
-         default is four times the data's size, from 32MiB up to `max_size` (taken as 64MiB to \
-         1GiB), and at most [a quarter of the room](durability.md#the-size-of-the-wal) on the volume. \
-         A value that is given is fixed.";
+        "The size of the WAL at which writers wait for a checkpoint. A checkpoint starts at half \
+         of it. The default is four times the data's size, from 32MiB up to `max_size` (taken as \
+         64MiB to 1GiB), and at most [a quarter of the room](durability.md#the-size-of-the-wal) on \
+         the volume. A value that is given is fixed.";
     WAL_SYNC_INTERVAL = "wal_sync_interval", Region, INTERVAL,
         "1s",
-        "How often the log is synced in `log-only` mode, which bounds what a power cut loses.";
+        "How often the WAL is synced in `log-only` mode, which bounds what a power cut loses.";
     WAL_ARCHIVE_SIZE = "wal_archive_size", Region, Syntax::Range(Bytes, 0, LARGEST_SIZE),
         "0, or the size of the archive that is there, rounded up to 8MiB",
         "The most that is kept of the WAL that recovery no longer needs, in whole segments of about \
@@ -152,7 +153,7 @@ declare! {
          `wal_mode=none`. A directory can be opened in either mode.";
     CHECKPOINT_INTERVAL = "checkpoint_interval", Region, INTERVAL,
         "3m",
-        "The longest time between checkpoints. Dirty pages or a long log start one sooner.";
+        "The longest time between checkpoints. Dirty pages or a large WAL start one sooner.";
     CHECKPOINT_BUFFER_SIZE = "checkpoint_buffer_size", Region, Syntax::Range(Bytes, 0, LARGEST_SIZE),
         "an eighth of `max_size`, up to 256MiB",
         "The part of `max_size`, at most a quarter, for copies of pages that change during a \
@@ -178,13 +179,13 @@ declare! {
     PARTITIONS = "partitions", Cache, Syntax::Range(Count, 1, MAX_PARTITIONS as u64),
         "1",
         "How many parts the keys are spread over, each with its own tree and file.";
-    TTL = "ttl", Cache, Syntax::Lifetime,
+    TTL = "ttl", Cache, Syntax::Ttl,
         "none",
-        "How long an entry lives, unless its put names another time. A century or more is `none`.";
+        "An entry's time to live (TTL), unless its put names another. 100 years or more is `none`.";
     TTL_FROM = "ttl_from", Cache,
         Syntax::Word(&["create", "update", "access"]),
         "update",
-        "What an entry's life is counted from: its first put, its last put, or its last put or get.";
+        "What an entry's TTL is counted from: its first put, its last put, or its last put or get.";
     SCHEMA = "schema", Cache, Syntax::Schema,
         "none",
         "Makes the values [rows](indexes.md), which can be indexed. Opening may name fewer columns \
@@ -192,6 +193,6 @@ declare! {
 
     SEGMENT_SIZE = "segment_size", RaftLog, Syntax::PowerOfTwo(Bytes, 64 * KIB, 8 * MIB),
         "8MiB",
-        "The size of the log's files, and so the unit in which room is given back. A \
+        "The size of a Raft log's files, and so the unit in which room is given back. A \
          [Raft log](raft-log.md#options) also takes `path`, `wal_mode` and `wal_sync_interval`.";
 }

@@ -26,7 +26,8 @@ pub struct Cache {
 
 impl Cache {
     pub(super) fn new(region: Arc<Region>, id: CacheId, name: &str, config: CacheConfig) -> Self {
-        let (locks, listeners) = Default::default();
+        let locks = LockTable::default();
+        let listeners = Listeners::default();
         Self { region, id, name: name.to_owned(), config, locks, listeners }
     }
 
@@ -96,7 +97,7 @@ impl Storage for Cache {
         owner: Owner,
         condition: &Condition<'_>,
     ) -> Result<Outcome> {
-        let _turn = self.region.take_turn()?;
+        let _writing = self.region.lock_for_write()?;
         let (plan, outcome) = Plan::of_write_if(self, key, value, ttl, owner, condition)?;
         self.region.apply(&[plan]).map(|()| outcome)
     }
@@ -110,7 +111,7 @@ impl Storage for Cache {
     }
 
     fn drain_writers(&self, _key: &[u8]) -> Result<()> {
-        let _turn = self.region.turn.lock();
+        let _writing = self.region.write_lock.lock();
         self.check_open()
     }
 
@@ -123,7 +124,7 @@ impl Storage for Cache {
     }
 
     fn clear(&self, owner: Owner) -> Result<()> {
-        let _turn = self.region.take_turn()?;
+        let _writing = self.region.lock_for_write()?;
         self.check_open()?;
         self.locks.check_all(owner)?;
         self.discard(|_| true)
@@ -134,8 +135,11 @@ impl Storage for Cache {
     }
 
     fn add_column(&self, column: &Column) -> Result<()> {
-        let _turn = self.region.take_turn()?;
-        self.needed_table()?.with_column(column)?.map_or(Ok(()), |table| self.set_table(table))
+        let _writing = self.region.lock_for_write()?;
+        if let Some(table) = self.needed_table()?.with_column(column)? {
+            self.set_table(table)?;
+        }
+        Ok(())
     }
 
     fn indexes(&self) -> Result<Vec<(String, IndexDefinition)>> {
@@ -143,7 +147,7 @@ impl Storage for Cache {
     }
 
     fn create_index(&self, name: &str, definition: &IndexDefinition) -> Result<()> {
-        let _turn = self.region.take_turn()?;
+        let _writing = self.region.lock_for_write()?;
         let table = self.needed_table()?;
         let Some(index) = table.plan_index(name, definition)? else { return Ok(()) };
         match maps::build_index(self, &index, |plan| self.region.apply(&[plan])) {
@@ -153,7 +157,7 @@ impl Storage for Cache {
     }
 
     fn drop_index(&self, name: &str) -> Result<bool> {
-        let _turn = self.region.take_turn()?;
+        let _writing = self.region.lock_for_write()?;
         let table = self.needed_table()?;
         let Some(index) = table.find(name) else { return Ok(false) };
         self.set_table(table.without_index(name))?;

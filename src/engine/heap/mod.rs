@@ -1,7 +1,7 @@
 //! The heap engine: each cache as `BTreeMap`s, in memory only. It is the plainest thing that keeps
 //! the promises of [`crate::storage`], and so the place to begin reading.
 //!
-//! 1. Writers take turns, region-wide. So what a writer has read stays true until its turn ends.
+//! 1. Each writer holds the region's one write lock. So what it has read stays true until it unlocks.
 //! 2. A writer checks everything first, and then changes the state in one step that readers wait for.
 
 mod cache;
@@ -20,7 +20,7 @@ use crate::sync::{Mutex, MutexGuard, RwLock};
 pub fn open(config: RegionConfig) -> Result<Arc<dyn Engine>> {
     let state = RwLock::new(Some(State::new(config.max_size)));
     Ok(Arc::new(HeapEngine(Arc::new(Region {
-        turn: Mutex::default(),
+        write_lock: Mutex::default(),
         failure: OnceLock::new(),
         state,
     }))))
@@ -29,9 +29,9 @@ pub fn open(config: RegionConfig) -> Result<Arc<dyn Engine>> {
 struct HeapEngine(Arc<Region>);
 
 struct Region {
-    turn: Mutex<()>,
+    write_lock: Mutex<()>,
     failure: OnceLock<Error>,
-    /// There is none once the region is closed.
+    /// `None` once the region is closed.
     state: RwLock<Option<State>>,
 }
 
@@ -40,17 +40,21 @@ impl Region {
         look(self.state.read().as_ref().ok_or_else(Error::region_closed)?)
     }
 
-    fn take_turn(&self) -> Result<MutexGuard<'_, ()>> {
-        let turn = self.turn.lock();
-        self.read(|_| self.failure.get().cloned().map_or(Ok(turn), Err))
+    fn lock_for_write(&self) -> Result<MutexGuard<'_, ()>> {
+        let writing = self.write_lock.lock();
+        self.read(|_| match self.failure.get() {
+            Some(failure) => Err(failure.clone()),
+            None => Ok(writing),
+        })
     }
 
-    /// The caller has the turn.
+    /// The caller holds the write lock.
     fn change<T>(&self, change: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        debug_assert!(self.write_lock.is_locked());
         change(self.state.write().as_mut().ok_or_else(Error::region_closed)?)
     }
 
-    /// The caller has had the turn since it made the plans.
+    /// The caller has held the write lock since it made the plans.
     fn apply(&self, plans: &[Plan<'_, Cache>]) -> Result<()> {
         plans.iter().try_for_each(Plan::check_unique)?;
         self.change(|state| state.apply(plans))
@@ -64,7 +68,7 @@ impl Engine for HeapEngine {
         let cache = match find()? {
             Some(cache) => cache,
             None => {
-                let _turn = region.take_turn()?;
+                let _writing = region.lock_for_write()?;
                 let create = || region.change(|state| state.create(region, name, request));
                 find()?.map_or_else(create, Ok)?
             }
@@ -86,13 +90,13 @@ impl Engine for HeapEngine {
     }
 
     fn drop_cache(&self, name: &str) -> Result<bool> {
-        let _turn = self.0.take_turn()?;
+        let _writing = self.0.lock_for_write()?;
         self.0.change(|state| Ok(state.remove(name)))
     }
 
     fn commit(&self, writes: &Writes, owner: Owner) -> Result<()> {
         let writes = maps::last_of_each_key(writes)?;
-        let _turn = self.0.take_turn()?;
+        let _writing = self.0.lock_for_write()?;
         let caches: Vec<_> = self
             .0
             .read(|state| maps::by_cache(&writes).map(|it| state.by_id(it[0].cache)).collect())?;
@@ -110,7 +114,7 @@ impl Engine for HeapEngine {
     }
 
     fn verify(&self) -> Result<()> {
-        let _turn = self.0.turn.lock();
+        let _writing = self.0.write_lock.lock();
         let caches = self.0.read(|state| Ok(Vec::from_iter(state.caches().cloned())))?;
         caches.iter().try_for_each(|cache| maps::verify(&**cache))
     }
@@ -124,7 +128,7 @@ impl Engine for HeapEngine {
     }
 
     fn close(&self) -> Result<()> {
-        let _turn = self.0.turn.lock();
+        let _writing = self.0.write_lock.lock();
         *self.0.state.write() = None;
         Ok(())
     }

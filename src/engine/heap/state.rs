@@ -11,7 +11,7 @@ use crate::indexing::Table;
 use crate::storage::{CacheId, CacheRequest};
 use crate::sys::memory::trim_heap;
 
-/// About what an entry takes beside its bytes: its place in a node, and two allocations.
+/// About what an entry takes beside its bytes: its slot in a node, and two allocations.
 const ENTRY_OVERHEAD: usize = 96;
 /// The heap is trimmed when the entries have shrunk by a quarter, and by this much.
 const MIN_TRIM_BYTES: u64 = 4 << 20;
@@ -33,7 +33,7 @@ pub struct State {
 pub struct Contents {
     cache: Arc<Cache>,
     pub table: Option<Arc<Table>>,
-    /// By name. One that is missing is empty.
+    /// The maps by name. A map that is missing is empty.
     pub maps: BTreeMap<String, Map>,
 }
 
@@ -113,7 +113,8 @@ impl State {
 
     /// Makes every edit, or none.
     pub fn apply(&mut self, plans: &[Plan<'_, Cache>]) -> Result<()> {
-        let (mut size, mut copies) = (self.size, Vec::new());
+        let mut size = self.size;
+        let mut copies = Vec::new();
         for plan in plans {
             let contents = self.of(plan.cache)?;
             for Edit { map, key, value } in plan.edits() {

@@ -24,7 +24,7 @@ pub const ENTRIES: &str = "";
 pub trait Maps: Storage {
     fn name(&self) -> &str;
 
-    /// There is none without a schema.
+    /// The cache's schema and indexes, or `None` if it has no schema.
     fn table(&self) -> Result<Option<Arc<Table>>>;
 
     /// Pushes what a map has within `span`, in the span's direction, until the chunk is full. A map

@@ -55,7 +55,7 @@ fn version(row: &[u8]) -> Version<'_> {
 }
 
 impl<'a, M: Maps> Plan<'a, M> {
-    /// The writes have different keys.
+    /// Plans one cache's part of a batch. The writes must have different keys.
     pub fn of_batch(cache: &'a M, writes: &[Write<'a>], owner: Owner) -> Result<Self> {
         let mut plan = Self::new(cache)?;
         for &Write { key, value, .. } in writes {
@@ -75,7 +75,9 @@ impl<'a, M: Maps> Plan<'a, M> {
         condition: &Condition<'_>,
     ) -> Result<(Self, Outcome)> {
         let mut plan = Self::new(cache)?;
-        ttl.named().map_or(Ok(()), Ttl::check_is_never)?;
+        if let Some(ttl) = ttl.named() {
+            ttl.check_is_never()?;
+        }
         let found = plan.admit(key, value, owner)?;
         let is_written = condition(found.as_deref());
         if is_written {
@@ -114,14 +116,15 @@ impl<'a, M: Maps> Plan<'a, M> {
         Ok(())
     }
 
-    /// The values that it takes in unique indexes.
+    /// The values that the plan claims in unique indexes.
     #[cfg(feature = "rocksdb")]
     pub fn claims(&self) -> impl Iterator<Item = &[u8]> {
         let updates = self.indexes.iter().flat_map(|(_, updates)| updates);
         updates.filter_map(|update| update.put.as_ref()?.claim())
     }
 
-    /// Nobody else is taking the same values.
+    /// Refuses a violation of a unique index. The caller keeps other writers from claiming the same
+    /// values.
     pub fn check_unique(&self) -> Result<()> {
         self.indexes.iter().try_for_each(|(index, updates)| {
             let open = |range: ScanRange<'_>| Ok(Walk::new(self.cache, &index.name, range));
@@ -129,7 +132,7 @@ impl<'a, M: Maps> Plan<'a, M> {
         })
     }
 
-    /// No two are of one key in one map, so their order does not matter.
+    /// No two edits are of one key in one map, so their order does not matter.
     pub fn edits(&self) -> impl Iterator<Item = Edit<'_>> {
         let in_indexes = self.indexes.iter().flat_map(|(index, updates)| {
             let map = index.name.as_str();

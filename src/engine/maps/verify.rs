@@ -7,7 +7,7 @@ use crate::error::{Error, Result, quoted};
 use crate::indexing::Index;
 use crate::storage::{Scan, ScanRange, Version};
 
-/// Nobody is writing to the cache.
+/// Checks a cache. The caller keeps writers out meanwhile.
 pub fn verify(cache: &impl Maps) -> Result<()> {
     find_fault(cache).map_err(|it| it.context(format_args!("in cache {}", quoted(cache.name()))))
 }
@@ -16,10 +16,13 @@ fn find_fault(cache: &impl Maps) -> Result<()> {
     let table = cache.table()?;
     let indexes = table.as_ref().map_or(&[][..], |table| &table.indexes);
     let in_index = |index: &Index, it: Error| it.context(format_args!("in index {:?}", index.name));
-    let (mut rows, mut entries) = (Walk::new(cache, ENTRIES, ScanRange::ALL), 0);
+    let mut rows = Walk::new(cache, ENTRIES, ScanRange::ALL);
+    let mut entries = 0;
     while let Some((key, row)) = rows.next()? {
         entries += 1;
-        table.iter().try_for_each(|table| table.schema.check(row)).map_err(Error::corrupted)?;
+        if let Some(table) = &table {
+            table.schema.check(row).map_err(Error::corrupted)?;
+        }
         for index in indexes {
             verify_index_entry(cache, index, key, row).map_err(|fault| in_index(index, fault))?;
         }
@@ -29,7 +32,8 @@ fn find_fault(cache: &impl Maps) -> Result<()> {
         return Err(Error::corrupted(format_args!("it counts {counted} entries of {entries}")));
     }
     for index in indexes {
-        let (mut walk, mut found) = (Walk::new(cache, &index.name, ScanRange::ALL), 0);
+        let mut walk = Walk::new(cache, &index.name, ScanRange::ALL);
+        let mut found = 0;
         while walk.next()?.is_some() {
             found += 1;
         }
@@ -54,5 +58,8 @@ fn verify_index_entry(cache: &impl Maps, index: &Index, key: &[u8], row: &[u8]) 
         return fault("lacks its index entry");
     }
     let is_alone = |other: &[u8]| if other == entry.key { Ok(()) } else { fault("is not unique") };
-    entry.claim().map_or(Ok(()), |claim| Index::visit_equals(claim, open, is_alone))
+    if let Some(claim) = entry.claim() {
+        Index::visit_equals(claim, open, is_alone)?;
+    }
+    Ok(())
 }

@@ -53,7 +53,7 @@ impl Chunk {
     }
 }
 
-/// `C` refers to a cache.
+/// A scan of one map. `C` is a reference to the cache, or an `Arc` of it.
 pub struct Walk<C> {
     cache: C,
     map: String,
@@ -111,6 +111,10 @@ impl<C: Deref<Target: Maps> + Send> Scan for Walk<C> {
         if self.at == self.chunk.entries.len() {
             self.refill()?;
         }
-        Ok(self.chunk.entry(self.at).inspect(|_| self.at += 1))
+        let entry = self.chunk.entry(self.at);
+        if entry.is_some() {
+            self.at += 1;
+        }
+        Ok(entry)
     }
 }

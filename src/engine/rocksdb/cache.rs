@@ -1,7 +1,7 @@
 //! One cache in RocksDB, as the storage API sees it.
 //!
 //! An index exists once the catalog has it. Before that, and after its drop, its map is marked as
-//! garbage, which the next opening sweeps away if nobody has before.
+//! garbage, which the next open sweeps away if nobody has before.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -20,19 +20,20 @@ use crate::schema::{Column, IndexDefinition, Schema};
 use crate::storage::{
     CacheConfig, CacheId, Condition, IndexQuery, Outcome, Scan, ScanRange, Storage, TtlRule,
 };
-use crate::sync::RwLock;
+use crate::sync::{RwLock, RwLockWriteGuard};
 
 pub struct Cache {
     pub database: Arc<Database>,
     pub value_locks: Arc<ValueLocks>,
-    pub turn: RwLock<()>,
-    /// Each has its part of the count.
+    /// Writes to entries hold it shared. What changes or checks the whole cache holds it exclusively.
+    pub write_lock: RwLock<()>,
+    /// The locks that cover the keys. Each guards its part of the cache's count.
     pub stripes: Striped<i64>,
     pub count: Count,
     id: CacheId,
     name: String,
     config: CacheConfig,
-    /// Only one who has the turn to itself changes it.
+    /// It changes only under the exclusive write lock.
     table: RwLock<Option<Arc<Table>>>,
     is_dropped: AtomicBool,
     locks: LockTable,
@@ -49,7 +50,7 @@ impl Cache {
         Self {
             database: database.clone(),
             value_locks,
-            turn: RwLock::default(),
+            write_lock: RwLock::default(),
             stripes: Striped::default(),
             count: Count::default(),
             id,
@@ -62,8 +63,8 @@ impl Cache {
         }
     }
 
-    /// Removes all that is stored of the cache. The caller has its turn to itself.
-    pub fn erase(&self) -> Result<()> {
+    /// Removes all that is stored of the cache. The guard is that of the cache's write lock.
+    pub fn erase(&self, _exclusive: &RwLockWriteGuard<'_, ()>) -> Result<()> {
         let mut batch = self.emptying();
         delete_prefix(&mut batch, &[GARBAGE, &layout::cache_prefix(self.id)].concat());
         batch.delete([CACHES, self.name.as_bytes()].concat());
@@ -167,7 +168,7 @@ impl Storage for Cache {
         owner: Owner,
         condition: &Condition<'_>,
     ) -> Result<Outcome> {
-        let _turn = self.turn.read();
+        let _shared = self.write_lock.read();
         let held = self.stripes.hold([key]);
         let (plan, outcome) = Plan::of_write_if(self, key, value, ttl, owner, condition)?;
         write::apply(&mut [(held, plan)]).map(|()| outcome)
@@ -195,7 +196,7 @@ impl Storage for Cache {
     }
 
     fn clear(&self, owner: Owner) -> Result<()> {
-        let _turn = self.turn.write();
+        let _exclusive = self.write_lock.write();
         let mut all = self.stripes.hold_all();
         self.check_open()?;
         self.locks.check_all(owner)?;
@@ -209,9 +210,11 @@ impl Storage for Cache {
     }
 
     fn add_column(&self, column: &Column) -> Result<()> {
-        let _turn = self.turn.write();
-        let table = self.needed_table()?.with_column(column)?;
-        table.map_or(Ok(()), |table| self.set_table(table, WriteBatch::default()))
+        let _exclusive = self.write_lock.write();
+        if let Some(table) = self.needed_table()?.with_column(column)? {
+            self.set_table(table, WriteBatch::default())?;
+        }
+        Ok(())
     }
 
     fn indexes(&self) -> Result<Vec<(String, IndexDefinition)>> {
@@ -219,14 +222,14 @@ impl Storage for Cache {
     }
 
     fn create_index(&self, name: &str, definition: &IndexDefinition) -> Result<()> {
-        let _turn = self.turn.write();
+        let _exclusive = self.write_lock.write();
         let table = self.needed_table()?;
         let Some(index) = table.plan_index(name, definition)? else { return Ok(()) };
         self.build(&table, index).inspect_err(|_| self.sweep(name))
     }
 
     fn drop_index(&self, name: &str) -> Result<bool> {
-        let _turn = self.turn.write();
+        let _exclusive = self.write_lock.write();
         let table = self.needed_table()?;
         let Some(index) = table.find(name) else { return Ok(false) };
         let mut batch = WriteBatch::default();

@@ -16,7 +16,7 @@ use crate::sync::RwLock;
 use crate::sys::files::occupy_standard_descriptors;
 
 pub struct Database {
-    /// There is none once it is closed. Nobody takes this lock twice.
+    /// `None` once the database is closed. Nobody takes this lock twice.
     db: RwLock<Option<DB>>,
     is_closed: AtomicBool,
     failure: OnceLock<Error>,
@@ -65,7 +65,10 @@ impl Database {
 
     pub fn check_writable(&self) -> Result<()> {
         self.check_open()?;
-        self.failure.get().cloned().map_or(Ok(()), Err)
+        match self.failure.get() {
+            Some(failure) => Err(failure.clone()),
+            None => Ok(()),
+        }
     }
 
     pub fn fail(&self, cause: &Error) {
@@ -118,8 +121,8 @@ impl Database {
 
     /// A copy of all entries under a prefix, without that.
     pub fn list(&self, prefix: &[u8]) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        let (mut entries, all) =
-            (Vec::new(), Span { start: Vec::new(), end: None, reverse: false });
+        let all = Span { start: Vec::new(), end: None, reverse: false };
+        let mut entries = Vec::new();
         self.scan(prefix, &all, |key, value| {
             entries.push((key.to_vec(), value.to_vec()));
             Ok(true)
@@ -127,7 +130,7 @@ impl Database {
         Ok(entries)
     }
 
-    /// It is as durable as the region's `wal_mode` says.
+    /// Applies a batch, as durably as the region's `wal_mode` says.
     pub fn write(&self, batch: WriteBatch) -> Result<()> {
         let mut options = WriteOptions::default();
         options.set_sync(self.wal_mode == WalMode::Fsync);
@@ -142,7 +145,7 @@ impl Database {
         }
     }
 
-    /// Writes the buffers to table files, after which the log is not needed.
+    /// Writes the buffers to table files, after which the WAL is not needed.
     pub fn flush(&self) -> Result<()> {
         self.make_durable("flush", DB::flush)
     }
@@ -173,7 +176,7 @@ impl Database {
         let outcome = self.with_db(|db| work(db).map_err(|cause| self.explain(verb, &cause)));
         outcome.inspect_err(|cause| match cause.kind() {
             ErrorKind::Io => self.fail(cause),
-            // RocksDB may have given up its log, and its later errors do not say why.
+            // RocksDB may have given up its WAL, and its later errors do not say why.
             ErrorKind::DiskFull if self.wal_mode != WalMode::None => self.fail(cause),
             _ => {}
         })

@@ -29,7 +29,7 @@ pub fn close_at_exit(database: &Arc<Database>) {
 extern "C" fn close_all() {
     let databases = std::mem::take(&mut WATCHED.get().lock().databases);
     for database in databases.iter().filter_map(Weak::upgrade) {
-        // Nobody is left to hear of a failure, and the next opening recovers from it.
+        // Nobody is left to hear of a failure, and the next open recovers from it.
         let _ = database.close();
     }
 }

@@ -11,7 +11,7 @@ use crate::error::{Error, ErrorKind, Result};
 /// How often a file must be missed. A listing can miss one that RocksDB is replacing just then.
 const LOOKS: usize = 3;
 
-/// Fails with `Io` if somebody else has removed a file that the next opening needs.
+/// Fails with `Io` if somebody else has removed a file that the next open needs.
 pub fn check(disk: &dyn Disk, db: &DB) -> Result<()> {
     disk.check_files()?;
     let mut missing = find_missing(disk, db)?;

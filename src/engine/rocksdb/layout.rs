@@ -58,7 +58,9 @@ pub fn encode_cache(
     let ttl_from = TTL_FROM.iter().take_while(|&&it| it != config.ttl_from).count();
     let mut value = Vec::new();
     Writer::new(&mut value).u32(id.0).u8(order as u8).u16(config.partitions).u8(ttl_from as u8);
-    table.inspect(|table| table.encode(&mut value));
+    if let Some(table) = table {
+        table.encode(&mut value);
+    }
     ([CACHES, name.as_bytes()].concat(), value)
 }
 

@@ -2,7 +2,7 @@
 //!
 //! Locks are taken in this order, and those of one kind by rising id or number:
 //!
-//! 1. Caches' turns. Writes share one, and what changes or checks a whole cache has it to itself.
+//! 1. Caches' write locks: shared for writes to entries, exclusive to change or check a whole cache.
 //! 2. Caches' stripes, which cover their keys.
 //! 3. The catalog, or the stripes that cover the values of unique indexes.
 //! 4. The database.
@@ -11,7 +11,7 @@ mod cache;
 mod database;
 mod exit;
 mod files;
-mod keeper;
+mod flusher;
 mod layout;
 mod open;
 mod write;
@@ -23,7 +23,7 @@ use rocksdb::WriteBatch;
 
 use self::cache::Cache;
 use self::database::Database;
-use self::keeper::Keeper;
+use self::flusher::Flusher;
 use self::write::ValueLocks;
 use super::maps::{self, ENTRIES, Maps, Plan};
 use crate::disk::Disk;
@@ -41,15 +41,15 @@ pub fn open(config: RegionConfig) -> Result<Arc<dyn Engine>> {
     let database = Arc::new(Database::new(db, &persistence));
     exit::close_at_exit(&database);
     let catalog = RwLock::new(Catalog::load(&database)?);
-    let to_close = Mutex::new(Some((Keeper::start(&database, &persistence)?, persistence.disk)));
+    let to_close = Mutex::new(Some((Flusher::start(&database, &persistence)?, persistence.disk)));
     Ok(Arc::new(RocksEngine { database, catalog, to_close }))
 }
 
 struct RocksEngine {
     database: Arc<Database>,
     catalog: RwLock<Catalog>,
-    /// Closing holds it throughout, so that no call to close returns before the end.
-    to_close: Mutex<Option<(Keeper, Arc<dyn Disk>)>>,
+    /// `close` holds this lock throughout, so that no call to close returns before the end.
+    to_close: Mutex<Option<(Flusher, Arc<dyn Disk>)>>,
 }
 
 #[derive(Default)]
@@ -57,7 +57,7 @@ struct Catalog {
     by_name: BTreeMap<String, Arc<Cache>>,
     by_id: BTreeMap<CacheId, Arc<Cache>>,
     last_id: u32,
-    /// All caches share them.
+    /// All caches share these locks.
     value_locks: Arc<ValueLocks>,
 }
 
@@ -91,7 +91,9 @@ impl Catalog {
         if id.0 == 0 || map == ENTRIES || table.is_some_and(|table| table.find(map).is_some()) {
             return Err(Error::corrupted("a map that is in use is marked as garbage"));
         }
-        cache.inspect(|cache| cache.sweep(map));
+        if let Some(cache) = cache {
+            cache.sweep(map);
+        }
         Ok(())
     }
 
@@ -151,12 +153,12 @@ impl Engine for RocksEngine {
 
     fn drop_cache(&self, name: &str) -> Result<bool> {
         let Some(cache) = self.find(name)? else { return Ok(false) };
-        let _turn = cache.turn.write();
+        let exclusive = cache.write_lock.write();
         let mut catalog = self.catalog.write();
         if !catalog.by_id.contains_key(&cache.id()) {
             return Ok(false);
         }
-        cache.erase()?;
+        cache.erase(&exclusive)?;
         catalog.by_name.remove(name);
         catalog.by_id.remove(&cache.id());
         Ok(true)
@@ -168,7 +170,7 @@ impl Engine for RocksEngine {
         let parts =
             maps::by_cache(&writes).map(|writes| Ok((self.by_id(writes[0].cache)?, writes)));
         let parts = parts.collect::<Result<Vec<_>>>()?;
-        let _turns = Vec::from_iter(parts.iter().map(|(cache, _)| cache.turn.read()));
+        let _shared = Vec::from_iter(parts.iter().map(|(cache, _)| cache.write_lock.read()));
         let plans = parts.iter().map(|(cache, writes)| {
             let held = cache.stripes.hold(writes.iter().map(|write| write.key));
             Ok((held, Plan::of_batch(&**cache, writes, owner)?))
@@ -187,7 +189,7 @@ impl Engine for RocksEngine {
     fn verify(&self) -> Result<()> {
         let caches = Vec::from_iter(self.catalog.read().by_id.values().cloned());
         for cache in caches {
-            let _turn = cache.turn.write();
+            let _exclusive = cache.write_lock.write();
             if cache.check_open().is_ok() {
                 maps::verify(&*cache)?;
             }
@@ -205,8 +207,8 @@ impl Engine for RocksEngine {
 
     fn close(&self) -> Result<()> {
         let mut to_close = self.to_close.lock();
-        let Some((keeper, disk)) = to_close.take() else { return Ok(()) };
-        drop(keeper);
+        let Some((flusher, disk)) = to_close.take() else { return Ok(()) };
+        drop(flusher);
         let outcome = self.database.close();
         disk.unlock();
         outcome

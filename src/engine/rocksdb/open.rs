@@ -86,8 +86,8 @@ fn options(max_size: u64, wal_size: u64) -> Result<Options> {
     table.set_partition_filters(true);
     table.set_cache_index_and_filter_blocks(true);
 
-    // Each clear or drop adds a range deletion, and many of those in a buffer slow every read.
-    // A power cut may take the end of one log and spare the next, whose writes must then go too.
+    // Each clear or drop adds a range deletion, and many of those in a buffer slow every read. A power
+    // cut may take the end of one WAL file and spare the next, whose writes must then go too.
     let mut options = (Options::default())
         .get_options_from_string("memtable_max_range_deletions=256;track_and_verify_wals=true")
         .map_err(|cause| translate("configure RocksDB", &cause))?;

@@ -63,6 +63,7 @@ impl Count {
     }
 
     pub fn reset(&self, all: &mut Held<'_, i64>) {
+        debug_assert_eq!(all.len(), STRIPES);
         all.iter_mut().for_each(|(_, part)| **part = 0);
         self.0.store(0, Relaxed);
     }

@@ -156,7 +156,8 @@ impl<H: Handle> Table<H> {
         work(unsafe { (*slot.object.get()).as_ref().unwrap_unchecked() })
     }
 
-    /// Runs `work` on an object that is for one call at a time. A second call waits for its turn.
+    /// Runs `work` on an object that is for one call at a time. A second call waits for the first to
+    /// end.
     #[inline(always)]
     pub fn with_mut<T>(
         &self,
@@ -240,7 +241,7 @@ impl<H: Handle> Table<H> {
     #[cold]
     fn add_chunk(&self, free: &mut Vec<u64>) -> Result<()> {
         let number = self.chunk_count.load(Relaxed);
-        let Some(place) = self.chunks.get(number) else {
+        let Some(pointer) = self.chunks.get(number) else {
             return Err(Error::invalid_argument(format_args!(
                 "{MAX_HANDLES} handles of type {} are open, which is the limit",
                 H::KIND.name()
@@ -258,7 +259,7 @@ impl<H: Handle> Table<H> {
             object: UnsafeCell::new(None),
         });
         self.chunk_count.store(number + 1, Relaxed);
-        place.store(slots.leak().as_mut_ptr().cast(), Release);
+        pointer.store(slots.leak().as_mut_ptr().cast(), Release);
         free.extend(indexes.rev().map(|index| (H::KIND as u64) << KIND_SHIFT | index as u64));
         Ok(())
     }

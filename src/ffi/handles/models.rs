@@ -89,7 +89,7 @@ fn a_call_that_races_with_a_close_has_its_own_object_or_none() {
 }
 
 #[test]
-fn a_close_sees_a_nested_pin_and_the_end_of_a_pin_whose_place_is_reused() {
+fn a_close_sees_a_nested_pin_and_the_end_of_a_pin_whose_slot_is_reused() {
     check(|table| {
         let (inner, outer) = (open(table, 1), open(table, 2));
         let user = spawn(&(), move |()| {
@@ -132,7 +132,7 @@ fn a_handle_that_is_passed_without_synchronising_finds_a_whole_object_or_none() 
 }
 
 #[test]
-fn calls_on_an_exclusive_object_take_turns() {
+fn calls_on_an_exclusive_object_run_one_at_a_time() {
     check(|table| {
         let handle = open(table, 1);
         let other = spawn(&(), move |()| increment(table, handle).unwrap());

@@ -126,7 +126,7 @@ fn a_close_waits_for_a_call_on_an_exclusive_object() {
 }
 
 #[test]
-fn calls_on_an_exclusive_object_take_turns() {
+fn calls_on_an_exclusive_object_run_one_at_a_time() {
     static TABLE: Table<Exclusive> = Table::new();
     static IN_USE: AtomicBool = AtomicBool::new(false);
     let address = TABLE.insert(&IN_USE).unwrap().addr();

@@ -93,7 +93,7 @@ fn a_lock_belongs_to_its_handle_and_outlasts_its_entry() {
 }
 
 #[test]
-fn waiters_are_served_in_turn_and_one_that_gave_up_is_not() {
+fn waiters_are_served_in_order_and_one_that_gave_up_is_not() {
     let (region, served) = (&in_memory(PATIENT), &Mutex::new(Vec::new()));
     let cache = &cache_in(region, Order::Hash);
     let lock = cache.lock("key", NO_WAIT).unwrap();

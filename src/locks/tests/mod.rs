@@ -19,7 +19,7 @@ use crate::error::{ErrorKind, Result};
 use crate::storage::CheckpointMode;
 
 const NO_WAIT: Duration = Duration::ZERO;
-/// It only turns a hang into a failure.
+/// This timeout only turns a hang into a failure.
 const PATIENT: Duration = Duration::from_secs(120);
 const ORDERS: [Order; 2] = [Order::Hash, Order::Key];
 const MAX_SIZE: u64 = 4 << 20;
@@ -29,7 +29,7 @@ fn in_memory(lock_timeout: Duration) -> Region {
     Region::open(&Options::new().max_size(MAX_SIZE).lock_timeout(lock_timeout)).unwrap()
 }
 
-/// Its log is so short that a few dozen commits bring on a checkpoint.
+/// The region's WAL is so small that a few dozen commits bring on a checkpoint.
 fn on_disk(disk: &Arc<SimDisk>, wal_mode: WalMode, mode: CheckpointMode) -> Region {
     let directory = tempfile::tempdir().unwrap();
     let options = Options::new().path(directory.path()).max_size(MAX_SIZE).page_size(1024);

@@ -27,7 +27,7 @@ fn only_a_transaction_sees_its_writes_until_it_commits() {
 }
 
 #[test]
-fn every_key_that_it_touches_is_locked_until_it_rolls_back_or_is_abandoned() {
+fn every_key_that_a_transaction_touches_is_locked_until_it_rolls_back_or_is_abandoned() {
     let region = in_memory(NO_WAIT);
     let cache = cache_in(&region, Order::Hash);
     let endings: [fn(Transaction) -> Option<Transaction>; 2] =
@@ -166,7 +166,7 @@ fn a_deadlock_is_found_through_a_lock_that_has_changed_hands() {
 }
 
 #[test]
-fn one_who_will_not_wait_costs_nobody_a_transaction() {
+fn a_lock_request_without_a_wait_makes_no_deadlock_victim() {
     let region = in_memory(PATIENT);
     let cache = cache_in(&region, Order::Hash);
     let [mut older, mut younger] = [(); 2].map(|()| region.transaction().unwrap());

@@ -16,14 +16,15 @@ struct Bank {
     /// An empty account has no entry.
     branches: [Cache; 2],
     /// How many transfers each teller has made.
-    fingerprints: Cache,
+    transfer_counts: Cache,
 }
 
 impl Bank {
     fn open(region: Region) -> Self {
         let branches = ORDERS.map(|order| cache_in(&region, order));
-        let fingerprints = region.cache("receipts", &Options::new().partitions(2)).unwrap();
-        Self { region, branches, fingerprints }
+        let transfer_counts =
+            region.cache("transfer counts", &Options::new().partitions(2)).unwrap();
+        Self { region, branches, transfer_counts }
     }
 
     fn found(region: Region) -> Self {
@@ -70,8 +71,8 @@ impl Bank {
             thread::yield_now();
             let balance = self.balance(transaction, to)?;
             self.set(transaction, to, balance + amount)?;
-            let made = number(transaction.get(&self.fingerprints, [teller as u8])?);
-            transaction.put(&self.fingerprints, [teller as u8], (made + 1).to_le_bytes())
+            let made = number(transaction.get(&self.transfer_counts, [teller as u8])?);
+            transaction.put(&self.transfer_counts, [teller as u8], (made + 1).to_le_bytes())
         })
     }
 
@@ -80,7 +81,7 @@ impl Bank {
     }
 
     fn transfers_by(&self, teller: u64) -> u64 {
-        number(self.fingerprints.get([teller as u8]).unwrap())
+        number(self.transfer_counts.get([teller as u8]).unwrap())
     }
 }
 
@@ -148,7 +149,7 @@ fn work_until_down(
     teller: u64,
     rng: &mut Rng,
 ) -> (u64, u64) {
-    let Ok(mut begun) = bank.fingerprints.get([teller as u8]).map(number) else {
+    let Ok(mut begun) = bank.transfer_counts.get([teller as u8]).map(number) else {
         return (0, u64::MAX);
     };
     let mut durable = begun;

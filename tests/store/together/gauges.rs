@@ -7,7 +7,7 @@ use super::worker::{MAIN, REPLICA};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Peaks {
-    /// Without the mapped log and the program itself.
+    /// Without the mapped WAL and the program itself.
     memory_kib: u64,
     descriptors: u64,
     /// The files of both regions.

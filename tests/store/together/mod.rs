@@ -17,20 +17,20 @@ use fastrand::Rng;
 use pagemem::{CheckpointMode, Region};
 
 use self::gauges::Peaks;
-use self::script::{Caches, Ledger, WRITERS};
+use self::script::{Caches, Model, WRITERS};
 use self::worker::Note;
 use crate::child::{self, Child, Notes};
 use crate::support::*;
 
-const GLANCE: Duration = Duration::from_millis(50);
-const LONGEST_SHORT_LIFE_MS: u64 = 10_000;
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+const LONGEST_SHORT_RUN_MS: u64 = 10_000;
 /// In a shorter run the data is still growing.
-const SETTLED: Duration = Duration::from_secs(600);
+const STEADY_STATE_AFTER: Duration = Duration::from_secs(600);
 
 struct Parent<'a> {
     directory: &'a Path,
     notes: Notes,
-    ledger: Ledger,
+    model: Model,
     rng: Rng,
     kills: u64,
 }
@@ -45,7 +45,7 @@ impl Parent<'_> {
         while start.elapsed() < time
             || wanted.iter().zip(&before).any(|(&note, &then)| self.notes.get(note) <= then)
         {
-            std::thread::sleep(GLANCE);
+            std::thread::sleep(POLL_INTERVAL);
             assert_eq!(child.status(), None, "the child ended by itself");
             samples.push(Peaks::now(child.id(), self.directory));
             self.check_any_backup();
@@ -57,11 +57,11 @@ impl Parent<'_> {
         samples
     }
 
-    fn run_short_lives(&mut self, time: Duration) -> Peaks {
+    fn run_short_children(&mut self, time: Duration) -> Peaks {
         let (start, mut samples) = (Instant::now(), Vec::new());
         while samples.is_empty() || start.elapsed() < time {
-            let life = Duration::from_millis(self.rng.u64(..LONGEST_SHORT_LIFE_MS)).min(time);
-            samples.extend(self.run(life, &[Note::Done(0)]));
+            let run_time = Duration::from_millis(self.rng.u64(..LONGEST_SHORT_RUN_MS)).min(time);
+            samples.extend(self.run(run_time, &[Note::Done(0)]));
         }
         Peaks::of(&samples)
     }
@@ -70,7 +70,7 @@ impl Parent<'_> {
         let backup = self.directory.join(worker::BACKUP);
         if backup.exists() {
             let region = open(&backup);
-            self.ledger.check(&region);
+            self.model.check(&region);
             region.close().unwrap();
             // The child takes the next one as soon as the name is free.
             let checked = self.directory.join("checked");
@@ -85,10 +85,10 @@ impl Parent<'_> {
         let (items, copy) = (Caches::of(&main).items, script::items_of(&replica));
         (0..script::PARTITIONS).for_each(|number| worker::catch_up(&items, &copy, number).unwrap());
 
-        self.ledger.check(&main);
-        self.ledger.check_items(&replica);
+        self.model.check(&main);
+        self.model.check_items(&replica);
         for writer in 0..WRITERS {
-            let (found, done) = (self.ledger.steps[writer], self.notes.get(Note::Done(writer)));
+            let (found, done) = (self.model.steps[writer], self.notes.get(Note::Done(writer)));
             assert!((done..=done + 1).contains(&found), "{found} steps of {done} have survived");
             self.notes.set(Note::Done(writer), found);
         }
@@ -112,23 +112,23 @@ fn all_features_together_agree_with_a_model_across_kills_and_use_no_more_with_ti
     let time = Duration::from_secs(setting("PAGEMEM_TEST_SECONDS").unwrap_or(0));
     let temporary = tempfile::tempdir().unwrap();
     let (directory, notes) = (temporary.path(), Notes::open(temporary.path()));
-    let mut parent = Parent { directory, notes, ledger: Ledger::default(), rng: rng(0), kills: 0 };
+    let mut parent = Parent { directory, notes, model: Model::default(), rng: rng(0), kills: 0 };
 
-    // A leak in memory would show only in a long life, and one on disk across lives too.
-    let early = parent.run_short_lives(time / 3);
+    // A leak in memory would show only in a long-running child, and a leak on disk across children too.
+    let early = parent.run_short_children(time / 3);
     let chores = [Note::Backups, Note::Compactions, Note::Streams, Note::Expired, Note::Replaced];
-    let long_life = parent.run(time / 3, &chores);
-    let late = parent.run_short_lives(time / 3);
-    let (first_half, second_half) = long_life.split_at(long_life.len() / 2);
+    let long_run = parent.run(time / 3, &chores);
+    let late = parent.run_short_children(time / 3);
+    let (first_half, second_half) = long_run.split_at(long_run.len() / 2);
     let (first_half, second_half) = (Peaks::of(first_half), Peaks::of(second_half));
 
-    println!("{} kills, and {:?} transactions", parent.kills, parent.ledger.steps);
+    println!("{} kills, and {:?} transactions", parent.kills, parent.model.steps);
     chores.iter().for_each(|&note| println!("{note:?}: {}", parent.notes.get(note)));
     for peaks in [early, first_half, second_half, late] {
         println!("{peaks:?}");
         peaks.assert_within(Peaks::ALLOWED);
     }
-    if time >= SETTLED {
+    if time >= STEADY_STATE_AFTER {
         second_half.assert_within(first_half.and_a_quarter());
         late.assert_within(Peaks::of(&[early, first_half]).and_a_quarter());
     }

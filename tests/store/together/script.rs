@@ -120,15 +120,15 @@ impl Step {
     }
 }
 
-/// What some number of each writer's steps leave, once the brief lives are over.
+/// What some number of each writer's steps leave, once the short TTLs have run out.
 #[derive(Default)]
-pub struct Ledger {
+pub struct Model {
     pub steps: [u64; WRITERS],
     balances: [i64; ACCOUNTS],
     items: BTreeMap<Vec<u8>, Item>,
 }
 
-impl Ledger {
+impl Model {
     /// Moves on to the region's steps, which are no fewer than those of the last one checked.
     pub fn check(&mut self, region: &Region) {
         let Caches { accounts, visits, .. } = Caches::of(region);

@@ -1,4 +1,4 @@
-//! The child: writers, readers and upkeep, each on a thread of its own.
+//! The child: writers, readers and maintenance, each on a thread of its own.
 
 use std::path::Path;
 use std::time::Duration;

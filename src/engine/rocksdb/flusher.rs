@@ -1,4 +1,4 @@
-//! The threads that sync the log and flush the buffers at their intervals, as RocksDB does not.
+//! The threads that sync the WAL and flush the buffers at their intervals, as RocksDB does not.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,8 +9,8 @@ use crate::storage::{Persistence, WalMode};
 use crate::sync::{Condvar, Mutex};
 use crate::sys::thread::{self, JoinHandle};
 
-/// Dropping it ends the threads.
-pub struct Keeper {
+/// The background flusher. Dropping it ends its threads.
+pub struct Flusher {
     stop: Arc<Stop>,
     threads: Vec<JoinHandle>,
 }
@@ -31,25 +31,25 @@ impl Stop {
     }
 }
 
-impl Keeper {
+impl Flusher {
     /// Each job has a thread, since a sync must not wait for a flush.
     pub fn start(database: &Arc<Database>, persistence: &Persistence) -> Result<Self> {
-        let mut keeper = Self { stop: Arc::default(), threads: Vec::new() };
-        keeper.repeat(
+        let mut flusher = Self { stop: Arc::default(), threads: Vec::new() };
+        flusher.repeat(
             "pagemem-flush",
             persistence.checkpoint_interval,
             database,
             Database::flush,
         )?;
         if persistence.wal_mode == WalMode::LogOnly {
-            keeper.repeat(
+            flusher.repeat(
                 "pagemem-sync",
                 persistence.wal_sync_interval,
                 database,
                 Database::sync,
             )?;
         }
-        Ok(keeper)
+        Ok(flusher)
     }
 
     fn repeat(
@@ -70,7 +70,7 @@ impl Keeper {
     }
 }
 
-impl Drop for Keeper {
+impl Drop for Flusher {
     fn drop(&mut self) {
         *self.stop.is_asked.lock() = true;
         self.stop.asked.notify_all();
