@@ -15,6 +15,7 @@
 #include <sys/mman.h>
 #include <sys/mount.h>
 #include <sys/stat.h>
+#include <sys/statvfs.h>
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
@@ -67,6 +68,25 @@ TEST(root_leaves_files_that_the_directorys_owner_can_use) {
 TEST(in_its_own_directory_root_leaves_files_that_the_regions_owner_can_use) {
   make_directory("data", 0, 0, 0777);
   check_service_can_follow_root();
+}
+
+TEST(root_follows_no_link_that_the_owner_has_put_into_a_region) {
+  struct stat facts;
+  make_directory("data", SERVICE, SERVICE, 0700);
+  add_entry_as(SERVICE, REGION);
+  const int secret = open("secret", O_CREAT | O_WRONLY, 0600);
+  CHECK(secret >= 0 && ftruncate(secret, 3000000) == 0 && close(secret) == 0);
+  CHECK(unlink("data/manifest.reserve") == 0 && symlink("../secret", "data/manifest.reserve") == 0);
+  const pid_t child = fork_child();
+  if (child == 0) {
+    pagemem_options *options;
+    pagemem_region *region;
+    CHECK_OK(pagemem_options_new(&options));
+    CHECK_OK(pagemem_options_set(options, "path", "data"));
+    _exit(pagemem_region_open(options, &region) == PAGEMEM_INTERNAL_ERROR);
+  }
+  wait_for_success(child);
+  CHECK(stat("secret", &facts) == 0 && facts.st_size == 3000000 && facts.st_uid == 0);
 }
 
 TEST(a_backup_that_root_takes_belongs_to_the_regions_owner) {
@@ -203,4 +223,18 @@ TEST(a_writer_outlives_a_copy_and_a_full_disk_on_ext4) {
 TEST(a_writer_outlives_the_loss_of_the_device_under_an_evicted_wal) {
   mount_image(EXT4("data=ordered"));
   check_writer_outlives(evict_wal_and_lose_device);
+}
+
+TEST(root_takes_no_needless_checkpoints_in_the_blocks_that_ext4_reserves_for_it) {
+  struct statvfs volume;
+  char command[128];
+  mount_image("mkfs.ext4 -q -m 50 image && mount -o loop image disk");
+  CHECK(statvfs("disk", &volume) == 0);
+  snprintf(command, sizeof command, "fallocate -l %llu disk/padding",
+           (unsigned long long)volume.f_bavail * volume.f_frsize + MIB);
+  CHECK(run(command) && statvfs("disk", &volume) == 0 && volume.f_bavail == 0);
+  const struct store store = open_store("path=disk/data max_size=64MiB", "");
+  put_entries(store.cache, 0, 10000);
+  CHECK_AT_MOST(metric_of(store.region, "checkpoints"), 1);
+  close_store(store);
 }

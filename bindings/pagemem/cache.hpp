@@ -159,7 +159,7 @@ public:
   [[nodiscard]] Cursor scan_after(std::string_view key) const {
     const pagemem_bytes last = detail::to_bytes(key);
     return Cursor(Cursor::Handle::make(pagemem_cursor_open, handle_.get(), &last, nullptr,
-                                       PAGEMEM_SCAN_RESUME));
+                                       pagemem_scan_flags{PAGEMEM_SCAN_RESUME}));
   }
 
   /// The entries whose keys begin with `prefix`. Needs Order::key.

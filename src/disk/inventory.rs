@@ -11,6 +11,7 @@ use std::path::PathBuf;
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
+use super::names::is_expendable;
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::{Mutex, RwLock};
 use crate::sys::files::{Directory, FileId};
@@ -74,6 +75,9 @@ impl Inventory {
     }
 
     fn record(&self, directory: &Directory, name: &str) {
+        if is_expendable(name) {
+            return;
+        }
         match directory.file_id(name) {
             Ok(id) => self.files.lock().insert(name.to_owned(), id),
             Err(_) => self.files.lock().remove(name),

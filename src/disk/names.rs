@@ -24,6 +24,11 @@ pub fn is_incidental(name: &str) -> bool {
     name.starts_with('.') || name == LOCK_FILE || LEFT_BY_TOOLS.contains(&name)
 }
 
+/// Whether a region loses no write with this file: the WAL's archive, and the reserve of room.
+pub fn is_expendable(name: &str) -> bool {
+    name.starts_with("log-archive-") || name == "manifest.reserve"
+}
+
 /// Picks the file that makes a directory a region or a Raft log, or else the draft of that file.
 pub fn root_file(names: &[String]) -> Option<&str> {
     let is_root = |name: &&str| {

@@ -61,7 +61,10 @@ pub fn spawn<F: FnOnce() + Send + 'static>(name: &'static str, work: F) -> Resul
             libc::sigdelset(blocked.as_mut_ptr(), signal);
         }
         libc::pthread_attr_init(attributes.as_mut_ptr());
-        libc::pthread_attr_setstacksize(attributes.as_mut_ptr(), STACK_BYTES);
+        libc::pthread_attr_setstacksize(
+            attributes.as_mut_ptr(),
+            STACK_BYTES + min_stack(attributes.as_ptr()),
+        );
         libc::pthread_sigmask(libc::SIG_SETMASK, blocked.as_ptr(), before.as_mut_ptr());
         let code =
             libc::pthread_create(thread.as_mut_ptr(), attributes.as_ptr(), run::<F>, start.cast());
@@ -77,6 +80,19 @@ pub fn spawn<F: FnOnce() + Send + 'static>(name: &'static str, work: F) -> Resul
     drop(unsafe { Box::from_raw(start) });
     let cause = io::Error::from_raw_os_error(code);
     Err(Error::new(ErrorKind::OutOfMemory, format_args!("cannot start thread {name}: {cause}")))
+}
+
+/// What glibc takes out of each thread's stack, above all for the host's thread-locals.
+///
+/// # Safety
+/// `attributes` are initialised.
+unsafe fn min_stack(attributes: *const libc::pthread_attr_t) -> usize {
+    type MinStack = unsafe extern "C" fn(*const libc::pthread_attr_t) -> usize;
+    // SAFETY: the name ends with a NUL, and glibc's function of that name has this type.
+    unsafe {
+        let symbol = libc::dlsym(libc::RTLD_DEFAULT, c"__pthread_get_minstack".as_ptr());
+        std::mem::transmute::<*mut c_void, Option<MinStack>>(symbol).map_or(0, |it| it(attributes))
+    }
 }
 
 /// `start` is the box that [`spawn`] has made.

@@ -82,3 +82,14 @@ fn its_own_changes_and_those_to_other_files_are_no_loss() {
     });
     disk.check_files().unwrap();
 }
+
+#[test]
+fn the_archive_and_the_reserve_may_be_removed() {
+    let directory = tempdir().unwrap();
+    let disk = RealDisk::open(directory.path()).unwrap();
+    for name in ["log-archive-0000000000000001", "manifest.reserve"] {
+        disk.create(name).unwrap();
+        fs::remove_file(disk.path(name)).unwrap();
+        disk.check_files().unwrap();
+    }
+}

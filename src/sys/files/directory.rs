@@ -2,12 +2,13 @@
 
 use std::fs::{File, Metadata};
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use rustix::fs::{self, Access, AtFlags, CWD, Dir, Mode, OFlags, StatxFlags};
 use rustix::io::{Errno, retry_on_intr};
 
-use super::{ANY_ENTRY, open_at};
+use super::{ANY_ENTRY, effective_user, open_at};
 
 /// Names are relative to the open directory, so the host may change its working directory.
 pub struct Directory(File);
@@ -41,8 +42,15 @@ impl Directory {
         self.open_with(".", OFlags::RDONLY | OFlags::DIRECTORY)
     }
 
+    /// It does not wait for a FIFO. Root follows no symbolic link that another user could have made,
+    /// since that may lead to any file.
     pub fn open_file(&self, name: &str, is_read_only: bool) -> io::Result<File> {
-        self.open_with(name, if is_read_only { OFlags::RDONLY } else { OFlags::RDWR })
+        let mut flags = OFlags::NONBLOCK | if is_read_only { OFlags::RDONLY } else { OFlags::RDWR };
+        if effective_user() == 0 {
+            let directory = self.metadata()?;
+            flags.set(OFlags::NOFOLLOW, directory.uid() != 0 || directory.mode() & 0o022 != 0);
+        }
+        self.open_with(name, flags)
     }
 
     /// Opens whatever has the name, to read or change its owner and mode.
@@ -111,11 +119,18 @@ impl Directory {
         })
     }
 
-    /// The free bytes of the volume, without those that are reserved for root. A volume that
-    /// reports no size, as ramfs and some FUSE file systems do, gives `None`.
+    /// The free bytes of the volume. Those that are reserved for root count only for root, and only once
+    /// all others are gone, since root in a user namespace cannot use them. A volume that reports no
+    /// size, as ramfs and some FUSE file systems do, gives `None`.
     pub fn available(&self) -> Option<u64> {
-        let volume = fs::fstatvfs(&self.0).ok()?;
-        (volume.f_blocks > 0).then(|| volume.f_bavail.saturating_mul(volume.f_frsize))
+        /// The most that ext4 keeps even from root.
+        const KEPT_FROM_ROOT: u64 = 16 << 20;
+        let volume = fs::fstatvfs(&self.0).ok().filter(|volume| volume.f_blocks > 0)?;
+        let bytes = |blocks: u64| blocks.saturating_mul(volume.f_frsize);
+        Some(match volume.f_bavail {
+            0 if effective_user() == 0 => bytes(volume.f_bfree).saturating_sub(KEPT_FROM_ROOT),
+            blocks => bytes(blocks),
+        })
     }
 
     /// Fails if the directory's mode or its mount is known to forbid new files. Any other error, such

@@ -70,7 +70,7 @@ impl Demand {
 
     /// A supplier that has lost its data, or that is merely behind, must not wipe out this copy.
     fn check_is_not_ahead(&self, own: PartitionStatus, supplied: Position) -> Result<()> {
-        if own.state == Filling || own.entries == 0 || own.position.counter <= supplied.counter {
+        if own.entries == 0 || own.position.counter <= supplied.counter {
             return Ok(());
         }
         Err(Error::invalid_argument(format_args!(

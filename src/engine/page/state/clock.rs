@@ -29,14 +29,14 @@ pub struct Clock {
     clocks: Arc<dyn Clocks>,
     /// The region's time less the steady clock's, which may wrap.
     lead_ms: AtomicU64,
-    /// The most that the wall clock has been ahead of the steady one.
-    highest_wall_lead_ms: AtomicI64,
+    /// How far the wall clock was ahead of the steady clock at the open, with the setback of that time.
+    expected_wall_lead_ms: AtomicI64,
 }
 
 impl Clock {
     /// A new region's time is the wall clock's.
     pub fn new(clocks: Arc<dyn Clocks>) -> Self {
-        let clock = Self { clocks, lead_ms: 0.into(), highest_wall_lead_ms: 0.into() };
+        let clock = Self { clocks, lead_ms: 0.into(), expected_wall_lead_ms: 0.into() };
         clock.resume(None, 0);
         clock
     }
@@ -50,7 +50,7 @@ impl Clock {
         let steady_ms = self.clocks.steady_ms();
         self.lead_ms.store(now_ms.wrapping_sub(steady_ms), SeqCst);
         let highest_ms = wall_ms.saturating_add(setback_ms).min(END_OF_TIME_MS);
-        self.highest_wall_lead_ms.store(highest_ms.wrapping_sub(steady_ms).cast_signed(), SeqCst);
+        self.expected_wall_lead_ms.store(highest_ms.wrapping_sub(steady_ms).cast_signed(), SeqCst);
     }
 
     #[inline]
@@ -63,8 +63,8 @@ impl Clock {
         let wall_ms = self.clocks.wall_ms();
         let steady_ms = self.clocks.steady_ms();
         let wall_lead_ms = wall_ms.wrapping_sub(steady_ms).cast_signed();
-        let highest_lead_ms = self.highest_wall_lead_ms.fetch_max(wall_lead_ms, SeqCst);
-        let setback_ms = highest_lead_ms.saturating_sub(wall_lead_ms).max(0).cast_unsigned();
+        let expected_lead_ms = self.expected_wall_lead_ms.load(SeqCst);
+        let setback_ms = expected_lead_ms.saturating_sub(wall_lead_ms).max(0).cast_unsigned();
         ClockMark {
             now_ms: steady_ms.wrapping_add(self.lead_ms.load(SeqCst)),
             wall_ms,

@@ -32,6 +32,8 @@ pub struct Expirer {
     pub has_new_deadline: AtomicBool,
     /// What was due at this time has been removed, or waits for a listener.
     pub caught_up_ms: AtomicU64,
+    /// Expired entries are being kept for a listener that is behind.
+    pub waits_for_listener: AtomicBool,
     /// How many removals writers owe.
     pub debt: AtomicUsize,
     pub worker: Mutex<Option<JoinHandle>>,
@@ -50,12 +52,18 @@ impl Expirer {
         self.is_started.load(Acquire)
     }
 
-    /// Is called for each deadline that is set at `now_ms`.
+    /// Is called for each renewal. That adds no entry, and so no debt.
     #[inline]
-    pub fn note_deadline(&self, now_ms: u64) {
+    pub fn note_renewal(&self) {
         if !self.has_new_deadline.load(Relaxed) {
             self.has_new_deadline.store(true, Relaxed);
         }
+    }
+
+    /// Is called for each other deadline that is set at `now_ms`.
+    #[inline]
+    pub fn note_deadline(&self, now_ms: u64) {
+        self.note_renewal();
         if now_ms.saturating_sub(self.caught_up_ms.load(Relaxed)) > MAX_LAG_MS {
             self.debt.fetch_add(DEBT_PER_DEADLINE, Relaxed);
         }
@@ -151,6 +159,10 @@ impl Pass {
 
     pub fn wait_for_listener(&mut self, sweep: Sweep) {
         self.waiting.push(sweep);
+    }
+
+    pub fn has_waiting(&self) -> bool {
+        !self.waiting.is_empty()
     }
 
     pub fn retry_waiting(&mut self) {

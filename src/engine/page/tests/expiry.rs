@@ -384,3 +384,47 @@ fn a_checkpoint_and_a_close_in_the_middle_of_a_mass_expiry_leave_the_rest_for_la
         assert_has_survivors_alone(&clocks.open(setup, Some(&disk)).unwrap());
     }
 }
+
+#[test]
+fn a_step_forward_that_is_corrected_while_open_lengthens_no_ttl() {
+    let (disk, clocks) = (SimDisk::new(0), SetClocks::new());
+    let engine = clocks.open(roomy(), Some(&disk)).unwrap();
+    put(&*open_cache(&engine, "hash").unwrap(), 0, 12 * HOUR_MS).unwrap();
+    for step_ms in [24 * HOUR, -24 * HOUR] {
+        clocks.step_wall(step_ms);
+        reclaim_some(&engine.region);
+    }
+    engine.close().unwrap();
+    clocks.pass(25 * HOUR_MS);
+    assert_eq!(left_ms(&clocks.rebooted().open(roomy(), Some(&disk.restart())).unwrap(), 0), None);
+}
+
+#[test]
+fn an_evicting_region_takes_the_room_of_entries_that_wait_for_a_listener_first() {
+    let (clocks, config) = (SetClocks::new(), Setup::tiny(WalMode::None).config(None));
+    let config = RegionConfig { eviction: Eviction::RandomLru, clocks: clocks.clone(), ..config };
+    let engine = PageEngine::open(config).unwrap();
+    let [lasting, brief] = ["key1", "hash"].map(|name| open_cache(&engine, name).unwrap());
+    (0..100).for_each(|number| put(&*lasting, number, u64::MAX).unwrap());
+    let _queue = idle_listener(&*brief);
+    for number in 0..5000 {
+        put(&*brief, number, 10).unwrap();
+        clocks.pass(10);
+        reclaim_some(&engine.region);
+    }
+    assert_eq!(lasting.count().unwrap(), 100);
+}
+
+#[test]
+fn a_renewal_leaves_writers_no_debt_while_expiry_is_behind() {
+    let clocks = SetClocks::new();
+    let engine = clocks.open(roomy(), None).unwrap();
+    let (cache, expirer) = (renewing(&engine), &engine.region.expirer);
+    put(&*cache, 0, 32_000).unwrap();
+    let _no_pass = expirer.pass.lock();
+    clocks.pass(2000);
+    assert!(get(&*cache, &key(0)).unwrap().is_some());
+    assert_eq!((left_ms(&engine, 0), expirer.debt.load(SeqCst)), (Some(32_000), 0));
+    put(&*cache, 1, 32_000).unwrap();
+    assert_eq!(expirer.debt.load(SeqCst), 2);
+}

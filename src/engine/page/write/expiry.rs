@@ -142,11 +142,14 @@ fn tick(region: &Region, pass: &mut Pass) {
 
 /// Sweeps the next chunk of a pass, and gives the number of entries that it has dealt with.
 fn advance_pass(region: &Region, pass: &mut Pass, urgency: Urgency) -> usize {
-    let Expirer { debt, caught_up_ms, .. } = &region.expirer;
+    let Expirer { debt, caught_up_ms, waits_for_listener, .. } = &region.expirer;
     let done = sweep_next_chunk(pass, region, urgency);
     let _ = debt.fetch_update(Relaxed, Relaxed, |debt| Some(debt.saturating_sub(done)));
     if pass.is_over() {
         caught_up_ms.fetch_max(pass.now_ms(), Relaxed);
+    }
+    if pass.is_over() || pass.has_waiting() {
+        waits_for_listener.store(pass.has_waiting(), Relaxed);
     }
     done
 }
@@ -175,7 +178,14 @@ fn expire_until(
     true
 }
 
+/// One write pays for one chunk at most, so that no write waits for the debts of others.
 #[cold]
 fn pay_expiry_debt(region: &Region) {
-    expire_until(region, Urgency::Routine, |_| region.expirer.debt.load(Relaxed) < CHUNK_LEN);
+    // Each partition would wait for another checkpoint to fail.
+    let is_stuck = || region.checkpointer().is_some_and(|it| it.is_failing());
+    let mut paid = 0;
+    expire_until(region, Urgency::Routine, |done| {
+        paid += done;
+        paid >= CHUNK_LEN || region.expirer.debt.load(Relaxed) < CHUNK_LEN || is_stuck()
+    });
 }

@@ -3,6 +3,8 @@
 //! The refusal has changed nothing, and the writer has released its keys. So the writer makes room for
 //! itself, and tries again.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::eviction::{Work, evict_and_retry, is_full};
 use super::expiry::expire_for_room;
 use super::session::with_session;
@@ -19,6 +21,13 @@ pub fn find_room<T>(
     work: &mut Work<'_, T>,
     full: Error,
 ) -> Result<T> {
+    // Entries that have expired, and wait for a listener, go before any live entry is evicted.
+    if region.expirer.waits_for_listener.load(Relaxed) {
+        let outcome = expire_and_retry(region, work, full.clone());
+        if !is_full(&outcome) {
+            return outcome;
+        }
+    }
     evict_and_retry(region, bytes, work).unwrap_or_else(|| expire_and_retry(region, work, full))
 }
 

@@ -106,7 +106,8 @@ pub fn renew(region: &Region, cache: &Cache, key: &[u8], expiry: Expiry, now_ms:
         remove_if_expired(session, cache, probe)?;
         match current_expiry(region, cache, key)? {
             Some(old) if old.is_timed() && is_worthwhile(old, now_ms) => {
-                let renewed = Change::SetTtl(expiry_from_now(region, Ttl::from_ms(old.ttl_ms)));
+                region.expirer.note_renewal();
+                let renewed = Change::SetTtl(Expiry::starting(region.clock.now_ms(), old.ttl_ms));
                 apply_one(&session.on_behalf_of(Author::Region), cache, probe, renewed)
             }
             _ => Ok(()),

@@ -277,6 +277,19 @@ fn a_supplier_that_is_behind_replaces_no_entries_until_they_are_cleared() {
 }
 
 #[test]
+fn a_supplier_that_dies_in_a_stream_of_changes_and_restarts_empty_wipes_nothing() {
+    let (owner, copy) = (Node::logged(&plain(1)), Node::logged(&plain(1)));
+    owner.fill(0..20, 9);
+    copy.catch_up(&owner, 0);
+    owner.fill(20..21, 9);
+    let changes = stream_of(&owner, 0, copy.position(0));
+    copy.partition(0).demand().unwrap().write(&changes[..HEADER_LEN]).unwrap();
+    let empty = stream_of(&Node::logged(&plain(1)), 0, copy.position(0));
+    assert_fails(copy.apply(0, &empty), InvalidArgument, "clear the partition first");
+    assert_eq!(copy.catch_up(&owner, 0), StreamKind::Changes);
+}
+
+#[test]
 fn a_clear_or_a_later_stream_ends_the_stream_that_is_filling_a_partition() {
     let owner = Node::logged(&plain(1));
     owner.fill(0..9, 9);

@@ -14,17 +14,17 @@ import org.openjdk.jmh.runner.options.CommandLineOptionException;
 import org.openjdk.jmh.runner.options.CommandLineOptions;
 import org.openjdk.jmh.runner.options.OptionsBuilder;
 
-/** Runs {@link GetAndPut}, and sets each ratio against its target. */
+/** Runs {@link GetAndPut}, and prints the ratio of each pair of stores. */
 public final class Comparison {
   private static final List<Pair> PAIRS =
       List.of(
-          new Pair(Contender.PAGEMEM_MEMORY, Contender.IGNITE_MEMORY, 3),
-          new Pair(Contender.PAGEMEM_MEMORY, Contender.EHCACHE, 1.5),
-          new Pair(Contender.PAGEMEM_HASH, Contender.IGNITE_LOG_ONLY, 3),
-          new Pair(Contender.PAGEMEM_HASH, Contender.ROCKSDB, 1.5),
-          new Pair(Contender.PAGEMEM_HASH, Contender.LMDB, 1.5),
-          new Pair(Contender.PAGEMEM_KEY, Contender.ROCKSDB, 1.5),
-          new Pair(Contender.PAGEMEM_KEY, Contender.LMDB, 1.5));
+          new Pair(Contender.PAGEMEM_MEMORY, Contender.IGNITE_MEMORY),
+          new Pair(Contender.PAGEMEM_MEMORY, Contender.EHCACHE),
+          new Pair(Contender.PAGEMEM_HASH, Contender.IGNITE_LOG_ONLY),
+          new Pair(Contender.PAGEMEM_HASH, Contender.ROCKSDB),
+          new Pair(Contender.PAGEMEM_HASH, Contender.LMDB),
+          new Pair(Contender.PAGEMEM_KEY, Contender.ROCKSDB),
+          new Pair(Contender.PAGEMEM_KEY, Contender.LMDB));
 
   /** What Ignite and lmdbjava reach into. Every store gets the same JVM. */
   private static final String OPENED_PACKAGES =
@@ -41,7 +41,7 @@ public final class Comparison {
   private Comparison() {}
 
   /**
-   * Takes JMH's options. A wrong answer from any store ends the run, and a missed target does not.
+   * Takes JMH's options. A wrong answer from any store ends the run.
    */
   public static void main(String[] arguments)
       throws CommandLineOptionException, IOException, RunnerException {
@@ -56,8 +56,8 @@ public final class Comparison {
     Collection<RunResult> results = new Runner(options.build()).run();
 
     System.out.println();
-    System.out.println("| call | pagemem | calls/s | peer | calls/s | ratio | target |");
-    System.out.println("| --- | --- | ---: | --- | ---: | ---: | --- |");
+    System.out.println("| call | pagemem | calls/s | peer | calls/s | ratio |");
+    System.out.println("| --- | --- | ---: | --- | ---: | ---: |");
     for (String call : List.of("get", "put")) {
       PAIRS.forEach(pair -> printRow(call, pair, results));
     }
@@ -97,15 +97,13 @@ public final class Comparison {
           double ratio = our.getScore() / their.getScore();
           System.out.printf(
               Locale.ROOT,
-              "| %s | %s | %,.0f | %s | %,.0f | %.2f | %.1f, %s |%n",
+              "| %s | %s | %,.0f | %s | %,.0f | %.2f |%n",
               call,
               pair.ours,
               our.getScore(),
               pair.theirs,
               their.getScore(),
-              ratio,
-              pair.target,
-              ratio >= pair.target ? "met" : "MISSED");
+              ratio);
         }
       }
     }
@@ -119,5 +117,5 @@ public final class Comparison {
         .toList();
   }
 
-  private record Pair(Contender ours, Contender theirs, double target) {}
+  private record Pair(Contender ours, Contender theirs) {}
 }
