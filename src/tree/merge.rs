@@ -4,7 +4,7 @@ use super::Step;
 use super::items::Items;
 use super::node::{self, Layout, Probe};
 use super::write::TreeWriter;
-use crate::memory::{Attempt, Page, View, retry};
+use crate::memory::{Attempt, HEADER_LEN, Page, View, retry};
 
 impl<'a, L: Layout> TreeWriter<'a, L> {
     #[inline]
@@ -106,8 +106,8 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
     fn lower_root(&self, root: &Page<'a>) -> Attempt<()> {
         let child = self.tree.read_child(root, L::child(root.view(), 0))?;
         let (child, mut root) = (self.edit(&child)?, self.edit(root)?);
-        let items = Items::of::<L>(child.view());
-        items.write::<L>(&mut root, 0..items.len());
+        // Encoded anew, a full node may get a longer prefix, and then no longer fit.
+        root[HEADER_LEN..].copy_from_slice(&child[HEADER_LEN..]);
         drop(root);
         self.rows.free(child);
         Ok(())
