@@ -120,6 +120,8 @@ fn a_hundred_thousand_threads_leave_memory_descriptors_and_threads_flat() {
     // SAFETY: `mallinfo2` takes no pointers.
     let allocated = || unsafe { libc::mallinfo2() }.uordblks;
     let held = || [allocated(), count("/proc/self/fd"), count("/proc/self/task")];
+    // This fills the 1 MiB of recent messages that `pagemem_take_error` draws on.
+    (0..20_000).for_each(|_| assert_eq!(pagemem_region_sync(0), INVALID_HANDLE));
     (0..100).for_each(call_on_new_thread);
     let before = held();
     (0..100_000).for_each(call_on_new_thread);

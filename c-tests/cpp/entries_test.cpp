@@ -190,7 +190,7 @@ TEST(a_scan_in_hash_order_resumes_after_any_key) {
   Region region = small_region();
   Cache cache = region.cache("hashed", CacheOptions().partitions(3));
   for (char letter = 'a'; letter <= 'z'; letter++)
-    cache.put({&letter, 1}, "");
+    cache.put({&letter, 1}, {&letter, 1});
   const std::string all = keys_of(cache.scan());
   for (std::size_t i = 0; i < all.size(); i++)
     CHECK(keys_of(cache.scan_after(all.substr(i, 1))) == all.substr(i + 1));

@@ -32,7 +32,7 @@ pub const PAGEMEM_SCAN_UPPER_INCLUSIVE: pagemem_scan_flags = 2;
 pub const PAGEMEM_SCAN_REVERSE: pagemem_scan_flags = 4;
 /// Lets a cache with `order=hash` take an exclusive lower bound. The cursor then gives the entries that
 /// a scan of the whole cache gives after that key, which need not exist. Use this flag to resume a scan
-/// whose cursor was closed.
+/// whose cursor was closed. Only `pagemem_cursor_open` takes it.
 pub const PAGEMEM_SCAN_RESUME: pagemem_scan_flags = 8;
 
 /// Opens a cursor over the keys between two bounds, which it copies. A null bound leaves that end
@@ -51,7 +51,7 @@ pub unsafe extern "C" fn pagemem_cursor_open(
 ) -> pagemem_status {
     let open_in = |cache: &Cache| {
         // SAFETY: the header's rule for pointers.
-        CURSORS.insert(cache.scan(unsafe { range(lower, upper, flags) }?)?)
+        CURSORS.insert(cache.scan(unsafe { resumable_range(lower, upper, flags) }?)?)
     };
     // SAFETY: the header's rule for pointers.
     unsafe { boundary::open(out, |caller| CACHES.with(caller, cache, open_in)) }
@@ -103,6 +103,17 @@ pub extern "C" fn pagemem_cursor_close(cursor: *mut pagemem_cursor) -> pagemem_s
 
 /// Each bound is null, or valid along with the bytes that it points at.
 pub unsafe fn range<'a>(
+    lower: *const pagemem_bytes,
+    upper: *const pagemem_bytes,
+    flags: pagemem_scan_flags,
+) -> Result<KeyRange<'a>> {
+    // SAFETY: the caller vouches for the bounds.
+    let (lower, upper, is_reverse) = unsafe { bounds(lower, upper, flags) }?;
+    Ok(directed(KeyRange::between(lower, upper), is_reverse))
+}
+
+/// As `range`, and takes `PAGEMEM_SCAN_RESUME` too.
+unsafe fn resumable_range<'a>(
     lower: *const pagemem_bytes,
     upper: *const pagemem_bytes,
     flags: pagemem_scan_flags,

@@ -102,7 +102,7 @@ fn many_times_max_size_is_stored_in_the_other_wal_modes() {
 
 #[test]
 fn a_new_region_has_little_wal_and_a_checkpointed_one_at_most_128_mib() {
-    let site = Site::on_disk(sized(1024 * MIB, 4 * KIB));
+    let site = Site::on_disk(sized(1024 * MIB, 4 * KIB).wal_size(1 << 30));
     let wal_bytes = || file_bytes(site.directory.as_ref().unwrap().path(), "log-");
     let cache = site.cache_in(Order::Hash);
     cache.put("key", "value").unwrap();

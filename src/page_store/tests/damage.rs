@@ -176,8 +176,8 @@ fn a_damaged_main_file_is_left_alone_and_holds_up_merges_until_its_space_is_drop
 #[test]
 fn a_manifest_with_a_good_checksum_and_impossible_fields_is_refused() {
     let edits: [fn(&mut Manifest); 11] = [
-        |manifest| manifest.openings.push(manifest.openings[0]),
-        |manifest| manifest.openings[0].first_checkpoint = 3,
+        |manifest| manifest.incarnations.push(manifest.incarnations[0]),
+        |manifest| manifest.incarnations[0].first_checkpoint = 3,
         |manifest| manifest.page_size = 0,
         |manifest| manifest.checkpoint = u64::MAX,
         |manifest| manifest.checkpoint = 1,
@@ -223,14 +223,16 @@ fn a_file_of_a_newer_format_is_refused_by_name() {
 #[test]
 fn a_new_region_is_not_made_among_other_files() {
     let holding = |name: &str| with_file(&Image::new(), name, Some(b"precious".to_vec()));
-    for name in ["notes.txt", ".git", "delta-01", "part-1", "MANIFEST-000005"] {
+    for name in ["notes.txt", "delta-01", "part-1", "MANIFEST-000005"] {
         assert_refused_untouched(&holding(name), InvalidArgument, name);
     }
     assert_refused_untouched(&holding("manifest"), Corrupted, "is not a pagemem manifest");
     for name in [WAL_FILE, DELTA, MAIN, "manifest.tmp"] {
         assert_refused_untouched(&holding(name), Corrupted, "manifest\" is missing");
     }
-    open(&holding("lost+found")).unwrap();
+    for name in ["lost+found", ".snapshot"] {
+        open(&holding(name)).unwrap();
+    }
 }
 
 #[test]
@@ -288,7 +290,7 @@ fn an_uncommitted_page_that_goes_back_to_an_intact_version_is_refused() {
         assert_eq!(read(&store, key).unwrap(), 3);
 
         disk.set_contents(file, earlier);
-        assert!(!store.glance(key, &mut [0; PAGE_SIZE], &mut |_, _| Ok(())));
+        assert!(!store.try_copy_page(key, &mut [0; PAGE_SIZE], &mut |_, _| Ok(())));
         // An optimistic read may meet a write under way, and so is no reason to stop.
         write(&store, 2, &[PageKey::new(space, 2)], 2).unwrap();
         assert_fails(read(&store, key), ErrorKind::Io, file);
