@@ -2,7 +2,7 @@
 //!
 //! A shortage is met before anything has changed, so the work can be tried again. Most work is
 //! refused with the error. Work that can no longer be refused, such as applying a write that is in
-//! the WAL, holds an [`Obligation`], and then waits in [`outlast`].
+//! the WAL, holds an [`Obligation`], and then waits in [`retry_on_shortage`].
 
 use std::cell::Cell;
 use std::marker::PhantomData;
@@ -66,7 +66,7 @@ impl Drop for Obligation {
 /// long as the system lacks descriptors or memory. A full disk is not waited for, because the room
 /// may have to come from a checkpoint, which waits for this thread.
 #[inline]
-pub fn outlast<T>(mut work: impl FnMut() -> Result<T>) -> Result<T> {
+pub fn retry_on_shortage<T>(mut work: impl FnMut() -> Result<T>) -> Result<T> {
     let mut pause = FIRST_PAUSE;
     loop {
         match work() {
@@ -95,7 +95,7 @@ mod tests {
     /// How often work is tried that fails `failures` times with `kind`.
     fn tries(kind: ErrorKind, failures: u32) -> u32 {
         let mut tries = 0;
-        let outcome = outlast(|| {
+        let outcome = retry_on_shortage(|| {
             tries += 1;
             if tries > failures { Ok(()) } else { Err(Error::new(kind, "refused")) }
         });

@@ -32,7 +32,7 @@ use crate::error::{ErrorKind, Result};
 use crate::memory::{DirtyPages, Memory};
 use crate::metrics::Timer;
 use crate::page_store::{PageKey, PageStore, Snapshot};
-use crate::shortage::{Obligation, outlast};
+use crate::shortage::{Obligation, retry_on_shortage};
 use crate::sync::Mutex;
 use crate::wal::{Lsn, Replay, Wal};
 
@@ -321,10 +321,10 @@ impl Checkpointer {
         subject.health().check_sound()?;
         // Without a WAL, nothing else keeps the last writes.
         let _obligation = (!subject.is_logged()).then(Obligation::begin);
-        outlast(|| self.finish(subject))?;
+        retry_on_shortage(|| self.finish(subject))?;
         if self.is_needed(subject) {
             self.begin(subject, || self.wal_end())?;
-            outlast(|| self.finish(subject))?;
+            retry_on_shortage(|| self.finish(subject))?;
         }
         match self.merge() {
             // The checkpoint is whole in its delta, and the next open merges that delta.

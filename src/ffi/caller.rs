@@ -17,7 +17,7 @@ use crate::sync::Mutex;
 use crate::sync::primitives::{AtomicU64, sleep, thread_local};
 use crate::sys::barrier;
 use crate::sys::fork::{PerProcess, Process};
-use crate::sys::thread::{ExitHook, Remains};
+use crate::sys::thread::{ExitHook, ThreadState};
 
 /// How many handles one thread's calls can use at once, counting calls made from callbacks.
 const MAX_PINS: usize = 32;
@@ -225,7 +225,7 @@ fn register() -> Option<&'static Record> {
     Some(record)
 }
 
-impl Remains for Record {
+impl ThreadState for Record {
     /// A call from a later destructor registers the thread again.
     fn clean_up(&'static self) {
         if self.process.is_current() {

@@ -165,14 +165,14 @@ impl Memory {
 
     /// A copy of some recent state of a page, if one can be had at once, from memory or from the
     /// store. It takes no frame.
-    pub fn glance(&self, key: PageKey) -> Option<PageCopy> {
+    pub fn try_copy_page(&self, key: PageKey) -> Option<PageCopy> {
         if let Some(page) = self.try_read(key) {
             return self.checked_copy(page);
         }
         let mut copy = PageCopy::zeroed(self.page_size());
         let store = &self.paging.as_ref()?.store;
         let check = &mut |space: &_, page: &_| check_sealed(store, key, space, page);
-        store.glance(key, copy.bytes_mut(), check).then_some(copy)
+        store.try_copy_page(key, copy.bytes_mut(), check).then_some(copy)
     }
 
     fn checked_copy(&self, page: Page<'_>) -> Option<PageCopy> {

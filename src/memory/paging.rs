@@ -18,7 +18,7 @@ use super::recency::Recency;
 use super::table::Table;
 use crate::error::{Error, Result};
 use crate::page_store::{PageKey, PageStore, SpaceId};
-use crate::shortage::outlast;
+use crate::shortage::retry_on_shortage;
 use crate::sync::{self, Padded, STRIPES};
 
 /// Replacement takes the least recently used of this many clean frames.
@@ -141,7 +141,7 @@ impl Paging {
         if !(1..=SpaceId::MAX).contains(&key.space().0) {
             return Err(Error::corrupted("a link leads to no partition"));
         }
-        outlast(|| match self.take_in_run(key, begins_run)? {
+        retry_on_shortage(|| match self.take_in_run(key, begins_run)? {
             Some(latch) => self.enter(key, latch, true),
             None => self.enter(key, self.empty_frame()?, false),
         })
@@ -183,7 +183,7 @@ impl Paging {
 
     fn load(&self, latch: &mut Latch<'_>) -> Result<()> {
         let key = latch.key();
-        outlast(|| self.read_stored(key, latch.bytes_mut()))?;
+        retry_on_shortage(|| self.read_stored(key, latch.bytes_mut()))?;
         (self.validate)(latch.view())
             .map_err(|reason| damaged(key.index(), Owner::of(latch.view()), reason))
     }
@@ -282,7 +282,7 @@ impl Paging {
     /// page, that checkpoint gets a copy.
     fn make_dirty(&self, latch: &mut Latch<'_>) -> Result<()> {
         if latch.dirty().is_some() {
-            let mut copy = outlast(|| self.empty_frame())?;
+            let mut copy = retry_on_shortage(|| self.empty_frame())?;
             copy.bytes_mut().copy_from_slice(latch.bytes());
             self.dirty.keep_copy(copy, latch.key());
         }

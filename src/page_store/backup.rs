@@ -315,7 +315,9 @@ impl Drop for Backup<'_> {
         // `clear` refuses a complete backup, and so removes nothing from it.
         let _ = clear(&*self.job.target.disk);
         self.job.target.disk.unlock();
-        self.store.cut_files().unwrap_or_else(|error| log::warn!("a file stays too long: {error}"));
+        self.store
+            .truncate_files()
+            .unwrap_or_else(|error| log::warn!("a file stays too long: {error}"));
     }
 }
 

@@ -166,7 +166,7 @@ impl Snapshot {
             next_space: self.next_space,
             deltas: last.deltas.clone(),
             spaces: self.spaces.iter().map(record).collect(),
-            openings: lineage.openings().to_vec(),
+            incarnations: lineage.incarnations().to_vec(),
             notes: self.notes.clone(),
             repair_from: None,
             ..*last

@@ -28,7 +28,7 @@ impl Lineage {
         Self([&earlier[earlier.len().saturating_sub(MAX_INCARNATIONS - 1)..], &[this]].concat())
     }
 
-    pub fn openings(&self) -> &[Incarnation] {
+    pub fn incarnations(&self) -> &[Incarnation] {
         &self.0
     }
 
@@ -68,10 +68,10 @@ mod tests {
         for last in (2..).step_by(2).take(MAX_INCARNATIONS + 10) {
             stamps.extend([lineage.stamp(last - 1), lineage.stamp(last)]);
             let abandoned = lineage.stamp(last + 1);
-            lineage = Lineage::new(lineage.openings(), last);
+            lineage = Lineage::new(lineage.incarnations(), last);
             assert!(lineage.check(&abandoned).is_err());
         }
-        assert_eq!(lineage.openings().len(), MAX_INCARNATIONS);
+        assert_eq!(lineage.incarnations().len(), MAX_INCARNATIONS);
         assert!(stamps.iter().all(|stamp| lineage.check(stamp).is_ok()));
     }
 }

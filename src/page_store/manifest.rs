@@ -41,7 +41,7 @@ pub struct Manifest {
     /// Sorted by id.
     pub spaces: Vec<SpaceRecord>,
     /// Oldest first.
-    pub openings: Vec<Incarnation>,
+    pub incarnations: Vec<Incarnation>,
     /// What the layers above keep with the checkpoint.
     pub notes: Arc<[u8]>,
     /// In a start marker: where the WAL's records of this checkpoint begin.
@@ -104,7 +104,7 @@ impl Manifest {
                 let identity = Identity { id, cache: body.u32()?, partition: body.u16()? };
                 Ok(SpaceRecord { identity, pages: body.u32()?, revision: body.u64()? })
             })?,
-            openings: parse_list(body, |body| {
+            incarnations: parse_list(body, |body| {
                 Ok(Incarnation { first_checkpoint: body.u64()?, id: body.u32()? })
             })?,
             notes: body.u32().and_then(|len| body.bytes(len as usize))?.into(),
@@ -126,9 +126,9 @@ impl Manifest {
             && self.deltas.iter().all(|delta| delta.checkpoint <= self.checkpoint)
             && self.spaces.is_sorted_by(|a, b| a.identity.id < b.identity.id)
             && self.spaces.iter().all(|it| it.identity.id.is_valid() && it.revision < MAX_COUNT)
-            && self.openings.is_sorted_by(|a, b| a.first_checkpoint < b.first_checkpoint)
+            && self.incarnations.is_sorted_by(|a, b| a.first_checkpoint < b.first_checkpoint)
             && self
-                .openings
+                .incarnations
                 .iter()
                 .all(|incarnation| incarnation.first_checkpoint <= self.checkpoint)
     }
@@ -152,8 +152,8 @@ impl Manifest {
                 body.u32(identity.id.0).u32(identity.cache).u16(identity.partition);
                 body.u32(*pages).u64(*revision);
             }
-            body.u32(self.openings.len() as u32);
-            for incarnation in &self.openings {
+            body.u32(self.incarnations.len() as u32);
+            for incarnation in &self.incarnations {
                 body.u64(incarnation.first_checkpoint).u32(incarnation.id);
             }
             body.u32(self.notes.len() as u32).bytes(&self.notes);

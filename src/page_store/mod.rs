@@ -51,7 +51,7 @@ pub use lineage::{Lineage, Stamp};
 pub use names::foreign_file;
 pub use names::{FIRST_MANIFEST, MANIFEST};
 #[cfg(feature = "cli")]
-pub use offline::{OfflineStore, Part};
+pub use offline::{OfflinePartition, OfflineStore};
 pub use open::DEFAULT_PAGE_SIZE;
 pub use space::{PageKey, Space, SpaceId};
 
@@ -306,7 +306,7 @@ impl PageStore {
 
     /// An optimistic [`Self::read`], for a page that another thread may be writing. It tells whether
     /// it got a sound copy.
-    pub fn glance(&self, key: PageKey, page: &mut [u8], check: &mut PageCheck) -> bool {
+    pub fn try_copy_page(&self, key: PageKey, page: &mut [u8], check: &mut PageCheck) -> bool {
         matches!(self.read_newest(key, page, check), Ok(None))
     }
 

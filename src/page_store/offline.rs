@@ -26,7 +26,7 @@ const PROBED_PAGES: u32 = 8;
 pub type Identify = fn(&[u8]) -> Option<(PageKey, u32, u16)>;
 
 /// One partition's space, as far as the files still hold it.
-pub struct Part {
+pub struct OfflinePartition {
     pub id: SpaceId,
     pub cache: u32,
     pub partition: u16,
@@ -67,7 +67,7 @@ pub struct OfflineStore {
     /// Oldest first.
     deltas: Vec<Delta>,
     /// By cache and partition.
-    parts: BTreeMap<(u32, u16), Part>,
+    parts: BTreeMap<(u32, u16), OfflinePartition>,
 }
 
 impl OfflineStore {
@@ -95,7 +95,7 @@ impl OfflineStore {
             Some(manifest) => Files::new(disk, manifest.region, manifest.page_size),
             None => guess_page_size(disk, &found, identify),
         };
-        let lineage = manifest.as_ref().map(|it| Lineage::new(&it.openings, it.checkpoint));
+        let lineage = manifest.as_ref().map(|it| Lineage::new(&it.incarnations, it.checkpoint));
         let mut offline = Self {
             may_be_out_of_date: !faults.is_empty(),
             faults,
@@ -125,7 +125,8 @@ impl OfflineStore {
             self.deltas.push(delta);
         }
         for record in &manifest.spaces {
-            let mut part = Part { pages: record.pages, ..self.find_part(record.identity) };
+            let mut part =
+                OfflinePartition { pages: record.pages, ..self.find_part(record.identity) };
             if record.revision > 0 {
                 self.check_header(&mut part, record.identity, record.revision);
             }
@@ -133,7 +134,7 @@ impl OfflineStore {
         }
     }
 
-    fn check_header(&self, part: &mut Part, identity: Identity, revision: u64) {
+    fn check_header(&self, part: &mut OfflinePartition, identity: Identity, revision: u64) {
         let header = Header::read(&self.files, identity);
         let checked =
             header.as_ref().map(|it| (it.region, it.check(&self.files, identity, revision)));
@@ -186,7 +187,7 @@ impl OfflineStore {
         delta
     }
 
-    fn find_part(&self, identity: Identity) -> Part {
+    fn find_part(&self, identity: Identity) -> OfflinePartition {
         let Identity { id, cache, partition } = identity;
         let file = PageFile::new(PageFileName::Main(identity));
         let main = self.len_of(&file).map(|len| (file, len));
@@ -194,7 +195,17 @@ impl OfflineStore {
         let in_deltas = self.deltas.iter().flat_map(|delta| delta.index.read().pages_of(id));
         let past_main = BTreeSet::from_iter(in_deltas.map(|it| it.0).filter(|&it| it >= in_main));
         let pages = past_main.last().map_or(in_main, |last| last.saturating_add(1));
-        Part { id, cache, partition, pages, fault: None, is_stale: false, main, in_main, past_main }
+        OfflinePartition {
+            id,
+            cache,
+            partition,
+            pages,
+            fault: None,
+            is_stale: false,
+            main,
+            in_main,
+            past_main,
+        }
     }
 
     fn len_of(&self, file: &Arc<PageFile>) -> Result<u64> {
@@ -210,15 +221,15 @@ impl OfflineStore {
     }
 
     /// By cache and partition.
-    pub fn parts(&self) -> impl Iterator<Item = &Part> {
+    pub fn parts(&self) -> impl Iterator<Item = &OfflinePartition> {
         self.parts.values()
     }
 
-    pub fn parts_of(&self, cache: u32) -> impl Iterator<Item = &Part> {
+    pub fn parts_of(&self, cache: u32) -> impl Iterator<Item = &OfflinePartition> {
         self.parts.range((cache, 0)..=(cache, u16::MAX)).map(|(_, part)| part)
     }
 
-    pub fn part(&self, cache: u32, partition: u16) -> Option<&Part> {
+    pub fn part(&self, cache: u32, partition: u16) -> Option<&OfflinePartition> {
         self.parts.get(&(cache, partition))
     }
 
@@ -246,7 +257,11 @@ impl OfflineStore {
         self.lineage.as_ref()
     }
 
-    fn locate<'a>(&'a self, part: &'a Part, index: u32) -> Result<(&'a Arc<PageFile>, u32)> {
+    fn locate<'a>(
+        &'a self,
+        part: &'a OfflinePartition,
+        index: u32,
+    ) -> Result<(&'a Arc<PageFile>, u32)> {
         let key = PageKey::new(part.id, index);
         if let Some(in_delta) =
             self.deltas.iter().rev().find_map(|it| Some((&it.file, it.slot(key)?)))
@@ -263,12 +278,12 @@ impl OfflineStore {
 
     /// The file and the offset of a page's newest copy. All pages that a file lacks give the same
     /// error.
-    pub fn location(&self, part: &Part, index: u32) -> Result<(PathBuf, u64)> {
+    pub fn location(&self, part: &OfflinePartition, index: u32) -> Result<(PathBuf, u64)> {
         self.locate(part, index).map(|(file, at)| (self.files.path(file), self.files.offset(at)))
     }
 
     /// Reads a page's newest copy, and checks nothing.
-    pub fn read(&self, part: &Part, index: u32, page: &mut [u8]) -> Result<()> {
+    pub fn read(&self, part: &OfflinePartition, index: u32, page: &mut [u8]) -> Result<()> {
         let (file, slot) = self.locate(part, index)?;
         self.files.read(file, slot, page)
     }
@@ -285,7 +300,7 @@ impl OfflineStore {
     }
 }
 
-impl Part {
+impl OfflinePartition {
     /// The pages that some file has. However high a count is, these are bounded by the files' sizes.
     pub fn present_pages(&self) -> impl Iterator<Item = u32> + Clone {
         (0..self.in_main).chain(self.past_main.iter().copied()).take_while(|&it| it < self.pages)

@@ -109,7 +109,7 @@ impl PageStore {
             direct_files: Mutex::default(),
             in_place: Mutex::new(manifest.repair_from.map(|_| InPlace::new(manifest.checkpoint))),
             repaired: OnceLock::new(),
-            lineage: Lineage::new(&manifest.openings, manifest.checkpoint),
+            lineage: Lineage::new(&manifest.incarnations, manifest.checkpoint),
             reserved_bytes: Mutex::new(0),
             reserve_users: AtomicUsize::new(0),
             last_checkpoint: AtomicU64::new(manifest.checkpoint),
@@ -168,7 +168,7 @@ fn create(
         next_space: SpaceId(1),
         deltas: Vec::new(),
         spaces: Vec::new(),
-        openings: Vec::new(),
+        incarnations: Vec::new(),
         notes: Arc::default(),
         repair_from: None,
     };

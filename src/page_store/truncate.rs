@@ -42,7 +42,7 @@ impl PageStore {
 
     /// Truncates the files whose last pages nothing needs any more. It needs no sync, since the next
     /// open truncates them too.
-    pub fn cut_files(&self) -> Result<()> {
+    pub fn truncate_files(&self) -> Result<()> {
         let shortened = self.state.read().shortened.clone();
         for (id, shortening) in shortened {
             let manifest = self.manifest.lock();

@@ -30,7 +30,7 @@ fn start_in(name: &str) -> Option<Lsn> {
 /// starts. So moving the start is one rename, and takes no new file on a full disk.
 pub struct Anchor {
     pub start: Lsn,
-    pub log_id: u64,
+    pub wal_id: u64,
 }
 
 impl Anchor {
@@ -52,8 +52,8 @@ impl Anchor {
         // With room for the header of a later version, which is then refused as such.
         let mut bytes = [0; 512];
         let len = disk.open(&name)?.map_or(Ok(0), |file| file.read_at(0, &mut bytes))?;
-        let log_id = FORMAT.decode(&disk.path(&name), &bytes[..len], |body| body.u64())?;
-        Ok(Self { start, log_id })
+        let wal_id = FORMAT.decode(&disk.path(&name), &bytes[..len], |body| body.u64())?;
+        Ok(Self { start, wal_id })
     }
 
     /// The caller syncs the directory.
@@ -64,11 +64,11 @@ impl Anchor {
         disk.sync()?;
         names.iter().filter(|name| is_wal_file(name)).try_for_each(|name| disk.remove(name))?;
         let start = wal::create(disk)?;
-        let log_id = lookup.header(start.index())?.log_id;
-        draft.write_at(0, &FORMAT.encode(|body| _ = body.u64(log_id)))?;
+        let wal_id = lookup.header(start.index())?.wal_id;
+        draft.write_at(0, &FORMAT.encode(|body| _ = body.u64(wal_id)))?;
         draft.sync()?;
         disk.rename(FIRST_ANCHOR, &anchor_name(start))?;
-        Ok(Self { start, log_id })
+        Ok(Self { start, wal_id })
     }
 
     /// Moves the log's start. The caller syncs the directory before it releases anything.

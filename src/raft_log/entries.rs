@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 
 use super::op::{HEAD_LEN, Op};
 use crate::error::{self, Result};
-use crate::shortage::outlast;
+use crate::shortage::retry_on_shortage;
 use crate::wal::Lsn;
 
 /// A longer sequence is cut into several runs, so that no change copies or wastes much memory.
@@ -121,11 +121,12 @@ impl Entries {
                 if let Some(old) = run.locations.get_mut(offset) {
                     return Ok(Some(mem::replace(old, location)));
                 }
-                return outlast(|| error::push(&mut run.locations, location)).map(|()| None);
+                return retry_on_shortage(|| error::push(&mut run.locations, location))
+                    .map(|()| None);
             }
         }
-        outlast(|| error::grow(|| self.runs.try_reserve(1)))?;
-        let locations = outlast(|| error::collect([Ok(location)]))?;
+        retry_on_shortage(|| error::grow(|| self.runs.try_reserve(1)))?;
+        let locations = retry_on_shortage(|| error::collect([Ok(location)]))?;
         self.runs.insert(position, Run { base: index, locations, oldest: location.at() });
         Ok(None)
     }

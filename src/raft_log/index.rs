@@ -11,7 +11,7 @@ use super::entries::{Entries, Location};
 use super::op::{Kind, Op};
 use super::usage::Usage;
 use crate::error::{self, Result};
-use crate::shortage::outlast;
+use crate::shortage::retry_on_shortage;
 use crate::wal::Lsn;
 
 /// How far a Raft group's entries reach.
@@ -62,7 +62,7 @@ impl Group {
                 replaced = self.entries.put(op.number, usage.add(op))?;
             }
             Kind::SetMetadata => {
-                outlast(|| error::grow(|| self.metadata.try_reserve(1)))?;
+                retry_on_shortage(|| error::grow(|| self.metadata.try_reserve(1)))?;
                 replaced = self.metadata.insert(op.number, usage.add(op));
             }
             Kind::RemoveMetadata => replaced = self.metadata.remove(&op.number),
@@ -110,7 +110,7 @@ impl Index {
     pub fn apply(&mut self, ops: &[Op]) -> Result<()> {
         for of_one_group in ops.chunk_by(|one, next| one.group == next.group) {
             let id = of_one_group[0].group;
-            outlast(|| error::grow(|| self.groups.try_reserve(1)))?;
+            retry_on_shortage(|| error::grow(|| self.groups.try_reserve(1)))?;
             let group = self.groups.entry(id).or_default();
             of_one_group.iter().try_for_each(|op| group.apply(op, &mut self.usage))?;
             if group.is_empty() {

@@ -16,7 +16,7 @@ use crate::disk::Disk;
 use crate::disk::codec::Reader;
 use crate::disk::header::Format;
 use crate::error::{Error, Result, reserve};
-use crate::shortage::outlast;
+use crate::shortage::retry_on_shortage;
 use crate::wal::{Lookup, Lsn, Placement};
 
 const FORMAT: Format = Format { name: "Raft index file", magic: *b"PGMEMRIX", version: 1 };
@@ -135,7 +135,7 @@ impl IndexFileBuilder {
         }
         let (known, ops) = (self.draft.ops.len(), &mut self.draft.ops);
         for op in op::decode(record, |offset| placement.locate(offset)) {
-            outlast(|| reserve(ops, 1))?;
+            retry_on_shortage(|| reserve(ops, 1))?;
             ops.push(op?);
         }
         self.draft.to = end;

@@ -33,7 +33,7 @@ pub fn recover(disk: &Arc<dyn Disk>, config: &Config) -> Result<(Recovered, Wal)
     let start = anchor.start;
     let (index, file_builder) = (Index::new(start), IndexFileBuilder::new(start));
     let mut recovery = Recovery {
-        segments: Segments { lookup, log_id: anchor.log_id },
+        segments: Segments { lookup, wal_id: anchor.wal_id },
         found: Recovered { anchor, index, file_builder, scanned_bytes: 0 },
         disk,
         config: WalConfig {
@@ -61,14 +61,14 @@ pub fn recover(disk: &Arc<dyn Disk>, config: &Config) -> Result<(Recovered, Wal)
 
 struct Segments {
     lookup: Lookup,
-    log_id: u64,
+    wal_id: u64,
 }
 
 impl Segments {
     /// Fails unless the segment is there, and is one of this store's.
     fn size_of(&self, index: u64) -> Result<usize> {
         let header = self.lookup.header(index)?;
-        if header.log_id != self.log_id {
+        if header.wal_id != self.wal_id {
             let path = self.lookup.path(index);
             return Err(Error::corrupted(format_args!("{path:?} is a segment of another log")));
         }

@@ -22,8 +22,8 @@ pub use audit::Audit;
 pub use data_page::used as used_of_data_page;
 pub use expiry::{Expiry, Timing, Value};
 pub use free_list::Buckets;
-pub use moving::Tenancy;
-pub use page_rows::{Occupant, occupants};
+pub use moving::Occupancy;
+pub use page_rows::{PageRow, rows_in_frame};
 pub use reuse::ReuseRoot;
 pub use row::{Link, Reader};
 #[cfg(feature = "cli")]

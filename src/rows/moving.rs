@@ -9,13 +9,13 @@ use crate::error::Result;
 use crate::memory::{Fields, HEADER_LEN, Kind, PageCopy, PageId, View};
 
 /// What compaction wants to know of a data page with rows.
-pub struct Tenancy {
+pub struct Occupancy {
     /// Its rows would take markedly less room elsewhere.
     pub is_sparse: bool,
     pub long_rows: Vec<Link>,
 }
 
-impl Tenancy {
+impl Occupancy {
     /// Gives `None` unless the page is a valid data page with rows.
     pub fn of(page: View<'_>) -> Option<Self> {
         let rows = data_page::row_count(page);

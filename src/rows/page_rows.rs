@@ -8,20 +8,20 @@ use crate::memory::{Kind, Memory, Owner, retry};
 
 /// A row that was in a page a moment ago.
 #[derive(Clone, Copy)]
-pub struct Occupant {
+pub struct PageRow {
     pub link: Link,
     /// The first overflow page of a long row.
     pub overflow_page: Option<u32>,
 }
 
 /// The owner and the rows of the page in `frame`, if that is a data page and nobody is changing it.
-pub fn occupants(memory: &Memory, frame: u32) -> Result<Option<(Owner, Vec<Occupant>)>> {
+pub fn rows_in_frame(memory: &Memory, frame: u32) -> Result<Option<(Owner, Vec<PageRow>)>> {
     let page = memory.try_read_frame(frame).filter(|page| Kind::Data.matches(page.view()));
     let Some(latch) = page.and_then(|page| page.try_latch()) else { return Ok(None) };
     let view = latch.view();
     let page_row = |item| {
         let next = Shape::read(view, data_page::row_offset(view, item)?).next;
-        Some(Occupant {
+        Some(PageRow {
             link: Link::bare(frame, item),
             overflow_page: (next != NO_PAGE).then_some(next),
         })
@@ -33,7 +33,7 @@ pub fn occupants(memory: &Memory, frame: u32) -> Result<Option<(Owner, Vec<Occup
     Ok(Some((Owner::of(view), rows)))
 }
 
-impl Occupant {
+impl PageRow {
     /// Appends the key of the row that has this page and item number now. Tells whether there is one.
     pub fn append_key(self, reader: Reader<'_>, out: &mut Vec<u8>) -> Result<bool> {
         let start = out.len();

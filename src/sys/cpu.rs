@@ -36,12 +36,12 @@ pub fn prefetch_to_write<T>(address: *const T) {
 /// Memory that is fetched a few lines at a time, between other work. A processor has room for only
 /// some twenty fetches, and waits or drops the rest when it is asked for a page at once.
 #[derive(Default)]
-pub struct Trickle {
+pub struct GradualPrefetch {
     next: usize,
     end: usize,
 }
 
-impl Trickle {
+impl GradualPrefetch {
     const LINES_AT_ONCE: usize = 3;
 
     /// The memory need not be mapped, now or later.

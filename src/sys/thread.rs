@@ -128,7 +128,7 @@ pub fn identity() -> u64 {
 }
 
 /// State that must be cleaned up when its thread ends.
-pub trait Remains: Sync + 'static {
+pub trait ThreadState: Sync + 'static {
     /// Runs on the thread as it ends.
     fn clean_up(&'static self);
 }
@@ -141,7 +141,7 @@ pub struct ExitHook<T> {
     state: PhantomData<fn(&T)>,
 }
 
-impl<T: Remains> ExitHook<T> {
+impl<T: ThreadState> ExitHook<T> {
     const NO_KEY: u64 = u64::MAX;
 
     pub const fn new() -> Self {

@@ -12,7 +12,7 @@ pub type Placement<'a> = dyn Fn(&[u8]) -> Option<u32> + 'a;
 
 /// The totals that an audit of a tree has counted.
 #[derive(Default)]
-pub struct Census {
+pub struct TreeTotals {
     pub entries: u64,
     /// The sum of the fingerprints of the expiry index entries that the tree's rows should have.
     pub expiry_entries: u64,
@@ -24,13 +24,14 @@ struct Walk<'w, 'a, L> {
     placement: &'w Placement<'w>,
     /// The last item in key order: its hash, its key, and whether it is an entry.
     last: Option<(u32, Vec<u8>, bool)>,
-    totals: Census,
+    totals: TreeTotals,
 }
 
 impl<'a, L: Layout> Tree<'a, L> {
     /// Claims the tree's pages and rows.
-    pub fn audit(self, audit: &mut Audit<'a>, placement: &Placement<'_>) -> Result<Census> {
-        let mut walk = Walk { tree: self, audit, placement, last: None, totals: Census::default() };
+    pub fn audit(self, audit: &mut Audit<'a>, placement: &Placement<'_>) -> Result<TreeTotals> {
+        let mut walk =
+            Walk { tree: self, audit, placement, last: None, totals: TreeTotals::default() };
         let outcome = walk.node(self.root, None);
         walk.audit.tolerate(outcome)?;
         Ok(walk.totals)
@@ -63,9 +64,9 @@ impl<L: Layout> Walk<'_, '_, L> {
 
     fn item(&mut self, index: u32, entry: &Entry<'_>, is_entry: bool) -> Result<()> {
         let reader = self.tree.reader;
-        let traits = entry.traits;
+        let attributes = entry.attributes;
         let mut key = entry.key.to_vec();
-        if let Some(link) = traits.link {
+        if let Some(link) = attributes.link {
             self.audit.claim_row(link)?;
             let timing = retry(|_| {
                 key.clear();
@@ -80,15 +81,19 @@ impl<L: Layout> Walk<'_, '_, L> {
                 let expiry_entry = ExpiryEntry::new(timing.due_ms, link).fingerprint();
                 self.totals.expiry_entries = self.totals.expiry_entries.wrapping_add(expiry_entry);
             }
-            if L::stored_key(reader.memory.page_size(), &key) != (entry.key, traits.is_truncated) {
+            if L::stored_key(reader.memory.page_size(), &key)
+                != (entry.key, attributes.is_truncated)
+            {
                 return Err(self.audit.fault(index, "a key differs from that of its row"));
             }
         }
-        if is_entry && (traits.is_placeholder || (self.placement)(&key) != Some(traits.hash)) {
+        if is_entry
+            && (attributes.is_placeholder || (self.placement)(&key) != Some(attributes.hash))
+        {
             return Err(self.audit.fault(index, "an entry does not belong there"));
         }
         // An entry may equal the separator before it.
-        let this = Some((traits.hash, key, is_entry));
+        let this = Some((attributes.hash, key, is_entry));
         if this <= self.last {
             self.audit.report(self.audit.fault(index, "its keys are out of order"))?;
         }

@@ -1,7 +1,7 @@
 //! Compaction: packing nodes, and moving nodes and rows to other pages. No other writer runs during a
 //! call, and each call leaves the tree consistent.
 
-use super::items::{Items, Traits};
+use super::items::{Attributes, Items};
 use super::node::{self, FIRST_CHILD, Layout, Location, Position, Probe};
 use super::write::TreeWriter;
 use super::{ExpiryEntry, Step};
@@ -12,13 +12,13 @@ use crate::rows::{Link, Timing};
 /// A walk over all nodes but the root, level by level from the leaves up. It holds no latch, and goes
 /// by child indexes, so it may miss or repeat a node if the tree changes between its steps.
 #[derive(Default)]
-pub struct Tour {
+pub struct NodeWalk {
     level: u8,
     /// The child to take in each node from the root down.
     children: Vec<usize>,
 }
 
-impl Tour {
+impl NodeWalk {
     fn advance(&mut self) {
         match self.children.last_mut() {
             Some(child) => *child += 1,
@@ -32,7 +32,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
     const GOAL: usize = if L::PACKS_TIGHT { 15 } else { 14 };
 
     /// The path to the walk's next node, or `None` at the end of the walk.
-    fn path_of(&self, walk: &mut Tour) -> Attempt<Option<Vec<Step<'a>>>> {
+    fn path_of(&self, walk: &mut NodeWalk) -> Attempt<Option<Vec<Step<'a>>>> {
         'again: loop {
             let mut node = self.tree.read_root()?;
             let mut path = Vec::<Step<'a>>::new();
@@ -61,7 +61,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
     }
 
     /// Fills the walk's next node from its right neighbour. Tells whether the walk goes on.
-    pub fn pack_next(&self, walk: &mut Tour) -> Result<bool> {
+    pub fn pack_next(&self, walk: &mut NodeWalk) -> Result<bool> {
         let goes_on = retry(|_| {
             let Some(path) = self.path_of(walk)? else { return Ok(false) };
             if !self.pack(&path)? {
@@ -115,7 +115,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
 
     /// Moves the walk's next node to a page below `limit`, unless it lies there. Tells whether the
     /// walk goes on. The walk ends early if no page below `limit` is free.
-    pub fn move_next(&self, walk: &mut Tour, limit: u32) -> Result<bool> {
+    pub fn move_next(&self, walk: &mut NodeWalk, limit: u32) -> Result<bool> {
         retry(|_| {
             let Some(step) = self.path_of(walk)?.and_then(|mut path| path.pop()) else {
                 return Ok(false);
@@ -153,10 +153,10 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
     }
 
     /// Changes an item's link or child. The item keeps its size.
-    fn update_item(node: &mut Edit<'_>, index: usize, change: impl FnOnce(&mut Traits)) {
+    fn update_item(node: &mut Edit<'_>, index: usize, change: impl FnOnce(&mut Attributes)) {
         let items = Items::of::<L>(node.view());
         let mut entry = items.get(L::items_before(node.view(), index));
-        change(&mut entry.traits);
+        change(&mut entry.attributes);
         let is_put = L::try_put(node, Position { index, is_found: true }, &entry);
         assert!(is_put, "an item that does not grow always fits");
     }
@@ -227,13 +227,13 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
 }
 
 /// The trees of one partition that can link to rows. There is at least one.
-pub struct Grove<'t, 'a, L> {
+pub struct PartitionTrees<'t, 'a, L> {
     pub trees: &'t [TreeWriter<'a, L>],
     /// Gives the hash that a key has in these trees.
     pub hash: &'t dyn Fn(&[u8]) -> u32,
 }
 
-impl<'a, L: Layout> Grove<'_, 'a, L> {
+impl<'a, L: Layout> PartitionTrees<'_, 'a, L> {
     /// Reads a row's key into `key`, and gives the tree that links to the row.
     fn tree_of(&self, row: Link, key: &mut Vec<u8>) -> Result<(&TreeWriter<'a, L>, Timing)> {
         let (last, others) = self.trees.split_last().expect("there is at least one tree");

@@ -19,7 +19,7 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use super::items::{Entry, Items, Traits};
+use super::items::{Attributes, Entry, Items};
 use super::node::{
     self, BODY, COUNT, FIRST_CHILD, Guess, Layout, LeafValue, Location, Position, Probe,
 };
@@ -118,11 +118,11 @@ impl Arrays {
     }
 
     #[inline]
-    fn set(self, node: &mut [u8], index: usize, traits: &Traits) {
-        let placeholder = if traits.is_placeholder { PLACEHOLDER } else { 0 };
-        node.set_u32(self.hash(index), traits.hash);
-        node.set_u64(self.link(index), traits.link.map_or(0, |link| link.0 | placeholder));
-        if let Some(child) = traits.child {
+    fn set(self, node: &mut [u8], index: usize, attributes: &Attributes) {
+        let placeholder = if attributes.is_placeholder { PLACEHOLDER } else { 0 };
+        node.set_u32(self.hash(index), attributes.hash);
+        node.set_u64(self.link(index), attributes.link.map_or(0, |link| link.0 | placeholder));
+        if let Some(child) = attributes.child {
             node.set_u64(self.child(index), child.0);
         }
     }
@@ -213,7 +213,7 @@ impl Arrays {
     /// Puts each entry as near as may be to where its hash points, and gives each gap the hash that
     /// points to it.
     fn spread(self, leaf: &mut [u8], items: &Items, range: Range<usize>) {
-        let hash_of = |index: usize| items.get(index).traits.hash;
+        let hash_of = |index: usize| items.get(index).attributes.hash;
         let (lowest, highest) = match range.len() {
             ..WINDOW => (0, u32::MAX),
             _ => (hash_of(range.start), hash_of(range.end - 1)),
@@ -228,7 +228,7 @@ impl Arrays {
             let slot_end = lowest.saturating_add((((slot as u64 + 1) * step) >> 16) as u32);
             let must_fill = range.end - next == self.slots - slot;
             if next < range.end && (hash_of(next) <= slot_end || must_fill) {
-                self.set(leaf, slot, &items.get(next).traits);
+                self.set(leaf, slot, &items.get(next).attributes);
                 (last_hash, next) = (hash_of(next), next + 1);
             } else {
                 leaf.set_u32(self.hash(slot), own.max(last_hash));
@@ -255,8 +255,9 @@ impl Layout for HashOrder {
     }
 
     fn separator<'a>(left: &Entry<'_>, right: &Entry<'a>) -> Option<Entry<'a>> {
-        let traits = Traits { hash: right.traits.hash, ..Traits::default() };
-        (left.traits.hash != traits.hash).then_some(Entry { traits, ..Entry::default() })
+        let attributes = Attributes { hash: right.attributes.hash, ..Attributes::default() };
+        (left.attributes.hash != attributes.hash)
+            .then_some(Entry { attributes, ..Entry::default() })
     }
 
     #[inline(always)]
@@ -353,12 +354,12 @@ impl Layout for HashOrder {
         let slot = match position.is_found {
             true => Some(position.index),
             false if count < arrays.capacity() => {
-                arrays.open_slot(node, position.index, entry.traits.hash)
+                arrays.open_slot(node, position.index, entry.attributes.hash)
             }
             false => None,
         };
         let Some(slot) = slot else { return false };
-        arrays.set(node, slot, &entry.traits);
+        arrays.set(node, slot, &entry.attributes);
         arrays.set_count(node, count + usize::from(!position.is_found));
         true
     }
@@ -379,7 +380,7 @@ impl Layout for HashOrder {
         let arrays = Arrays::of(node);
         for index in (0..arrays.end(node)).filter(|&slot| !arrays.is_gap(node, slot)) {
             let link = arrays.link_at(node, index);
-            let traits = Traits {
+            let attributes = Attributes {
                 hash: node.u32(arrays.hash(index)),
                 link,
                 child: (!arrays.is_leaf).then(|| PageId(node.u64(arrays.child(index)))),
@@ -387,7 +388,7 @@ impl Layout for HashOrder {
                 is_placeholder: node.u64(arrays.link(index)) & PLACEHOLDER != 0,
                 padding: 0,
             };
-            items.adopt(0, 0, traits);
+            items.adopt(0, 0, attributes);
         }
     }
 
@@ -408,7 +409,7 @@ impl Layout for HashOrder {
         }
         node[arrays.hash(count)..arrays.hash(arrays.slots)].fill(u8::MAX);
         for (index, entry) in items.entries(range).enumerate() {
-            arrays.set(node, index, &entry.traits);
+            arrays.set(node, index, &entry.attributes);
         }
         arrays.set_count(node, count);
     }

@@ -12,7 +12,7 @@ const SHORT_COPY: usize = 16;
 
 /// What an item has beside its bytes.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Traits {
+pub struct Attributes {
     pub hash: u32,
     pub link: Option<Link>,
     /// In an inner node, the child after the separator.
@@ -32,7 +32,7 @@ pub struct Entry<'a> {
     pub key: &'a [u8],
     /// Empty if the item links to a row.
     pub value: &'a [u8],
-    pub traits: Traits,
+    pub attributes: Attributes,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -40,7 +40,7 @@ struct Record {
     at: u32,
     key_len: u16,
     value_len: u16,
-    traits: Traits,
+    attributes: Attributes,
 }
 
 /// The decoded items of one or two nodes. Their memory is [`Scratch`], so a write that is in the WAL
@@ -105,20 +105,20 @@ impl Items {
 
     /// Adds an item whose key and value are the last of the bytes.
     #[inline]
-    pub fn adopt(&mut self, key_len: usize, value_len: usize, traits: Traits) {
+    pub fn adopt(&mut self, key_len: usize, value_len: usize, attributes: Attributes) {
         let at = (self.bytes_len - key_len - value_len) as u32;
         self.records.push(Record {
             at,
             key_len: key_len as u16,
             value_len: value_len as u16,
-            traits,
+            attributes,
         });
     }
 
     pub fn push(&mut self, entry: &Entry<'_>) {
         self.push_bytes(entry.key);
         self.push_bytes(entry.value);
-        self.adopt(entry.key.len(), entry.value.len(), entry.traits);
+        self.adopt(entry.key.len(), entry.value.len(), entry.attributes);
     }
 
     /// Inserts or replaces.
@@ -145,9 +145,9 @@ impl Items {
 
     #[inline]
     pub fn get(&self, index: usize) -> Entry<'_> {
-        let Record { at, key_len, value_len, traits } = self.records[index];
+        let Record { at, key_len, value_len, attributes } = self.records[index];
         let (key, rest) = self.bytes[at as usize..].split_at(key_len.into());
-        Entry { key, value: &rest[..value_len.into()], traits }
+        Entry { key, value: &rest[..value_len.into()], attributes }
     }
 
     pub fn entries(&self, range: Range<usize>) -> impl Iterator<Item = Entry<'_>> {
@@ -156,7 +156,7 @@ impl Items {
 
     /// The child before item `index`.
     pub fn child_before(&self, index: usize) -> PageId {
-        let before = index.checked_sub(1).and_then(|before| self.records[before].traits.child);
+        let before = index.checked_sub(1).and_then(|before| self.records[before].attributes.child);
         before.unwrap_or(self.first_child)
     }
 

@@ -83,7 +83,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         if items.level > 0 {
             let separators = Items::of::<L>(parent.view());
             let mut separator = separators.get(index);
-            separator.traits.child = Some(L::child(right.view(), 0));
+            separator.attributes.child = Some(L::child(right.view(), 0));
             items.push(&separator);
         } else {
             dropped_row = L::separator_row(parent.view(), index);

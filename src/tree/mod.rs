@@ -28,8 +28,8 @@ mod write;
 
 use std::marker::PhantomData;
 
-pub use audit::Census;
-pub use compact::{Grove, Tour};
+pub use audit::TreeTotals;
+pub use compact::{NodeWalk, PartitionTrees};
 pub use expiry_index::{ExpiryEntry, ExpiryIndex};
 pub use hash_node::HashOrder;
 pub use key_node::KeyOrder;

@@ -88,7 +88,7 @@ impl<'a, L: Layout> Rescue<'a, L> {
         // A separator that is cut short, or is a hash, bounds no keys.
         let bound = |at: usize| {
             let separator = (at < items.len() && L::KIND == Kind::KeyNode).then(|| items.get(at));
-            separator.filter(|it| !it.traits.is_truncated).map(|it| it.key)
+            separator.filter(|it| !it.attributes.is_truncated).map(|it| it.key)
         };
         (0..=items.len()).try_for_each(|at| {
             let span = (at.checked_sub(1).and_then(bound).or(span.0), bound(at).or(span.1));
@@ -98,8 +98,8 @@ impl<'a, L: Layout> Rescue<'a, L> {
 
     /// Takes the entries of a leaf, or notes the rows of an inner node.
     fn take(&mut self, items: &Items, is_orphan: bool) -> Result<()> {
-        for entry in items.entries(0..items.len()).filter(|it| !it.traits.is_placeholder) {
-            match entry.traits.link {
+        for entry in items.entries(0..items.len()).filter(|it| !it.attributes.is_placeholder) {
+            match entry.attributes.link {
                 Some(link) if items.level > 0 => _ = self.skipped_rows.insert(row_id(link)),
                 Some(link) => self.follow(link, &entry, is_orphan)?,
                 None if items.level > 0 => {}
@@ -112,7 +112,7 @@ impl<'a, L: Layout> Rescue<'a, L> {
     }
 
     fn follow(&mut self, link: Link, entry: &Entry<'_>, is_orphan: bool) -> Result<()> {
-        let key = (!entry.traits.is_truncated).then_some(entry.key);
+        let key = (!entry.attributes.is_truncated).then_some(entry.key);
         let row = match self.pages.get_as(link.index(), Kind::Data) {
             Ok(head) => self.read_row(head.view(), link, key)?,
             Err(cause) => {
@@ -195,7 +195,7 @@ fn row_id(link: Link) -> (u32, u8) {
 
 fn has_only_expiry_entries(items: &Items) -> bool {
     let is_expiry_entry = |entry: Entry<'_>| {
-        entry.traits.link.is_none()
+        entry.attributes.link.is_none()
             && entry.value.is_empty()
             && ExpiryEntry::from_key(entry.key).is_some()
     };
@@ -231,16 +231,16 @@ pub enum DecodedKey {
 pub fn decode_node<L: Layout>(node: View<'_>) -> DecodedNode {
     let items = Items::of::<L>(node);
     let is_leaf = items.level == 0;
-    let decode_item = |Entry { key, value, traits }| DecodedItem {
+    let decode_item = |Entry { key, value, attributes }| DecodedItem {
         key: match L::KIND {
             Kind::KeyNode => {
-                DecodedKey::Bytes { bytes: key.to_vec(), is_truncated: traits.is_truncated }
+                DecodedKey::Bytes { bytes: key.to_vec(), is_truncated: attributes.is_truncated }
             }
-            _ => DecodedKey::Hash(traits.hash),
+            _ => DecodedKey::Hash(attributes.hash),
         },
-        value: (is_leaf && traits.link.is_none()).then(|| value.to_vec()),
-        row: traits.link,
-        child: traits.child.map(|child| child.index()),
+        value: (is_leaf && attributes.link.is_none()).then(|| value.to_vec()),
+        row: attributes.link,
+        child: attributes.child.map(|child| child.index()),
     };
     DecodedNode {
         level: items.level,

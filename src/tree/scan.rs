@@ -10,7 +10,7 @@ use super::node::{self, Layout, LeafValue, Location, Probe};
 use super::{Path, Step, Tree};
 use crate::error::{Error, Result, reserve};
 use crate::memory::{Attempt, Page, Upcoming, damage, retry};
-use crate::sys::cpu::Trickle;
+use crate::sys::cpu::GradualPrefetch;
 
 /// How many entries ahead a row is fetched.
 const ROWS_AHEAD: usize = 8;
@@ -26,7 +26,7 @@ pub struct Batch {
     /// The earliest deadline among the entries. Entries that have expired are copied too.
     pub first_deadline_ms: Option<u64>,
     /// The next leaf, to be prefetched while the entries are used.
-    pub next_leaf: Trickle,
+    pub next_leaf: GradualPrefetch,
 }
 
 #[derive(Clone, Copy)]

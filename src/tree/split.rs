@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::Step;
-use super::items::{Entry, Items, Traits};
+use super::items::{Attributes, Entry, Items};
 use super::node::{self, Layout, Position};
 use super::write::TreeWriter;
 use crate::allocator::Scratch;
@@ -203,20 +203,21 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         let next = items.get(at);
         let short =
             if items.level > 0 { Some(next) } else { L::separator(&items.get(at - 1), &next) };
-        let mut separator = match (short, next.traits.link) {
+        let mut separator = match (short, next.attributes.link) {
             (Some(separator), _) => separator,
             (None, Some(row)) => {
                 new_row = Some(self.copy_key(latched, row)?);
-                let Traits { hash, is_truncated, .. } = next.traits;
-                let traits = Traits { hash, is_truncated, link: new_row, ..Traits::default() };
-                Entry { key: next.key, value: &[], traits }
+                let Attributes { hash, is_truncated, .. } = next.attributes;
+                let attributes =
+                    Attributes { hash, is_truncated, link: new_row, ..Attributes::default() };
+                Entry { key: next.key, value: &[], attributes }
             }
             (None, None) => {
                 let (index, owner) = (latched.id().index(), Owner::of(latched.view()));
                 return Err(damaged(index, owner, "its keys are out of order").into());
             }
         };
-        separator.traits.child = Some(right);
+        separator.attributes.child = Some(right);
         keep(&separator).inspect_err(|_| {
             if let Some(row) = new_row {
                 self.rows.remove(row);

@@ -4,7 +4,7 @@
 //! [`Plan`], and apply it. No reader sees anything before the last stage.
 
 use super::expiry_index::{ExpiryEntry, ExpiryIndex};
-use super::items::{Entry, Items, Traits};
+use super::items::{Attributes, Entry, Items};
 use super::node::{self, Layout, LeafValue, Location, Position, Probe};
 use super::{Origin, Tree};
 use crate::error::{self, Result};
@@ -209,8 +209,9 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
     #[inline]
     fn entry<'e>(&self, probe: Probe<'e>, value: &'e [u8], link: Option<Link>) -> Entry<'e> {
         let (key, is_truncated) = L::stored_key(self.page_size(), probe.key);
-        let traits = Traits { hash: probe.hash, link, is_truncated, ..Traits::default() };
-        Entry { key, value: if link.is_some() { &[] } else { value }, traits }
+        let attributes =
+            Attributes { hash: probe.hash, link, is_truncated, ..Attributes::default() };
+        Entry { key, value: if link.is_some() { &[] } else { value }, attributes }
     }
 
     /// Makes the put visible. A failure changes nothing, and the plan can still be abandoned.
@@ -278,7 +279,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         };
         let Some(old) = spot.old else {
             let mut placeholder = self.entry(probe, value, link);
-            placeholder.traits.is_placeholder = true;
+            placeholder.attributes.is_placeholder = true;
             return self.set(spot, probe, &placeholder);
         };
         if needed <= old.room {
@@ -294,7 +295,7 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
             }
         };
         let mut padded = self.entry(probe, &old_value, spot.old_link());
-        padded.traits.padding = (needed - old_len).max(2) as u16;
+        padded.attributes.padding = (needed - old_len).max(2) as u16;
         self.set(spot, probe, &padded)
     }
 

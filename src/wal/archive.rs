@@ -77,14 +77,14 @@ impl Archive {
         Ok(archive)
     }
 
-    /// Archives a released segment of the WAL `log_id`. Adds to `unwanted` the segments that are of
+    /// Archives a released segment of the WAL `wal_id`. Adds to `unwanted` the segments that are of
     /// no more use, under their names in the WAL: those that were pushed out of the archive, or else
     /// `released` itself. It fails only for lack of descriptors or memory, and the segment must then
     /// be offered again.
     pub fn add(
         &mut self,
         released: Sealed,
-        log_id: u64,
+        wal_id: u64,
         health: &WalHealth,
         unwanted: &mut Vec<Sealed>,
     ) -> Result<()> {
@@ -93,7 +93,7 @@ impl Archive {
             unwanted.push(released);
             return Ok(());
         }
-        match self.try_add(released.index, log_id, health, unwanted) {
+        match self.try_add(released.index, wal_id, health, unwanted) {
             Ok(true) => return Ok(()),
             Ok(false) => {}
             Err(error) if error.kind() == ErrorKind::OutOfMemory => return Err(error),
@@ -107,12 +107,12 @@ impl Archive {
     fn try_add(
         &mut self,
         index: u64,
-        log_id: u64,
+        wal_id: u64,
         health: &WalHealth,
         unwanted: &mut Vec<Sealed>,
     ) -> Result<bool> {
         let Segment { header, file } = Segment::open(&*self.disk, index)?;
-        if header.log_id != log_id {
+        if header.wal_id != wal_id {
             let path = self.disk.path(&segment::name(index));
             return Err(Error::corrupted(format_args!("{path:?} is a segment of another log")));
         }

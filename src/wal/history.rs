@@ -37,7 +37,7 @@ impl Lsn {
 
 pub struct History {
     disk: Arc<dyn Disk>,
-    log_id: u64,
+    wal_id: u64,
     reader: Option<SegmentReader>,
     /// Where the next frame is.
     cursor: Lsn,
@@ -48,11 +48,11 @@ pub struct History {
 }
 
 impl History {
-    pub(super) fn new(disk: Arc<dyn Disk>, log_id: u64) -> Self {
+    pub(super) fn new(disk: Arc<dyn Disk>, wal_id: u64) -> Self {
         let (cursor, until) = Default::default();
         Self {
             disk,
-            log_id,
+            wal_id,
             reader: None,
             cursor,
             until,
@@ -90,7 +90,7 @@ impl History {
             if at >= self.until && first_fragment.is_none() {
                 return Ok(None);
             }
-            let reader = Self::reader_of(&mut self.reader, &*self.disk, self.log_id, at.index())?;
+            let reader = Self::reader_of(&mut self.reader, &*self.disk, self.wal_id, at.index())?;
             reader.read_len = self.read_len;
             let frame = reader.frame_at(at.offset())?.ok_or_else(|| no_record(at))?;
             self.cursor = match frame.kind {
@@ -128,17 +128,17 @@ impl History {
     fn reader_of<'r>(
         reader: &'r mut Option<SegmentReader>,
         disk: &dyn Disk,
-        log_id: u64,
+        wal_id: u64,
         index: u64,
     ) -> Result<&'r mut SegmentReader> {
         match reader {
             Some(reader) => {
                 if reader.segment().header.index != index {
-                    reader.switch_to(open(disk, log_id, index)?);
+                    reader.switch_to(open(disk, wal_id, index)?);
                 }
                 Ok(reader)
             }
-            None => Ok(reader.insert(SegmentReader::new(open(disk, log_id, index)?))),
+            None => Ok(reader.insert(SegmentReader::new(open(disk, wal_id, index)?))),
         }
     }
 }
@@ -149,11 +149,11 @@ fn no_record(at: Lsn) -> Error {
 }
 
 /// Tries the live name first and then the archived name, so that a rename meanwhile is not missed.
-fn open(disk: &dyn Disk, log_id: u64, index: u64) -> Result<Segment> {
+fn open(disk: &dyn Disk, wal_id: u64, index: u64) -> Result<Segment> {
     for name in [segment::name(index), archive::name(index)] {
         if let Some(file) = disk.open(&name)? {
             let segment = Segment::check(file, &disk.path(&name), index)?;
-            if segment.header.log_id == log_id {
+            if segment.header.wal_id == wal_id {
                 return Ok(segment);
             }
         }

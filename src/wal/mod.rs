@@ -44,7 +44,7 @@ pub use self::replay::{Replay, Replayed};
 use self::segment::Header;
 pub use self::segment::indexes_after;
 #[cfg(feature = "cli")]
-pub use self::walk::{Segments, Sight, Visitor};
+pub use self::walk::{Segments, Visitor, WalItem};
 use crate::disk::Disk;
 use crate::error::Result;
 

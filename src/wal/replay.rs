@@ -228,9 +228,9 @@ impl Replay {
 
     /// A segment is durable before an `End` leads to it, so any fault in it is damage.
     fn enter_next_segment(&mut self) -> Result<()> {
-        let Header { log_id, index, size, .. } = *self.header();
+        let Header { wal_id, index, size, .. } = *self.header();
         let next = Segment::open(&*self.disk, index + 1)?;
-        if next.header.log_id != log_id || next.header.index > segment::MAX_INDEX {
+        if next.header.wal_id != wal_id || next.header.index > segment::MAX_INDEX {
             let path = self.disk.path(&segment::name(index + 1));
             return Err(Error::corrupted(format_args!("{path:?} is a segment of another log")));
         }
@@ -247,7 +247,7 @@ impl Replay {
         let mut later = self.later_indexes();
         while !is_damage && let Some(index) = later.next() {
             is_damage = match Segment::open(&*self.disk, index) {
-                Ok(segment) if segment.header.log_id != self.header().log_id => false,
+                Ok(segment) if segment.header.wal_id != self.header().wal_id => false,
                 Ok(segment) => SegmentReader::new(segment).has_mark_past(Header::LEN, end)?,
                 // A crash caught the segment while it was being prepared.
                 Err(error) if error.kind() == ErrorKind::Corrupted => false,

@@ -71,7 +71,7 @@ fn random() -> u64 {
 #[derive(Clone, Copy, Debug)]
 pub struct Header {
     /// Identifies the WAL, and is equal in all segments of one WAL.
-    pub log_id: u64,
+    pub wal_id: u64,
     pub index: u64,
     /// New for each use of a file, which voids the frames that it held before.
     pub salt: u64,
@@ -86,8 +86,8 @@ impl Header {
         Self::new(random(), 1, MIN_SIZE)
     }
 
-    pub fn new(log_id: u64, index: u64, size: usize) -> Self {
-        Self { log_id, index, salt: random(), size }
+    pub fn new(wal_id: u64, index: u64, size: usize) -> Self {
+        Self { wal_id, index, salt: random(), size }
     }
 
     pub fn read(file: &dyn File, path: &Path) -> Result<Self> {
@@ -95,8 +95,8 @@ impl Header {
         let mut bytes = [0; 512];
         let len = file.read_at(0, &mut bytes)?;
         FORMAT.decode(path, &bytes[..len], |body| {
-            let (log_id, index, salt) = (body.u64()?, body.u64()?, body.u64()?);
-            Ok(Self { log_id, index, salt, size: body.u32()? as usize })
+            let (wal_id, index, salt) = (body.u64()?, body.u64()?, body.u64()?);
+            Ok(Self { wal_id, index, salt, size: body.u32()? as usize })
         })
     }
 
@@ -104,7 +104,7 @@ impl Header {
     pub fn format(&self, file: &dyn File) -> Result<()> {
         file.allocate(self.size as u64)?;
         let bytes = FORMAT.encode(|body| {
-            body.u64(self.log_id).u64(self.index).u64(self.salt).u32(self.size as u32);
+            body.u64(self.wal_id).u64(self.index).u64(self.salt).u32(self.size as u32);
         });
         file.write_at(0, &bytes)
     }

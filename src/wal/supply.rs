@@ -87,7 +87,7 @@ pub struct Supply {
     health: Arc<WalHealth>,
     is_mapped: bool,
     has_archive: bool,
-    log_id: u64,
+    wal_id: u64,
     /// Held during the archive's I/O, and taken before `stock`.
     archive: Mutex<Archive>,
     /// A copy of the archive's size, for callers that cannot wait for its I/O.
@@ -123,7 +123,7 @@ impl Supply {
             health,
             is_mapped: config.mapped,
             has_archive: config.archive_bytes > 0,
-            log_id: last.log_id,
+            wal_id: last.wal_id,
             archived_bytes: AtomicU64::new(archive.bytes()),
             archive: Mutex::new(archive),
             stock: Mutex::new(stock),
@@ -275,7 +275,7 @@ impl Supply {
     }
 
     pub fn history(&self) -> History {
-        History::new(self.disk.clone(), self.log_id)
+        History::new(self.disk.clone(), self.wal_id)
     }
 
     pub fn has_archive(&self) -> bool {
@@ -314,7 +314,7 @@ impl Supply {
         let next = || self.stock.lock().released.pop_front();
         while let Some(released) = next() {
             let mut unwanted = Vec::new();
-            let added = archive.add(released, self.log_id, &self.health, &mut unwanted);
+            let added = archive.add(released, self.wal_id, &self.health, &mut unwanted);
             self.archived_bytes.store(archive.bytes(), Ordering::Relaxed);
             outcome = outcome.and(self.recycle(unwanted));
             if let Err(shortage) = added {
@@ -443,7 +443,7 @@ impl Supply {
         let stale = mem::take(&mut stock.stale);
         let spare = stock.spares.pop();
         let size = if spare.is_some() { stock.full_size } else { size };
-        let header = Header::new(self.log_id, stock.next_index, size);
+        let header = Header::new(self.wal_id, stock.next_index, size);
         let stays_open = stock.ready.len() < AHEAD;
         let skips_mapping = self.is_mapped && stock.expects_long_frames;
         stock.is_preparing = true;

@@ -20,7 +20,7 @@ const SEARCH_BYTES: usize = 128 * MAX_SIZE;
 const SHORT_FRAME_LEN: usize = 1 << 10;
 
 /// What a walk finds at an LSN. A record that spans segments has the LSN of its last fragment.
-pub enum Sight<'a> {
+pub enum WalItem<'a> {
     Record(&'a [u8]),
     /// A sync mark: the WAL was synced up to this LSN.
     Mark(Lsn),
@@ -29,7 +29,7 @@ pub enum Sight<'a> {
     Damage(Error),
 }
 
-pub type Visitor<'a> = dyn FnMut(Lsn, Sight<'_>) -> Result<()> + 'a;
+pub type Visitor<'a> = dyn FnMut(Lsn, WalItem<'_>) -> Result<()> + 'a;
 
 /// The segments of a directory.
 pub struct Segments<'a> {
@@ -67,7 +67,7 @@ impl<'a> Segments<'a> {
     /// Calls `visit` for each item from `from` on. Damage does not end the walk, but an error of
     /// `visit` does.
     pub fn walk(&self, from: Lsn, visit: &mut Visitor<'_>) -> Result<()> {
-        let mut walk = Walk { segments: self, visit, log_id: None, synced: None, fragments: None };
+        let mut walk = Walk { segments: self, visit, wal_id: None, synced: None, fragments: None };
         let mut next = Some(from);
         while let Some(at) = next {
             next = walk.segment(at)?;
@@ -84,14 +84,14 @@ impl<'a> Segments<'a> {
     }
 
     /// A segment that is truncated opens too, and its fault is returned beside the reader.
-    fn open(&self, index: u64, log_id: Option<u64>) -> Result<(SegmentReader, Option<Error>)> {
+    fn open(&self, index: u64, wal_id: Option<u64>) -> Result<(SegmentReader, Option<Error>)> {
         let name = self.name(index);
         let disk = self.disk;
         let path = disk.path(&name);
         let file = disk.open(&name)?.map_or_else(|| segment::open_file(disk, index), Ok)?;
         let mut header = Header::read(&*file, &path)?;
         let len = file.len()?;
-        if header.index != index || log_id.is_some_and(|id| id != header.log_id) {
+        if header.index != index || wal_id.is_some_and(|id| id != header.wal_id) {
             return Err(Error::corrupted(format_args!("{path:?} holds another segment")));
         }
         let size = header.size.min(MAX_SIZE);
@@ -105,7 +105,7 @@ impl<'a> Segments<'a> {
 struct Walk<'w, 'v> {
     segments: &'w Segments<'w>,
     visit: &'w mut Visitor<'v>,
-    log_id: Option<u64>,
+    wal_id: Option<u64>,
     /// How far the sync marks say that the WAL was synced. It is looked up at the first gap.
     synced: Option<Lsn>,
     /// The beginning of a record that spans segments.
@@ -118,11 +118,11 @@ impl Walk<'_, '_> {
         let segments = self.segments;
         let index = at.index();
         let later = segments.after(index).next().map(|it| Lsn::new(it, Header::LEN));
-        let (mut reader, cut) = match segments.open(index, self.log_id) {
+        let (mut reader, cut) = match segments.open(index, self.wal_id) {
             Ok(opened) => opened,
             Err(fault) => return self.damage(at, fault).map(|()| later),
         };
-        self.log_id = Some(reader.segment().header.log_id);
+        self.wal_id = Some(reader.segment().header.wal_id);
         let mut allowance = SEARCH_BYTES;
         loop {
             let frame = match reader.frame_at(at.offset()) {
@@ -159,8 +159,8 @@ impl Walk<'_, '_> {
         match frame.kind {
             Kind::Whole => self.fragments = None,
             Kind::First => self.fragments = Some(Vec::new()),
-            Kind::Mark => return (self.visit)(at, Sight::Mark(reader.marked(frame))),
-            Kind::Closed => return (self.visit)(at, Sight::Closed),
+            Kind::Mark => return (self.visit)(at, WalItem::Mark(reader.marked(frame))),
+            Kind::Closed => return (self.visit)(at, WalItem::Closed),
             Kind::Middle | Kind::Last | Kind::End => {}
         }
         self.fragments.take_if(|record| record.len() + payload.len() > MAX_RECORD_LEN);
@@ -169,8 +169,8 @@ impl Walk<'_, '_> {
             record.extend_from_slice(payload);
         }
         match self.fragments.take_if(|_| frame.kind == Kind::Last) {
-            Some(record) => (self.visit)(at, Sight::Record(&record)),
-            None if frame.kind == Kind::Whole => (self.visit)(at, Sight::Record(payload)),
+            Some(record) => (self.visit)(at, WalItem::Record(&record)),
+            None if frame.kind == Kind::Whole => (self.visit)(at, WalItem::Record(payload)),
             None => Ok(()),
         }
     }
@@ -178,9 +178,9 @@ impl Walk<'_, '_> {
     /// `reader` has the segment of `at`. An unreadable segment counts as synced, since it may have had
     /// any sync mark.
     fn is_synced_past(&mut self, at: Lsn, reader: &mut SegmentReader) -> bool {
-        let (segments, log_id) = (self.segments, self.log_id);
+        let (segments, wal_id) = (self.segments, self.wal_id);
         let find = || {
-            let later = segments.after(at.index()).filter_map(|it| segments.open(it, log_id).ok());
+            let later = segments.after(at.index()).filter_map(|it| segments.open(it, wal_id).ok());
             let marks = later.map(|(mut later, _)| furthest_mark(&mut later, Header::LEN));
             let marks = marks.chain([furthest_mark(reader, at.offset())]);
             marks.map(|mark| mark.unwrap_or(Lsn(u64::MAX))).fold(at, Ord::max)
@@ -199,7 +199,7 @@ impl Walk<'_, '_> {
 
     fn damage(&mut self, at: Lsn, fault: Error) -> Result<()> {
         self.fragments = None;
-        (self.visit)(at, Sight::Damage(fault))
+        (self.visit)(at, WalItem::Damage(fault))
     }
 }
 

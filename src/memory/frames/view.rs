@@ -147,8 +147,8 @@ pub struct Upcoming(pub(super) *const u8);
 impl Upcoming {
     /// Leaves the fetching of the page to the caller, a little at a time.
     #[inline]
-    pub fn trickle(self, page_size: usize) -> cpu::Trickle {
-        cpu::Trickle::new(self.0, page_size)
+    pub fn trickle(self, page_size: usize) -> cpu::GradualPrefetch {
+        cpu::GradualPrefetch::new(self.0, page_size)
     }
 
     /// Prefetches `lines` cache lines from `at`. Any arguments are harmless.

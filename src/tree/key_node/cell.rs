@@ -19,8 +19,10 @@ pub const PLACEHOLDER: usize = 0x4000;
 const PADDED: usize = 0x8000;
 
 #[inline]
-fn body_len(Entry { value, traits, .. }: &Entry<'_>) -> usize {
-    usize::from(traits.link.is_some()) * WORD_LEN + value.len() + usize::from(traits.padding)
+fn body_len(Entry { value, attributes, .. }: &Entry<'_>) -> usize {
+    usize::from(attributes.link.is_some()) * WORD_LEN
+        + value.len()
+        + usize::from(attributes.padding)
 }
 
 #[inline]
@@ -31,30 +33,30 @@ pub fn cell_len(entry: &Entry<'_>, prefix_len: usize) -> usize {
 /// Writes an item's slot at `slot`, and its cell at `at`.
 #[inline]
 pub fn write_item(node: &mut [u8], prefix_len: usize, slot: usize, at: usize, entry: &Entry<'_>) {
-    let (suffix, traits) = (&entry.key[prefix_len..], entry.traits);
+    let (suffix, attributes) = (&entry.key[prefix_len..], entry.attributes);
     node.set_u64(
         slot,
         u64::from(head_of(suffix)) | (at as u64) << 32 | (suffix.len() as u64) << 48,
     );
-    if let Some(child) = traits.child {
+    if let Some(child) = attributes.child {
         node.set_u64(slot + SLOT_LEN, child.0);
     }
     let flag = |is_set: bool, flag: usize| if is_set { flag } else { 0 };
-    let flags = flag(traits.link.is_some(), LINKED)
-        | flag(traits.is_truncated, TRUNCATED)
-        | flag(traits.is_placeholder, PLACEHOLDER)
-        | flag(traits.padding > 0, PADDED);
+    let flags = flag(attributes.link.is_some(), LINKED)
+        | flag(attributes.is_truncated, TRUNCATED)
+        | flag(attributes.is_placeholder, PLACEHOLDER)
+        | flag(attributes.padding > 0, PADDED);
     node.set_short(at, flags | body_len(entry));
     node.set(at + CELL_HEADER, suffix);
     let mut at = at + CELL_HEADER + suffix.len();
-    if let Some(link) = traits.link {
+    if let Some(link) = attributes.link {
         node.set_u64(at, link.0);
         at += WORD_LEN;
     }
     node.set(at, entry.value);
-    if traits.padding > 0 {
-        debug_assert!(traits.padding >= 2, "padding ends in its length");
-        let padding = usize::from(traits.padding);
+    if attributes.padding > 0 {
+        debug_assert!(attributes.padding >= 2, "padding ends in its length");
+        let padding = usize::from(attributes.padding);
         node.set_short(at + entry.value.len() + padding - 2, padding);
     }
 }

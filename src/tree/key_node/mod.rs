@@ -25,7 +25,7 @@ use self::cell::{
 };
 use self::search::Rough;
 use self::slots::{FIRST_SLOTS, GUIDES, SLOT_LEN, Slots, head_of};
-use super::items::{Entry, Items, Traits};
+use super::items::{Attributes, Entry, Items};
 use super::node::{self, BODY, FIRST_CHILD, Guess, Layout, LeafValue, Location, Position, Probe};
 use crate::error::Result;
 use crate::memory::{Attempt, Edit, Fields, Kind, Page, PageId, Upcoming, View};
@@ -213,7 +213,7 @@ impl Layout for KeyOrder {
             let cell = Cell::read(node, index);
             let value_len = if is_leaf && !cell.has(LINKED) { cell.content_len() } else { 0 };
             let key_len = cell.copy(value_len, items);
-            let traits = Traits {
+            let attributes = Attributes {
                 hash: 0,
                 link: cell.has(LINKED).then(|| cell.link()),
                 child: (!is_leaf).then(|| Self::child(node, index + 1)),
@@ -221,13 +221,13 @@ impl Layout for KeyOrder {
                 is_placeholder: cell.has(PLACEHOLDER),
                 padding: cell.padding() as u16,
             };
-            items.adopt(key_len, value_len, traits);
+            items.adopt(key_len, value_len, attributes);
         }
     }
 
     #[inline]
     fn weight(entry: &Entry<'_>) -> usize {
-        SLOT_LEN + usize::from(entry.traits.child.is_some()) * WORD_LEN + cell_len(entry, 0)
+        SLOT_LEN + usize::from(entry.attributes.child.is_some()) * WORD_LEN + cell_len(entry, 0)
     }
 
     fn fits(page_size: usize, items: &Items, range: Range<usize>) -> bool {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::discard::{discard_cache, with_discard_session};
 use crate::checkpoint::Exclusive;
 use crate::engine::page::state::{Cache, Region, Settings, record};
-use crate::engine::page::write::{Change, Session, apply_one, with_room_exclusively};
+use crate::engine::page::write::{Mutation, Session, apply_one, with_room_exclusively};
 use crate::error::{Error, ErrorKind, Result};
 use crate::indexing::Table;
 use crate::locks::Owner;
@@ -58,7 +58,7 @@ pub fn create_cache(
             session,
             stored,
             stored.probe(name.as_bytes()),
-            Change::Put(Value::without_expiry(&settings)),
+            Mutation::Put(Value::without_expiry(&settings)),
         )
     })?;
     region.catalog.register(name.as_bytes(), &settings)
@@ -78,7 +78,7 @@ pub fn drop_cache_locked(
     let region = session.region;
     let Some(cache) = region.catalog.by_name(name) else { return Ok(false) };
     let stored = &region.catalog.stored;
-    apply_one(session, stored, stored.probe(name.as_bytes()), Change::Remove)?;
+    apply_one(session, stored, stored.probe(name.as_bytes()), Mutation::Remove)?;
     cache.fence(Some(Error::new(ErrorKind::Closed, format_args!("cache {name:?} was dropped"))));
     region.catalog.unregister(exclusive, &cache);
     discard_cache(region, exclusive, &cache);

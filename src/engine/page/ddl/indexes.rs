@@ -15,7 +15,7 @@ use crate::checkpoint::Exclusive;
 use crate::engine::page::read::{Cursor, check_unique, stored_row};
 use crate::engine::page::state::{Cache, Region};
 use crate::engine::page::write::{
-    Change, Session, apply_one, index_root_for_write, index_tree, remove_if_expired,
+    Mutation, Session, apply_one, index_root_for_write, index_tree, remove_if_expired,
     with_locked_key,
 };
 use crate::error::Result;
@@ -132,7 +132,7 @@ fn store_table(
             session,
             stored,
             stored.probe(cache.name.as_bytes()),
-            Change::Put(Value::without_expiry(&entry)),
+            Mutation::Put(Value::without_expiry(&entry)),
         )?;
     }
     adopt_table(session.region, exclusive, cache, table)

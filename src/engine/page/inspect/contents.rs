@@ -9,11 +9,11 @@ use crate::engine::page::state::record::{self, Action, SetTtl, Transition, Write
 use crate::engine::page::state::{ClockMark, Note, Settings, decode_notes};
 use crate::error::{Error, Result};
 use crate::indexing::Table;
-use crate::page_store::Part;
+use crate::page_store::OfflinePartition;
 use crate::rows::{Expiry, INDEX_PARTITION, Value};
 use crate::storage::{CacheConfig, CacheId, PartitionState};
 use crate::tree::{Finder, KeyOrder, Loss};
-use crate::wal::{Lsn, Sight};
+use crate::wal::{Lsn, WalItem};
 
 const CATALOG: CacheId = Settings::CATALOG.id;
 
@@ -73,13 +73,13 @@ impl Contents {
         }
         offline.walk_wal(&mut |at, item| {
             let outcome = match item {
-                Sight::Record(record) => record::decode(record, |action| {
+                WalItem::Record(record) => record::decode(record, |action| {
                     builder.apply(at, action);
                     Ok(())
                 })
                 .map_err(|fault| fault.context(format_args!("at {}", lsn_text(at)))),
-                Sight::Damage(fault) => Err(fault),
-                Sight::Mark(_) | Sight::Closed => Ok(()),
+                WalItem::Damage(fault) => Err(fault),
+                WalItem::Mark(_) | WalItem::Closed => Ok(()),
             };
             if let Err(fault) = outcome {
                 offline.faults.note_out_of_date(fault);
@@ -99,7 +99,7 @@ impl Contents {
     }
 
     /// Whether a recovery would keep the pages of `part`.
-    pub fn keeps(&self, part: &Part) -> bool {
+    pub fn keeps(&self, part: &OfflinePartition) -> bool {
         let id = CacheId(part.cache);
         (id == CATALOG || self.caches.contains_key(&id))
             && !self.is_emptied_after(Lsn::default(), id, Some(part.partition.into()))

@@ -2,7 +2,7 @@
 
 use crate::engine::page::read::read_stored;
 use crate::engine::page::state::{CacheHandle, MAX_DRIFT_MS};
-use crate::engine::page::write::{Change, apply_one, prepare_for, write_key};
+use crate::engine::page::write::{Mutation, apply_one, start_expiry_if_timed, write_key};
 use crate::error::Result;
 use crate::locks::Owner;
 use crate::rows::{Expiry, Value};
@@ -50,10 +50,10 @@ impl Deadlines for CacheHandle {
             return self.remove(key, owner).map(|_| false);
         }
         let value = Value { bytes, expiry: Expiry { deadline_ms, ttl_ms } };
-        prepare_for(region, cache, Some(ttl))?;
+        start_expiry_if_timed(region, cache, Some(ttl))?;
         write_key(region, cache, key, Some(bytes), owner, |session, probe| {
             region.expirer.note_deadline(region.clock.now_ms());
-            apply_one(session, cache, probe, Change::Put(value)).map(|()| true)
+            apply_one(session, cache, probe, Mutation::Put(value)).map(|()| true)
         })
     }
 }

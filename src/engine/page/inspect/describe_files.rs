@@ -5,7 +5,7 @@ use super::describe_wal::lsn_text;
 use super::offline_region::OfflineRegion;
 use super::report::{Fact, Facts, Verdict, facts};
 use crate::error::Result;
-use crate::page_store::Part;
+use crate::page_store::OfflinePartition;
 use crate::storage::CacheId;
 use crate::wal::{Lsn, Segments};
 
@@ -38,7 +38,7 @@ pub fn describe_files(offline: &OfflineRegion) -> Result<Verdict> {
         }
     }
     let describe_delta = |(file, pages): (String, usize)| facts! { "file": file, "pages": pages };
-    let describe_partition = |part: &Part| {
+    let describe_partition = |part: &OfflinePartition| {
         facts! {
             "cache_id": part.cache,
             "cache": contents.name_of(CacheId(part.cache)),

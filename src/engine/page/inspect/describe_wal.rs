@@ -7,15 +7,15 @@ use super::report::{Fact, Facts, facts};
 use crate::engine::page::state::record::{self, Action, SetTtl, Transition, Write};
 use crate::error::{Error, Result};
 use crate::memory::PageRecord;
-use crate::page_store::{Part, SpaceId};
+use crate::page_store::{OfflinePartition, SpaceId};
 use crate::rows::Expiry;
 use crate::storage::PartitionState;
-use crate::wal::{Lsn, Segments, Sight};
+use crate::wal::{Lsn, Segments, WalItem};
 
 /// How much of a logged value is shown, unless all bytes are asked for.
 const SHOWN_BYTES: usize = 64;
 
-type Spaces<'a> = FxHashMap<SpaceId, &'a Part>;
+type Spaces<'a> = FxHashMap<SpaceId, &'a OfflinePartition>;
 
 /// An LSN as the command shows it: the digits of its segment's name, and its offset there.
 pub fn lsn_text(lsn: Lsn) -> String {
@@ -39,10 +39,12 @@ pub fn describe_wal<E: From<Error>>(
     let mut visited = Ok(());
     let walked = segments.walk(start, &mut |at, item| {
         let lines = match item {
-            Sight::Record(record) => describe_record(record, &spaces, with_bytes),
-            Sight::Mark(synced) => Ok(vec![facts! { "kind": "mark", "synced": lsn_text(synced) }]),
-            Sight::Closed => Ok(vec![facts! { "kind": "closed" }]),
-            Sight::Damage(fault) => Err(fault),
+            WalItem::Record(record) => describe_record(record, &spaces, with_bytes),
+            WalItem::Mark(synced) => {
+                Ok(vec![facts! { "kind": "mark", "synced": lsn_text(synced) }])
+            }
+            WalItem::Closed => Ok(vec![facts! { "kind": "closed" }]),
+            WalItem::Damage(fault) => Err(fault),
         };
         is_good &= lines.is_ok();
         let lines =

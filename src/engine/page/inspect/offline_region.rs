@@ -10,10 +10,10 @@ use crate::engine::page::recovery::validate_page;
 use crate::engine::page::state::{META_PAGE, Meta};
 use crate::error::{Error, Result};
 use crate::memory::{self, Kind, Label, Owner, PageCopy, PageRecord, damaged};
-use crate::page_store::{OfflineStore, PageKey, Part};
+use crate::page_store::{OfflinePartition, OfflineStore, PageKey};
 use crate::rows::{self, Pages};
 use crate::tree::{Finder, Layout, Rescue};
-use crate::wal::{Lsn, Segments, Sight, Visitor};
+use crate::wal::{Lsn, Segments, Visitor, WalItem};
 
 /// Where the root of a partition's tree of entries is looked for if the meta page is lost.
 pub const ROOT_PAGE: u32 = META_PAGE + 1;
@@ -66,7 +66,7 @@ impl OfflineRegion {
         let mut last_number = None;
         Segments::list(&*self.disk)?.walk(from, &mut |at, item| {
             match item {
-                Sight::Record(record) if at < until => match PageRecord::decode(record) {
+                WalItem::Record(record) if at < until => match PageRecord::decode(record) {
                     Ok(Some(PageRecord::Image(key, runs))) => {
                         let page = pages.entry(key).insert_entry(vec![0; size]).into_mut();
                         is_whole &= runs.apply(page).is_ok();
@@ -77,7 +77,7 @@ impl OfflineRegion {
                     Ok(Some(PageRecord::Checkpoint(number))) => last_number = Some(number),
                     other => is_whole &= other.is_ok(),
                 },
-                Sight::Damage(_) if at < until => is_whole = false,
+                WalItem::Damage(_) if at < until => is_whole = false,
                 _ => {}
             }
             Ok(())
@@ -104,7 +104,7 @@ impl OfflineRegion {
         segments.walk(start, visit)
     }
 
-    pub fn pages_of<'a>(&'a self, part: &'a Part) -> PartitionPages<'a> {
+    pub fn pages_of<'a>(&'a self, part: &'a OfflinePartition) -> PartitionPages<'a> {
         PartitionPages { offline: self, part }
     }
 }
@@ -112,7 +112,7 @@ impl OfflineRegion {
 #[derive(Clone, Copy)]
 pub struct PartitionPages<'a> {
     offline: &'a OfflineRegion,
-    part: &'a Part,
+    part: &'a OfflinePartition,
 }
 
 /// What a partition's meta page and reuse list say.

@@ -16,12 +16,12 @@ use crate::engine::page::recovery::resume_clock;
 use crate::engine::page::region_api::PageEngine;
 use crate::engine::page::state::record::{self, Action, SetTtl, Transition, Write};
 use crate::engine::page::state::{Cache, ClockMark, Note, Region, decode_notes, with_layout};
-use crate::engine::page::write::{Author, Change, apply_one, resume_expiry, with_locked_key};
+use crate::engine::page::write::{Author, Mutation, apply_one, resume_expiry, with_locked_key};
 use crate::error::ErrorKind::{InvalidArgument, UniqueViolation};
 use crate::error::{Error, Result};
 use crate::locks::Owner;
 use crate::memory::Kind;
-use crate::page_store::Part;
+use crate::page_store::OfflinePartition;
 use crate::rows::{INDEX_PARTITION, Pages, Value};
 use crate::schema::Schema;
 use crate::storage::{
@@ -29,7 +29,7 @@ use crate::storage::{
     WalMode, Writes,
 };
 use crate::tree::{Finder, Loss};
-use crate::wal::Sight;
+use crate::wal::WalItem;
 
 /// `target` describes a new persistent region.
 pub fn salvage(
@@ -85,7 +85,7 @@ pub fn salvage(
 }
 
 /// A cache's partitions, without that of its indexes.
-fn entry_parts(offline: &OfflineRegion, cache: CacheId) -> impl Iterator<Item = &Part> {
+fn entry_parts(offline: &OfflineRegion, cache: CacheId) -> impl Iterator<Item = &OfflinePartition> {
     offline.store.parts_of(cache.0).filter(|part| part.partition != INDEX_PARTITION)
 }
 
@@ -107,7 +107,7 @@ impl Job<'_> {
 
     fn apply_wal(&self, transfers: &mut BTreeMap<CacheId, Transfer<'_>>) -> Result<()> {
         self.offline.walk_wal(&mut |at, item| {
-            let Sight::Record(record) = item else { return Ok(()) };
+            let WalItem::Record(record) = item else { return Ok(()) };
             // Reading the contents has noted a record that is malformed.
             let mut outcome = Ok(());
             let _ = record::decode(record, |action| {
@@ -134,7 +134,7 @@ impl Job<'_> {
                     &session.on_behalf_of(Author::Region),
                     stored,
                     probe,
-                    Change::Put(Value::without_expiry(mark)),
+                    Mutation::Put(Value::without_expiry(mark)),
                 )
             })?;
         }
@@ -237,7 +237,7 @@ impl<'a> Transfer<'a> {
         })
     }
 
-    fn take_part(&mut self, part: &Part) -> Result<()> {
+    fn take_part(&mut self, part: &OfflinePartition) -> Result<()> {
         let pages = self.job.offline.pages_of(part);
         let before = self.cache.entries.sum();
         let summary = pages.summarize();
@@ -328,7 +328,7 @@ impl<'a> Transfer<'a> {
                 with_locked_key(self.job.region, cache, key, 0, |session, probe| {
                     match current_expiry(session.region, cache, key)? {
                         Some(old) if old.is_timed() => {
-                            apply_one(session, cache, probe, Change::SetTtl(expiry))
+                            apply_one(session, cache, probe, Mutation::SetTtl(expiry))
                         }
                         _ => Ok(()),
                     }

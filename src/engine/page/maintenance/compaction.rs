@@ -21,9 +21,9 @@ use crate::engine::page::write::{Author, Session};
 use crate::error::Result;
 use crate::memory::{Extents, Kind};
 use crate::page_store::PageKey;
-use crate::rows::{Tenancy, UsedPages, Value};
+use crate::rows::{Occupancy, UsedPages, Value};
 use crate::storage::Order;
-use crate::tree::{Grove, KeyOrder, Layout, Probe, Tour, TreeWriter};
+use crate::tree::{KeyOrder, Layout, NodeWalk, PartitionTrees, Probe, TreeWriter};
 use crate::wal::Wal;
 
 /// How long the exclusive checkpoint lock is held, but for the page that is being moved. Writers then
@@ -102,7 +102,7 @@ impl Compaction<'_> {
         self.checkpoint_and_merge()?;
         of_each(&|file| self.shorten(file))?;
         self.checkpoint_and_merge()?;
-        self.checkpointer.store.cut_files()?;
+        self.checkpointer.store.truncate_files()?;
         let Some(wal) = self.region.wal() else { return Ok(()) };
         self.shrink_wal(wal)
     }
@@ -164,13 +164,13 @@ impl Compaction<'_> {
         &self,
         file: &PartitionFile,
         pages: impl Iterator<Item = u32>,
-        is_wanted: impl Fn(&Tenancy) -> bool,
-        work: impl Fn(&Session<'_>, u32, Tenancy) -> Result<()>,
+        is_wanted: impl Fn(&Occupancy) -> bool,
+        work: impl Fn(&Session<'_>, u32, Occupancy) -> Result<()>,
     ) -> Result<()> {
         let memory = &self.region.memory;
         let may_be_wanted = |&index: &u32| {
-            let copy = memory.glance(file.key(index));
-            copy.is_none_or(|copy| Tenancy::of(copy.view()).is_some_and(|it| is_wanted(&it)))
+            let copy = memory.try_copy_page(file.key(index));
+            copy.is_none_or(|copy| Occupancy::of(copy.view()).is_some_and(|it| is_wanted(&it)))
         };
         let is_going = |_: &u32| file.is_there() && self.region.health.check_open().is_ok();
         let mut pages = pages.take_while(is_going).filter(may_be_wanted).peekable();
@@ -183,9 +183,9 @@ impl Compaction<'_> {
                 if memory.try_read(key).is_none() && !may_be_wanted(&index) {
                     return Ok(true);
                 }
-                let tenancy = Tenancy::of(memory.latch(key)?.view());
-                if let Some(tenancy) = tenancy.filter(&is_wanted) {
-                    work(session, index, tenancy)?;
+                let occupancy = Occupancy::of(memory.latch(key)?.view());
+                if let Some(occupancy) = occupancy.filter(&is_wanted) {
+                    work(session, index, occupancy)?;
                 }
                 Ok(true)
             })?;
@@ -195,8 +195,8 @@ impl Compaction<'_> {
 
     fn walk_trees(&self, file: &PartitionFile, limit: Option<u32>) -> Result<()> {
         for tree_id in file.trees(self.region)? {
-            let mut tour = Tour::default();
-            self.repeat(file, |session| file.step(session, &tree_id, &mut tour, limit))?;
+            let mut walk = NodeWalk::default();
+            self.repeat(file, |session| file.step(session, &tree_id, &mut walk, limit))?;
         }
         Ok(())
     }
@@ -213,7 +213,7 @@ impl Compaction<'_> {
         let pages =
             used.iter().inspect(|&at| left.store(before.saturating_sub(at.into()), Relaxed));
         self.visit(file, pages, |it| it.is_sparse, |session, index, _| {
-            with_layout!(file, L => file.with_grove::<L>(session, |grove| grove.vacate(index)))
+            with_layout!(file, L => file.with_trees::<L>(session, |trees| trees.vacate(index)))
         })?;
         left.store(before.saturating_sub(used.end.into()), Relaxed);
         self.walk_trees(file, None)
@@ -249,14 +249,14 @@ impl Compaction<'_> {
                 if !session.rows(file.partition()).has_page_below(limit)? {
                     return Ok(());
                 }
-                with_layout!(file, L => file.with_grove::<L>(session, |grove| grove.vacate(index)))
+                with_layout!(file, L => file.with_trees::<L>(session, |trees| trees.vacate(index)))
             },
         )?;
         let used = self.used_pages(file)?;
         let is_overflow_page = |index| {
             self.region
                 .memory
-                .glance(file.key(index))
+                .try_copy_page(file.key(index))
                 .is_none_or(|it| Kind::Overflow.matches(it.view()))
         };
         if !used.iter().rev().take_while(|&index| index >= limit).any(is_overflow_page) {
@@ -266,9 +266,9 @@ impl Compaction<'_> {
             file,
             used.iter(),
             |it| !it.long_rows.is_empty(),
-            |session, _, tenancy| {
-                with_layout!(file, L => file.with_grove::<L>(session, |grove| {
-                    tenancy.long_rows.iter().try_for_each(|&row| grove.move_overflow_pages(row, limit))
+            |session, _, occupancy| {
+                with_layout!(file, L => file.with_trees::<L>(session, |trees| {
+                    occupancy.long_rows.iter().try_for_each(|&row| trees.move_overflow_pages(row, limit))
                 }))
             },
         )
@@ -368,10 +368,10 @@ impl PartitionFile {
         })
     }
 
-    fn with_grove<L: Layout>(
+    fn with_trees<L: Layout>(
         &self,
         session: &Session<'_>,
-        work: impl FnOnce(Grove<'_, '_, L>) -> Result<()>,
+        work: impl FnOnce(PartitionTrees<'_, '_, L>) -> Result<()>,
     ) -> Result<()> {
         let mut trees = Vec::new();
         for tree_id in
@@ -381,7 +381,7 @@ impl PartitionFile {
             trees.extend(root.map(|root| session.tree_at(self.partition(), root)));
         }
         let hash = |key: &[u8]| if self.is_of_indexes() { 0 } else { self.cache.probe(key).hash };
-        work(Grove { trees: &trees, hash: &hash })
+        work(PartitionTrees { trees: &trees, hash: &hash })
     }
 
     /// Takes one step of a walk over a tree, which packs nodes, or with a `limit` moves them below that
@@ -390,26 +390,26 @@ impl PartitionFile {
         &self,
         session: &Session<'_>,
         tree_id: &TreeId,
-        tour: &mut Tour,
+        walk: &mut NodeWalk,
         limit: Option<u32>,
     ) -> Result<bool> {
         fn step<L: Layout>(
             tree: TreeWriter<'_, L>,
-            tour: &mut Tour,
+            walk: &mut NodeWalk,
             limit: Option<u32>,
         ) -> Result<bool> {
             match limit {
-                Some(limit) => tree.move_next(tour, limit),
-                None => tree.pack_next(tour),
+                Some(limit) => tree.move_next(walk, limit),
+                None => tree.pack_next(walk),
             }
         }
         let Some(root) = self.root_of(session.region, tree_id)? else { return Ok(false) };
         let tree = session.tree_at::<KeyOrder>(self.partition(), root);
         let goes_on = match tree_id {
             TreeId::Main => {
-                return with_layout!(self, L => step(self.main::<L>(session), tour, limit));
+                return with_layout!(self, L => step(self.main::<L>(session), walk, limit));
             }
-            _ => step(tree, tour, limit)?,
+            _ => step(tree, walk, limit)?,
         };
         if let Some(limit) = limit.filter(|_| !goes_on) {
             tree.move_root(limit, |root| self.set_root(session, tree_id, root))?;

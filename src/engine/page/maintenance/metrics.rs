@@ -175,7 +175,7 @@ impl<'a> Collector<'a> {
                 Some(_) => self.sample_of_files(&self.caches()[at]),
                 None => self.loaded()[at].sorted_sample(),
             };
-            let copies = sample.into_iter().filter_map(|key| self.region.memory.glance(key));
+            let copies = sample.into_iter().filter_map(|key| self.region.memory.try_copy_page(key));
             let fill_factors: Vec<_> = copies.filter_map(|page| fill_of(page.view())).collect();
             fill_factors.iter().sum::<f64>() / fill_factors.len().max(1) as f64
         };

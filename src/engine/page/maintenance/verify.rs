@@ -14,7 +14,7 @@ use crate::indexing::Index;
 use crate::page_store::PageKey;
 use crate::rows::Audit;
 use crate::storage::{Scan, ScanRange};
-use crate::tree::{Census, KeyOrder};
+use crate::tree::{KeyOrder, TreeTotals};
 
 pub fn verify(region: &Region) -> Result<()> {
     let exclusive = region.lock_exclusive();
@@ -83,7 +83,7 @@ pub fn verify_partition<'a>(
     }
     let placement =
         |key: &[u8]| (cache.partition_of(key) == partition_index).then(|| cache.probe(key).hash);
-    let Census { entries, expiry_entries } = if partition_index == cache.slot_of_indexes() {
+    let TreeTotals { entries, expiry_entries } = if partition_index == cache.slot_of_indexes() {
         audit_index_trees(region, cache, root, audit)?
     } else {
         with_layout!(cache, L => region.tree::<L>(root).audit(audit, &placement))?
@@ -106,7 +106,7 @@ fn audit_index_trees<'a>(
     cache: &Cache,
     names: PageKey,
     audit: &mut Audit<'a>,
-) -> Result<Census> {
+) -> Result<TreeTotals> {
     let census = region.tree::<KeyOrder>(names).audit(audit, &|_| Some(0))?;
     for name in tree_names(region, cache)? {
         if let Some(root) = index_root(region, names, &name)? {

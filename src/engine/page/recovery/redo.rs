@@ -7,7 +7,7 @@ use crate::engine::page::ddl::{adopt_table, apply_clear, apply_transition, drop_
 use crate::engine::page::read::Cursor;
 use crate::engine::page::state::record::{self, Action, SetTtl, Transition, Write};
 use crate::engine::page::state::{Cache, ClockMark, Region, Settings, Update};
-use crate::engine::page::write::{Change, Session, apply_one};
+use crate::engine::page::write::{Mutation, Session, apply_one};
 use crate::error::{Error, ErrorKind, Result};
 use crate::storage::CacheId;
 
@@ -53,14 +53,14 @@ impl<'a> Redo<'a> {
                     self.note_update(cache, key, Update::of_set_ttl(key, expiry))?;
                 }
                 return self.change(cache, |it| {
-                    apply_one(session, it, it.probe(key), Change::SetTtl(expiry))
+                    apply_one(session, it, it.probe(key), Mutation::SetTtl(expiry))
                 });
             }
             Action::Write(Write { key: ClockMark::KEY, value, .. }) => {
                 apply_one(session, stored, stored.probe(ClockMark::KEY), value.into())?;
             }
             Action::Write(Write { key, value: Some(settings), .. }) => {
-                apply_one(session, stored, stored.probe(key), Change::Put(settings))?;
+                apply_one(session, stored, stored.probe(key), Mutation::Put(settings))?;
                 stored.partition(0).replica.advance(Update::of_write(key, Some(settings)));
                 self.redo_catalog_put(exclusive, key, settings.bytes)?;
             }
@@ -113,7 +113,7 @@ impl<'a> Redo<'a> {
                         &Session::replaying(region, exclusive),
                         cache,
                         cache.probe(key),
-                        Change::Remove,
+                        Mutation::Remove,
                     )?;
                 }
                 Ok(())

@@ -8,7 +8,7 @@ use crate::engine::page::ddl::{Authority, change_state, empty_partition};
 use crate::engine::page::read::current_expiry;
 use crate::engine::page::state::{CacheHandle, Epoch, MAX_DRIFT_MS};
 use crate::engine::page::write::{
-    Author, Change, apply_one, commit_supplied, prepare_for, with_locked_key,
+    Author, Mutation, apply_one, commit_supplied, start_expiry_if_timed, with_locked_key,
 };
 use crate::error::{Error, ErrorKind, Quoted, Result, reserve};
 use crate::locks::Owner;
@@ -181,7 +181,7 @@ impl Fill {
     /// be brought back.
     fn set_ttl(&self, key: &[u8], expiry: Expiry, is_renewal: bool) -> Result<()> {
         let CacheHandle { region, cache } = &self.handle;
-        prepare_for(region, cache, Some(Ttl::from_ms(expiry.ttl_ms)))?;
+        start_expiry_if_timed(region, cache, Some(Ttl::from_ms(expiry.ttl_ms)))?;
         let is_lost = with_locked_key(region, cache, key, 0, |session, probe| {
             cache.partition(self.partition_index).replica.check_epoch(self.epoch)?;
             let session =
@@ -191,7 +191,7 @@ impl Fill {
                 Some(own) if is_renewal && own.deadline_ms >= expiry.deadline_ms => {}
                 None if !may_be_absent => return Ok(true),
                 None if is_renewal => {}
-                _ => apply_one(&session, cache, probe, Change::SetTtl(expiry))?,
+                _ => apply_one(&session, cache, probe, Mutation::SetTtl(expiry))?,
             }
             Ok(false)
         })?;

@@ -2,7 +2,7 @@
 
 use std::panic::{self, AssertUnwindSafe};
 
-use super::client::Author;
+use super::client::StepGenerator;
 use super::model::{Model, ScriptStep, put};
 use super::read_only::look_at;
 use super::*;
@@ -30,14 +30,14 @@ fn run_all(engine: &PageEngine, model: &mut Model, steps: &[ScriptStep]) {
 fn filled(setup: Setup, disk: &Arc<SimDisk>) -> (PageEngine, Model) {
     let engine = setup.open(disk).unwrap();
     let mut model = Model::default();
-    let mut author = Author::new(6);
-    author.caches.push("hash9");
+    let mut generator = StepGenerator::new(6);
+    generator.caches.push("hash9");
     run_all(
         &engine,
         &mut model,
-        &author.caches.iter().map(|&it| ScriptStep::Create(it)).collect::<Vec<_>>(),
+        &generator.caches.iter().map(|&it| ScriptStep::Create(it)).collect::<Vec<_>>(),
     );
-    run_all(&engine, &mut model, &author.writes(150));
+    run_all(&engine, &mut model, &generator.writes(150));
     (engine, model)
 }
 
@@ -48,12 +48,12 @@ pub fn assert_holds(target: &Arc<SimDisk>, model: &Model) {
 
 /// Changes, clears and drops caches, and has all of that merged.
 fn disturb(engine: &PageEngine, model: &mut Model) {
-    let mut author = Author::new(7);
-    author.caches.push("hash9");
+    let mut generator = StepGenerator::new(7);
+    generator.caches.push("hash9");
     let parts = [
-        author.writes(60),
+        generator.writes(60),
         vec![ScriptStep::Checkpoint, ScriptStep::Drop("hash1"), ScriptStep::Clear("hash2")],
-        author.writes(30),
+        generator.writes(30),
         vec![ScriptStep::Checkpoint, ScriptStep::Checkpoint],
     ];
     run_all(engine, model, &parts.concat());
@@ -92,9 +92,9 @@ fn a_backup_keeps_its_moment_while_later_checkpoints_overwrite_and_remove_files(
 fn backups_beside_a_writer_hold_whole_batches_and_all_that_came_before() {
     for setup in [Setup::tiny(LOG_ONLY), Setup::roomy(LOG_ONLY).physical()] {
         let (engine, mut model) = filled(setup, &SimDisk::new(0));
-        let mut author = Author::new(8);
+        let mut generator = StepGenerator::new(8);
         let done = std::sync::atomic::AtomicUsize::new(0);
-        let steps: Vec<_> = (0..400).map(|_| author.batch(5)).collect();
+        let steps: Vec<_> = (0..400).map(|_| generator.batch(5)).collect();
         let count = || done.load(std::sync::atomic::Ordering::SeqCst);
         let back_up_often = || {
             let mut backups = Vec::new();

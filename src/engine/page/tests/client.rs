@@ -167,13 +167,13 @@ impl Client {
 pub const CACHES: [Name; 3] = ["key1", "hash2", "hash1"];
 
 /// Draws steps for the keys that begin with `owner`.
-pub struct Author {
+pub struct StepGenerator {
     pub rng: Rng,
     pub owner: u8,
     pub caches: Vec<Name>,
 }
 
-impl Author {
+impl StepGenerator {
     pub fn new(seed: u64) -> Self {
         Self { rng: Rng::with_seed(seed), owner: 0, caches: CACHES.to_vec() }
     }

@@ -1,7 +1,7 @@
 //! Compaction under faults, and of every kind of page. `tests/store/compaction.rs` has the sizes.
 
 use super::backup::assert_holds;
-use super::client::{Author, Client, Crash};
+use super::client::{Client, Crash, StepGenerator};
 use super::indexes::row;
 use super::model::{KeyChange, Model, Name, ScriptStep, noise, open_cache, put};
 use super::*;
@@ -150,7 +150,8 @@ fn an_error_or_a_full_disk_at_any_operation_of_a_compaction_loses_nothing() {
 #[test]
 fn a_power_cut_during_compactions_beside_a_writer_loses_nothing() {
     let (files, model) = sparse(300);
-    let script = Author { caches: vec!["hash1", "key1"], ..Author::new(3) }.writes(2000);
+    let script =
+        StepGenerator { caches: vec!["hash1", "key1"], ..StepGenerator::new(3) }.writes(2000);
     for setup in [small(WalMode::Fsync), Setup::roomy(WalMode::Fsync).physical()] {
         for seed in 0..8 {
             let disk = disk_with_seed(&files, seed);

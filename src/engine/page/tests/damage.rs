@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use super::client::{Author, CACHES};
+use super::client::{CACHES, StepGenerator};
 use super::model::{Model, ScriptStep, get, open_cache, scan};
 use super::*;
 use crate::error::Error;
@@ -16,7 +16,8 @@ fn setup() -> Setup {
 fn filled(disk: &Arc<SimDisk>) -> (PageEngine, Model) {
     let engine = setup().open(disk).unwrap();
     let mut model = Model::default();
-    let steps = [CACHES.map(ScriptStep::Create).to_vec(), Author::new(5).writes(120)].concat();
+    let steps =
+        [CACHES.map(ScriptStep::Create).to_vec(), StepGenerator::new(5).writes(120)].concat();
     steps.iter().for_each(|step| model.run(&engine, step));
     (engine, model)
 }
@@ -35,7 +36,7 @@ fn killed_sample(has_delta: bool) -> (Image, Model) {
         let disk = disk_with(&closed);
         let mut model = model.clone();
         let engine = setup().open(&disk).unwrap();
-        Author::new(6).writes(30).iter().for_each(|step| model.run(&engine, step));
+        StepGenerator::new(6).writes(30).iter().for_each(|step| model.run(&engine, step));
         disk.inject(disk.operations() + at, Fault::Kill);
         let is_committed = has_delta && engine.checkpoint().is_ok();
         (is_committed == has_delta).then(|| (image(&disk.restart()), model))
@@ -103,7 +104,7 @@ fn is_noticed(
     let Some(victim) = victim.checked_sub(1).map(|number| CACHES[number]) else { return false };
 
     // Writes that meet the damage, and their replay, must not close the way out.
-    for step in (Author { caches: vec![victim], ..Author::new(7) }).writes(40) {
+    for step in (StepGenerator { caches: vec![victim], ..StepGenerator::new(7) }).writes(40) {
         if let Err(error) = step.run(&engine) {
             assert!([Corrupted, Io].contains(&error.kind()), "{error}");
         }
@@ -115,7 +116,8 @@ fn is_noticed(
     } else {
         ScriptStep::Clear(victim)
     };
-    let steps = [vec![way_out, ScriptStep::Create(victim)], Author::new(8).writes(5)].concat();
+    let steps =
+        [vec![way_out, ScriptStep::Create(victim)], StepGenerator::new(8).writes(5)].concat();
     steps.iter().for_each(|step| model.run(&engine, step));
     engine.close().unwrap();
     model.assert_is_in(&setup().open(&disk).unwrap());
@@ -200,7 +202,7 @@ fn a_damaged_cache_with_no_writes_outstanding_leaves_the_others_writable() {
     let disk = disk_with(&image);
     disk.set_contents(&main_file(&image, 1), None);
     let engine = setup().open(&disk).unwrap();
-    let steps = Author { caches: CACHES[1..].to_vec(), ..Author::new(0) }.writes(30);
+    let steps = StepGenerator { caches: CACHES[1..].to_vec(), ..StepGenerator::new(0) }.writes(30);
     steps.iter().chain([&ScriptStep::Checkpoint]).for_each(|step| model.run(&engine, step));
     assert!(read_all(&engine, &model).iter().all(|(cache, _)| *cache == 1));
     engine.close().unwrap();
@@ -212,7 +214,7 @@ fn a_page_that_is_newer_than_the_manifest_is_reported_however_many_checkpoints_f
     let original = disk_with(&copy);
     let file = main_file(&copy, 1);
     let engine = setup().open(&original).unwrap();
-    let steps = Author { caches: vec![CACHES[0]], ..Author::new(0) }.writes(30);
+    let steps = StepGenerator { caches: vec![CACHES[0]], ..StepGenerator::new(0) }.writes(30);
     steps.iter().for_each(|step| step.run(&engine).unwrap());
     engine.close().unwrap();
     // The copier had read the header when the merge came.
@@ -225,7 +227,8 @@ fn a_page_that_is_newer_than_the_manifest_is_reported_however_many_checkpoints_f
         assert_fails(engine.verify(), Corrupted, "was it copied while it was in use?");
         assert_fails(engine.verify(), Corrupted, &file);
         read_all(&engine, &model);
-        let steps = Author { caches: CACHES[1..].to_vec(), ..Author::new(seed) }.writes(5);
+        let steps =
+            StepGenerator { caches: CACHES[1..].to_vec(), ..StepGenerator::new(seed) }.writes(5);
         steps.iter().for_each(|step| model.run(&engine, step));
     }
 }
@@ -242,8 +245,8 @@ fn copy_while_live(original: Setup) {
     let mut model = Model::default();
     let mut states = vec![model.clone()];
     let mut moments = Vec::new();
-    let mut author = Author::new(9);
-    for step in [author.script(), author.writes(100), author.script()].concat() {
+    let mut generator = StepGenerator::new(9);
+    for step in [generator.script(), generator.writes(100), generator.script()].concat() {
         if model.allows(&step) {
             model.run(&engine, &step);
             states.push(model.clone());

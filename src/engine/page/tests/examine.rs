@@ -1,6 +1,6 @@
 //! Compares what `verify` and `salvage` read with what a recovery reads. `tests/command` covers damage.
 
-use super::client::{Author, Client, Crash};
+use super::client::{Client, Crash, StepGenerator};
 use super::model::Model;
 use super::*;
 use crate::engine::page::inspect;
@@ -8,7 +8,7 @@ use crate::engine::page::inspect;
 #[test]
 fn after_a_power_cut_at_any_operation_no_fault_is_listed_and_a_salvage_equals_a_recovery() {
     let physical = Setup { wal_size: 256 << 10, ..Setup::tiny(WalMode::Fsync).physical() };
-    let (script, roomy) = (Author::new(6).script(), Setup::roomy(WalMode::None));
+    let (script, roomy) = (StepGenerator::new(6).script(), Setup::roomy(WalMode::None));
     for setup in [Setup::tiny(WalMode::LogOnly), physical] {
         sweep(Fault::PowerCut, SimDisk::new, |disk| {
             let mut client = Client::new(setup.wal_mode, Model::default());

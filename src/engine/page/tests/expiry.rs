@@ -392,7 +392,7 @@ fn a_step_forward_that_is_corrected_while_open_lengthens_no_ttl() {
     put(&*open_cache(&engine, "hash").unwrap(), 0, 12 * HOUR_MS).unwrap();
     for step_ms in [24 * HOUR, -24 * HOUR] {
         clocks.step_wall(step_ms);
-        reclaim_some(&engine.region);
+        expire_all_due(&engine.region);
     }
     engine.close().unwrap();
     clocks.pass(25 * HOUR_MS);
@@ -410,7 +410,7 @@ fn an_evicting_region_takes_the_room_of_entries_that_wait_for_a_listener_first()
     for number in 0..5000 {
         put(&*brief, number, 10).unwrap();
         clocks.pass(10);
-        reclaim_some(&engine.region);
+        expire_all_due(&engine.region);
     }
     assert_eq!(lasting.count().unwrap(), 100);
 }

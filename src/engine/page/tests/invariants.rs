@@ -2,7 +2,7 @@
 
 use std::sync::Barrier;
 
-use super::client::{Author, CACHES, Client, Crash};
+use super::client::{CACHES, Client, Crash, StepGenerator};
 use super::model::{KeyChange, Model, ScriptStep, get, noise, open_cache};
 use super::*;
 use crate::error::ErrorKind::{Closed, Io};
@@ -15,7 +15,8 @@ use crate::wal::{Lsn, Replay, WalConfig};
 fn begin(setup: Setup, disk: &Arc<SimDisk>) -> (PageEngine, Model) {
     let engine = setup.open(disk).unwrap();
     let mut model = Model::default();
-    let steps = [CACHES.map(ScriptStep::Create).to_vec(), Author::new(0).writes(40)].concat();
+    let steps =
+        [CACHES.map(ScriptStep::Create).to_vec(), StepGenerator::new(0).writes(40)].concat();
     steps.iter().for_each(|step| model.run(&engine, step));
     (engine, model)
 }
@@ -62,7 +63,7 @@ fn after_a_failed_sync_in_the_background_nothing_is_acknowledged_and_reads_go_on
     model.apply(&last);
     eventually(|| disk.contents("log-failed").is_some());
 
-    let batch = Author::new(1).batch(3);
+    let batch = StepGenerator::new(1).batch(3);
     for step in [
         last,
         batch,
@@ -109,7 +110,7 @@ fn the_wal_is_durable_through_a_checkpoint_before_that_is_committed() {
         let (engine, mut model) = begin(Setup::roomy(WalMode::LogOnly), &disk);
         engine.checkpoint().unwrap();
         let from = Lsn(engine.region.checkpointer().unwrap().store.replay_from());
-        Author::new(1).writes(writes).iter().for_each(|step| model.run(&engine, step));
+        StepGenerator::new(1).writes(writes).iter().for_each(|step| model.run(&engine, step));
         (disk, engine, from)
     };
     let (unsynced, _killed, from) = prepare(0, 60);
@@ -181,7 +182,7 @@ fn a_cache_that_is_dropped_or_cleared_during_a_checkpoint_is_whole_in_it_and_gon
                 [ScriptStep::Drop("key1"), ScriptStep::Create("key1"), ScriptStep::Clear("hash2")];
             steps
                 .iter()
-                .chain(&Author::new(1).writes(20))
+                .chain(&StepGenerator::new(1).writes(20))
                 .for_each(|step| model.run(&engine, step));
         });
         assert_fails(get(&*old, b"any"), Closed, "dropped");
@@ -229,9 +230,9 @@ fn closing_under_writers_and_checkpoints_keeps_what_was_acknowledged_and_leaves_
         let until = disk.operations() + 5 * seed;
         thread::scope(|scope| {
             scope.spawn(|| {
-                let mut author = Author::new(seed);
+                let mut generator = StepGenerator::new(seed);
                 let refusal = loop {
-                    let step = author.batch(3);
+                    let step = generator.batch(3);
                     match step.run(&engine) {
                         Ok(()) => model.apply(&step),
                         refusal => break refusal,

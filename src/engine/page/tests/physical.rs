@@ -1,6 +1,6 @@
 //! Checkpoints in place: their records, their markers, and the repair after a crash.
 
-use super::client::{Author, CACHES, Client};
+use super::client::{CACHES, Client, StepGenerator};
 use super::model::{Model, ScriptStep, get, open_cache, put, scan};
 use super::*;
 use crate::error::ErrorKind::{Corrupted, DiskFull, Io};
@@ -69,9 +69,10 @@ fn the_physical_records_applied_to_one_checkpoint_give_the_next_byte_for_byte() 
             ScriptStep::Clear(CACHES[round as usize % 3]).run(&engine).unwrap();
         }
         let work = |owner: u8| {
-            let mut author = Author { owner, ..Author::new(3 * round + u64::from(owner)) };
+            let mut generator =
+                StepGenerator { owner, ..StepGenerator::new(3 * round + u64::from(owner)) };
             let steps =
-                [author.writes(if round % 2 == 0 { 5 } else { 150 }), vec![author.batch(3)]];
+                [generator.writes(if round % 2 == 0 { 5 } else { 150 }), vec![generator.batch(3)]];
             steps.concat().iter().for_each(|step| step.run(&engine).unwrap());
         };
         thread::scope(|scope| (0..3).for_each(|owner| _ = scope.spawn(move || work(owner))));
@@ -109,15 +110,15 @@ fn the_physical_records_applied_to_one_checkpoint_give_the_next_byte_for_byte() 
 /// A region with more partitions than the store keeps open, and changes for its second checkpoint.
 fn changed(setup: Setup, seed: u64) -> (Arc<SimDisk>, PageEngine, Model) {
     let disk = SimDisk::new(seed);
-    let mut author = Author::new(0);
-    author.caches = vec!["key1", "hash11"];
+    let mut generator = StepGenerator::new(0);
+    generator.caches = vec!["key1", "hash11"];
     let engine = setup.open(&disk).unwrap();
     let mut model = Model::default();
     let steps = [
         vec![ScriptStep::Create("key1"), ScriptStep::Create("hash11")],
-        author.writes(80),
+        generator.writes(80),
         vec![ScriptStep::Checkpoint, ScriptStep::Create("hash1"), put("hash1", 0, 3000)],
-        author.writes(150),
+        generator.writes(150),
     ];
     steps.concat().iter().for_each(|step| model.run(&engine, step));
     (disk, engine, model)
@@ -244,7 +245,7 @@ fn a_region_goes_on_in_the_other_mode_after_a_close_or_a_crash() {
         let engine = setup.open(&disk).unwrap();
         let mut client = Client::new(delta.wal_mode, state);
         client.now.assert_is_in(&engine);
-        client.run(&engine, &disk, &Author::new(round).script());
+        client.run(&engine, &disk, &StepGenerator::new(round).script());
         if round < 4 {
             client.close(&engine, &disk);
         }

@@ -1,6 +1,6 @@
 //! A disk that is full or stalled, and a region that is too small for its partitions.
 
-use super::client::{Author, CACHES, Client, Crash};
+use super::client::{CACHES, Client, Crash, StepGenerator};
 use super::model::{KeyChange, Model, ScriptStep, noise, open_cache, put, scan};
 use super::*;
 use crate::error::ErrorKind::DiskFull;
@@ -31,10 +31,10 @@ fn insist(engine: &PageEngine, model: &mut Model, step: &ScriptStep) -> usize {
 
 #[test]
 fn a_disk_of_any_size_refuses_writes_cleanly_and_takes_them_again_once_there_is_room() {
-    let mut author = Author::new(4);
+    let mut generator = StepGenerator::new(4);
     let mut steps = CACHES.map(ScriptStep::Create).to_vec();
     for _ in 0..20 {
-        steps.extend([author.writes(8), vec![author.batch(3)]].concat());
+        steps.extend([generator.writes(8), vec![generator.batch(3)]].concat());
     }
     let (mut opened, mut refused) = (0, 0);
     let rooms = WAL_MODES.into_iter().cycle().zip((0..90_000).step_by(1000));

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use super::client::{Author, Client, Crash};
+use super::client::{Client, Crash, StepGenerator};
 use super::model::{Model, ScriptStep, open_cache, put};
 use super::*;
 use crate::storage::Engine;
@@ -26,7 +26,7 @@ pub fn look_at<T>(
 #[test]
 fn after_a_power_cut_at_any_operation_a_reader_sees_what_a_recovery_does() {
     let physical = Setup { wal_size: 256 << 10, ..Setup::tiny(WalMode::Fsync).physical() };
-    let script = Author::new(5).script();
+    let script = StepGenerator::new(5).script();
     let repairs = Cell::new(0);
     for setup in [Setup::tiny(WalMode::LogOnly), physical] {
         sweep(Fault::PowerCut, SimDisk::new, |disk| {

@@ -4,7 +4,7 @@ use std::env;
 
 use fastrand::Rng;
 
-use super::client::{Author, Client, Crash};
+use super::client::{Client, Crash, StepGenerator};
 use super::model::{Model, Name, ScriptStep};
 use super::*;
 use crate::storage::Engine;
@@ -48,26 +48,26 @@ fn work(
     client: &mut Client,
     engine: &PageEngine,
     disk: &SimDisk,
-    mut author: Author,
+    mut generator: StepGenerator,
     trouble: Trouble,
 ) {
-    let own = PRIVATE[usize::from(author.owner)];
+    let own = PRIVATE[usize::from(generator.owner)];
     for _ in 0..40 {
-        let step = match author.rng.u8(..100) {
+        let step = match generator.rng.u8(..100) {
             0..2 => ScriptStep::Checkpoint,
             2..5 => ScriptStep::Sync,
             5 => ScriptStep::Drop(own),
             6 => ScriptStep::Clear(own),
             7..14 => ScriptStep::Create(own),
-            14 => author.batch(40),
-            15..25 => author.batch(4),
+            14 => generator.batch(40),
+            15..25 => generator.batch(4),
             25 => ScriptStep::Compact,
-            _ => ScriptStep::Write(author.change()),
+            _ => ScriptStep::Write(generator.change()),
         };
         client.run(engine, disk, &[step]);
         // A failed sync may bring back an earlier copy of an uncommitted page.
         if !matches!(trouble, Trouble::Error(Fault::Io | Fault::FailedSync)) {
-            client.assert_reads_right(engine, &author.change());
+            client.assert_reads_right(engine, &generator.change());
         }
     }
     for error in &client.errors {
@@ -125,9 +125,9 @@ fn crash_again_and_again(seed: u64) {
                 let engine = &engine;
                 let disk = &disk;
                 let caches = [&SHARED[..], &[PRIVATE[owner]]].concat();
-                let author = Author { rng: rng.fork(), owner: owner as u8, caches };
+                let generator = StepGenerator { rng: rng.fork(), owner: owner as u8, caches };
                 scope.spawn(move || {
-                    work(&mut client, engine, disk, author, trouble);
+                    work(&mut client, engine, disk, generator, trouble);
                     client
                 })
             });

@@ -1,6 +1,6 @@
 //! The system has no descriptor or memory to spare, for a while.
 
-use super::client::{Author, Client, Crash};
+use super::client::{Client, Crash, StepGenerator};
 use super::model::{KeyChange, Model, ScriptStep, noise, put};
 use super::*;
 use crate::engine::page::maintenance::backup;
@@ -81,7 +81,7 @@ fn sweep_script(
 
 #[test]
 fn a_lack_of_descriptors_at_any_operation_refuses_cleanly_and_passes() {
-    let script = Author::new(2).script();
+    let script = StepGenerator::new(2).script();
     for setup in every_mode(Setup::tiny) {
         for fault in BURSTS {
             assert!(sweep_script(setup, fault, &Default::default(), &script) > 0);
@@ -175,7 +175,7 @@ fn a_lack_of_descriptors_at_any_operation_of_a_recovery_is_no_damage() {
         let roomy =
             Setup { checkpoint_mode: setup.checkpoint_mode, ..Setup::roomy(setup.wal_mode) };
         let engine = roomy.open(&crashed).unwrap();
-        client.run(&engine, &crashed, &Author::new(3).script()[..80]);
+        client.run(&engine, &crashed, &StepGenerator::new(3).script()[..80]);
         let runs = sweep_strikes(
             BURSTS[0],
             |_| crashed.restart(),
@@ -236,7 +236,7 @@ fn a_lack_of_descriptors_costs_the_archive_nothing() {
 /// A write to the WAL may have taken effect in part, whatever its error.
 #[test]
 fn a_system_call_that_lacks_memory_ends_writing_only_if_it_was_a_write_to_the_wal() {
-    let script = Author::new(2).script();
+    let script = StepGenerator::new(2).script();
     for setup in [Setup::tiny(WalMode::Fsync), Setup::tiny(WalMode::None).physical()] {
         sweep_strikes(Fault::NoMemory, SimDisk::new, |disk| {
             let Ok(engine) = setup.open(disk) else { return };

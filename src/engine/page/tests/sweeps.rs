@@ -2,7 +2,7 @@
 //!
 //! Background threads take part, so operation N is not the same one in every run.
 
-use super::client::{Author, Client, Crash};
+use super::client::{Client, Crash, StepGenerator};
 use super::model::{Model, ScriptStep};
 use super::*;
 use crate::disk::sim::Fault;
@@ -32,7 +32,7 @@ fn work(
 /// Asserts that a region which has recovered keeps what it showed, and what it does next.
 fn assert_goes_on(setup: Setup, disk: &Arc<SimDisk>, (engine, found): (PageEngine, Model)) {
     let mut client = Client::new(setup.wal_mode, found);
-    client.run(&engine, disk, &Author::new(disk.operations()).writes(2));
+    client.run(&engine, disk, &StepGenerator::new(disk.operations()).writes(2));
     assert!(client.errors.is_empty(), "{:?}", client.errors);
     check_and_discard(&client, setup, &disk.power_cut(), Crash::PowerCut);
 }
@@ -45,7 +45,7 @@ fn check_and_discard(client: &Client, setup: Setup, disk: &Arc<SimDisk>, crash: 
 
 /// A kill and then a power cut leave what a power cut alone does, so one run serves for both.
 fn sweep_crashes(setup: Setup) {
-    let script = Author::new(1).script();
+    let script = StepGenerator::new(1).script();
     sweep(Fault::Kill, SimDisk::new, |disk| {
         let client = work(setup, disk, &script, |_, _| {});
         assert!(client.errors.is_empty(), "{:?}", client.errors);
@@ -57,7 +57,7 @@ fn sweep_crashes(setup: Setup) {
 
 /// `Fault::Io` on a sync is a failed sync, which drops the file's unsynced bytes.
 fn sweep_errors(setup: Setup, fault: Fault) {
-    let script = Author::new(2).script();
+    let script = StepGenerator::new(2).script();
     sweep(fault, SimDisk::new, |disk| {
         let client = work(setup, disk, &script, |client, engine| {
             // Otherwise the fault would strike these reads.
@@ -77,7 +77,7 @@ fn sweep_errors(setup: Setup, fault: Fault) {
 
 /// The other threads get as far as they can while one operation waits.
 fn sweep_stalls(setup: Setup) {
-    let script = Author::new(4).script();
+    let script = StepGenerator::new(4).script();
     sweep(Fault::Stall, SimDisk::new, |disk| {
         let client = thread::scope(|scope| {
             let worker = scope.spawn(|| work(setup, disk, &script, |_, _| {}));
@@ -98,7 +98,7 @@ fn sweep_stalls(setup: Setup) {
 /// The region that crashes has room, so the tiny one that replays it needs checkpoints for that.
 fn sweep_recoveries(setup: Setup, first: Crash, second: Fault) {
     let Setup { wal_mode, checkpoint_mode, .. } = setup;
-    let script = Author::new(3).script();
+    let script = StepGenerator::new(3).script();
     let mut checkpoints = 0;
     let lengths = [80, 9, 12, 40, script.len()];
     for steps in lengths.into_iter().take(if second == Fault::Kill { lengths.len() } else { 1 }) {
@@ -129,11 +129,16 @@ fn sweep_recoveries(setup: Setup, first: Crash, second: Fault) {
 
 #[test]
 fn the_script_replaces_pages_and_takes_checkpoints_unasked() {
-    work(Setup::tiny(WalMode::LogOnly), &SimDisk::new(0), &Author::new(1).script(), |_, engine| {
-        assert!(engine.metric(Metric::PagesReplaced).unwrap() > 20);
-        assert!(engine.metric(Metric::PagesRead).unwrap() > 0);
-        assert!(engine.metric(Metric::Checkpoints).unwrap() > 2);
-    });
+    work(
+        Setup::tiny(WalMode::LogOnly),
+        &SimDisk::new(0),
+        &StepGenerator::new(1).script(),
+        |_, engine| {
+            assert!(engine.metric(Metric::PagesReplaced).unwrap() > 20);
+            assert!(engine.metric(Metric::PagesRead).unwrap() > 0);
+            assert!(engine.metric(Metric::Checkpoints).unwrap() > 2);
+        },
+    );
 }
 
 /// Page records make the WAL longer, and segments of 16 KiB keep the operations few.

@@ -1,6 +1,6 @@
 //! Loading pages ahead.
 
-use super::client::Author;
+use super::client::StepGenerator;
 use super::model::{KeyChange, Model, ScriptStep, open_cache, put};
 use super::*;
 use crate::metrics::Metric;
@@ -86,12 +86,12 @@ fn warming_names_a_damaged_page_and_keeps_no_frame_for_it() {
 fn warming_beside_writes_and_clears_brings_back_nothing_old() {
     let (files, mut model) = stored();
     let engine = Setup::tiny(LOG_ONLY).open(&disk_with(&files)).unwrap();
-    let mut author = Author { caches: vec!["hash2"], ..Author::new(9) };
+    let mut generator = StepGenerator { caches: vec!["hash2"], ..StepGenerator::new(9) };
     let cache = open_cache(&engine, "hash2").unwrap();
     thread::scope(|scope| {
         let writer = scope.spawn(|| {
             for _ in 0..5 {
-                author.writes(300).iter().for_each(|step| model.run(&engine, step));
+                generator.writes(300).iter().for_each(|step| model.run(&engine, step));
                 model.assert_is_in(&engine);
                 model.run(&engine, &ScriptStep::Clear("hash2"));
             }

@@ -14,7 +14,7 @@ use super::index_steps::AllSteps;
 use super::logging::{count_unlogged, log_batch, log_single};
 use super::reserve::{ReservedRows, reserve_room};
 use super::session::{Author, Session};
-use super::steps::{Change, Step, Steps, Target};
+use super::steps::{Mutation, Step, Steps, Target};
 use crate::engine::page::read::{copy_stored, copy_with_expiry, read_stored};
 use crate::engine::page::state::with_layout;
 use crate::error::{self, Error, ErrorKind, Result};
@@ -180,7 +180,7 @@ fn change_tree<L: Layout>(
 ) -> Result<bool> {
     let Step { probe, mutation, .. } = *step;
     let growth = match mutation {
-        Change::Put(value) => {
+        Mutation::Put(value) => {
             let plan = match reserved {
                 Some(rows) => tree.kept_plan(spot, probe.key, value, rows),
                 None => tree.plan(spot, probe.key, value)?,
@@ -195,16 +195,16 @@ fn change_tree<L: Layout>(
             outcome?;
             i64::from(!spot.is_present())
         }
-        Change::Remove if spot.is_present() => {
+        Mutation::Remove if spot.is_present() => {
             log()?;
             tree.remove(spot, probe)?;
             -1
         }
-        Change::SetTtl(expiry) if spot.expiry_entry().is_some() => {
+        Mutation::SetTtl(expiry) if spot.expiry_entry().is_some() => {
             tree.set_ttl(spot, expiry, log)?;
             0
         }
-        Change::Remove | Change::SetTtl(_) => return change_absent(step, log),
+        Mutation::Remove | Mutation::SetTtl(_) => return change_absent(step, log),
     };
     if let Target::Entries { partition_index } = step.target
         && growth != 0
@@ -218,7 +218,7 @@ fn change_tree<L: Layout>(
 /// here. The remove of an absent key is no update.
 #[inline(always)]
 fn change_absent(step: &Step<'_>, log: impl FnOnce() -> Result<()>) -> Result<bool> {
-    let Change::SetTtl(_) = step.mutation else { return Ok(false) };
+    let Mutation::SetTtl(_) = step.mutation else { return Ok(false) };
     step.cache.partition(step.partition_index()).touch();
     log().map(|()| true)
 }

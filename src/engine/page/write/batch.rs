@@ -9,7 +9,7 @@ use super::reclaim::remove_if_expired;
 use super::reserve::pages_for;
 use super::session::{Author, Session};
 use super::steps::{SortedSteps, Step, Steps};
-use super::ttl::{prepare_for, value_with_expiry};
+use super::ttl::{start_expiry_if_timed, value_with_expiry};
 use crate::engine::page::state::{Cache, Epoch, Region};
 use crate::error::{self, Result};
 use crate::locks::Owner;
@@ -97,7 +97,7 @@ fn with_locked_keys<'a>(
         for at in run {
             let step = steps.step(at);
             if step.value().is_some() {
-                prepare_for(region, step.cache, step.ttl)?;
+                start_expiry_if_timed(region, step.cache, step.ttl)?;
             }
             put_bytes += least_bytes_of(&step);
             bytes += step.bytes();

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::session::{Author, with_session};
 use super::single::apply_one;
-use super::steps::Change;
+use super::steps::Mutation;
 use crate::engine::page::state::{ClockMark, Region};
 use crate::error::Result;
 use crate::rows::Value;
@@ -31,7 +31,7 @@ pub fn store_clock_mark(region: &Region, is_needed: bool) -> Result<()> {
             &session.on_behalf_of(Author::Region),
             stored,
             probe,
-            Change::Put(Value::without_expiry(&bytes)),
+            Mutation::Put(Value::without_expiry(&bytes)),
         )
     })?;
     *last = Some(mark);

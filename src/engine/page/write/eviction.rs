@@ -16,7 +16,7 @@ use crate::error::{self, ErrorKind, Result};
 use crate::listeners::Cause;
 use crate::locks::Owner;
 use crate::memory::{Accesses, Extents, HEADER_LEN};
-use crate::rows::{self, INDEX_PARTITION, Occupant, Reader};
+use crate::rows::{self, INDEX_PARTITION, PageRow, Reader};
 use crate::storage::CacheId;
 use crate::sync;
 use crate::tree::Layout;
@@ -170,13 +170,12 @@ impl<'a> Evictor<'a> {
     /// Evicts the entries whose rows begin in a frame. Tells whether any entry was evicted.
     fn evict_page(&self, session: &Session<'_>, frame: u32) -> Result<bool> {
         let memory = &self.region.memory;
-        let Some((owner, mut rows)) = rows::occupants(memory, frame)? else { return Ok(false) };
+        let Some((owner, mut rows)) = rows::rows_in_frame(memory, frame)? else { return Ok(false) };
         // The heads of many long rows can share a page, so they go one by one, the coldest first.
-        let coldness =
-            |row: &Occupant| row.overflow_page.map(|frame| self.accesses.coldness(frame));
+        let coldness = |row: &PageRow| row.overflow_page.map(|frame| self.accesses.coldness(frame));
         if rows.iter().any(|row| row.overflow_page.is_some()) {
             // Pages are in use meanwhile, so each row's coldness is read once.
-            let rank = |(at, row): (usize, &Occupant)| Ok((Reverse(coldness(row)), at, *row));
+            let rank = |(at, row): (usize, &PageRow)| Ok((Reverse(coldness(row)), at, *row));
             let mut ranked = error::collect(rows.iter().enumerate().map(rank))?;
             ranked.sort_unstable_by_key(|&(coldness, at, _)| (coldness, at));
             rows.iter_mut().zip(ranked).for_each(|(row, ranked)| *row = ranked.2);
@@ -206,7 +205,7 @@ impl<'a> Evictor<'a> {
         cache: &Cache,
         partition_index: usize,
         reader: Reader<'_>,
-        rows: &[Occupant],
+        rows: &[PageRow],
     ) -> Result<usize> {
         let region = self.region;
         let mut bytes = error::with_capacity(GROUP * 32)?;

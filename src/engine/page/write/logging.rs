@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::session::{Author, Session};
-use super::steps::{Change, Step, Steps};
+use super::steps::{Mutation, Step, Steps};
 use crate::engine::page::state::{Update, record};
 use crate::error::{self, Result};
 
@@ -27,10 +27,10 @@ pub fn log_single(session: &Session<'_>, step: &Step<'_>) -> Result<()> {
     };
     let append = |parts: &[&[u8]]| session.log_and(parts, &advance);
     match step.mutation {
-        Change::SetTtl(expiry) => {
+        Mutation::SetTtl(expiry) => {
             record::SetTtl { cache: cache.id(), key, expiry, is_local: !is_update }.encode(append)
         }
-        Change::Put(_) | Change::Remove => step.as_write().encode(append),
+        Mutation::Put(_) | Mutation::Remove => step.as_write().encode(append),
     }
 }
 
@@ -75,8 +75,8 @@ pub fn count_unlogged<'a>(session: &Session<'_>, entries: &impl Steps<'a>) {
 #[inline(always)]
 fn update_of(step: &Step<'_>) -> Update {
     match step.mutation {
-        Change::SetTtl(expiry) => Update::of_set_ttl(step.probe.key, expiry),
-        Change::Put(_) | Change::Remove => Update::of_write(step.probe.key, step.value()),
+        Mutation::SetTtl(expiry) => Update::of_set_ttl(step.probe.key, expiry),
+        Mutation::Put(_) | Mutation::Remove => Update::of_write(step.probe.key, step.value()),
     }
 }
 

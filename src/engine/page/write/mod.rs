@@ -46,5 +46,5 @@ pub use session::{Author, Session, with_session};
 #[cfg(feature = "cli")]
 pub use single::write_key;
 pub use single::{apply_one, put_or_remove, put_with_ttl_or_indexes, write_if};
-pub use steps::Change;
-pub use ttl::{prepare_for, renew, set_ttl};
+pub use steps::Mutation;
+pub use ttl::{renew, set_ttl, start_expiry_if_timed};

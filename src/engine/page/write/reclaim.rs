@@ -5,7 +5,7 @@
 
 use super::apply::{Found, apply};
 use super::session::{Author, Session};
-use super::steps::{Change, Step};
+use super::steps::{Mutation, Step};
 use crate::engine::page::state::{Cache, with_layout};
 use crate::error::Result;
 use crate::listeners::Cause;
@@ -20,7 +20,7 @@ pub fn reclaim<L: Layout>(
     found: Found<'_, '_, L>,
     cause: Cause,
 ) -> Result<()> {
-    let remove = Step::new(cache, probe, Change::Remove);
+    let remove = Step::new(cache, probe, Mutation::Remove);
     apply(&session.on_behalf_of(Author::Reclaimer(cause)), &[remove], found)
 }
 

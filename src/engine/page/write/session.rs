@@ -11,7 +11,7 @@ use crate::listeners::Cause;
 use crate::memory::DirtyPages;
 use crate::page_store::{PageKey, SpaceId};
 use crate::rows::{Guard, Writer};
-use crate::shortage::{Obligation, outlast};
+use crate::shortage::{Obligation, retry_on_shortage};
 use crate::storage::WalMode;
 use crate::sync::Stripe;
 use crate::tree::{Layout, TreeWriter};
@@ -138,7 +138,9 @@ impl<'a> Session<'a> {
         let can_go_on = || self.is_committed.get() && !dirty.is_exhausted();
         let outcome = match (cause.kind(), self.region.checkpointer()) {
             (ErrorKind::DiskFull, Some(it)) => it.with_room_of_wal(|| dirty.make_room(pages)),
-            (ErrorKind::OutOfMemory, _) if !can_go_on() => outlast(|| dirty.make_room(pages)),
+            (ErrorKind::OutOfMemory, _) if !can_go_on() => {
+                retry_on_shortage(|| dirty.make_room(pages))
+            }
             (ErrorKind::RegionFull, _) => return Err(cause),
             _ => Err(cause),
         };

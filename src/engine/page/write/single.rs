@@ -7,8 +7,8 @@ use super::apply::{Found, Unknown, apply};
 use super::indexed::with_checked_rows;
 use super::reclaim::find_live;
 use super::session::Session;
-use super::steps::{Change, Step};
-use super::ttl::{prepare_for, value_with_expiry};
+use super::steps::{Mutation, Step};
+use super::ttl::{start_expiry_if_timed, value_with_expiry};
 use crate::engine::page::read::copy_stored;
 use crate::engine::page::state::{Cache, Region, with_layout};
 use crate::error::Result;
@@ -71,10 +71,10 @@ pub fn put_with_ttl_or_indexes(
     ttl: Option<Ttl>,
     owner: Owner,
 ) -> Result<()> {
-    prepare_for(region, cache, ttl)?;
+    start_expiry_if_timed(region, cache, ttl)?;
     write_key(region, cache, key, Some(bytes), owner, |session, probe| {
         let value = value_with_expiry(session, cache, key, bytes, ttl.into())?;
-        apply_one(session, cache, probe, Change::Put(value))
+        apply_one(session, cache, probe, Mutation::Put(value))
     })
 }
 
@@ -89,7 +89,7 @@ pub fn write_if(
     condition: &Condition<'_>,
 ) -> Result<Outcome> {
     if value.is_some() {
-        prepare_for(region, cache, ttl.named())?;
+        start_expiry_if_timed(region, cache, ttl.named())?;
     }
     write_key(region, cache, key, value, owner, |session, probe| {
         // What the condition sees may be about to change.
@@ -139,7 +139,7 @@ pub fn apply_one(
     session: &Session<'_>,
     cache: &Cache,
     probe: Probe<'_>,
-    mutation: Change<'_>,
+    mutation: Mutation<'_>,
 ) -> Result<()> {
     apply(session, &[Step::new(cache, probe, mutation)], Unknown)
 }

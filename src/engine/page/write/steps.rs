@@ -18,21 +18,21 @@ pub struct Step<'a> {
     pub target: Target,
     pub probe: Probe<'a>,
     /// In a batch, a put's deadline is set once the key is locked.
-    pub mutation: Change<'a>,
+    pub mutation: Mutation<'a>,
     /// The TTL that the write names.
     pub ttl: Option<Ttl>,
 }
 
 /// What a write does to its key.
 #[derive(Clone, Copy)]
-pub enum Change<'a> {
+pub enum Mutation<'a> {
     Put(Value<'a>),
     Remove,
     /// Gives a new deadline to an entry that has one. It is never part of a batch.
     SetTtl(Expiry),
 }
 
-impl<'a> From<Option<Value<'a>>> for Change<'a> {
+impl<'a> From<Option<Value<'a>>> for Mutation<'a> {
     #[inline(always)]
     fn from(value: Option<Value<'a>>) -> Self {
         value.map_or(Self::Remove, Self::Put)
@@ -48,7 +48,7 @@ pub enum Target {
 
 impl<'a> Step<'a> {
     #[inline(always)]
-    pub fn new(cache: &'a Cache, probe: Probe<'a>, mutation: Change<'a>) -> Self {
+    pub fn new(cache: &'a Cache, probe: Probe<'a>, mutation: Mutation<'a>) -> Self {
         let target = Target::Entries { partition_index: cache.partition_of(probe.key) };
         Self { cache, target, probe, mutation, ttl: None }
     }
@@ -62,8 +62,8 @@ impl<'a> Step<'a> {
     #[inline(always)]
     pub fn value(&self) -> Option<Value<'a>> {
         match self.mutation {
-            Change::Put(value) => Some(value),
-            Change::Remove | Change::SetTtl(_) => None,
+            Mutation::Put(value) => Some(value),
+            Mutation::Remove | Mutation::SetTtl(_) => None,
         }
     }
 
@@ -71,7 +71,7 @@ impl<'a> Step<'a> {
     /// when that is.
     #[inline(always)]
     pub fn changes_indexes(&self) -> bool {
-        self.cache.indexes.is_some() && !matches!(self.mutation, Change::SetTtl(_))
+        self.cache.indexes.is_some() && !matches!(self.mutation, Mutation::SetTtl(_))
     }
 
     pub fn order(&self) -> Order {
@@ -143,7 +143,7 @@ pub trait Steps<'a> {
 
     /// The step for a key, if there is one.
     fn find(&self, cache: &Cache, key: &[u8]) -> Option<Step<'a>> {
-        let rank = Step::new(cache, cache.probe(key), Change::Remove).rank();
+        let rank = Step::new(cache, cache.probe(key), Mutation::Remove).rank();
         let mut left = 0..self.count();
         while !left.is_empty() {
             let middle = left.start.midpoint(left.end);

@@ -7,7 +7,7 @@ use super::expiry::start_expiry;
 use super::reclaim::remove_if_expired;
 use super::session::{Author, Session};
 use super::single::{apply_one, with_checked_row};
-use super::steps::Change;
+use super::steps::Mutation;
 use crate::engine::page::read::{copy_stored, current_expiry, peek};
 use crate::engine::page::state::{Cache, Region};
 use crate::error::Result;
@@ -22,7 +22,7 @@ const RENEWALS_PER_TTL: u64 = 32;
 
 /// Is called before a put that names `ttl`, without the checkpoint lock. It starts expiry, or helps it
 /// along, if the put may set a deadline.
-pub fn prepare_for(region: &Arc<Region>, cache: &Cache, ttl: Option<Ttl>) -> Result<()> {
+pub fn start_expiry_if_timed(region: &Arc<Region>, cache: &Cache, ttl: Option<Ttl>) -> Result<()> {
     match ttl.unwrap_or(cache.settings.config.ttl) {
         Ttl::NEVER => Ok(()),
         _ => start_expiry(region),
@@ -66,7 +66,7 @@ pub fn set_ttl(
     ttl: Ttl,
     owner: Owner,
 ) -> Result<bool> {
-    prepare_for(region, cache, Some(ttl))?;
+    start_expiry_if_timed(region, cache, Some(ttl))?;
     let is_timed = ttl != Ttl::NEVER;
     // A row that gains or loses its deadline is written anew.
     let rewritten =
@@ -77,9 +77,9 @@ pub fn set_ttl(
         let expiry = expiry_from_now(region, ttl);
         if old.is_timed() != is_timed {
             let bytes = copy_stored(region, cache, key)?.unwrap_or_default();
-            apply_one(session, cache, probe, Change::Put(Value { bytes: &bytes, expiry }))?;
+            apply_one(session, cache, probe, Mutation::Put(Value { bytes: &bytes, expiry }))?;
         } else if is_timed {
-            apply_one(session, cache, probe, Change::SetTtl(expiry))?;
+            apply_one(session, cache, probe, Mutation::SetTtl(expiry))?;
         }
         Ok(true)
     };
@@ -107,7 +107,7 @@ pub fn renew(region: &Region, cache: &Cache, key: &[u8], expiry: Expiry, now_ms:
         match current_expiry(region, cache, key)? {
             Some(old) if old.is_timed() && is_worthwhile(old, now_ms) => {
                 region.expirer.note_renewal();
-                let renewed = Change::SetTtl(Expiry::starting(region.clock.now_ms(), old.ttl_ms));
+                let renewed = Mutation::SetTtl(Expiry::starting(region.clock.now_ms(), old.ttl_ms));
                 apply_one(&session.on_behalf_of(Author::Region), cache, probe, renewed)
             }
             _ => Ok(()),
