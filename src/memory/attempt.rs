@@ -17,7 +17,10 @@ impl Interrupt {
     /// Succeeds if the operation should start again.
     #[inline]
     pub fn or_restart(self) -> Result<()> {
-        self.0.map_or(Ok(()), Err)
+        match self.0 {
+            Some(error) => Err(error),
+            None => Ok(()),
+        }
     }
 }
 

@@ -238,7 +238,10 @@ impl Store {
 
     #[inline]
     pub(super) fn check_health(&self) -> Result<()> {
-        self.failure.get().map_or(Ok(()), |failure| Err(failure.clone()))
+        match self.failure.get() {
+            Some(failure) => Err(failure.clone()),
+            None => Ok(()),
+        }
     }
 
     #[inline]

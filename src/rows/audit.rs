@@ -166,7 +166,7 @@ impl<'a> Audit<'a> {
             missing -= 1;
         }
         if missing > 0 || next != NO_PAGE {
-            return Err(self.fault(last, "a row's fragments don't add up to its length"));
+            return Err(self.fault(last, "a row's overflow pages don't add up to its length"));
         }
         Ok(())
     }

@@ -54,7 +54,7 @@ impl StoredRow {
         }
         match (row.bytes.len(), next) == (len, NO_PAGE) {
             true => Ok(row),
-            false => Err(pages.fault(last, "a row's fragments don't add up to its length")),
+            false => Err(pages.fault(last, "a row's overflow pages don't add up to its length")),
         }
     }
 

@@ -154,7 +154,10 @@ impl<'a, L: Layout> TreeWriter<'a, L> {
         }
         let link = self.rows.insert(key, value)?;
         let expiry_entry = expiry_entry_of(value, link);
-        let scheduled = expiry_entry.map_or(Ok(()), |expiry_entry| self.schedule(expiry_entry));
+        let scheduled = match expiry_entry {
+            Some(entry) => self.schedule(entry),
+            None => Ok(()),
+        };
         scheduled.inspect_err(|_| self.rows.remove(link)).map(|()| Plan::Row(link, expiry_entry))
     }
 

@@ -28,7 +28,10 @@ impl WalHealth {
 
     #[inline]
     pub fn check(&self) -> Result<()> {
-        self.failure.get().map_or(Ok(()), |failure| Err(failure.clone()))
+        match self.failure.get() {
+            Some(failure) => Err(failure.clone()),
+            None => Ok(()),
+        }
     }
 
     /// Passes on the outcome of a sync or of a write to the WAL's tail. A failure is permanent.

@@ -229,7 +229,10 @@ impl Region {
     /// Throttles a writer of `bytes` for as long as the disk needs.
     #[inline(always)]
     pub fn admit(&self, bytes: usize) -> Result<()> {
-        self.checkpointer().map_or(Ok(()), |checkpointer| checkpointer.admit(self, bytes))
+        match self.checkpointer() {
+            Some(checkpointer) => checkpointer.admit(self, bytes),
+            None => Ok(()),
+        }
     }
 
     /// After the WAL has failed, nothing more may be acknowledged. If the WAL only lacks room, a

@@ -190,7 +190,7 @@ const DAMAGE: &[Damage] = &[
     }),
     ("a link leads to no row in it", HASH_LEAF, |page| page[first_link(page) + 7] = 200),
     ("it leads to itself", OVERFLOW, |page| page.copy_within(ID..ID + 4, NEXT)),
-    ("fragments don't add up", OVERFLOW, |page| page.set_u32(NEXT, NO_PAGE)),
+    ("overflow pages don't add up", OVERFLOW, |page| page.set_u32(NEXT, NO_PAGE)),
     ("a free list has it, but it says otherwise", LISTED_DATA, |page| add(page, LIST, 1)),
     ("the free list that it names lacks it", FULL_DATA, |page| page.set_short(LIST, 5)),
     ("its link back in the free list is wrong", LISTED_DATA, |page| page.set_u32(PREVIOUS, 1)),
