@@ -32,7 +32,7 @@ pub const PAGEMEM_SCAN_UPPER_INCLUSIVE: pagemem_scan_flags = 2;
 pub const PAGEMEM_SCAN_REVERSE: pagemem_scan_flags = 4;
 /// Lets a cache with `order=hash` take an exclusive lower bound. The cursor then gives the entries that
 /// a scan of the whole cache gives after that key, which need not exist. Use this flag to resume a scan
-/// whose cursor was closed. Only `pagemem_cursor_open` takes it.
+/// whose cursor was closed. It is for scans of a cache or a partition alone.
 pub const PAGEMEM_SCAN_RESUME: pagemem_scan_flags = 8;
 
 /// Opens a cursor over the keys between two bounds, which it copies. A null bound leaves that end
@@ -113,7 +113,7 @@ pub unsafe fn range<'a>(
 }
 
 /// As `range`, and takes `PAGEMEM_SCAN_RESUME` too.
-unsafe fn resumable_range<'a>(
+pub unsafe fn resumable_range<'a>(
     lower: *const pagemem_bytes,
     upper: *const pagemem_bytes,
     flags: pagemem_scan_flags,

@@ -130,7 +130,7 @@ pub unsafe extern "C" fn pagemem_cursor_open_partition(
     unsafe {
         boundary::open(out, |caller| {
             let partition = find(caller, cache, partition)?;
-            CURSORS.insert(partition.scan(cursor::range(lower, upper, flags)?)?)
+            CURSORS.insert(partition.scan(cursor::resumable_range(lower, upper, flags)?)?)
         })
     }
 }
