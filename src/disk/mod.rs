@@ -21,7 +21,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use names::is_incidental;
+pub use names::{ARCHIVE_PREFIX, RESERVE, is_incidental, is_wal_file};
 pub use real::RealDisk;
 
 use self::access::Access;

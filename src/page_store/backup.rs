@@ -19,9 +19,9 @@ use super::files::{Files, Output};
 use super::main_file::MainFile;
 use super::manifest::Manifest;
 use super::merge::{BUFFER_BYTES, FILES_AT_ONCE};
-use super::names::{BACKUP_MANIFEST, MANIFEST, PageFileName, is_wal_file};
+use super::names::{BACKUP_MANIFEST, MANIFEST, PageFileName};
 use super::{PageKey, PageStore, SealCheck, Space, SpaceId, misuse};
-use crate::disk::{Disk, File, is_incidental};
+use crate::disk::{Disk, File, is_incidental, is_wal_file};
 use crate::error::{Error, Result};
 use crate::sync::{self, Mutex, MutexGuard};
 

@@ -14,8 +14,8 @@ use super::files::Output;
 use super::main_file::write_merge_begun;
 use super::manifest::Manifest;
 use super::merge::FILES_AT_ONCE;
-use super::names::RESERVE;
 use super::{PageKey, PageStore, Snapshot, Space, SpaceId, misuse};
+use crate::disk::RESERVE;
 use crate::error::{Error, ErrorKind, Result};
 
 /// A checkpoint between its two markers.

@@ -13,8 +13,6 @@ pub const NEXT_MANIFEST: &str = "manifest.tmp";
 pub const FIRST_MANIFEST: &str = "manifest.new";
 /// A backup's manifest before its rename. It marks a backup that is unfinished.
 pub const BACKUP_MANIFEST: &str = "manifest.backup";
-/// A file without content, which reserves disk space.
-pub const RESERVE: &str = "manifest.reserve";
 
 /// A file that holds pages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,10 +48,6 @@ impl Display for PageFileName {
             }
         }
     }
-}
-
-pub fn is_wal_file(name: &str) -> bool {
-    name.starts_with("log-")
 }
 
 /// The refusal to make a region beside a file that is none of ours.

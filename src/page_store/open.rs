@@ -12,12 +12,11 @@ use super::files::Files;
 use super::main_file::{Header, MainFile};
 use super::manifest::{Manifest, SpaceRecord, is_page_size};
 use super::names::{
-    BACKUP_MANIFEST, FIRST_MANIFEST, MANIFEST, NEXT_MANIFEST, PageFileName, RESERVE, foreign_file,
-    is_wal_file,
+    BACKUP_MANIFEST, FIRST_MANIFEST, MANIFEST, NEXT_MANIFEST, PageFileName, foreign_file,
 };
 use super::space::Identity;
 use super::{InPlace, Interval, Lineage, PageStore, Space, SpaceId, State};
-use crate::disk::{Disk, is_incidental};
+use crate::disk::{Disk, RESERVE, is_incidental, is_wal_file};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sync::{self, Mutex, RwLock};
 

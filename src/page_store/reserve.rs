@@ -6,8 +6,8 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::names::RESERVE;
 use super::{PageStore, Snapshot, Space, SpaceId};
+use crate::disk::RESERVE;
 use crate::error::{ErrorKind, Result};
 
 /// The first WAL segment of an incarnation, and as much to spare.

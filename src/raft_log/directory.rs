@@ -1,7 +1,7 @@
 //! The files of a store besides its log and its index files, and how a directory becomes a store.
 
 use crate::disk::header::Format;
-use crate::disk::{Disk, is_incidental};
+use crate::disk::{Disk, is_incidental, is_wal_file};
 use crate::error::{Error, ErrorKind, Result};
 use crate::wal::{self, Lookup, Lsn, Wal};
 
@@ -77,10 +77,6 @@ impl Anchor {
         self.start = start;
         Ok(())
     }
-}
-
-fn is_wal_file(name: &str) -> bool {
-    name.starts_with("log-")
 }
 
 /// Refuses a directory without an anchor, unless it is empty or its creation was interrupted.

@@ -11,19 +11,17 @@ use super::Lsn;
 use super::health::WalHealth;
 use super::segment::{self, Segment};
 use super::supply::Sealed;
-use crate::disk::Disk;
+use crate::disk::{ARCHIVE_PREFIX, Disk};
 use crate::error::{Error, ErrorKind, Result};
 
-pub const PREFIX: &str = "log-archive-";
-
 pub fn name(index: u64) -> String {
-    format!("{PREFIX}{index:016x}")
+    format!("{ARCHIVE_PREFIX}{index:016x}")
 }
 
 /// A bound that keeps the archive which `disk` has, and does not grow from one open to the next.
 pub fn present_archive_bound(disk: &dyn Disk) -> Result<u64> {
     let mut bytes = 0;
-    for index in segment::indexes_after(PREFIX, &disk.list()?) {
+    for index in segment::indexes_after(ARCHIVE_PREFIX, &disk.list()?) {
         if let Some(file) = disk.open(&name(index))? {
             bytes += file.len()?.min(segment::MAX_SIZE as u64);
         }
@@ -35,7 +33,8 @@ pub fn present_archive_bound(disk: &dyn Disk) -> Result<u64> {
 /// archived or not. Tells whether there were any.
 pub fn give_up_room(disk: &dyn Disk, needed: Lsn) -> Result<bool> {
     let names = disk.list()?;
-    let archived = segment::indexes_after(PREFIX, &names).into_iter().map(|at| (at, name(at)));
+    let archived =
+        segment::indexes_after(ARCHIVE_PREFIX, &names).into_iter().map(|at| (at, name(at)));
     let others = segment::indexes(&names).into_iter().map(|at| (at, segment::name(at)));
     let mut unneeded: Vec<_> = archived.chain(others).filter(|it| it.0 < needed.index()).collect();
     unneeded.sort_unstable();
@@ -58,7 +57,7 @@ impl Archive {
     pub fn open(disk: Arc<dyn Disk>, names: &[String], live: u64, max_bytes: u64) -> Result<Self> {
         let waiting = segment::indexes(names);
         let mut next_index = live;
-        let archived = segment::indexes_after(PREFIX, names);
+        let archived = segment::indexes_after(ARCHIVE_PREFIX, names);
         while next_index > 0 && waiting.binary_search(&(next_index - 1)).is_ok() {
             next_index -= 1;
         }

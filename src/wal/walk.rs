@@ -10,7 +10,7 @@ use super::frame::{ALIGNMENT, Kind};
 use super::reader::{Frame, SegmentReader};
 use super::segment::{self, Header, MAX_SIZE, Segment};
 use super::{Lsn, MAX_RECORD_LEN, archive};
-use crate::disk::Disk;
+use crate::disk::{ARCHIVE_PREFIX, Disk};
 use crate::error::{Error, Result, reserve};
 
 /// Users' bytes can look like the header of a long frame at every offset, and each such header costs a
@@ -41,7 +41,7 @@ pub struct Segments<'a> {
 impl<'a> Segments<'a> {
     pub fn list(disk: &'a dyn Disk) -> Result<Self> {
         let all = disk.list()?;
-        let archived = segment::indexes_after(archive::PREFIX, &all).into_iter();
+        let archived = segment::indexes_after(ARCHIVE_PREFIX, &all).into_iter();
         let live = segment::indexes(&all).into_iter().map(|at| (at, segment::name(at)));
         let names = archived.map(|at| (at, archive::name(at))).chain(live).collect();
         Ok(Self { disk, names })
@@ -51,7 +51,7 @@ impl<'a> Segments<'a> {
     pub fn sizes(&self) -> Result<(u64, u64)> {
         let (mut live, mut archived) = (0, 0);
         for name in self.names.values() {
-            let sum = if name.starts_with(archive::PREFIX) { &mut archived } else { &mut live };
+            let sum = if name.starts_with(ARCHIVE_PREFIX) { &mut archived } else { &mut live };
             *sum += self.disk.open(name)?.map_or(Ok(0), |file| file.len())?;
         }
         Ok((live, archived))

@@ -3,9 +3,10 @@
 use std::panic::catch_unwind;
 
 use super::*;
+use crate::disk::ARCHIVE_PREFIX;
 use crate::disk::sim::{Fault, SyncSite};
 use crate::error::ErrorKind;
-use crate::wal::archive::{self, PREFIX};
+use crate::wal::archive;
 
 const SEGMENT: u64 = 4096;
 
@@ -14,7 +15,7 @@ fn with_archive(archive_bytes: u64) -> WalConfig {
 }
 
 fn archived(disk: &SimDisk) -> Vec<u64> {
-    segment::indexes_after(PREFIX, &disk.list().unwrap())
+    segment::indexes_after(ARCHIVE_PREFIX, &disk.list().unwrap())
 }
 
 fn archived_bytes(disk: &SimDisk) -> u64 {
